@@ -1,0 +1,57 @@
+// Generates codegen/ and docs/api.md from lexicons/. With --check, fails if either is stale.
+import { execFileSync } from 'node:child_process'
+import { mkdtempSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { renderApiReference } from './api-reference.mjs'
+
+function filesIn(folder) {
+  return readdirSync(folder, { recursive: true, withFileTypes: true })
+    .filter((entry) => entry.isFile())
+    .map((entry) => join(entry.parentPath, entry.name).slice(folder.length + 1))
+    .sort()
+}
+
+const documents = filesIn('lexicons').map((file) =>
+  JSON.parse(readFileSync(join('lexicons', file), 'utf8')),
+)
+
+function generate(out) {
+  const flags = ['--out', out, '--clear', '--index-file', '--lib', '@atproto/lex-schema']
+  execFileSync('ts-lex', ['build', '--lexicons', 'lexicons', ...flags], { stdio: 'inherit' })
+  writeFileSync(
+    join(out, 'documents.ts'),
+    `// Generated from lexicons/. Do not edit.
+import type { LexiconDoc } from '@atproto/lexicon'
+
+/** The network.habitat.* lexicons, for \`agent.lex.add\`. */
+export const lexicons: LexiconDoc[] = [
+${documents.map((document) => `  ${JSON.stringify(document)},`).join('\n')}
+]
+`,
+  )
+}
+
+function contentOf(folder) {
+  return JSON.stringify(
+    filesIn(folder).map((file) => [file, readFileSync(join(folder, file), 'utf8')]),
+  )
+}
+
+if (process.argv.includes('--check')) {
+  const fresh = mkdtempSync('.codegen-')
+  try {
+    generate(fresh)
+    const isCurrent =
+      contentOf(fresh) === contentOf('codegen') &&
+      readFileSync('docs/api.md', 'utf8') === renderApiReference(documents)
+    if (!isCurrent) {
+      console.error('codegen/ or docs/api.md is stale. Run npm run codegen.')
+      process.exitCode = 1
+    }
+  } finally {
+    rmSync(fresh, { recursive: true })
+  }
+} else {
+  generate('codegen')
+  writeFileSync('docs/api.md', renderApiReference(documents))
+}
