@@ -1,0 +1,17 @@
+import { network } from '../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { parseClique } from '../../identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.clique.getMembers.main,
+  access: 'readers',
+  async handle({ caller, params }, { cliqueReader }) {
+    const { items, cursor } = await cliqueReader.members(
+      caller,
+      parseClique(params.clique),
+      params.limit,
+      params.cursor,
+    )
+    return { members: items, cursor }
+  },
+})

@@ -1,0 +1,17 @@
+import { network } from '../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { parseClique, parseDid } from '../../identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.clique.isMember.main,
+  access: 'readers',
+  async handle({ caller, params }, { cliqueReader }) {
+    const did = parseDid(params.did)
+    const others = params.others?.map(parseDid)
+    const members = await cliqueReader.findMembers(caller, parseClique(params.clique), did, others)
+    return {
+      found: members.includes(did),
+      othersFound: others?.filter((other) => members.includes(other)),
+    }
+  },
+})

@@ -1,0 +1,13 @@
+import { network } from '../../../codegen/index.js'
+import { parseGrantChange } from '../shapes.js'
+import { defineMethod } from '../../http/method.js'
+
+export default defineMethod({
+  schema: network.habitat.permissions.addPermission.main,
+  access: 'activeOwner',
+  writePoints: () => 1,
+  async handle({ caller, input }, { grantWriter }) {
+    const expiresAt = input.expiresAt && Date.parse(input.expiresAt)
+    await grantWriter.add(caller, { ...parseGrantChange(input), expiresAt })
+  },
+})

@@ -1,0 +1,11 @@
+import { network } from '../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+
+export default defineMethod({
+  schema: network.habitat.repo.importRepo.main,
+  access: 'owner',
+  writePoints: () => 50,
+  async handle({ caller, input }, { transfers }) {
+    return transfers.import(caller, input)
+  },
+})

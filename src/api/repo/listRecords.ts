@@ -1,0 +1,38 @@
+import { isValidDid, isValidRecordKey } from '@atproto/syntax'
+import { network } from '../../../codegen/index.js'
+import { ifAny, recordJson } from '../shapes.js'
+import { invalidCursor } from '../../errors.js'
+import { defineMethod } from '../../http/method.js'
+import { RawJson } from '../../http/respond.js'
+import { formatMicros, parseCollection, parseMicros } from '../../identifiers.js'
+import { listCursor } from '../../wire/list-order.js'
+
+function parsePosition(cursor: string): { rkey: string; owner: string } {
+  const [rkey = '', owner = '', extra] = cursor.split('/')
+  if (!isValidRecordKey(rkey) || !isValidDid(owner) || extra !== undefined) throw invalidCursor()
+  return { rkey, owner }
+}
+
+export default defineMethod({
+  schema: network.habitat.repo.listRecords.main,
+  access: 'readers',
+  async handle({ caller, params }, { recordReader }) {
+    const { records, hasMore, unreachable } = await recordReader.list(caller, params.subjects, {
+      collection: parseCollection(params.collection),
+      limit: params.limit,
+      reverse: params.reverse,
+      includePermissions: params.includePermissions,
+      after: params.cursor === undefined ? undefined : parsePosition(params.cursor),
+      since: params.since && parseMicros(params.since),
+    })
+    const cursor = hasMore ? listCursor(records.at(-1)!) : undefined
+    const listed = records.map((record) =>
+      recordJson(record, { updatedAt: formatMicros(record.updatedAt) }),
+    )
+    return RawJson.with(
+      { cursor, unreachable: ifAny(unreachable) },
+      'records',
+      RawJson.list(listed),
+    )
+  },
+})

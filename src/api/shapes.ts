@@ -1,0 +1,42 @@
+import type { network } from '../../codegen/index.js'
+import { invalid } from '../errors.js'
+import type { Entry } from '../grants/entries.js'
+import type { GrantChange } from '../grants/grant-writer.js'
+import { RawJson } from '../http/respond.js'
+import { parseCollection, parseEntryKey, parseGrantees } from '../identifiers.js'
+import type { ReadableRecord } from '../records/record-query.js'
+import { recordUri, toGrantee } from '../wire/ids.js'
+import type { Plain } from '../wire/plain.js'
+
+export function recordJson(record: ReadableRecord, more?: object): RawJson {
+  const { cid, json, grantees } = record
+  return RawJson.with(
+    { uri: recordUri(record), cid, permissions: grantees?.map(toGrantee), ...more },
+    'value',
+    json,
+  )
+}
+
+export function permissionOf(entry: Entry): Plain<network.habitat.permissions.defs.Permission> {
+  const { grantee, collection, rkey, effect, expires_at } = entry
+  const expiresAt = expires_at === null ? undefined : new Date(expires_at).toISOString()
+  return { grantee, collection, rkey, effect, expiresAt }
+}
+
+export function parseGrantChange(
+  input: network.habitat.permissions.removePermission.$InputBody,
+): GrantChange {
+  const { grantee, grantees, effect = 'allow' } = input
+  if ((grantee === undefined) === (grantees === undefined))
+    throw invalid('Give either grantees or grantee')
+  return {
+    collection: parseCollection(input.collection),
+    rkey: parseEntryKey(input.rkey),
+    grantees: parseGrantees(grantees ?? [grantee!]),
+    effect,
+  }
+}
+
+export function ifAny<T>(items: T[]): T[] | undefined {
+  return items.length > 0 ? items : undefined
+}

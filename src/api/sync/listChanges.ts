@@ -1,0 +1,26 @@
+import { network } from '../../../codegen/index.js'
+import { ifAny, recordJson } from '../shapes.js'
+import { defineMethod } from '../../http/method.js'
+import { RawJson } from '../../http/respond.js'
+import { parseCollection } from '../../identifiers.js'
+import { recordUri } from '../../wire/ids.js'
+
+export default defineMethod({
+  schema: network.habitat.sync.listChanges.main,
+  access: 'readers',
+  async handle({ caller, params, signal }, { liveFeed }) {
+    parseCollection(params.collection)
+    const { changes, unreachable, ...rest } = await liveFeed.listChanges(caller, params, signal)
+    const listed = changes.map((change) => {
+      const fields = { action: change.action, did: change.owner }
+      if (change.action === 'put') return recordJson(change, fields)
+      const uri = change.action === 'remove' ? recordUri(change) : undefined
+      return new RawJson(JSON.stringify({ ...fields, uri }))
+    })
+    return RawJson.with(
+      { ...rest, unreachable: ifAny(unreachable) },
+      'changes',
+      RawJson.list(listed),
+    )
+  },
+})

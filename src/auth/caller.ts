@@ -1,0 +1,12 @@
+import type { Scopes } from './scopes.js'
+
+/** Who is asking, once their credentials have been verified. */
+export interface Caller {
+  did: string
+  /** Whether they came with a service token, from an account on another host. */
+  isRemote: boolean
+  isDeactivated: boolean
+  scopes: Scopes
+  /** Set if the token is addressed to one owner, whose data is then all that it opens. */
+  onlyOwner?: string
+}

@@ -1,0 +1,127 @@
+import { randomUUID } from 'node:crypto'
+import { sql } from 'kysely'
+import type { Ledger, OwnerWrite } from '../accounts/ledger.js'
+import { logOwnerEvent } from '../audit/events.js'
+import type { Caller } from '../auth/caller.js'
+import type { Database } from '../db/database.js'
+import { type Slots, matches, statement } from '../db/statement.js'
+import { invalid } from '../errors.js'
+import { deleteSomeEntries } from '../grants/entries.js'
+import { BATCH_ROWS } from '../limits.js'
+import {
+  type Clique,
+  addMembers,
+  insertClique,
+  removeMembers,
+  requireOwnClique,
+  updateClique,
+} from './clique-rows.js'
+
+const selectGrantedCollections = statement((p: Slots<{ grantee: string; owner: string }>, db) =>
+  db
+    .selectFrom('share')
+    .select('collection')
+    .where(matches(p, 'grantee', 'owner')),
+)
+const selectDeny = statement(
+  (p: Slots<{ grantee: string; owner: string; now: number }>) => sql<{ collection: string }>`
+    select e.collection from share s cross join entry e
+    where s.grantee = ${p.grantee} and s.owner = ${p.owner}
+      and e.grantee = s.grantee and e.owner = s.owner and e.collection = s.collection
+      and e.effect = 'deny' and (e.expires_at is null or e.expires_at > ${p.now})
+    limit 1`,
+)
+const selectShares = statement(
+  (p: Slots<{ grantee: string }>) => sql<{ owner: string; collection: string }>`
+    select s.owner, s.collection from share s cross join account a
+    where s.grantee = ${p.grantee} and a.owner = s.owner and a.erasing = 0`,
+)
+export const deleteSomeMembers = statement(
+  (p: Slots<{ clique: string }>) => sql`
+    delete from member where clique = ${p.clique} and did in (
+      select did from member where clique = ${p.clique} limit ${sql.lit(BATCH_ROWS)})`,
+)
+const deleteCliqueRow = statement((p: Slots<{ clique: string }>, db) =>
+  db.deleteFrom('clique').where(matches(p, 'clique')).where('deleted', '=', 1),
+)
+
+export async function createClique(
+  write: OwnerWrite,
+  members: string[],
+  name?: string,
+): Promise<string> {
+  const row = await insertClique(write, `clique:${write.owner}/${randomUUID()}`, name)
+  await addMembers(write, row, members)
+  return row.clique
+}
+
+export class CliqueWriter {
+  constructor(
+    private readonly db: Database,
+    private readonly ledger: Ledger,
+  ) {}
+
+  create(caller: Caller, members: string[], name?: string): Promise<string> {
+    return this.ledger.write(caller.did, (write) => createClique(write, members, name))
+  }
+
+  addMembers(caller: Caller, clique: string, dids: string[]): Promise<void> {
+    return this.#change(caller, clique, (write, row) => addMembers(write, row, dids))
+  }
+
+  removeMembers(caller: Caller, clique: string, dids: string[]): Promise<void> {
+    return this.#change(caller, clique, (write, row) => removeMembers(write, row, dids))
+  }
+
+  /** Marking the clique ends every grant to it at once. Its rows go afterwards, in batches. */
+  async delete(caller: Caller, clique: string): Promise<void> {
+    await this.#change(caller, clique, async (write, row) => {
+      const { tx, owner, now } = write
+      const deny = await tx.first(selectDeny, { grantee: clique, owner, now })
+      if (deny) {
+        throw invalid(
+          `A deny in ${deny.collection} names this clique, so deleting it would widen access. Lift the deny first`,
+          'CliqueInUse',
+        )
+      }
+      await tx.run(updateClique, { ...row, deleted: 1 })
+      await logOwnerEvent(write, {
+        action: 'deleteClique',
+        collection: '',
+        uri: clique,
+        subject: null,
+      })
+      tx.signal(clique)
+    })
+    await this.purge(clique)
+  }
+
+  /** Removes what is left of a clique that is marked as deleted. */
+  async purge(clique: string): Promise<void> {
+    for (const { owner, collection } of await this.db.all(selectShares, { grantee: clique })) {
+      for (const effect of ['allow', 'deny'] as const) {
+        const key = { collection, grantee: clique, effect }
+        while (await this.ledger.write(owner, (write) => deleteSomeEntries(write, key)));
+      }
+    }
+    while (await this.db.write((tx) => tx.run(deleteSomeMembers, { clique })));
+    await this.db.write((tx) => tx.run(deleteCliqueRow, { clique }))
+  }
+
+  #change(
+    caller: Caller,
+    clique: string,
+    change: (write: OwnerWrite, row: Clique) => Promise<void>,
+  ): Promise<void> {
+    return this.ledger.write(caller.did, async (write) => {
+      const row = await requireOwnClique(write, clique)
+      // Otherwise an app could open a collection outside its scopes by adding a member.
+      const granted = await write.tx.all(selectGrantedCollections, {
+        grantee: clique,
+        owner: caller.did,
+      })
+      for (const { collection } of granted) caller.scopes.assertWrite(collection, 'update')
+      await change(write, row)
+    })
+  }
+}

@@ -1,0 +1,33 @@
+import type { Signals } from './signals.js'
+import type { Dialect, Statement } from './statement.js'
+
+export interface Reader {
+  all<P extends object, R>(statement: Statement<P, R>, args: NoInfer<P>): Promise<R[]>
+  first<P extends object, R>(statement: Statement<P, R>, args: NoInfer<P>): Promise<R | undefined>
+}
+
+export interface Writer extends Reader {
+  /** Resolves to the number of rows changed. */
+  run<P extends object>(statement: Statement<P, unknown>, args: NoInfer<P>): Promise<number>
+  /** Holds off other writers of this name until the commit. */
+  lock(name: string): Promise<void>
+  /** Wakes the topic's waiters, in every process, after the commit. */
+  signal(topic: string): void
+}
+
+export interface WriteOptions {
+  /** False lets the commit return before it is on disk. */
+  durable?: boolean
+}
+
+export interface Database extends Reader {
+  readonly dialect: Dialect
+  readonly signals: Signals
+  /** Runs reads against one unchanging state. */
+  snapshot<T>(read: (tx: Reader) => Promise<T>): Promise<T>
+  /** Runs a transaction. It must wait for nothing but `tx`: on SQLite, all writers wait for it. */
+  write<T>(change: (tx: Writer) => Promise<T>, options?: WriteOptions): Promise<T>
+  /** Clears deleted data out of the write-ahead log, where the database lets a client do that. */
+  scrub(): Promise<void>
+  close(): Promise<void>
+}

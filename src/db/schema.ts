@@ -1,0 +1,116 @@
+export type Effect = 'allow' | 'deny'
+
+/** SQLite has no booleans, so neither database gets them. */
+export type Flag = 0 | 1
+
+/** Times are Unix milliseconds unless marked. docs/architecture.md explains the tables. */
+export interface Schema {
+  meta: { name: string; value: string }
+  account: { owner: string; bytes: number; quota: number | null; created_at: number; erasing: Flag }
+  collection: {
+    owner: string
+    collection: string
+    /** Changes when `seq` can no longer be compared with earlier values, as after a restore. */
+    epoch: string
+    seq: number
+    pruned_seq: number
+    record_count: number
+    /** Microseconds. */
+    touched_at: number
+  }
+  record: {
+    owner: string
+    collection: string
+    rkey: string
+    cid: string
+    size: number
+    /** Microseconds. */
+    updated_at: number
+    seq: number
+    taken_down: Flag
+    json: string
+  }
+  entry: {
+    owner: string
+    collection: string
+    /** Empty for the whole collection. */
+    rkey: string
+    grantee: string
+    effect: Effect
+    expires_at: number | null
+    /** Whether the grantee is a clique of someone other than the owner. */
+    is_foreign: Flag
+    seq: number
+  }
+  /** One row for each grantee that has entries in a collection. */
+  share: {
+    owner: string
+    collection: string
+    grantee: string
+    is_foreign: Flag
+    first_seq: number
+    entry_count: number
+  }
+  /** A change to a record (empty `grantee`) or an entry, with the version that it ended. */
+  history: {
+    owner: string
+    collection: string
+    seq: number
+    rkey: string
+    grantee: string
+    /** When the ended version began. Null if there was none. */
+    born_seq: number | null
+    effect: Effect | null
+    expires_at: number | null
+    at: number
+  }
+  clique: {
+    clique: string
+    owner: string
+    name: string | null
+    member_count: number
+    deleted: Flag
+  }
+  member: { clique: string; did: string }
+  blob: {
+    owner: string
+    cid: string
+    storage_key: string
+    mime_type: string
+    size: number
+    unreferenced_since: number | null
+    /** Null for a fresh upload. */
+    last_collection: string | null
+    taken_down: Flag
+  }
+  blob_ref: { owner: string; cid: string; collection: string; rkey: string }
+  /** Bytes in the blob store that no blob row owns: being written, or waiting to be deleted. */
+  loose_object: { storage_key: string; owner: string; due_at: number }
+  access_event: {
+    owner: string
+    at: number
+    id: string
+    actor: string
+    action: string
+    collection: string
+    uri: string
+    subject: string | null
+    is_read: Flag
+  }
+  outbox: {
+    owner: string
+    collection: string
+    /** A DID to notify, or a clique whose members to notify. */
+    target: string
+    attempts: number
+    /** Null once the job is over. */
+    due_at: number | null
+    queued_at: number
+  }
+  inbox: { recipient: string; collection: string; sender: string; at: number }
+  mute: { owner: string; did: string }
+  /** Feed positions that are too large for a cursor. */
+  feed_state: { reader: string; id: string; at: number; json: string }
+  /** The owners that stored positions have named, so that a lost position can still reset them. */
+  feed_owner: { reader: string; collection: string; owner: string }
+}

@@ -1,0 +1,62 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type BetterSqlite from 'better-sqlite3'
+import type { Reader } from './database.js'
+import type { Statement } from './statement.js'
+import { storeError } from './store-error.js'
+
+export type SqliteDriver = typeof BetterSqlite
+
+const BUSY_LIMIT_MS = 10_000
+
+export class SqliteConnection implements Reader {
+  readonly #prepared = new Map<string, BetterSqlite.Statement>()
+  readonly native: BetterSqlite.Database
+
+  constructor(driver: SqliteDriver, location: string) {
+    // No busy timeout: SQLite would wait on the event loop's thread.
+    this.native = new driver(location, { timeout: 0 })
+  }
+
+  async all<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R[]> {
+    const { text, bind } = statement.compile('sqlite')
+    const values = bind(args)
+    return this.#attempt(() => this.#prepare(text).all(values) as R[])
+  }
+
+  async first<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R | undefined> {
+    const { text, bind } = statement.compile('sqlite')
+    const values = bind(args)
+    return this.#attempt(() => this.#prepare(text).get(values) as R | undefined)
+  }
+
+  async run<P extends object>(statement: Statement<P, unknown>, args: P): Promise<number> {
+    const { text, bind } = statement.compile('sqlite')
+    const values = bind(args)
+    return this.#attempt(() => this.#prepare(text).run(values).changes)
+  }
+
+  async command(text: string): Promise<void> {
+    await this.#attempt(() => this.#prepare(text).run())
+  }
+
+  async pragma(text: string): Promise<unknown> {
+    return this.#attempt(() => this.native.pragma(text, { simple: true }))
+  }
+
+  #prepare(text: string): BetterSqlite.Statement {
+    let prepared = this.#prepared.get(text)
+    if (!prepared) this.#prepared.set(text, (prepared = this.native.prepare(text)))
+    return prepared
+  }
+
+  #attempt<T>(step: () => T, giveUpAt?: number): T | Promise<T> {
+    try {
+      return step()
+    } catch (error) {
+      const deadline = giveUpAt ?? Date.now() + BUSY_LIMIT_MS
+      const isBusy = String((error as { code?: unknown }).code).startsWith('SQLITE_BUSY')
+      if (!isBusy || Date.now() > deadline) throw storeError(error)
+      return sleep(1 + Math.random() * 3).then(() => this.#attempt(step, deadline))
+    }
+  }
+}

@@ -1,0 +1,116 @@
+import { sql } from 'kysely'
+import { type Viewpoint, mayRead, presentWorld, verdict } from '../access/rule.js'
+import type { ForeignGrant, Viewpoints } from '../access/viewpoints.js'
+import type { Caller } from '../auth/caller.js'
+import { type Confinement, confinedTo, confinement } from '../auth/confinement.js'
+import type { Database, Reader } from '../db/database.js'
+import { type Slots, int, matches, statement } from '../db/statement.js'
+import { invalid } from '../errors.js'
+import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
+import type { RecordKey } from '../wire/ids.js'
+import { type Entry, isInForce, selectEntriesAt, selectEntry } from './entries.js'
+
+interface EntryQuery extends RecordKey, Confinement {
+  now: number
+  afterCollection: string
+  afterRkey: string
+  afterGrantee: string
+  limit: number
+}
+
+function selectEntries(...fixed: ('collection' | 'rkey')[]) {
+  return statement((p: Slots<EntryQuery>, db, dialect) => {
+    const columns = ['collection', 'rkey', 'grantee'].slice(fixed.length).map(sql.ref)
+    const after = [p.afterCollection, p.afterRkey, p.afterGrantee].slice(fixed.length)
+    return db
+      .selectFrom('entry')
+      .selectAll()
+      .where(matches(p, 'owner', ...fixed))
+      .where(sql<boolean>`(${sql.join(columns)}) > (${sql.join(after)})`)
+      .where(sql<boolean>`(expires_at is null or expires_at > ${p.now})`)
+      .where(confinedTo(p, sql`collection`, dialect))
+      .orderBy(sql.join(columns))
+      .limit(int(p.limit))
+  })
+}
+const selectOfOwner = selectEntries()
+const selectOfCollection = selectEntries('collection')
+const selectOfRecord = selectEntries('collection', 'rkey')
+
+const selectVerdict = statement((p: Slots<RecordKey & Viewpoint>, _, dialect) => {
+  const world = presentWorld(p, dialect)
+  return sql<{ allowed: number | boolean; verdict: string | null }>`
+    select ${mayRead(p, world)} as allowed, ${verdict(p, world)} as verdict`
+})
+
+export const selectForeignGrants = statement(
+  (p: Slots<RecordKey>) => sql<ForeignGrant>`
+    select owner, grantee from entry
+    where ${matches(p, 'owner', 'collection')} and rkey in (${p.rkey}, '')
+      and grantee > 'clique:' and grantee < 'clique;' and is_foreign = 1`,
+)
+
+/** The grantees that a record, or with an empty key a collection, is open to. Never the denies. */
+export async function allowedGrantees(db: Reader, key: RecordKey): Promise<string[]> {
+  const now = Date.now()
+  const effects = new Map<string, string>()
+  for (const rkey of new Set(['', key.rkey])) {
+    for (const entry of await db.all(selectEntriesAt, { ...key, rkey })) {
+      if (isInForce(entry, now)) effects.set(entry.grantee, entry.effect)
+    }
+  }
+  return [...effects].flatMap(([grantee, effect]) => (effect === 'allow' ? grantee : []))
+}
+
+/** Shows owners their own entries. */
+export class GrantReader {
+  constructor(
+    private readonly db: Database,
+    private readonly viewpoints: Viewpoints,
+  ) {}
+
+  async list(
+    caller: Caller,
+    query: { collection?: string; rkey?: string; limit: number; cursor?: string },
+  ): Promise<Page<Entry>> {
+    const { collection, rkey, limit } = query
+    if (collection) caller.scopes.assertRead(collection)
+    else if (rkey !== undefined) throw invalid('rkey needs a collection')
+    const [afterCollection = '', afterRkey = '', afterGrantee = ''] = parseKeyCursor(
+      query.cursor,
+      3,
+    )
+    const select =
+      rkey !== undefined ? selectOfRecord : collection ? selectOfCollection : selectOfOwner
+    const rows = await this.db.all(select, {
+      ...confinement(caller.scopes.collections),
+      owner: caller.did,
+      collection: collection ?? '',
+      rkey: rkey ?? '',
+      now: Date.now(),
+      afterCollection,
+      afterRkey,
+      afterGrantee,
+      limit: limit + 1,
+    })
+    return toPage(rows, limit, (entry) => [entry.collection, entry.rkey, entry.grantee])
+  }
+
+  async check(
+    caller: Caller,
+    reader: string,
+    { collection, rkey }: Omit<RecordKey, 'owner'>,
+  ): Promise<{ allowed: boolean; decidedBy?: Entry }> {
+    caller.scopes.assertRead(collection)
+    const key = { owner: caller.did, collection, rkey }
+    const judge = (viewpoint: Viewpoint): Promise<{ allowed: boolean; decidedBy?: Entry }> =>
+      this.db.snapshot(async (tx) => {
+        const row = await tx.first(selectVerdict, { ...key, ...viewpoint })
+        const [, grantee, level = ''] = row?.verdict?.split(' ') ?? []
+        const allowed = Boolean(row?.allowed)
+        if (!grantee || reader === key.owner) return { allowed }
+        return { allowed, decidedBy: await tx.first(selectEntry, { ...key, rkey: level, grantee }) }
+      })
+    return this.viewpoints.read(reader, judge, () => this.db.all(selectForeignGrants, key))
+  }
+}

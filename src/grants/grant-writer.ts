@@ -1,0 +1,101 @@
+import type { Ledger, OwnerWrite } from '../accounts/ledger.js'
+import type { Caller } from '../auth/caller.js'
+import type { CliqueReader } from '../cliques/clique-reader.js'
+import { requireOwnClique } from '../cliques/clique-rows.js'
+import type { Effect } from '../db/schema.js'
+import { invalid } from '../errors.js'
+import { isClique } from '../wire/ids.js'
+import {
+  type EntryKey,
+  deleteEntry,
+  deleteSomeEntries,
+  isForeignClique,
+  isInForce,
+  putEntry,
+  selectEntry,
+} from './entries.js'
+
+export interface GrantChange {
+  collection: string
+  /** Empty for the whole collection. */
+  rkey: string
+  grantees: string[]
+  effect: Effect
+  expiresAt?: number
+}
+
+/** Adds entries. The owner's own cliques must exist; `assertJoined` checks other people's. */
+export async function addEntries(write: OwnerWrite, change: GrantChange): Promise<void> {
+  const { collection, rkey, effect, expiresAt } = change
+  for (const grantee of change.grantees) {
+    if (isClique(grantee) && !isForeignClique(grantee, write.owner)) {
+      await requireOwnClique(write, grantee)
+    }
+    await putEntry(write, { collection, rkey, grantee }, effect, expiresAt)
+  }
+}
+
+export class GrantWriter {
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly cliques: CliqueReader,
+  ) {}
+
+  async add(caller: Caller, change: GrantChange): Promise<void> {
+    caller.scopes.assertWrite(change.collection, 'update')
+    if (change.expiresAt !== undefined && change.expiresAt <= Date.now()) {
+      throw invalid('expiresAt is in the past')
+    }
+    if (change.effect === 'deny' && change.grantees.some((id) => isForeignClique(id, caller.did))) {
+      throw invalid(
+        'A deny can name a DID or one of your own cliques, but not the clique of another',
+      )
+    }
+    await this.assertJoined(caller, change.grantees)
+    await this.ledger.write(caller.did, (write) => addEntries(write, change))
+  }
+
+  async remove(caller: Caller, { collection, rkey, grantees, effect }: GrantChange): Promise<void> {
+    caller.scopes.assertWrite(collection, 'update')
+    // A grantee may be allowed a great many records, so that can take several transactions.
+    for (let left = grantees; left.length > 0;) {
+      left = await this.ledger.write(caller.did, async (write) => {
+        for (const [index, grantee] of left.entries()) {
+          const key = { collection, rkey, grantee }
+          if (effect === 'deny') await liftDeny(write, key)
+          else if (rkey) await unshareRecord(write, key)
+          else if (await deleteSomeEntries(write, { ...key, effect })) return left.slice(index)
+        }
+        return []
+      })
+    }
+  }
+
+  /** An owner may grant to another's clique only from inside it. This may ask another host. */
+  async assertJoined(caller: Caller, grantees: string[]): Promise<void> {
+    const foreign = new Set(grantees.filter((grantee) => isForeignClique(grantee, caller.did)))
+    await Promise.all(
+      [...foreign].map((clique) => this.cliques.findMembers(caller, clique, caller.did)),
+    )
+  }
+}
+
+async function liftDeny(write: OwnerWrite, key: EntryKey): Promise<void> {
+  const entry = await write.tx.first(selectEntry, { ...key, owner: write.owner })
+  if (entry?.effect === 'deny') await deleteEntry(write, entry)
+}
+
+async function unshareRecord(write: OwnerWrite, key: EntryKey): Promise<void> {
+  const { tx, owner, now } = write
+  const onCollection = await tx.first(selectEntry, { ...key, owner, rkey: '' })
+  if (onCollection?.effect === 'allow' && isInForce(onCollection, now)) {
+    if (onCollection.is_foreign) {
+      throw invalid(
+        "This clique is allowed the whole collection, and a deny cannot name another's clique. Remove the collection's grant, or deny the members by DID",
+      )
+    }
+    return putEntry(write, key, 'deny')
+  }
+  const entry = await tx.first(selectEntry, { ...key, owner })
+  if (entry?.effect === 'allow') await deleteEntry(write, entry)
+}

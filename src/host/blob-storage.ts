@@ -1,0 +1,119 @@
+import { randomBytes } from 'node:crypto'
+import { createReadStream } from 'node:fs'
+import { open, readdir, rm } from 'node:fs/promises'
+import { dirname } from 'node:path'
+import type { Readable } from 'node:stream'
+import { cidForRawHash, parseCid } from '@atproto/lex-data'
+import type { AppContext } from '@atproto/pds'
+import { once } from 'node:events'
+
+/** Both ends count, as in a Range header. */
+export interface ByteRange {
+  start: number
+  end: number
+}
+
+// What the stock disk and S3 stores have beyond their common interface.
+interface StoreInternals {
+  getStoredPath(key: string): string
+  getTmpPath(key: string): string
+  bucket: string
+  client: {
+    getObject(input: object): Promise<{ Body: Readable }>
+    deleteObject(input: object): Promise<unknown>
+    listObjectsV2(input: object): Promise<{
+      Contents?: { Key: string }[]
+      NextContinuationToken?: string
+    }>
+  }
+}
+
+type Store = ReturnType<AppContext['blobstore']> & StoreInternals
+
+/** Random, so that no public upload can claim it and no stock route can guess it. */
+export function newStorageKey(): string {
+  return cidForRawHash(randomBytes(32)).toString()
+}
+
+/** The PDS's blob store, on disk or S3. */
+export class BlobStorage {
+  readonly #isDisk: boolean
+
+  constructor(private readonly ctx: AppContext) {
+    this.#isDisk = ctx.cfg.blobstore.provider === 'disk'
+  }
+
+  /** Resolves once the bytes are durable. */
+  async put(owner: string, key: string, bytes: Readable): Promise<void> {
+    const store = this.#store(owner)
+    await store.putPermanent(parseCid(key), bytes)
+    if (!this.#isDisk) return
+    const file = store.getStoredPath(key)
+    await Promise.all([file, dirname(file), dirname(dirname(file))].map(flushToDisk))
+  }
+
+  read(owner: string, key: string, range?: ByteRange): Promise<Readable> {
+    const store = this.#store(owner)
+    return this.#read(store, store.getStoredPath(key), range)
+  }
+
+  has(owner: string, key: string): Promise<boolean> {
+    return this.#store(owner).hasStored(parseCid(key))
+  }
+
+  delete(owner: string, key: string): Promise<void> {
+    return this.#store(owner).delete(parseCid(key))
+  }
+
+  readTemporary(owner: string, tempKey: string): Promise<Readable> {
+    const store = this.#store(owner)
+    return this.#read(store, store.getTmpPath(tempKey))
+  }
+
+  async deleteTemporary(owner: string, tempKey: string): Promise<void> {
+    const store = this.#store(owner)
+    const path = store.getTmpPath(tempKey)
+    if (this.#isDisk) await rm(path, { force: true })
+    else await store.client.deleteObject({ Bucket: store.bucket, Key: path })
+  }
+
+  /** The keys of all of an account's objects, public ones too. */
+  async list(owner: string): Promise<string[]> {
+    const store = this.#store(owner)
+    const folder = dirname(store.getStoredPath('key'))
+    if (this.#isDisk) {
+      return readdir(folder).catch((error) =>
+        error.code === 'ENOENT' ? [] : Promise.reject(error),
+      )
+    }
+    const keys: string[] = []
+    let token: string | undefined
+    do {
+      const input = { Bucket: store.bucket, Prefix: `${folder}/`, ContinuationToken: token }
+      const page = await store.client.listObjectsV2(input)
+      keys.push(...(page.Contents ?? []).map(({ Key }) => Key.slice(folder.length + 1)))
+      token = page.NextContinuationToken
+    } while (token)
+    return keys
+  }
+
+  // The stores' own getStream takes no range.
+  async #read(store: Store, path: string, range?: ByteRange): Promise<Readable> {
+    if (this.#isDisk) {
+      const stream = createReadStream(path, { ...range, highWaterMark: 256 * 1024 })
+      await once(stream, 'open')
+      return stream
+    }
+    const Range = range && `bytes=${range.start}-${range.end}`
+    return (await store.client.getObject({ Bucket: store.bucket, Key: path, Range })).Body
+  }
+
+  #store(owner: string): Store {
+    return this.ctx.blobstore(owner) as Store
+  }
+}
+
+async function flushToDisk(path: string): Promise<void> {
+  const handle = await open(path, 'r')
+  await handle.sync().finally(() => handle.close())
+}

@@ -1,0 +1,50 @@
+import type { AppContext } from '@atproto/pds'
+import { XRPCError } from '@atproto/xrpc-server'
+import type { Request, Response } from 'express'
+
+export type Session =
+  { kind: 'full' | 'appPassword'; did: string } | { kind: 'oauth'; did: string; scopes: string[] }
+
+type Verifier = AppContext['authVerifier']
+type AuthScope = NonNullable<Parameters<Verifier['authorization']>[0]['additional']>[number]
+
+const FULL_SCOPES = ['com.atproto.access', 'com.atproto.appPassPrivileged']
+
+/** The PDS's own checks of passwords' tokens, OAuth with DPoP, and operators. */
+export class Credentials {
+  readonly #verify: ReturnType<Verifier['authorization']>
+
+  constructor(private readonly verifier: Verifier) {
+    // Scopes and account status are Pear's to judge.
+    this.#verify = verifier.authorization({
+      additional: ['com.atproto.takendown' as AuthScope],
+      authorize: () => undefined,
+    })
+  }
+
+  async session(req: Request, res: Response): Promise<Session> {
+    const result = await Promise.resolve(this.#verify({ req, res, params: {} })).catch(adopt)
+    if (!('credentials' in result)) throw XRPCError.fromErrorResult(result)
+    const { credentials } = result
+    if (credentials.type === 'oauth') {
+      return { kind: 'oauth', did: credentials.did, scopes: [...credentials.permissions.scopes] }
+    }
+    const kind = FULL_SCOPES.includes(credentials.scope) ? 'full' : 'appPassword'
+    return { kind, did: credentials.did }
+  }
+
+  async operator(req: Request, res: Response): Promise<void> {
+    const result = await Promise.resolve(this.verifier.moderator({ req, res, params: {} })).catch(
+      adopt,
+    )
+    if (!('credentials' in result)) throw XRPCError.fromErrorResult(result)
+  }
+}
+
+// The PDS may have its own copy of @atproto/xrpc-server, so its errors are known by their shape.
+function adopt(error: unknown): never {
+  const { statusCode, payload } = error as Partial<XRPCError>
+  if (statusCode && payload) throw new XRPCError(statusCode, payload.message, payload.error)
+  if (error instanceof SyntaxError) throw new XRPCError(401, 'The token is malformed', 'BadJwt')
+  throw error
+}

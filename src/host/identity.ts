@@ -1,0 +1,63 @@
+import { getDidKeyFromMultibase } from '@atproto/identity'
+import { type DidDocument, getHandle, getPdsEndpoint, getSigningKey } from '@atproto/common-web'
+import type { AppContext } from '@atproto/pds'
+import { BoundedMap } from '../util/bounded-map.js'
+
+export interface Identity {
+  document: DidDocument
+  handle?: string
+  /** The origin of the account's PDS. */
+  origin?: string
+  /** A did:key. */
+  signingKey?: string
+}
+
+interface Lookup {
+  at: number
+  isForced: boolean
+  result: Promise<Identity | undefined>
+}
+
+// In front of the PDS's own cache, which takes a query for each lookup.
+const REUSE_MS = 30_000
+// Strangers can cause a refresh, so one serves everybody for a moment.
+const FORCED_REUSE_MS = 250
+
+/** DID documents and handles, through the PDS's guarded resolver. */
+export class Identities {
+  readonly #lookups = new BoundedMap<string, Lookup>(20_000)
+
+  constructor(private readonly ctx: AppContext) {}
+
+  /** Undefined if the DID has no document. Rejects if that cannot be found out. */
+  resolve(did: string, force = false): Promise<Identity | undefined> {
+    const known = this.#lookups.get(did)
+    const age = Date.now() - (known?.at ?? 0)
+    if (known && (force ? known.isForced && age < FORCED_REUSE_MS : age < REUSE_MS)) {
+      return known.result
+    }
+    const result = this.#fetch(did, force)
+    this.#lookups.set(did, { at: Date.now(), isForced: force, result })
+    const forget = (): void => void this.#lookups.delete(did)
+    result.then((identity) => identity ?? forget(), forget)
+    return result
+  }
+
+  async resolveHandle(handle: string): Promise<string | undefined> {
+    return this.ctx.idResolver.handle.resolve(handle).catch(() => undefined)
+  }
+
+  async #fetch(did: string, force: boolean): Promise<Identity | undefined> {
+    if (!/^did:(plc|web):/.test(did)) return undefined
+    const document = await this.ctx.idResolver.did.resolve(did, force)
+    if (!document) return undefined
+    const endpoint = getPdsEndpoint(document)
+    const key = getSigningKey(document)
+    return {
+      document,
+      handle: getHandle(document),
+      origin: endpoint && new URL(endpoint).origin,
+      signingKey: key && getDidKeyFromMultibase(key),
+    }
+  }
+}

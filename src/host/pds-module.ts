@@ -1,0 +1,46 @@
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import { realpathSync } from 'node:fs'
+import { pathToFileURL } from 'node:url'
+import type * as PdsExports from '@atproto/pds'
+import type { SqliteDriver } from '../db/sqlite-connection.js'
+
+/** The operator's copy of @atproto/pds. Pear never brings its own, nor a second SQLite build. */
+export interface PdsModule {
+  exports: typeof PdsExports
+  version: string
+  sqliteDriver(): SqliteDriver
+}
+
+export function entryScript(): string | undefined {
+  try {
+    return process.argv[1] && realpathSync(createRequire(import.meta.url).resolve(process.argv[1]))
+  } catch {
+    return undefined
+  }
+}
+
+/** Loads the copy that a file at `from` would import, if there is one. */
+export async function loadPdsFrom(from: string): Promise<PdsModule | undefined> {
+  let main: string
+  try {
+    main = createRequire(from).resolve('@atproto/pds')
+  } catch {
+    return undefined
+  }
+  const require = createRequire(main)
+  return {
+    exports: await import(pathToFileURL(main).href),
+    version: require('@atproto/pds/package.json').version,
+    sqliteDriver: () => require('better-sqlite3'),
+  }
+}
+
+/** Looks beside the entry script, beside Pear, then in the working directory. */
+export async function findPds(): Promise<PdsModule> {
+  for (const from of [entryScript(), import.meta.url, join(process.cwd(), 'index.js')]) {
+    const found = from && (await loadPdsFrom(from))
+    if (found) return found
+  }
+  throw new Error("Cannot find @atproto/pds. Install it beside Pear, or work in the PDS's folder")
+}

@@ -1,0 +1,15 @@
+import type { PDS } from '@atproto/pds'
+import { type Pear, install } from './install.js'
+import type { PearOptions } from './settings.js'
+
+export type { Pear, PearOptions }
+
+/**
+ * Adds private data to a PDS. Call it between `PDS.create` and `start`, or in `onCreated`.
+ *
+ * It never takes the public PDS down: if Pear cannot run, `network.habitat.*` answers 503, and
+ * the cause is in the log and in the result's `failure`.
+ */
+export function installPear(pds: PDS, options?: PearOptions): Promise<Pear> {
+  return install(pds, options)
+}

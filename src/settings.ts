@@ -1,0 +1,107 @@
+/** Each option has a `PEAR_*` variable, and wins over it. See docs/settings.md. */
+export interface PearOptions {
+  /** The SQLite file. By default `pear.sqlite` in the PDS's data directory. */
+  dbLocation?: string
+  /** A `postgres://` URL, to keep the store there instead. */
+  databaseUrl?: string
+  /** The PostgreSQL schema. By default one named after the PDS's service DID. */
+  databaseSchema?: string
+  /** The storage limit of an account that has none of its own. */
+  quotaBytes?: number
+  /** How long an unreferenced blob is kept. */
+  blobGraceSeconds?: number
+  /** How far back the change feed can catch up without a reset. */
+  historySeconds?: number
+  /** How long the access log keeps an event. */
+  accessLogSeconds?: number
+  /** The pause between rounds of housekeeping. */
+  sweepSeconds?: number
+  /** Admit plain app passwords and `transition:generic`. */
+  allowLegacyCredentials?: boolean
+  /** A folder of lexicons to validate records against. */
+  lexiconDirectory?: string
+  /** Serve the console at `/pear`. */
+  console?: boolean
+}
+
+const DEFAULTS = {
+  blobGraceSeconds: 3600,
+  historySeconds: 30 * 86_400,
+  accessLogSeconds: 90 * 86_400,
+  sweepSeconds: 600,
+  allowLegacyCredentials: false,
+  console: true,
+}
+
+export type Settings = PearOptions & typeof DEFAULTS
+
+interface Kind {
+  expected: string
+  /** Undefined for text that is not of this kind. */
+  parse(text: string): string | number | boolean | undefined
+}
+
+const path: Kind = { expected: 'a path', parse: (text) => text }
+
+const flag: Kind = {
+  expected: '1, 0, true or false',
+  parse: (text) =>
+    /^(1|true)$/i.test(text) ? true : /^(0|false)$/i.test(text) ? false : undefined,
+}
+
+function wholeNumber(unit: string, min: number, max: number): Kind {
+  return {
+    expected: `a whole number of ${unit} from ${min} to ${max}`,
+    parse: (text) => (/^\d+$/.test(text) && +text >= min && +text <= max ? +text : undefined),
+  }
+}
+
+function matching(pattern: RegExp, expected: string): Kind {
+  return { expected, parse: (text) => (pattern.test(text) ? text : undefined) }
+}
+
+const seconds = wholeNumber('seconds', 1, 1_000_000_000)
+
+const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
+  dbLocation: ['PEAR_DB_LOCATION', path],
+  databaseUrl: ['PEAR_DATABASE_URL', matching(/^postgres(ql)?:\/\//, 'a postgres:// URL')],
+  databaseSchema: [
+    'PEAR_DATABASE_SCHEMA',
+    matching(/^[a-z_][a-z0-9_]{0,62}$/, 'up to 63 lower-case letters, digits and underscores'),
+  ],
+  quotaBytes: ['PEAR_QUOTA_BYTES', wholeNumber('bytes', 0, Number.MAX_SAFE_INTEGER)],
+  blobGraceSeconds: ['PEAR_BLOB_GRACE_SECONDS', seconds],
+  historySeconds: ['PEAR_HISTORY_SECONDS', seconds],
+  accessLogSeconds: ['PEAR_ACCESS_LOG_SECONDS', seconds],
+  sweepSeconds: ['PEAR_SWEEP_SECONDS', wholeNumber('seconds', 1, 86_400)],
+  allowLegacyCredentials: ['PEAR_ALLOW_LEGACY_CREDENTIALS', flag],
+  lexiconDirectory: ['PEAR_LEXICON_DIRECTORY', path],
+  console: ['PEAR_CONSOLE', flag],
+}
+
+export function readSettings(options: PearOptions = {}, env = process.env): Settings {
+  const settings: Record<string, unknown> = { ...DEFAULTS }
+  for (const [option, [variable, kind]] of Object.entries(VARIABLES)) {
+    const given = options[option as keyof PearOptions]
+    const text = given === undefined ? unquote(env[variable] ?? '') : String(given)
+    if (text === '') continue
+    const value = kind.parse(text)
+    // The value stays out of the message: it may hold a password.
+    if (value === undefined) {
+      throw new Error(`${given === undefined ? variable : option} must be ${kind.expected}`)
+    }
+    settings[option] = value
+  }
+  return settings as unknown as Settings
+}
+
+/** `PEAR_*` variables that Pear does not read, which are probably misspelt. */
+export function unknownVariables(env = process.env): string[] {
+  const known = Object.values(VARIABLES).map(([variable]) => variable)
+  return Object.keys(env).filter((name) => name.startsWith('PEAR_') && !known.includes(name))
+}
+
+// Some container runtimes pass an env file's quotes and carriage returns through.
+function unquote(text: string): string {
+  return text.trim().replace(/^(["'])(.*)\1$/, '$2')
+}
