@@ -1,0 +1,39 @@
+import { readFileSync } from 'node:fs'
+import { messageOf } from '../errors.js'
+
+const ASSIGNMENT = /^(?:export\s+)?([A-Za-z_]\w*)\s*=\s*(.*)$/
+const QUOTED = /^(["'])(.*?)\1\s*(?:#.*)?$/
+
+/** Not Node's own parser, which skips a broken line in silence and cuts a password at a `#`. */
+export function parseEnvFile(bytes: Uint8Array, name: string): Record<string, string> {
+  const encoding = bytes[0] === 0xff ? 'utf-16le' : bytes[0] === 0xfe ? 'utf-16be' : 'utf-8'
+  const variables: Record<string, string> = {}
+  for (const [index, raw] of new TextDecoder(encoding)
+    .decode(bytes)
+    .split(/\r\n?|\n/)
+    .entries()) {
+    const line = raw.trim()
+    if (line === '' || line.startsWith('#')) continue
+    const [, variable, text = ''] = ASSIGNMENT.exec(line) ?? []
+    if (!variable) throw new Error(`${name}, line ${index + 1}: expected NAME=value`)
+    const quoted = QUOTED.exec(text)?.[2]
+    if (quoted === undefined && /^["'“”‘’]/.test(text)) {
+      throw new Error(
+        `${name}, line ${index + 1}: ${variable} needs a pair of plain quotes, or none`,
+      )
+    }
+    variables[variable] = quoted ?? text.replace(/\s+#.*$/, '')
+  }
+  return variables
+}
+
+/** The file wins over the environment. Node may have read it first, by its own rules. */
+export function loadEnvFile(path: string): void {
+  let bytes: Uint8Array
+  try {
+    bytes = readFileSync(path)
+  } catch (error) {
+    throw new Error(`Cannot read the settings file ${path}: ${messageOf(error)}`)
+  }
+  Object.assign(process.env, parseEnvFile(bytes, path))
+}

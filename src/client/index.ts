@@ -1,0 +1,14 @@
+export { lexicons } from '../../codegen/documents.js'
+export { type Grantee, type RecordKey, recordUri, splitRecordUri } from '../wire/ids.js'
+export { type Ability, type ScopeRequest, scopeFor } from '../wire/scopes.js'
+export { type PearClientOptions, PearClient } from './client.js'
+export { indexedDbStore } from './indexed-db.js'
+export type {
+  Replica,
+  ReplicaOptions,
+  ReplicaState,
+  ReplicaStatus,
+  ReplicaStore,
+} from './replica.js'
+export { type AgentLike, PearError } from './transport.js'
+export type * from './types.js'
