@@ -1,0 +1,62 @@
+// `npm start`: a PLC directory, two hosts with Pear and a stock one, all on loopback.
+import { once } from 'node:events'
+import { existsSync, writeFileSync } from 'node:fs'
+import { join, resolve } from 'node:path'
+import { startNetwork } from 'pear-pds/testing'
+import { serveNotes } from '../examples/notes/serve.mjs'
+import { NOTES, addDemoData } from './demo-data.mjs'
+
+const directory = resolve(process.env.DEV_DIRECTORY ?? '.pear-dev')
+// DID documents name their host's port, so a folder must keep the ports that it started with.
+const port = Number(process.env.DEV_PORT ?? 2582)
+
+function explain(error) {
+  if (error.code !== 'EADDRINUSE') throw error
+  console.error(
+    `Port ${error.port} is taken. Stop what uses it, or set DEV_PORT and a new DEV_DIRECTORY.`,
+  )
+  process.exit(1)
+}
+
+const network = await startNetwork({
+  directory,
+  plcPort: port,
+  hosts: {
+    one: { port: port + 1, accounts: ['alice', 'bob'] },
+    two: { port: port + 2, accounts: ['carol'] },
+    stock: { port: port + 3, accounts: ['dave'], pear: false },
+  },
+}).catch(explain)
+const { hosts, accounts, plcUrl } = network
+const notes = await serveNotes(port + 4, { plcUrl, handleResolver: hosts.one.url }).catch(explain)
+
+const seeded = join(directory, 'seeded')
+if (!existsSync(seeded)) {
+  await addDemoData(accounts)
+  writeFileSync(seeded, '')
+}
+
+const logins = Object.values(accounts).map(
+  ({ handle, password, host }) =>
+    `  ${handle.padEnd(17)}${password.padEnd(16)}${host.url}${host.pear ? '' : '  (no Pear)'}`,
+)
+console.log(`
+Pear is running. Its data is in ${directory}; Ctrl-C stops it.
+
+Console    ${hosts.one.url}/pear
+Notes app  ${notes.url}
+
+${logins.join('\n')}
+
+The notes that ${accounts.bob.handle} can read:
+
+curl '${hosts.one.url}/xrpc/network.habitat.repo.listRecords?collection=${NOTES}' -H 'Authorization: Bearer ${accounts.bob.agent.session.accessJwt}'
+`)
+
+// Ctrl-C reaches this process more than once: from the terminal, and from each parent.
+const ignore = () => {}
+process.on('SIGINT', ignore).on('SIGTERM', ignore)
+await Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')])
+notes.close()
+await network.close()
+process.exit(0)

@@ -1,0 +1,27 @@
+interface Identity {
+  did: string
+  handle: string
+}
+
+const known = new Map<string, Promise<Identity>>()
+
+/** Resolves a handle or a DID through this host. */
+export function identify(id: string): Promise<Identity> {
+  let identity = known.get(id)
+  if (!identity) {
+    identity = fetch(`/pear/identity?${new URLSearchParams({ id })}`).then(async (response) => {
+      const body = await response.json()
+      if (!response.ok) throw new Error(body.message)
+      return body
+    })
+    known.set(id, identity)
+    identity.catch(() => known.delete(id))
+  }
+  return identity
+}
+
+/** Takes what a person typed: handles, with or without `@`, between commas or spaces. */
+export function didsOf(text: string): Promise<string[]> {
+  const names = text.split(/[\s,]+/).filter(Boolean)
+  return Promise.all(names.map(async (name) => (await identify(name.replace(/^@/, ''))).did))
+}

@@ -1,0 +1,55 @@
+import type { AccessEvent } from 'pear-pds/client'
+import type { JSX } from 'preact'
+import { isClique } from '../../wire/ids.js'
+import { List } from '../loading.js'
+import { GranteeName, Handle, formatTime, href } from '../names.js'
+import { useUser } from '../session.js'
+
+// The words before the subject, and those before the record, collection or clique.
+const PHRASES: Record<string, [string, string?]> = {
+  read: ['read'],
+  readBlob: ['opened a file in'],
+  list: ['listed'],
+  allow: ['let', 'read'],
+  deny: ['blocked', 'from'],
+  removeAllow: ['stopped', 'from reading'],
+  removeDeny: ['unblocked', 'from'],
+  addMember: ['added', 'to'],
+  removeMember: ['removed', 'from'],
+  deleteClique: ['deleted'],
+}
+
+export function ActivityPage(): JSX.Element {
+  const { pear } = useUser()
+  return (
+    <>
+      <h1>Access log</h1>
+      <section>
+        <List
+          items={() => pear.accessLog({ limit: 100 })}
+          empty="Nothing yet. Your shares, and reads by others, appear here."
+        >
+          {(event) => <Event {...event} />}
+        </List>
+      </section>
+    </>
+  )
+}
+
+function Event({ at, actor, action, uri = '', subject }: AccessEvent): JSX.Element {
+  const { did } = useUser()
+  const [verb, link] = PHRASES[action] ?? [action]
+  const path = uri.split('/').slice(2)
+  return (
+    <div class="grow">
+      {actor === did ? 'You' : <Handle did={actor} />} {verb}{' '}
+      {subject && <GranteeName id={subject} />} {link}{' '}
+      {isClique(uri) ? (
+        <GranteeName id={uri} />
+      ) : (
+        <a href={href('records', ...path)}>{path.slice(1).join('/')}</a>
+      )}
+      <div class="quiet">{formatTime(at)}</div>
+    </div>
+  )
+}

@@ -1,0 +1,63 @@
+import type { RepoDescription } from 'pear-pds/client'
+import type { JSX } from 'preact'
+import { ActionButton } from '../actions.js'
+import { Loaded, useLoad } from '../loading.js'
+import { counted, formatBytes, formatTime, href } from '../names.js'
+import { useUser } from '../session.js'
+
+export function DataPage(): JSX.Element {
+  const { did, pear } = useUser()
+  const repo = useLoad(() => pear.describeRepo(), [])
+
+  async function download(): Promise<void> {
+    const url = URL.createObjectURL(await (await pear.exportRepo()).blob())
+    Object.assign(document.createElement('a'), { href: url, download: 'private-data.car' }).click()
+    setTimeout(() => URL.revokeObjectURL(url), 60_000)
+  }
+
+  return (
+    <>
+      <h1>Your private data</h1>
+      <Loaded of={repo}>
+        {({ collections, usage }) => (
+          <>
+            <section>
+              <h2>Collections</h2>
+              {collections.length === 0 && (
+                <p class="quiet">Nothing yet. What apps store privately for you appears here.</p>
+              )}
+              <ul class="rows">
+                {collections.map(({ nsid, recordCount, lastTouched, grantees }) => (
+                  <li key={nsid}>
+                    <div class="grow">
+                      <a href={href('records', did, nsid)}>{nsid}</a>
+                      <div class="quiet">
+                        {counted(recordCount, 'record')} · changed {formatTime(lastTouched)}
+                        {grantees.length > 0 && ' · shared as a whole'}
+                      </div>
+                    </div>
+                  </li>
+                ))}
+              </ul>
+            </section>
+            <section>
+              <h2>Storage</h2>
+              <Usage {...usage} />
+              <ActionButton action={download}>Download your export</ActionButton>
+            </section>
+          </>
+        )}
+      </Loaded>
+    </>
+  )
+}
+
+function Usage({ bytes, quota }: RepoDescription['usage']): JSX.Element {
+  if (quota === undefined) return <p>{formatBytes(bytes)} used. Your account has no limit.</p>
+  return (
+    <p>
+      {formatBytes(bytes)} of {formatBytes(quota)} used.
+      <progress value={bytes} max={quota} aria-label="Storage used" />
+    </p>
+  )
+}

@@ -1,0 +1,39 @@
+import { BrowserOAuthClient, type OAuthSession } from '@atproto/oauth-client-browser'
+import type { PearClient } from 'pear-pds/client'
+import { createContext } from 'preact'
+import { useContext } from 'preact/hooks'
+import { consoleClientMetadata } from '../wire/console-client.js'
+import { identify } from './identities.js'
+
+type ClientOptions = ConstructorParameters<typeof BrowserOAuthClient>[0]
+
+export interface User {
+  did: string
+  pear: PearClient
+}
+
+export const UserContext = createContext<User | undefined>(undefined)
+
+export function useUser(): User {
+  return useContext(UserContext)!
+}
+
+// On plain HTTP the page is at 127.0.0.1, as OAuth requires, and the PDS at localhost.
+const pdsOrigin =
+  location.protocol === 'http:'
+    ? location.origin.replace('127.0.0.1', 'localhost')
+    : location.origin
+
+const oauth = new BrowserOAuthClient({
+  clientMetadata: consoleClientMetadata(pdsOrigin),
+  identityResolver: { resolve: identify },
+  allowHttp: location.protocol === 'http:',
+} as unknown as ClientOptions)
+
+export async function restoreSession(): Promise<OAuthSession | undefined> {
+  return (await oauth.init())?.session
+}
+
+export async function signIn(): Promise<void> {
+  await oauth.signIn(pdsOrigin)
+}
