@@ -41,9 +41,8 @@ export class Runtime {
 
   /** Never rejects: the PDS's own deletion must not fail because of it, and the sweep tries again. */
   async eraseAccount(did: string): Promise<void> {
-    await this.host.accounts
-      .getFresh(did)
-      .then(() => this.services.background.eraser.eraseIfDeleted(did))
+    await this.services.background.eraser
+      .eraseAtOnce(did)
       .catch((err) => this.host.log.error({ err, did }, 'cannot erase a deleted account yet'))
   }
 

@@ -11,6 +11,7 @@ export type Location =
   { at: 'here'; status: AccountStatus } | { at: 'elsewhere'; origin: string } | { at: 'nowhere' }
 
 const MOVE_CHECK_MS = 5 * 60_000
+const RETURN_CHECK_MS = 5000
 
 export function deactivated(): XRPCError {
   return unauthorized(
@@ -90,8 +91,7 @@ export class Directory {
   async locateIfHosted(did: string): Promise<Location | undefined> {
     const account = await this.host.accounts.get(did)
     if (!account) return undefined
-    const origin =
-      account.status === 'active' ? this.#lastSeenMove(did) : await this.#movedTo(did, true)
+    const origin = account.status === 'active' ? this.#lastSeenMove(did) : await this.#movedTo(did)
     return origin ? { at: 'elsewhere', origin } : { at: 'here', status: account.status }
   }
 
@@ -99,23 +99,27 @@ export class Directory {
   // owner who moved without deactivating, and whose stale grants must stop counting.
   #lastSeenMove(did: string): string | undefined {
     const known = this.#moveChecks.get(did)
-    if (!this.#isCheckingMove && Date.now() - (known?.at ?? 0) > MOVE_CHECK_MS) {
+    const interval = known?.movedTo ? RETURN_CHECK_MS : MOVE_CHECK_MS
+    if (!this.#isCheckingMove && Date.now() - (known?.at ?? 0) > interval) {
       this.#isCheckingMove = true
-      void this.#movedTo(did, known?.movedTo !== undefined).then(() =>
+      void this.#checkMove(did).then(() =>
         setTimeout(() => (this.#isCheckingMove = false), 100).unref(),
       )
     }
     return known?.movedTo
   }
 
-  async #movedTo(did: string, force: boolean): Promise<string | undefined> {
-    const identity = await this.host.identities.resolve(did, force).catch(() => undefined)
+  async #checkMove(did: string): Promise<void> {
+    const cached = await this.host.identities.resolve(did).catch(() => undefined)
+    // A cached document that names another host may be from before the account came here.
+    const movedTo = cached?.origin === this.host.origin ? undefined : await this.#movedTo(did)
+    this.#moveChecks.set(did, { at: Date.now(), movedTo })
+  }
+
+  /** From the latest DID document, or failing that from the last that was seen. */
+  async #movedTo(did: string): Promise<string | undefined> {
+    const identity = await this.host.identities.resolve(did, true).catch(() => undefined)
     const origin = identity ? identity.origin : this.#moveChecks.get(did)?.movedTo
-    const movedTo = origin === this.host.origin ? undefined : origin
-    // An inactive account may be on its way here, so what is seen of it is not kept.
-    const isActive = (await this.host.accounts.get(did).catch(() => undefined))?.status === 'active'
-    if (isActive) this.#moveChecks.set(did, { at: Date.now(), movedTo })
-    else this.#moveChecks.delete(did)
-    return movedTo
+    return origin === this.host.origin ? undefined : origin
   }
 }

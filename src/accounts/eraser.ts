@@ -1,8 +1,10 @@
+import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { deleteBlobRow } from '../blobs/blob-rows.js'
 import { type LooseObjects, disown } from '../blobs/loose-objects.js'
 import { deleteSomeMembers } from '../cliques/clique-writer.js'
 import type { Database, Writer } from '../db/database.js'
+import { UNSCRUBBED_ERASURE, upsertMeta } from '../db/meta.js'
 import type { Schema } from '../db/schema.js'
 import { type Slots, matches, statement } from '../db/statement.js'
 import { TABLES, deleteBatch } from '../db/tables.js'
@@ -67,6 +69,13 @@ export class Eraser {
     private readonly host: Pick<Host, 'accounts' | 'deletions' | 'log'>,
   ) {}
 
+  /** For the moment of the deletion. A sweep clears blobs and the file once, for all that it erased. */
+  async eraseAtOnce(owner: string): Promise<void> {
+    await this.host.accounts.getFresh(owner)
+    if (await this.eraseIfDeleted(owner))
+      await this.loose.deleteDue().finally(() => this.db.scrub())
+  }
+
   async eraseIfDeleted(owner: string): Promise<boolean> {
     const account = await this.db.first(selectAccount, { owner })
     if (!account || !(await this.#isDeleted(account))) return false
@@ -103,10 +112,11 @@ export class Eraser {
     }
     await step(async (tx) => {
       await tx.run(expireLoose, { owner })
+      await tx.run(upsertMeta, { name: UNSCRUBBED_ERASURE, value: randomUUID() })
       tx.signal(owner)
       return tx.run(deleteAccount, { owner })
     })
-    await this.loose.deleteDue().finally(() => this.db.scrub())
+
     this.host.log.info({ did: owner }, 'erased the private data of a deleted account')
   }
 }

@@ -4,7 +4,7 @@ import { messageOf } from '../errors.js'
 import { VERSION } from '../package.js'
 import type { Command } from './command.js'
 import { loadEnvFile } from './env-file.js'
-import { backup, copyDatabase, doctor, serve } from './host-commands.js'
+import { backup, copyDatabase, doctor, scrubDatabase, serve } from './host-commands.js'
 import { quota, restore, takedown, usage } from './operator-commands.js'
 import { exportRepo, importRepo, migrate } from './transfer-commands.js'
 
@@ -14,6 +14,7 @@ const COMMANDS = new Map<string, Command>(
     doctor,
     backup,
     'db copy': copyDatabase,
+    'db scrub': scrubDatabase,
     usage,
     quota,
     takedown,

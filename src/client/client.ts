@@ -155,9 +155,7 @@ export class PearClient {
     return this.#post('permissions.removePermission', withGrantees(input))
   }
 
-  permissions(
-    params: { collection?: string; rkey?: string; limit?: number } = {},
-  ): AsyncGenerator<T.Permission> {
+  permissions(params: T.PermissionsParams = {}): AsyncGenerator<T.Permission> {
     return paged('permissions', (cursor) =>
       this.#get('permissions.listPermissions', { ...params, cursor }),
     )

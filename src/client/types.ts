@@ -45,6 +45,7 @@ export type ServerDescription = Plain<network.habitat.server.describeServer.$Out
 export type BlobUrl = Plain<network.habitat.repo.getBlobUrl.$OutputBody>
 export type ImportCounts = Plain<network.habitat.repo.importRepo.$OutputBody>
 export type Permission = Plain<network.habitat.permissions.defs.Permission>
+export type PermissionsParams = Params<network.habitat.permissions.listPermissions.$Params>
 export type PermissionCheck = Plain<network.habitat.permissions.checkPermission.$OutputBody>
 export type AccessEvent = Plain<network.habitat.permissions.listAccessLog.Event>
 export type Clique = Plain<network.habitat.clique.listCliques.Clique>

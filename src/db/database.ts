@@ -27,7 +27,7 @@ export interface Database extends Reader {
   snapshot<T>(read: (tx: Reader) => Promise<T>): Promise<T>
   /** Runs a transaction. It must wait for nothing but `tx`: on SQLite, all writers wait for it. */
   write<T>(change: (tx: Writer) => Promise<T>, options?: WriteOptions): Promise<T>
-  /** Clears deleted data out of the write-ahead log, where the database lets a client do that. */
-  scrub(): Promise<void>
+  /** Clears deleted data out of the log and the file, where the database lets a client do that. */
+  scrub(atAnySize?: boolean): Promise<void>
   close(): Promise<void>
 }

@@ -2,23 +2,11 @@ import { randomBytes } from 'node:crypto'
 import { sql } from 'kysely'
 import type { Database, Reader, Writer } from './database.js'
 import { firstSchema } from './first-schema.js'
-import { type Dialect, type Slots, matches, pick, statement } from './statement.js'
+import { createMeta, selectMeta, upsertMeta } from './meta.js'
+import { type Dialect, statement } from './statement.js'
 
 /** Append only: a store's format version is the number of these that it has had. */
 const MIGRATIONS: ((dialect: Dialect) => string[])[] = [firstSchema]
-
-const createMeta = statement(
-  () => sql`create table if not exists meta (name text primary key, value text not null)`,
-)
-const selectMeta = statement((p: Slots<{ name: string }>, db) =>
-  db.selectFrom('meta').select('value').where(matches(p, 'name')),
-)
-const upsertMeta = statement((p: Slots<{ name: string; value: string }>, db) =>
-  db
-    .insertInto('meta')
-    .values(pick(p, 'name', 'value'))
-    .onConflict((conflict) => conflict.column('name').doUpdateSet(pick(p, 'value'))),
-)
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */
 export async function migrate(db: Database): Promise<void> {

@@ -4,13 +4,13 @@ import { messageOf } from '../errors.js'
 import type { Settings } from '../settings.js'
 import type { Database } from './database.js'
 import { migrate } from './migrations.js'
-import type { SqliteDriver } from './sqlite-connection.js'
+
 import { SqliteDatabase } from './sqlite.js'
 
 export interface StoreHome {
   serviceDid: string
   accountDbLocation: string
-  sqliteDriver(): SqliteDriver
+  sqliteDriverPath(): string
 }
 
 export function sqliteLocation(settings: Settings, home: StoreHome): string {
@@ -29,7 +29,7 @@ export async function openDatabase(settings: Settings, home: StoreHome): Promise
       const { PostgresDatabase } = await import('./postgres.js')
       db = await PostgresDatabase.open(settings.databaseUrl, postgresSchema(settings, home))
     } else {
-      db = await SqliteDatabase.open(home.sqliteDriver(), sqliteLocation(settings, home))
+      db = await SqliteDatabase.open(home.sqliteDriverPath(), sqliteLocation(settings, home))
     }
     await migrate(db)
     return db

@@ -1,10 +1,11 @@
+import { createRequire } from 'node:module'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type BetterSqlite from 'better-sqlite3'
 import type { Reader } from './database.js'
 import type { Statement } from './statement.js'
 import { storeError } from './store-error.js'
 
-export type SqliteDriver = typeof BetterSqlite
+const require = createRequire(import.meta.url)
 
 const BUSY_LIMIT_MS = 10_000
 
@@ -12,7 +13,8 @@ export class SqliteConnection implements Reader {
   readonly #prepared = new Map<string, BetterSqlite.Statement>()
   readonly native: BetterSqlite.Database
 
-  constructor(driver: SqliteDriver, location: string) {
+  constructor(driverPath: string, location: string) {
+    const driver: typeof BetterSqlite = require(driverPath)
     // No busy timeout: SQLite would wait on the event loop's thread.
     this.native = new driver(location, { timeout: 0 })
   }

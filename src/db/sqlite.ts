@@ -1,13 +1,17 @@
-import { closeSync, existsSync, openSync } from 'node:fs'
+import { closeSync, existsSync, openSync, statSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Database, Reader, WriteOptions, Writer } from './database.js'
-import { SqliteConnection, type SqliteDriver } from './sqlite-connection.js'
+import { UNSCRUBBED_ERASURE, deleteMeta, selectMeta } from './meta.js'
+import { SqliteConnection } from './sqlite-connection.js'
 import { SqliteSignals } from './sqlite-signals.js'
+import { vacuum } from './sqlite-vacuum.js'
 import { SqliteWriter } from './sqlite-writer.js'
 import type { Statement } from './statement.js'
 
 const IDLE_CONNECTIONS = 4
-const SCRUB_ATTEMPTS = 20
+const CHECKPOINT_ATTEMPTS = 20
+// Writes wait for a rewrite. Up to this size that is a matter of seconds.
+const LARGEST_UNASKED_REWRITE = 256 * 1024 * 1024
 
 export class SqliteDatabase implements Database {
   readonly dialect = 'sqlite'
@@ -18,16 +22,19 @@ export class SqliteDatabase implements Database {
   readonly #idle: SqliteConnection[] = []
   #isClosed = false
 
-  private constructor(private readonly connect: () => SqliteConnection) {
-    this.#writeConnection = connect()
+  private constructor(
+    private readonly driverPath: string,
+    private readonly location: string,
+  ) {
+    this.#writeConnection = this.#connect()
     this.#writer = new SqliteWriter(this.#writeConnection, this.signals)
-    this.#reader = connect()
+    this.#reader = this.#connect()
   }
 
-  static async open(driver: SqliteDriver, location: string): Promise<SqliteDatabase> {
+  static async open(driverPath: string, location: string): Promise<SqliteDatabase> {
     // SQLite gives its side files the mode of this one.
     if (!existsSync(location)) closeSync(openSync(location, 'a', 0o600))
-    const db = new SqliteDatabase(() => new SqliteConnection(driver, location))
+    const db = new SqliteDatabase(driverPath, location)
     try {
       await db.#writeConnection.pragma('journal_mode = wal')
       await db.#writeConnection.pragma('secure_delete = on')
@@ -50,7 +57,7 @@ export class SqliteDatabase implements Database {
   }
 
   async snapshot<T>(read: (tx: Reader) => Promise<T>): Promise<T> {
-    const connection = this.#idle.pop() ?? this.connect()
+    const connection = this.#idle.pop() ?? this.#connect()
     try {
       await connection.command('begin')
       return await read(connection)
@@ -65,9 +72,16 @@ export class SqliteDatabase implements Database {
     return this.#writer.write(change, options?.durable ?? true)
   }
 
-  async scrub(): Promise<void> {
+  async scrub(atAnySize = false): Promise<void> {
+    // secure_delete clears freed pages, but a page split can leave copies in pages that stay in use.
+    const erasure = await this.first(selectMeta, { name: UNSCRUBBED_ERASURE })
+    if (atAnySize || (erasure && statSync(this.location).size <= LARGEST_UNASKED_REWRITE)) {
+      await vacuum(this.driverPath, this.location)
+      if (erasure)
+        await this.write((tx) => tx.run(deleteMeta, { ...erasure, name: UNSCRUBBED_ERASURE }))
+    }
     // A reader in the log holds it up. If one stays, the next sweep tries again.
-    for (let attempt = 0; attempt < SCRUB_ATTEMPTS; attempt++) {
+    for (let attempt = 0; attempt < CHECKPOINT_ATTEMPTS; attempt++) {
       if (!(await this.#reader.pragma('wal_checkpoint(truncate)'))) return
       await sleep(25)
     }
@@ -80,5 +94,9 @@ export class SqliteDatabase implements Database {
     for (const connection of [...this.#idle.splice(0), this.#reader, this.#writeConnection]) {
       connection.native.close()
     }
+  }
+
+  #connect(): SqliteConnection {
+    return new SqliteConnection(this.driverPath, this.location)
   }
 }

@@ -75,7 +75,7 @@ export class GrantReader {
   ): Promise<Page<Entry>> {
     const { collection, rkey, limit } = query
     if (collection) caller.scopes.assertRead(collection)
-    else if (rkey !== undefined) throw invalid('rkey needs a collection')
+    else if (rkey !== undefined) throw invalid('rkey and wholeCollection need a collection')
     const [afterCollection = '', afterRkey = '', afterGrantee = ''] = parseKeyCursor(
       query.cursor,
       3,

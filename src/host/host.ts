@@ -54,7 +54,7 @@ export function createHost(ctx: AppContext, pds: PdsModule): Host {
     origin: new URL(ctx.cfg.service.publicUrl).origin,
     blobUploadLimit: ctx.cfg.service.blobUploadLimit,
     accountDbLocation: ctx.cfg.db.accountDbLoc,
-    sqliteDriver: pds.sqliteDriver,
+    sqliteDriverPath: pds.sqliteDriverPath,
     log: pds.exports.httpLogger.child({ extension: 'pear' }),
     rateLimits: rateLimitsOf(ctx),
     accounts: new Accounts(ctx),

@@ -3,13 +3,12 @@ import { join } from 'node:path'
 import { realpathSync } from 'node:fs'
 import { pathToFileURL } from 'node:url'
 import type * as PdsExports from '@atproto/pds'
-import type { SqliteDriver } from '../db/sqlite-connection.js'
 
 /** The operator's copy of @atproto/pds. Pear never brings its own, nor a second SQLite build. */
 export interface PdsModule {
   exports: typeof PdsExports
   version: string
-  sqliteDriver(): SqliteDriver
+  sqliteDriverPath(): string
 }
 
 export function entryScript(): string | undefined {
@@ -32,7 +31,7 @@ export async function loadPdsFrom(from: string): Promise<PdsModule | undefined> 
   return {
     exports: await import(pathToFileURL(main).href),
     version: require('@atproto/pds/package.json').version,
-    sqliteDriver: () => require('better-sqlite3'),
+    sqliteDriverPath: () => require.resolve('better-sqlite3'),
   }
 }
 

@@ -10,6 +10,7 @@ import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
 import { listLocal } from '../records/list-local.js'
 import { mayReadCollection } from '../records/record-query.js'
 import { pacer } from '../util/async.js'
+import { cliqueOwner } from '../wire/ids.js'
 
 export interface Share {
   did: string
@@ -88,6 +89,10 @@ export class InboxReader {
     const foreign = await this.viewpoints.foreignGrants(reader, [owner], collection)
     if (is_announced && foreign.length > 0) return true
     const viewpoint = await this.viewpoints.through(reader, foreign, false)
+    // The reader's own cliques count even while they are deactivated, as they are for an export.
+    viewpoint.hostedCliques.push(
+      ...foreign.map(({ grantee }) => grantee).filter((clique) => cliqueOwner(clique) === reader),
+    )
     return this.db.snapshot(
       async (tx) =>
         (await mayReadCollection(tx, viewpoint, owner, collection)) ||

@@ -19,7 +19,7 @@ const renewEpochs = statement((p: Slots<{ epoch: string }>, db) =>
 /** Writes `pear.sqlite` and `blobs/` to a new folder, which appears only once it is complete. */
 export async function backUp(
   db: Database,
-  host: Pick<Host, 'sqliteDriver' | 'blobStorage'>,
+  host: Pick<Host, 'sqliteDriverPath' | 'blobStorage'>,
   folder: string,
   report: (line: string) => void,
 ): Promise<{ unreadableBlobs: number }> {
@@ -27,7 +27,7 @@ export async function backUp(
   const partial = `${folder}.partial`
   await rm(partial, { recursive: true, force: true })
   await mkdir(join(partial, 'blobs'), { recursive: true, mode: 0o700 })
-  const copy = await SqliteDatabase.open(host.sqliteDriver(), join(partial, 'pear.sqlite'))
+  const copy = await SqliteDatabase.open(host.sqliteDriverPath(), join(partial, 'pear.sqlite'))
   let unreadableBlobs = 0
   try {
     await migrate(copy)

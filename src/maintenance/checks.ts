@@ -1,6 +1,7 @@
 import { sql } from 'kysely'
 import { readTable } from '../db/copy.js'
 import type { Database } from '../db/database.js'
+import { UNSCRUBBED_ERASURE, selectMeta } from '../db/meta.js'
 import { type Slots, statement } from '../db/statement.js'
 import type { Host } from '../host/host.js'
 
@@ -46,6 +47,12 @@ export async function* checkDatabase(db: Database): AsyncGenerator<Finding> {
     : []) {
     if (result !== 'ok')
       yield { level: 'error', message: `The database file is damaged: ${result}` }
+  }
+  if (db.dialect === 'sqlite' && (await db.first(selectMeta, { name: UNSCRUBBED_ERASURE }))) {
+    yield {
+      level: 'warning',
+      message: 'Traces of an erased account may be left in the file. Run pear-pds db scrub',
+    }
   }
   for (const { problem, select } of INVARIANTS) {
     for (const { owner } of await db.all(select, {}))

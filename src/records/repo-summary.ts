@@ -28,9 +28,7 @@ export class RepoSummary {
     private readonly host: Pick<Host, 'accounts' | 'identities'>,
   ) {}
 
-  async identity({
-    did,
-  }: Caller): Promise<{
+  async identity({ did }: Caller): Promise<{
     handle: string
     didDoc: Record<string, unknown>
     handleIsCorrect: boolean

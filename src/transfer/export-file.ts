@@ -42,7 +42,8 @@ export class ExportFile {
     file.#blocks = car.blocks[Symbol.asyncIterator]()
     const [root] = car.roots
     if (!root || car.roots.length > 1) throw invalidExport('the CAR file must have one root')
-    const manifest = decodeBlock(await file.next(root)) as {
+    const first = await file.next()
+    const manifest = (root.equals(first.cid) ? decodeBlock(first) : null) as {
       $type?: unknown
       version?: unknown
     } | null

@@ -1,13 +1,12 @@
 import { network } from '../../../codegen/index.js'
 import { permissionOf } from '../shapes.js'
 import { defineMethod } from '../../http/method.js'
-import { parseEntryKey } from '../../identifiers.js'
 
 export default defineMethod({
   schema: network.habitat.permissions.listPermissions.main,
   access: 'owner',
   async handle({ caller, params }, { grantReader }) {
-    const rkey = params.rkey && parseEntryKey(params.rkey)
+    const rkey = params.wholeCollection ? '' : params.rkey
     const { items, cursor } = await grantReader.list(caller, { ...params, rkey })
     return { permissions: items.map(permissionOf), cursor }
   },

@@ -15,7 +15,10 @@ export const $params = /*#__PURE__*/ l.params({
   collection: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ format: 'nsid' }),
   ),
-  rkey: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 512 })),
+  rkey: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ format: 'record-key' }),
+  ),
+  wholeCollection: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
   limit: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.withDefault(
       /*#__PURE__*/ l.integer({ minimum: 1, maximum: 1000 }),

@@ -1,0 +1,24 @@
+import { sql } from 'kysely'
+import { type Slots, matches, pick, statement } from './statement.js'
+
+export const createMeta = statement(
+  () => sql`create table if not exists meta (name text primary key, value text not null)`,
+)
+
+export const selectMeta = statement((p: Slots<{ name: string }>, db) =>
+  db.selectFrom('meta').select('value').where(matches(p, 'name')),
+)
+
+export const upsertMeta = statement((p: Slots<{ name: string; value: string }>, db) =>
+  db
+    .insertInto('meta')
+    .values(pick(p, 'name', 'value'))
+    .onConflict((conflict) => conflict.column('name').doUpdateSet(pick(p, 'value'))),
+)
+
+export const deleteMeta = statement((p: Slots<{ name: string; value: string }>, db) =>
+  db.deleteFrom('meta').where(matches(p, 'name', 'value')),
+)
+
+/** Present from an account's erasure until the database file has been rewritten. */
+export const UNSCRUBBED_ERASURE = 'unscrubbed erasure'

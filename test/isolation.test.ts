@@ -1,0 +1,201 @@
+import { once } from 'node:events'
+import { mkdirSync } from 'node:fs'
+import { createServer } from 'node:http'
+import { join } from 'node:path'
+import { PDS, envToCfg, envToSecrets } from '@atproto/pds'
+import { installPear } from 'pear-pds'
+import { freePort } from 'pear-pds/testing'
+import { afterAll, expect, onTestFinished, test, vi } from 'vitest'
+import {
+  bytesOf,
+  filesHolding,
+  get,
+  http,
+  newCollection,
+  outcome,
+  post,
+  sleep,
+  useNetwork,
+} from './support/helpers.js'
+import { serve } from './support/process.js'
+
+const forwarded = []
+const appView = createServer((req, res) => {
+  forwarded.push(req.url)
+  res.setHeader('content-type', 'application/json').end('{"limits":{}}')
+})
+await once(appView.listen(await freePort(), '127.0.0.1'), 'listening')
+afterAll(() => appView.close().closeAllConnections())
+
+const env = {
+  PDS_BSKY_APP_VIEW_URL: `http://localhost:${appView.address().port}`,
+  PDS_BSKY_APP_VIEW_DID: 'did:web:appview.test',
+}
+const { accounts, hosts } = await useNetwork({
+  hosts: {
+    main: { env, accounts: ['alice', 'bob'] },
+    stock: { env, pear: false, accounts: ['carol'] },
+  },
+})
+const { alice, bob, carol } = accounts
+const { main } = hosts
+const SECRET = 'my-own-little-secret'
+const write = { repo: alice.did, collection: 'com.example.note', record: { text: SECRET } }
+
+async function restart(pear) {
+  await main.stop()
+  main.options.pear = pear
+  await main.start()
+}
+
+test('the public repo and the firehose carry public records, and no private ones', async () => {
+  const frames = []
+  const firehose = new WebSocket(
+    `${main.url.replace('http', 'ws')}/xrpc/com.atproto.sync.subscribeRepos?cursor=0`,
+  )
+  firehose.onmessage = ({ data }) => frames.push(data)
+  onTestFinished(() => firehose.close())
+  await alice.pear.createRecord({
+    ...write,
+    record: { text: SECRET, blob: await alice.pear.uploadBlob(bytesOf(SECRET)) },
+    grantees: [bob.did],
+  })
+  await alice.agent.com.atproto.repo.createRecord({ ...write, record: { text: 'for everyone' } })
+  await expect.poll(() => new Blob(frames).text()).toContain('for everyone')
+  const repo = await http(main, undefined, 'com.atproto.sync.getRepo', {
+    params: { did: alice.did },
+  })
+  const list = await get(alice, 'com.atproto.repo.listRecords', {
+    repo: alice.did,
+    collection: write.collection,
+  })
+  for (const text of [
+    await new Blob(frames).text(),
+    repo.bytes.toString(),
+    list.bytes.toString(),
+  ]) {
+    expect(text).toContain('for everyone')
+    expect(text).not.toContain(SECRET)
+  }
+  expect(
+    filesHolding(main.directory, SECRET).filter((file) => !/pear\.sqlite|blobs/.test(file)),
+  ).toEqual([])
+})
+
+test('nothing in the namespace reaches the AppView, and everything else still does', async () => {
+  const headers = { 'atproto-proxy': 'did:web:appview.test#bsky_appview' }
+  expect((await http(main, alice, 'repo.createRecord', { body: write, headers })).status).toBe(200)
+  for (const method of [
+    'Network.Habitat.repo.createRecord',
+    'network.habitat.repo.createrecord',
+    'network.habitat.docs.new',
+  ]) {
+    expect((await post(alice, method, write)).error).toBe('MethodNotImplemented')
+  }
+  expect((await get(alice, 'repo.createRecord')).status).toBe(400)
+  expect(forwarded).toEqual([])
+  await get(alice, 'app.example.feed.get')
+  expect(forwarded.splice(0)).toHaveLength(1)
+})
+
+test('the client sends nothing to a host without Pear, nor to one that has lost it', async () => {
+  expect(await outcome(carol.pear.createRecord(write))).toBe('HostWithoutPear')
+  expect(await outcome(carol.pear.uploadBlob(bytesOf(SECRET)))).toBe('HostWithoutPear')
+  await restart(false)
+  onTestFinished(() => restart({}))
+  expect(await outcome(alice.pear.createRecord(write))).toBe('InvalidRequest')
+  expect(forwarded).toEqual([])
+})
+
+test('a browser may send the headers of OAuth and proxying, and read the answers', async () => {
+  const url = `${main.url}/xrpc/network.habitat.repo.describeRepo`
+  const asked = 'authorization,dpop,atproto-proxy'
+  const preflight = await fetch(url, {
+    method: 'OPTIONS',
+    headers: {
+      origin: 'https://app.example',
+      'access-control-request-method': 'GET',
+      'access-control-request-headers': asked,
+    },
+  })
+  expect(preflight.headers.get('access-control-allow-headers')).toBe(asked)
+  const { status, headers } = await fetch(url, { headers: { authorization: 'DPoP nonsense' } })
+  expect([status, headers.get('access-control-expose-headers')]).toEqual([
+    401,
+    'DPoP-Nonce, WWW-Authenticate',
+  ])
+})
+
+test.each([
+  [
+    'a store that cannot open',
+    { databaseUrl: '', dbLocation: main.directory },
+    /Cannot open the store/,
+  ],
+  ['a bad setting', { quotaBytes: -1 }, /quotaBytes must be/],
+])('with %s, the PDS stays up and the namespace answers 503', async (_, options, cause) => {
+  const logged = vi.spyOn(console, 'error').mockImplementation(() => {})
+  await restart(options)
+  onTestFinished(() => restart({}))
+  expect(logged).toHaveBeenCalledWith(expect.stringMatching(cause))
+  expect((await post(alice, 'repo.createRecord', write)).status).toBe(503)
+  expect((await get(alice, 'com.atproto.server.getSession')).status).toBe(200)
+  expect(forwarded).toEqual([])
+})
+
+test.each([
+  [/ctx\.authVerifier\.moderator/, (pds) => delete pds.ctx.authVerifier.moderator],
+  [
+    /corsMiddleware/,
+    (pds) => (pds.app._router.stack.find(({ name }) => name === 'corsMiddleware').name = 'renamed'),
+  ],
+])('a PDS that lacks %s stays up, and the namespace answers 503', async (cause, remove) => {
+  vi.spyOn(console, 'error').mockImplementation(() => {})
+  const dataDirectory = join(main.directory, newCollection())
+  mkdirSync(dataDirectory)
+  const settings = {
+    port: await freePort(),
+    devMode: true,
+    dataDirectory,
+    blobstoreDiskLocation: dataDirectory,
+    didPlcUrl: main.env.PDS_DID_PLC_URL,
+    jwtSecret: 'secret',
+    adminPassword: 'secret',
+    plcRotationKeyK256PrivateKeyHex: '11'.repeat(32),
+  }
+  await using pds = await PDS.create(envToCfg(settings), envToSecrets(settings))
+  remove(pds)
+  expect((await installPear(pds)).failure.message).toMatch(cause)
+  await pds.start()
+  const host = { url: `http://localhost:${settings.port}` }
+  expect((await http(host, undefined, 'repo.createRecord', { body: write })).status).toBe(503)
+  expect((await http(host, undefined, 'com.atproto.server.describeServer')).status).toBe(200)
+})
+
+test('the logs hold no record content, token or link', async () => {
+  await main.stop()
+  onTestFinished(() => main.start())
+  const server = await serve(main, {
+    LOG_ENABLED: 'true',
+    LOG_LEVEL: 'trace',
+    NODE_ENV: 'development',
+  })
+  const blob = await alice.pear.uploadBlob(bytesOf(SECRET))
+  await alice.pear.createRecord({ ...write, record: { text: SECRET, blob } })
+  const bad = [
+    { ...write, collection: 'app.bsky.feed.post', record: { text: SECRET, createdAt: SECRET } },
+    { ...write, record: { [SECRET]: 1.5 } },
+    { ...write, record: { $type: SECRET } },
+    `{"record":${SECRET}`,
+  ]
+  for (const body of bad) expect((await post(alice, 'repo.createRecord', body)).status).toBe(400)
+  const { url } = await alice.pear.getBlobUrl(alice.did, blob.ref.$link)
+  expect(await (await fetch(url)).text()).toBe(SECRET)
+  await sleep(100)
+  expect(await server.stop()).toBe(0)
+  expect(server.output).toMatch(
+    /Pear is running[^]*network\.habitat\.repo\.createRecord[^]*\/pear\/blob/,
+  )
+  for (const secret of [SECRET, url.split('/').at(-1), alice.agent.session.accessJwt])
+    expect(server.output).not.toContain(secret)
+})

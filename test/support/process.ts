@@ -1,0 +1,51 @@
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { join } from 'node:path'
+import { onTestFinished } from 'vitest'
+
+export const ROOT = join(import.meta.dirname, '../..')
+export const CLI = join(ROOT, 'dist/src/cli/main.js')
+
+export function run(command, args, options = {}) {
+  return new Promise((resolve) => {
+    execFile(
+      command,
+      args,
+      { ...options, env: { ...process.env, ...options.env } },
+      (error, stdout, stderr) =>
+        resolve({ code: error ? error.code : 0, stdout, output: stdout + stderr }),
+    )
+  })
+}
+
+export const cli = (args, env) => run(process.execPath, [CLI, ...args], { env })
+
+/** Starts a program, and waits until its output matches `ready`. It is killed when the test ends. */
+export async function launch(command, args, { ready, ...options }) {
+  const child = spawn(command, args, {
+    ...options,
+    env: { ...process.env, ...options.env },
+    detached: true,
+  })
+  const exited = once(child, 'close')
+  const server = {
+    pid: child.pid,
+    output: '',
+    async stop(signal = 'SIGTERM') {
+      if (child.exitCode === null && child.signalCode === null) process.kill(-child.pid, signal)
+      return (await exited)[0]
+    },
+  }
+  onTestFinished(() => server.stop('SIGKILL'))
+  await new Promise((resolve, reject) => {
+    const onData = (chunk) => ready.test((server.output += chunk)) && resolve()
+    child.stdout.on('data', onData)
+    child.stderr.on('data', onData)
+    exited.then(() => reject(new Error(`It exited early:\n${server.output}`)))
+  })
+  return server
+}
+
+/** Serves a test host's data from another process. */
+export const serve = (host, env = {}) =>
+  launch(process.execPath, [CLI, 'serve'], { env: { ...host.env, ...env }, ready: /Serving/ })
