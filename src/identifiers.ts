@@ -1,5 +1,6 @@
 import { isValidDid, isValidRecordKey } from '@atproto/syntax'
 import { invalid, invalidCursor } from './errors.js'
+import { BoundedMap } from './util/bounded-map.js'
 import { cliqueOwner } from './wire/ids.js'
 
 // Longer DIDs would overflow a PostgreSQL index entry. A did:web is at most about 270.
@@ -63,9 +64,17 @@ export function parseMicros(datetime: string): number {
   return millis * 1000 + Number(fraction.slice(3, 6).padEnd(3, '0'))
 }
 
+const DAY_MICROS = 86_400e6
+const dates = new BoundedMap<number, string>(4096)
+
+/** Only the date goes through Date, and once: toISOString would be a tenth of the cost of a list. */
 export function formatMicros(micros: number): string {
-  const millis = new Date(Math.floor(micros / 1000)).toISOString()
-  return `${millis.slice(0, -1)}${String(micros % 1000).padStart(3, '0')}Z`
+  const day = Math.floor(micros / DAY_MICROS)
+  if (!dates.has(day)) dates.set(day, new Date(day * 86_400e3).toISOString().slice(0, -13))
+  const sinceMidnight = micros - day * DAY_MICROS
+  const part = (unit: number, count: number, width = 2): string =>
+    String(Math.floor(sinceMidnight / unit) % count).padStart(width, '0')
+  return `${dates.get(day)}${part(3600e6, 24)}:${part(60e6, 60)}:${part(1e6, 60)}.${part(1, 1e6, 6)}Z`
 }
 
 /** Splits a cursor into the sort key of the last item. With no cursor, every part is empty. */

@@ -3,18 +3,19 @@ import { invalid } from '../errors.js'
 import type { Entry } from '../grants/entries.js'
 import type { GrantChange } from '../grants/grant-writer.js'
 import { RawJson } from '../http/respond.js'
-import { parseCollection, parseEntryKey, parseGrantees } from '../identifiers.js'
+import { formatMicros, parseCollection, parseEntryKey, parseGrantees } from '../identifiers.js'
 import type { ReadableRecord } from '../records/record-query.js'
 import { recordUri, toGrantee } from '../wire/ids.js'
 import type { Plain } from '../wire/plain.js'
 
-export function recordJson(record: ReadableRecord, more?: object): RawJson {
-  const { cid, json, grantees } = record
-  return RawJson.with(
-    { uri: recordUri(record), cid, permissions: grantees?.map(toGrantee), ...more },
-    'value',
-    json,
-  )
+/** Written out by hand, since this runs for every listed record. No identifier or time needs escaping. */
+export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'change'): RawJson {
+  const { owner, cid, json, updatedAt, grantees } = record
+  let text = `{"uri":"${recordUri(record)}","cid":"${cid}","value":${json}`
+  if (as === 'listed') text += `,"updatedAt":"${formatMicros(updatedAt)}"`
+  if (as === 'change') text += `,"action":"put","did":"${owner}"`
+  if (grantees) text += `,"permissions":${JSON.stringify(grantees.map(toGrantee))}`
+  return new RawJson(`${text}}`)
 }
 
 export function permissionOf(entry: Entry): Plain<network.habitat.permissions.defs.Permission> {

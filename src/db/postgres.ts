@@ -98,9 +98,10 @@ function createPool(config: pg.ClientConfig, schema: string): pg.Pool {
     types,
     max: POOL_SIZE,
     query_timeout: 30_000,
+    // The schema comes first, because `record` is also a built-in type.
     // Every statement is written for an index. These keep thin statistics from choosing otherwise.
     onConnect: (client) =>
-      client.query(`set search_path = "${schema}"; set jit = off; set enable_seqscan = off;
+      client.query(`set search_path = "${schema}", pg_catalog; set jit = off; set enable_seqscan = off;
         set enable_bitmapscan = off; set enable_hashjoin = off; set enable_mergejoin = off;
         set plan_cache_mode = force_generic_plan`),
   })

@@ -18,11 +18,11 @@ export class RawJson {
 }
 
 export function sendJson(res: ServerResponse, body: unknown): void {
-  const text = body instanceof RawJson ? body.text : JSON.stringify(body)
+  const bytes = Buffer.from(body instanceof RawJson ? body.text : JSON.stringify(body))
   res.setHeader('content-type', 'application/json; charset=utf-8')
-  res.setHeader('content-length', Buffer.byteLength(text))
+  res.setHeader('content-length', bytes.length)
   res.setHeader('cache-control', 'private, no-store')
-  res.end(text)
+  res.end(bytes)
 }
 
 export function sendStream(res: ServerResponse, bytes: AsyncIterable<Uint8Array>): Promise<void> {

@@ -9,7 +9,7 @@ import type { Method } from './method.js'
 import { createRequestMeter } from './metrics.js'
 import { sendError } from './respond.js'
 import { sendBlob } from './send-blob.js'
-import { createXrpcServer } from './xrpc.js'
+import { XrpcMethods } from './xrpc.js'
 
 const PAGES = /^\/pear(\/|\?|$)/
 
@@ -20,9 +20,11 @@ export function createRouter(
   host: Host,
   settings: Settings,
 ): RequestHandler {
-  const server = createXrpcServer(methods, services, host)
+  const xrpc = new XrpcMethods(methods, services, host)
   const serveConsole = settings.console ? createConsoleRoutes(host, services.directory) : undefined
-  const known = new Set<string>(methods.map(({ schema }) => schema.nsid))
+  const known = new Map<string | undefined, Method>(
+    methods.map((method) => [method.schema.nsid, method]),
+  )
   const measure = createRequestMeter()
 
   // Not xrpc-server's error handler: it logs messages, and those can quote a record.
@@ -42,7 +44,7 @@ export function createRouter(
     const token = linkTokenOf(req)
     if (req.method !== 'GET' && req.method !== 'HEAD') return false
     if (token === undefined && !serveConsole) return false
-    await server.globalRateLimiter?.handle({ req, res } as never)
+    await xrpc.limitRate(req, res)
     if (token === undefined) return serveConsole!(req, res)
     measure(BLOB_LINK_PATH, res)
     await sendBlob(req, res, await services.blobLinks.follow(token), true)
@@ -51,13 +53,13 @@ export function createRouter(
 
   return (req, res, next) => {
     if (NAMESPACE.test(req.url)) {
-      const nsid = extractUrlNsid(req.url) ?? ''
-      const method = known.has(nsid) ? nsid : 'unknown'
-      measure(method, res)
-      const done = (error?: unknown): void =>
-        fail(method, res, error ?? new MethodNotImplementedError())
-      if (method === 'unknown') done()
-      else server.routes(req, res, done)
+      const method = known.get(extractUrlNsid(req.url))
+      const name = method?.schema.nsid ?? 'unknown'
+      measure(name, res)
+      const onError = (error?: unknown): void =>
+        fail(name, res, error ?? new MethodNotImplementedError())
+      if (method) xrpc.call(method, req, res, onError).catch(onError)
+      else onError()
     } else if (PAGES.test(req.url)) {
       servePage(req, res).then(
         (isServed) => isServed || next(),

@@ -91,19 +91,11 @@ export class Exporter {
     const blob = await this.db.first(selectBlob, { owner, cid })
     if (!blob) throw blobStoreFailure(new Error(`The blob ${cid} was deleted during the export`))
 
-    const parts: Buffer[] = []
-    let size = 0
     for await (const part of await this.storage.read(owner, blob.storage_key)) {
-      parts.push(part)
-      if ((size += part.length) < BLOB_CHUNK_BYTES) continue
-      let held = Buffer.concat(parts.splice(0))
-      for (; held.length >= BLOB_CHUNK_BYTES; held = held.subarray(BLOB_CHUNK_BYTES)) {
-        yield rawBlock(held.subarray(0, BLOB_CHUNK_BYTES))
+      for (let start = 0; start < part.length; start += BLOB_CHUNK_BYTES) {
+        yield rawBlock(part.subarray(start, start + BLOB_CHUNK_BYTES))
       }
-      parts.push(held)
-      size = held.length
     }
-    if (size > 0) yield rawBlock(Buffer.concat(parts))
   }
 }
 

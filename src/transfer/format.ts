@@ -5,7 +5,7 @@ import { BATCH_ROWS } from '../limits.js'
 
 export const MANIFEST_TYPE = 'network.habitat.repo.exportRepo#manifest'
 export const FORMAT_VERSION = 1
-export const BLOB_CHUNK_BYTES = 1024 * 1024
+export const BLOB_CHUNK_BYTES = 256 * 1024
 
 export interface Block {
   cid: Cid

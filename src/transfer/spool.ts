@@ -5,16 +5,18 @@ import { readCarStream, writeCarStream } from '@atproto/repo'
 import { unavailable } from '../errors.js'
 import type { Block } from './format.js'
 
-const WRITE_BYTES = 128 * 1024
+const WRITE_BYTES = 64 * 1024
 
 /** Joins small chunks, since a CAR has three for each block. */
-export async function* coalesce(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Buffer> {
+export async function* coalesce(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
   let held: Uint8Array[] = []
   let size = 0
   for await (const chunk of chunks) {
-    held.push(chunk)
+    const isLarge = chunk.length >= WRITE_BYTES
+    if (!isLarge) held.push(chunk)
     if ((size += chunk.length) < WRITE_BYTES) continue
-    yield Buffer.concat(held)
+    if (held.length > 0) yield Buffer.concat(held)
+    if (isLarge) yield chunk
     held = []
     size = 0
   }

@@ -9,6 +9,6 @@ export default defineMethod({
   async handle({ caller, params }, { directory, recordReader }) {
     const collection = parseCollection(params.collection)
     const key = { owner: await directory.resolveRepo(params.repo), collection, rkey: params.rkey }
-    return recordJson(await recordReader.get(caller, key, params.includePermissions))
+    return recordJson(await recordReader.get(caller, key, params.includePermissions), 'record')
   },
 })

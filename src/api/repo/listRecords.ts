@@ -4,7 +4,7 @@ import { ifAny, recordJson } from '../shapes.js'
 import { invalidCursor } from '../../errors.js'
 import { defineMethod } from '../../http/method.js'
 import { RawJson } from '../../http/respond.js'
-import { formatMicros, parseCollection, parseMicros } from '../../identifiers.js'
+import { parseCollection, parseMicros } from '../../identifiers.js'
 import { listCursor } from '../../wire/list-order.js'
 
 function parsePosition(cursor: string): { rkey: string; owner: string } {
@@ -26,9 +26,7 @@ export default defineMethod({
       since: params.since && parseMicros(params.since),
     })
     const cursor = hasMore ? listCursor(records.at(-1)!) : undefined
-    const listed = records.map((record) =>
-      recordJson(record, { updatedAt: formatMicros(record.updatedAt) }),
-    )
+    const listed = records.map((record) => recordJson(record, 'listed'))
     return RawJson.with(
       { cursor, unreachable: ifAny(unreachable) },
       'records',

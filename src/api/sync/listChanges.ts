@@ -12,10 +12,9 @@ export default defineMethod({
     parseCollection(params.collection)
     const { changes, unreachable, ...rest } = await liveFeed.listChanges(caller, params, signal)
     const listed = changes.map((change) => {
-      const fields = { action: change.action, did: change.owner }
-      if (change.action === 'put') return recordJson(change, fields)
+      if (change.action === 'put') return recordJson(change, 'change')
       const uri = change.action === 'remove' ? recordUri(change) : undefined
-      return new RawJson(JSON.stringify({ ...fields, uri }))
+      return new RawJson(JSON.stringify({ action: change.action, did: change.owner, uri }))
     })
     return RawJson.with(
       { ...rest, unreachable: ifAny(unreachable) },

@@ -1,0 +1,60 @@
+export function median(values) {
+  return values.toSorted((a, b) => a - b)[values.length >> 1]
+}
+
+export async function throughput(call, ms, connections = 16) {
+  const start = performance.now()
+  let count = 0
+  async function worker() {
+    while (performance.now() - start < ms) {
+      await call()
+      count++
+    }
+  }
+  await Promise.all(Array.from({ length: connections }, worker))
+  return (count * 1000) / (performance.now() - start)
+}
+
+export async function duration(call) {
+  const start = performance.now()
+  await call()
+  return performance.now() - start
+}
+
+/** Samples each in turn, in alternating order, after a warm-up. Resolves to the medians. */
+export async function interleave(samplers, rounds) {
+  const samples = samplers.map(() => [])
+  for (let round = -Math.ceil(rounds / 4); round < rounds; round++) {
+    const order = [...samplers.keys()]
+    for (const index of round % 2 ? order.reverse() : order) {
+      const sample = await samplers[index]()
+      if (round >= 0) samples[index].push(sample)
+    }
+  }
+  return samples.map(median)
+}
+
+export const compareThroughput = (calls, rounds = 21, ms = 500) =>
+  interleave(
+    calls.map((call) => () => throughput(call, ms)),
+    rounds,
+  )
+export const compareLatency = (calls, rounds = 401) =>
+  interleave(
+    calls.map((call) => () => duration(call)),
+    rounds,
+  )
+
+const format = (n) => (n >= 100 ? n.toFixed(0) : n.toFixed(2))
+
+export function report(name, value, unit, { atLeast, atMost }, detail = '') {
+  const isMet = value >= (atLeast ?? -Infinity) && value <= (atMost ?? Infinity)
+  const target = atLeast ? `>= ${atLeast}` : `<= ${atMost}`
+  console.log(
+    `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(8)}${isMet ? 'met   ' : 'MISSED'}  ${detail}`,
+  )
+}
+
+export function reportRatio(name, [a, b], unit, target) {
+  report(name, a / b, 'x', target, `${format(a)} against ${format(b)} ${unit}`)
+}

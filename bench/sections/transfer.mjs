@@ -1,0 +1,72 @@
+import assert from 'node:assert'
+import { randomBytes } from 'node:crypto'
+import { createReadStream, createWriteStream } from 'node:fs'
+import { join } from 'node:path'
+import { pipeline } from 'node:stream/promises'
+import { report } from '../measure.mjs'
+import { Host, NOTES, madeUpDid } from '../rig.mjs'
+import { keyAt, seed } from '../seed.mjs'
+
+const [RECORDS, BLOBS] = [100_000, 100]
+
+export default async function transfer(rig) {
+  const first = await Host.start(rig, 'from')
+  const owner = await first.signUp('owner')
+  const friend = madeUpDid('friend')
+  await seed(first, (as) =>
+    as(owner.did, async ({ record, grant }) => {
+      for (let i = BLOBS; i < RECORDS; i++)
+        await record(keyAt(i)).then(() => grant(keyAt(i), friend))
+    }),
+  )
+  for (let i = 0; i < BLOBS; i++) {
+    const { blob } = await first.call(owner, 'repo.uploadBlob', {
+      body: randomBytes(10_000_000),
+      type: 'video/mp4',
+    })
+    await first.call(owner, 'repo.createRecord', {
+      body: { repo: owner.did, collection: NOTES, record: { blob } },
+    })
+  }
+
+  // New processes, so that memory freed by the uploads cannot hide what the transfer takes.
+  const [from, to] = [await Host.start(rig, 'from'), await Host.start(rig, 'to')]
+  await to.command('addActors', [owner.did])
+  const file = join(rig.directory, 'export.car')
+  const admin = { authorization: `Basic ${btoa('admin:bench')}` }
+  const steps = [
+    [
+      'export',
+      from,
+      async () => pipeline(await from.open(owner, 'repo.exportRepo'), createWriteStream(file)),
+    ],
+    [
+      'import',
+      to,
+      async () => {
+        const counts = await to.call(to.as(owner.did), 'repo.importRepo', {
+          body: createReadStream(file),
+          type: 'application/vnd.ipld.car',
+        })
+        assert.deepEqual([counts.records, counts.blobs], [RECORDS, BLOBS])
+      },
+    ],
+    [
+      'deletion',
+      from,
+      () => from.call(admin, 'com.atproto.admin.deleteAccount', { body: { did: owner.did } }),
+    ],
+  ]
+  for (const [name, host, step] of steps) {
+    const start = Date.now()
+    const { addedMb, longestStallMs } = await host.watch(step)
+    report(
+      `Memory for the ${name} of 100,000 records and 1 GB`,
+      addedMb,
+      ' MB',
+      { atMost: 200 },
+      `${(Date.now() - start) / 1000} s`,
+    )
+    report(`Longest stall in that ${name}`, longestStallMs, ' ms', { atMost: 50 })
+  }
+}
