@@ -34,7 +34,7 @@ export async function interleave(samplers, rounds) {
   return samples.map(median)
 }
 
-export const compareThroughput = (calls, rounds = 21, ms = 500) =>
+export const compareThroughput = (calls, rounds = 11, ms = 1500) =>
   interleave(
     calls.map((call) => () => throughput(call, ms)),
     rounds,

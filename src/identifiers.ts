@@ -61,20 +61,21 @@ export function parseMicros(datetime: string): number {
   const fraction = /\.(\d+)/.exec(datetime)?.[1] ?? ''
   const millis = Date.parse(datetime)
   if (Number.isNaN(millis)) throw invalid('Expected a time such as 2030-01-31T12:00:00Z')
-  return millis * 1000 + Number(fraction.slice(3, 6).padEnd(3, '0'))
+  // Nothing is written before 1970 or after 2250, and in between microseconds are exact.
+  return Math.min(Math.max(millis, 0), 9e12) * 1000 + Number(fraction.slice(3, 6).padEnd(3, '0'))
 }
 
-const DAY_MICROS = 86_400e6
-const dates = new BoundedMap<number, string>(4096)
+const MINUTE_MICROS = 60e6
+const minutes = new BoundedMap<number, string>(10_000)
 
-/** Only the date goes through Date, and once: toISOString would be a tenth of the cost of a list. */
+/** Each minute goes through Date once, since toISOString for every record slows a list. */
 export function formatMicros(micros: number): string {
-  const day = Math.floor(micros / DAY_MICROS)
-  if (!dates.has(day)) dates.set(day, new Date(day * 86_400e3).toISOString().slice(0, -13))
-  const sinceMidnight = micros - day * DAY_MICROS
-  const part = (unit: number, count: number, width = 2): string =>
-    String(Math.floor(sinceMidnight / unit) % count).padStart(width, '0')
-  return `${dates.get(day)}${part(3600e6, 24)}:${part(60e6, 60)}:${part(1e6, 60)}.${part(1, 1e6, 6)}Z`
+  const minute = Math.floor(micros / MINUTE_MICROS)
+  let prefix = minutes.get(minute)
+  if (!prefix) minutes.set(minute, (prefix = new Date(minute * 60_000).toISOString().slice(0, -7)))
+  // The leading 1 keeps the zeros.
+  const digits = String((1e8 + (micros - minute * MINUTE_MICROS)) | 0)
+  return `${prefix}${digits.slice(1, 3)}.${digits.slice(3)}Z`
 }
 
 /** Splits a cursor into the sort key of the last item. With no cursor, every part is empty. */

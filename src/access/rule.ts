@@ -44,6 +44,11 @@ export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
   }
 }
 
+/** Spares each row a lookup of a grantee that the same snapshot has shown to match the reader. */
+export function withMatch(world: World, grantee: Expression<string>): World {
+  return { ...world, isInClique: sql`(e.grantee = ${grantee} or ${world.isInClique})` }
+}
+
 /** The world at an earlier moment, when the collection's history ended at `seq`. */
 export function pastWorld(
   reader: Expression<string>,
@@ -64,19 +69,32 @@ export function pastWorld(
 
 /** The deciding entry as `<effect> <grantee> <rkey>`, or null if no entry matches. */
 export function verdict(target: Target, world: World): RawBuilder<string | null> {
-  const { owner, collection } = target
-  const onRecord = strongestMatch(target, world)
-  const onCollection = strongestMatch({ owner, collection, rkey: sql`''` }, world)
-  return sql`coalesce(${onRecord}, ${onCollection})`
+  return deciding(sql`e.effect || ' ' || e.grantee || ' ' || e.rkey`, target, world)
 }
 
 export function mayRead(target: Target, world: World): RawBuilder<boolean> {
   const isOwner = sql`${text(target.owner)} = ${text(world.reader)}`
-  return sql`(${isOwner} or substr(coalesce(${verdict(target, world)}, ''), 1, 5) = 'allow')`
+  return sql`(${isOwner} or coalesce(${deciding(sql`e.effect`, target, world)}, 'deny') = 'allow')`
+}
+
+/** `answer` must start with the entry's effect. */
+function deciding(
+  answer: Expression<string>,
+  target: Target,
+  world: World,
+): RawBuilder<string | null> {
+  const { owner, collection } = target
+  const onRecord = strongestMatch(answer, target, world)
+  const onCollection = strongestMatch(answer, { owner, collection, rkey: sql`''` }, world)
+  return sql`coalesce(${onRecord}, ${onCollection})`
 }
 
 // 'deny' sorts after 'allow', so max() lets a deny win.
-function strongestMatch(target: Target, world: World): RawBuilder<string | null> {
+function strongestMatch(
+  answer: Expression<string>,
+  target: Target,
+  world: World,
+): RawBuilder<string | null> {
   // Two index lookups, so that entries for other DIDs cost nothing.
   const namesReader = [
     sql`e.grantee = ${world.reader}`,
@@ -85,11 +103,11 @@ function strongestMatch(target: Target, world: World): RawBuilder<string | null>
   const matches = world.entries.flatMap(({ table, isPresent }) =>
     namesReader.map(
       (names) => sql`
-        select e.effect || ' ' || e.grantee || ' ' || e.rkey as verdict from ${sql.table(table)} e
+        select ${answer} as answer from ${sql.table(table)} e
         where e.owner = ${target.owner} and e.collection = ${target.collection}
           and e.rkey = ${target.rkey} and ${isPresent} and ${names}
           and (e.expires_at is null or e.expires_at > ${world.time})`,
     ),
   )
-  return sql`(select max(verdict) from (${sql.join(matches, sql` union all `)}) matching)`
+  return sql`(select max(answer) from (${sql.join(matches, sql` union all `)}) matching)`
 }

@@ -52,6 +52,7 @@ export class Viewpoints {
 
   async through(reader: string, grants: ForeignGrant[], askRemote = true): Promise<Viewpoint> {
     const viewpoint = plainViewpoint(reader)
+    if (grants.length === 0) return viewpoint
     const settle = async ([clique, granted]: [string, ForeignGrant[]]): Promise<void> => {
       const location = await this.directory.locateIfHosted(cliqueOwner(clique))
       if (location?.at === 'here') {

@@ -146,7 +146,7 @@ function execute<P extends object>(
   args: P,
 ): Promise<pg.QueryResult> {
   const { name, text, bind } = statement.compile('postgres')
-  return query(client, { name, text, values: bind(args) })
+  return query(client, { name, text, values: bind(args) as unknown[] })
 }
 
 function query(client: Queryable, config: pg.QueryConfig): Promise<pg.QueryResult> {

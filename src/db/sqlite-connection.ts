@@ -11,6 +11,7 @@ const BUSY_LIMIT_MS = 10_000
 
 export class SqliteConnection implements Reader {
   readonly #prepared = new Map<string, BetterSqlite.Statement>()
+  readonly #columns = new Map<string, string[]>()
   readonly native: BetterSqlite.Database
 
   constructor(driverPath: string, location: string) {
@@ -22,13 +23,13 @@ export class SqliteConnection implements Reader {
   async all<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R[]> {
     const { text, bind } = statement.compile('sqlite')
     const values = bind(args)
-    return this.#attempt(() => this.#prepare(text).all(values) as R[])
+    return this.#attempt(() => this.#rows(text, values) as R[])
   }
 
   async first<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R | undefined> {
     const { text, bind } = statement.compile('sqlite')
     const values = bind(args)
-    return this.#attempt(() => this.#prepare(text).get(values) as R | undefined)
+    return this.#attempt(() => this.#prepare(text).raw(false).get(values) as R | undefined)
   }
 
   async run<P extends object>(statement: Statement<P, unknown>, args: P): Promise<number> {
@@ -43,6 +44,23 @@ export class SqliteConnection implements Reader {
 
   async pragma(text: string): Promise<unknown> {
     return this.#attempt(() => this.native.pragma(text, { simple: true }))
+  }
+
+  // The driver's own row objects are dictionaries, which are slow both to make and to read.
+  #rows(text: string, values: object): object[] {
+    const prepared = this.#prepare(text)
+    const rows = prepared.raw(true).all(values) as unknown[][]
+    if (!this.#columns.has(text))
+      this.#columns.set(
+        text,
+        prepared.columns().map(({ name }) => name),
+      )
+    const columns = this.#columns.get(text)!
+    return rows.map((cells) => {
+      const row: Record<string, unknown> = {}
+      for (let i = 0; i < columns.length; i++) row[columns[i]!] = cells[i]
+      return row
+    })
   }
 
   #prepare(text: string): BetterSqlite.Statement {

@@ -23,7 +23,8 @@ export type Slots<P> = { [K in keyof P]-?: RawBuilder<P[K]> }
 export interface Compiled {
   name: string
   text: string
-  bind(args: object): unknown[]
+  /** An array for PostgreSQL, and an object for SQLite. */
+  bind(args: object): object
 }
 
 /** A query that Kysely builds once for each dialect, and that each connection prepares once. */
@@ -68,16 +69,37 @@ export function statement<P extends object, R>(
     const db = BUILDERS[dialect]
     const { sql: text, parameters } = build(slots as Slots<P>, db, dialect).compile(db)
     if (parameters.includes(undefined)) throw new Error(`A placeholder has no name in: ${text}`)
-    const bind = (args: object): unknown[] =>
-      parameters.map((parameter) => {
-        if (!(parameter instanceof Slot)) return parameter
-        const value = (args as Record<string, unknown>)[parameter.name]
-        if (value === undefined) throw new Error(`No value for ${parameter.name} in: ${text}`)
-        return Array.isArray(value) ? JSON.stringify(value) : value
-      })
-    return { name, text, bind }
+    return { name, ...(dialect === 'sqlite' ? byName : byPosition)(text, parameters) }
   }
   return { compile: (dialect) => (compiled[dialect] ??= compile(dialect)) }
+}
+
+function byPosition(text: string, parameters: readonly unknown[]): Omit<Compiled, 'name'> {
+  return { text, bind: (args) => parameters.map((parameter) => valueOf(parameter, args)) }
+}
+
+// The access rule repeats its few arguments dozens of times, and SQLite binds a name only once.
+function byName(text: string, parameters: readonly unknown[]): Omit<Compiled, 'name'> {
+  const names = parameters.map((parameter, i) =>
+    parameter instanceof Slot ? parameter.name : `constant${i}`,
+  )
+  const distinct = [...new Map(names.map((name, i) => [name, parameters[i]]))]
+  let position = 0
+  return {
+    text: text.replaceAll('?', () => `@${names[position++]}`),
+    bind(args) {
+      const values: Record<string, unknown> = {}
+      for (const [name, parameter] of distinct) values[name] = valueOf(parameter, args)
+      return values
+    },
+  }
+}
+
+function valueOf(parameter: unknown, args: object): unknown {
+  if (!(parameter instanceof Slot)) return parameter
+  const value = (args as Record<string, unknown>)[parameter.name]
+  if (value === undefined) throw new Error(`A statement has no value for ${parameter.name}`)
+  return Array.isArray(value) ? JSON.stringify(value) : value
 }
 
 /** Types a placeholder where PostgreSQL cannot. In a LIMIT, it stops SQLite from planning anew. */

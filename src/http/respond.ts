@@ -13,7 +13,10 @@ export class RawJson {
   }
 
   static list(items: RawJson[]): string {
-    return `[${items.map(({ text }) => text).join()}]`
+    // Unlike join, this copies nothing until the whole answer is turned into bytes.
+    let text = ''
+    for (const item of items) text += text === '' ? item.text : `,${item.text}`
+    return `[${text}]`
   }
 }
 

@@ -57,7 +57,14 @@ export class XrpcMethods {
     }
     if ('input' in schema && schema.input.encoding === 'application/json')
       await readJsonBody(req, res)
-    this.#server.routes(req, res, fail)
+    // Only the check of the parameters runs before this returns. It makes an error for each absent one.
+    const { stackTraceLimit } = Error
+    Error.stackTraceLimit = 0
+    try {
+      this.#server.routes(req, res, fail)
+    } finally {
+      Error.stackTraceLimit = stackTraceLimit
+    }
   }
 
   /** Counts a request that is not a call against the same limit for its address. */

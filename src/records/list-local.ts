@@ -44,19 +44,21 @@ export async function listLocal(
   const pause = query.includePermissions ? pacer() : undefined
   let bytes = 0
   for (const { owner, rkey, cid, json, size, updated_at } of rows.slice(0, query.limit)) {
-    const key = { owner, collection, rkey }
-    const grantees = query.includePermissions ? await allowedGrantees(tx, key) : undefined
+    const grantees = query.includePermissions
+      ? await allowedGrantees(tx, { owner, collection, rkey })
+      : undefined
     bytes += size + granteeBytes(grantees)
     if (bytes > LIMITS.pageBytes && records.length > 0) break
-    const value = json ?? (await readRecord(tx, viewpoint, key)).record!.json
+    const value =
+      json ?? (await readRecord(tx, viewpoint, { owner, collection, rkey })).record!.json
     records.push({ owner, collection, rkey, cid, json: value, updatedAt: updated_at, grantees })
     if (pause) await pause()
   }
   return { records, hasMore: rows.length > records.length }
 }
 
-export function granteeBytes(grantees: string[] = []): number {
-  return grantees.reduce((bytes, grantee) => bytes + grantee.length + 60, 0)
+export function granteeBytes(grantees?: string[]): number {
+  return grantees?.reduce((bytes, grantee) => bytes + grantee.length + 60, 0) ?? 0
 }
 
 /** Opens streams in the order of their heads, and stops at the first that starts past the page. */
@@ -96,14 +98,18 @@ async function mergeStreams(
       grantee,
       except,
     })
-    rows = rows
-      .concat(found.map((row) => Object.assign(row, { owner })))
-      .sort(compare)
-      .filter((row, index, sorted) => index === 0 || compare(sorted[index - 1]!, row) !== 0)
-      .slice(0, common.limit)
+    for (const row of found as Row[]) row.owner = owner
+    rows = mergeSorted(rows, found as Row[], compare).slice(0, common.limit)
     await pause()
   }
   return rows
+}
+
+/** A record that two grants reach is in both, and is kept once. */
+function mergeSorted(a: Row[], b: Row[], compare: (a: Row, b: Row) => number): Row[] {
+  if (a.length === 0) return b
+  const sorted = a.concat(b).sort(compare)
+  return sorted.filter((row, index) => index === 0 || compare(sorted[index - 1]!, row) !== 0)
 }
 
 async function chooseSource(

@@ -1,6 +1,6 @@
 // A stream is an index range, in key order, that holds records which a reader may be allowed.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { type Viewpoint, mayRead, presentWorld } from '../access/rule.js'
+import { type Viewpoint, mayRead, presentWorld, withMatch } from '../access/rule.js'
 import { matchingShares } from '../access/shares.js'
 import { type Slots, type Statement, int, itemsOf, statement } from '../db/statement.js'
 
@@ -31,6 +31,7 @@ interface Range extends Viewpoint {
 
 export interface StreamQuery extends Range {
   owner: string
+  /** The stream's grantee, from `selectStreams` in the same snapshot. */
   grantee: string
   /** A key to leave out, or empty. */
   except: string
@@ -86,7 +87,7 @@ function selectRows(
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
           and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}
           and r.updated_at + 0 > ${p.since} and r.taken_down = 0
-          and ${mayRead(target, presentWorld(p, dialect))}
+          and ${mayRead(target, withMatch(presentWorld(p, dialect), p.grantee))}
         order by ${key} ${direction} limit ${int(p.limit)}`
     }),
   )

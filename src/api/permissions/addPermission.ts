@@ -1,4 +1,5 @@
 import { network } from '../../../codegen/index.js'
+import { parseMicros } from '../../identifiers.js'
 import { parseGrantChange } from '../shapes.js'
 import { defineMethod } from '../../http/method.js'
 
@@ -7,7 +8,7 @@ export default defineMethod({
   access: 'activeOwner',
   writePoints: () => 1,
   async handle({ caller, input }, { grantWriter }) {
-    const expiresAt = input.expiresAt && Date.parse(input.expiresAt)
+    const expiresAt = input.expiresAt && Math.floor(parseMicros(input.expiresAt) / 1000)
     await grantWriter.add(caller, { ...parseGrantChange(input), expiresAt })
   },
 })

@@ -1,0 +1,37 @@
+// Small mechanical changes to the access rule and the auth code, in TypeScript and in their SQL.
+import { readFileSync } from 'node:fs'
+
+/** Each file with the tests that should notice, the likeliest first. */
+const TARGETS = {
+  'src/access/rule.ts': ['permissions', 'sync', 'histories', 'federation'],
+  'src/auth/authenticator.ts': ['auth', 'oauth'],
+  'src/auth/service-tokens.ts': ['auth', 'federation'],
+  'src/auth/signature.ts': ['auth', 'federation'],
+  'src/auth/scopes.ts': ['oauth'],
+  'src/auth/confinement.ts': ['oauth'],
+}
+
+const OPERATORS = [
+  [/ === /g, ' !== '],
+  [/ !== /g, ' === '],
+  [/ && /g, ' || '],
+  [/ \|\| (?!')(?!e\.)/g, ' && '],
+  [/(?<=\bif \().*(?=\) (\{$|throw|return))/gm, 'false'],
+  [/ <= (?=\$)/g, ' < '],
+  [/ > (?=\$)/g, ' < '],
+  [/(?<=\b(?:and|where) )[cem]\.\w+ (?:=|>|<) (?:\$\{[\w.]+\}|[\w.]+|'[^']*')/g, 'true'],
+  [/(?<=\band )\$\{(?:isPresent|names|world\.isInClique)\}/g, 'true'],
+]
+
+export function mutants() {
+  return Object.entries(TARGETS).flatMap(([file, tests]) => {
+    const code = readFileSync(file, 'utf8')
+    return OPERATORS.flatMap(([pattern, text]) =>
+      [...code.matchAll(pattern)].map(({ 0: found, index }) => ({
+        name: `${file}:${code.slice(0, index).split('\n').length} "${found.trim()}" to "${text.trim()}"`,
+        mutation: { file, start: index, end: index + found.length, text },
+        runs: tests.map((test) => [`test/${test}.test.ts`]),
+      })),
+    )
+  })
+}

@@ -1,0 +1,104 @@
+import { PearClient } from 'pear-pds/client'
+import { freePort } from 'pear-pds/testing'
+import { describe, expect, test } from 'vitest'
+import { bearer, listed, outcome, reads, sleep } from '../support/helpers.js'
+import { ManualReplica } from '../support/history.js'
+import { serve } from '../support/process.js'
+import { STORES, stoppedHost } from './stores.js'
+
+const collection = 'com.example.note'
+
+/** Each account as a pair: calling the first process, and calling the second. */
+async function twoProcesses(url) {
+  const { host, ...accounts } = await stoppedHost(url, { PEAR_QUOTA_BYTES: '200000' })
+  const port = await freePort()
+  await Promise.all([serve(host), serve(host, { PDS_PORT: port })])
+  const onSecond = (account) => {
+    const fetchHandler = (path, init) =>
+      fetch(`http://localhost:${port}${path}`, {
+        ...init,
+        headers: { ...init.headers, ...bearer(account) },
+      })
+    return { ...account, pear: new PearClient({ did: account.did, fetchHandler }) }
+  }
+  return Object.fromEntries(
+    Object.entries(accounts).map(([name, account]) => [name, [account, onSecond(account)]]),
+  )
+}
+
+describe.each(STORES)('two processes on %s', (_, url) => {
+  test('no read that starts after a revocation gets through', async () => {
+    const { alice, bob } = await twoProcesses(url)
+    const grantee = bob[0].did
+    let readsAfter = 0
+    for (let round = 0; round < 60; round++) {
+      const { pear, did } = alice[round % 2]
+      const key = { collection: `${collection}${round}`, rkey: 'a' }
+      const blob = await pear.uploadBlob(new Uint8Array([round]))
+      const { uri, clique } = await pear.createRecord({
+        ...key,
+        record: { blob },
+        grantees: [grantee],
+        createGranteesClique: true,
+      })
+      const ways = bob.flatMap((reader) => [
+        async () => (await reads(reader, uri)) === 'ok',
+        async () => (await listed(reader, key.collection)).length > 0,
+        async () => (await outcome(reader.pear.getBlob(did, blob.ref.$link))) === 'ok',
+      ])
+      for (const getsThrough of ways) expect(await getsThrough()).toBe(true)
+      let isRevoked = false
+      const racing = ways.map(async (getsThrough) => {
+        while (!isRevoked) await getsThrough()
+        expect(await getsThrough()).toBe(false)
+        readsAfter++
+      })
+      const revocations = [
+        () => pear.removeMembers(clique, [grantee]),
+        () => pear.addPermission({ ...key, grantees: [grantee], effect: 'deny' }),
+        () => pear.deleteClique(clique),
+      ]
+      await revocations[round % 3]()
+      isRevoked = true
+      await Promise.all(racing)
+    }
+    expect(readsAfter).toBe(360)
+  })
+
+  test('one swap wins, and the quota holds', async () => {
+    const { alice, carol } = await twoProcesses(url)
+    for (let round = 0; round < 10; round++) {
+      const { cid } = await alice[0].pear.putRecord({ collection, rkey: 'a', record: { round } })
+      const swaps = Array.from({ length: 16 }, (_, n) =>
+        outcome(
+          alice[n % 2].pear.putRecord({ collection, rkey: 'a', record: { n }, swapRecord: cid }),
+        ),
+      )
+      expect((await Promise.all(swaps)).filter((result) => result === 'ok')).toHaveLength(1)
+    }
+    const writes = Array.from({ length: 40 }, (_, n) =>
+      outcome(carol[n % 2].pear.createRecord({ collection, record: { text: 'x'.repeat(19_000) } })),
+    )
+    expect((await Promise.all(writes)).filter((result) => result === 'ok')).toHaveLength(10)
+  })
+
+  test("a waiter wakes for the other's write, and the feed skips none of many at once", async () => {
+    const { alice, bob, carol } = await twoProcesses(url)
+    const share = (owner) =>
+      owner.pear.createRecord({ collection, record: {}, grantees: [bob[0].did] })
+    const replica = new ManualReplica(bob[1], { collection, limit: 7 })
+    const page = replica.page({ waitMs: 25_000 })
+    await sleep(300)
+    await share(alice[0])
+    expect((await Promise.race([page, sleep(15_000, {}, { ref: false })])).changes).toHaveLength(1)
+
+    let isWriting = true
+    const writers = [...alice, ...carol, ...alice, ...carol].map(async (owner) => {
+      for (let i = 0; i < 50; i++) await share(owner)
+    })
+    void Promise.allSettled(writers).then(() => (isWriting = false))
+    while (isWriting) await replica.page()
+    await replica.catchUp()
+    expect(replica.held.size).toBe(401)
+  })
+})

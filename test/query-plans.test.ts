@@ -1,0 +1,129 @@
+import { join } from 'node:path'
+import Sqlite from 'better-sqlite3'
+import pg from 'pg'
+import { expect, test, vi } from 'vitest'
+import { bytesOf, inMs, isPostgres, listed, sleep, useNetwork } from './support/helpers.js'
+import { ManualReplica } from './support/history.js'
+
+const { accounts, hosts } = await useNetwork()
+const { alice, bob, carol } = accounts
+const collection = 'com.example.note'
+
+async function hotPaths() {
+  const clique = await alice.pear.createClique({ members: [bob.did] })
+  const foreign = await carol.pear.createClique({ members: [alice.did, bob.did] })
+  const blob = await alice.pear.uploadBlob(bytesOf('bytes'))
+  const replica = new ManualReplica(bob, { collection, limit: 1 })
+  for (const [rkey, grantee] of [
+    ['a', clique],
+    ['b', foreign],
+    ['c', bob.did],
+  ]) {
+    await bob.pear.getRecord(
+      (await alice.pear.putRecord({ collection, rkey, record: { blob }, grantees: [grantee] })).uri,
+    )
+  }
+  await bob.pear.getBlob(alice.did, blob.ref.$link)
+  await replica.page()
+  await alice.pear.addPermission({
+    collection,
+    rkey: 'c',
+    grantees: [bob.did],
+    expiresAt: inMs(500),
+  })
+  await replica.catchUp()
+  for (const reader of [alice, bob]) {
+    for (const params of [
+      { limit: 1 },
+      { reverse: true, includePermissions: true },
+      { since: inMs(-9000) },
+    ])
+      await listed(reader, collection, params)
+  }
+  await sleep(500)
+  await alice.pear.deleteRecord({ collection, rkey: 'a' })
+  await alice.pear.removeMembers(clique, [bob.did])
+  await replica.catchUp()
+}
+
+/** Each resolves to the table reads of every statement that `work` ran, with the columns that an index narrows. */
+async function sqliteReads(work) {
+  const db = new Sqlite(join(hosts.main.directory, 'pear.sqlite'), { readonly: true })
+  const spies = ['all', 'get', 'run'].map((name) =>
+    vi.spyOn(Object.getPrototypeOf(db.prepare('select 1')), name),
+  )
+  await work()
+  const calls = spies.flatMap(({ mock }) =>
+    mock.contexts.map((statement, i) => [statement, mock.calls[i][0]]),
+  )
+  vi.restoreAllMocks()
+  const own = calls.filter(
+    ([{ database, source }, args]) =>
+      database.name === db.name && args && !source.includes('signal'),
+  )
+  return [...new Map(own.map(([{ source }, args]) => [source, args]))].flatMap(([text, args]) => {
+    const plan = db
+      .prepare(`explain query plan ${text}`)
+      .all(args)
+      .map(({ detail }) => detail)
+    const subqueries = plan.map((step) => /^(?:CO-ROUTINE|MATERIALIZE) (\S+)/.exec(step)?.[1])
+    return plan
+      .filter(
+        (step) =>
+          /^(SCAN|SEARCH) /.test(step) &&
+          !/VIRTUAL TABLE|CONSTANT ROW/.test(step) &&
+          !subqueries.includes(step.split(' ')[1]),
+      )
+      .map((step) => ({
+        text,
+        step,
+        columns: step.includes('AUTOMATIC') ? [] : (step.match(/\w+(?=[=<>])/g) ?? []),
+      }))
+  })
+}
+
+async function postgresReads(work) {
+  const spy = vi.spyOn(pg.Client.prototype, 'query')
+  await work()
+  const calls = new Map(
+    spy.mock.calls.flatMap(([config], i) =>
+      config.name ? [[config.name, [config, spy.mock.contexts[i]]]] : [],
+    ),
+  )
+  spy.mockRestore()
+  const nodes = (node) => [node, ...(node.Plans ?? []).flatMap(nodes)]
+  const reads = []
+  for (const [name, [{ text, values }, client]] of calls) {
+    const args = values.map((value) => (value === null ? 'null' : pg.escapeLiteral(String(value))))
+    const { rows } = await client.query(`explain (format json) execute ${name}(${args.join()})`)
+    for (const node of nodes(rows[0]['QUERY PLAN'][0].Plan).filter(
+      (one) => one['Relation Name'] && one['Node Type'] !== 'ModifyTable',
+    )) {
+      const condition = node['Index Cond'] ?? ''
+      reads.push({
+        text,
+        step: `${node['Index Name']} ${condition}`,
+        columns: condition.match(/(?<=\()\w+(?= [=<>])/g) ?? [],
+      })
+    }
+  }
+  return reads
+}
+
+test('every hot query reads through an index that narrows it to less than a collection', async () => {
+  await hosts.main.pear.sweep()
+  const reads = await (isPostgres ? postgresReads : sqliteReads)(hotPaths)
+  expect(reads.length).toBeGreaterThan(100)
+  // These have one row for an owner or a collection, or are meant to be read whole.
+  const isSmall = ({ step }) =>
+    /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox/.test(
+      step,
+    )
+  const isNarrow = (read) =>
+    read.columns.some((column) => isSmall(read) || !['owner', 'collection'].includes(column))
+  expect(
+    reads
+      .filter((read) => !isNarrow(read))
+      .map(({ step, text }) => `${step}: ${text.slice(0, 200)}`),
+  ).toEqual([])
+})
