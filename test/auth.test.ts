@@ -143,6 +143,22 @@ describe('service tokens', () => {
     expectRefusal(await readOf(bob, token), 403, /with their session/)
   })
 
+  test('one from an account of this host is refused also when its DID names another address', async () => {
+    const owner = await newAccount(main)
+    const { plcClient, plcRotationKey, idResolver } = main.pds.ctx
+    await plcClient.updatePds(
+      owner.did,
+      plcRotationKey,
+      `http://127.0.0.1:${new URL(main.url).port}`,
+    )
+    await idResolver.did.resolve(owner.did, true)
+    expectRefusal(
+      await readOf(alice, await serviceToken(owner, main.did, 'repo.getRecord')),
+      403,
+      /with their session/,
+    )
+  })
+
   test('one cannot write or manage, and a session cannot notify', async () => {
     const body = { repo: carol.did, collection, record: {} }
     expectRefusal(

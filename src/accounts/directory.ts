@@ -102,7 +102,7 @@ export class Directory {
     const interval = known?.movedTo ? RETURN_CHECK_MS : MOVE_CHECK_MS
     if (!this.#isCheckingMove && Date.now() - (known?.at ?? 0) > interval) {
       this.#isCheckingMove = true
-      void this.#checkMove(did).then(() =>
+      void Promise.allSettled([this.#checkMove(did)]).then(() =>
         setTimeout(() => (this.#isCheckingMove = false), 100).unref(),
       )
     }
@@ -110,16 +110,16 @@ export class Directory {
   }
 
   async #checkMove(did: string): Promise<void> {
-    const cached = await this.host.identities.resolve(did).catch(() => undefined)
     // A cached document that names another host may be from before the account came here.
-    const movedTo = cached?.origin === this.host.origin ? undefined : await this.#movedTo(did)
+    const movedTo = (await this.#movedTo(did, false)) && (await this.#movedTo(did))
     this.#moveChecks.set(did, { at: Date.now(), movedTo })
   }
 
-  /** From the latest DID document, or failing that from the last that was seen. */
-  async #movedTo(did: string): Promise<string | undefined> {
-    const identity = await this.host.identities.resolve(did, true).catch(() => undefined)
-    const origin = identity ? identity.origin : this.#moveChecks.get(did)?.movedTo
-    return origin === this.host.origin ? undefined : origin
+  /** If the DID cannot be resolved, what was seen last still holds. */
+  async #movedTo(did: string, force = true): Promise<string | undefined> {
+    const { identities } = this.host
+    const identity = await identities.resolve(did, force).catch(() => undefined)
+    if (!identity) return this.#moveChecks.get(did)?.movedTo
+    return (await identities.namesThisHost(did, identity)) ? undefined : identity.origin
   }
 }

@@ -9,7 +9,7 @@ import { verifySignature } from './signature.js'
 /** Verifies the tokens with which accounts on other hosts call this one. */
 export class ServiceTokens {
   constructor(
-    private readonly host: Pick<Host, 'serviceDid' | 'origin' | 'identities'>,
+    private readonly host: Pick<Host, 'serviceDid' | 'identities'>,
     private readonly directory: Directory,
   ) {}
 
@@ -41,7 +41,7 @@ export class ServiceTokens {
   }
 
   async #namesThisHost(did: string, force: boolean): Promise<boolean> {
-    return (await this.#resolve(did, force)).origin === this.host.origin
+    return this.host.identities.namesThisHost(did, await this.#resolve(did, force))
   }
 
   async #resolve(did: string, force: boolean): Promise<Identity> {

@@ -85,12 +85,13 @@ export class LooseObjects {
         sourceError = error
       }
     }
-    try {
-      await this.storage.put(owner, storageKey, Readable.from(measure(), { objectMode: false }))
-      if (sourceError) throw sourceError
-    } catch (error) {
+    const bytes = Readable.from(measure(), { objectMode: false })
+    const failure = await this.storage
+      .put(owner, storageKey, bytes)
+      .then(() => sourceError, blobStoreFailure)
+    if (failure) {
       await this.discard({ owner, storageKey })
-      throw sourceError ?? blobStoreFailure(error)
+      throw failure
     }
     return { owner, storageKey, size, cid: cidForRawHash(hash.digest()).toString() }
   }

@@ -8,6 +8,7 @@ const NEEDED_FUNCTIONS = [
   'ctx.accountManager.getAccounts',
   'ctx.actorStore.destroy',
   'ctx.actorStore.exists',
+  'ctx.actorStore.keypair',
   'ctx.actorStore.read',
   'ctx.actorStore.transact',
   'ctx.authVerifier.authorization',

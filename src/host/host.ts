@@ -48,18 +48,20 @@ export interface Host extends StoreHome {
 
 export function createHost(ctx: AppContext, pds: PdsModule): Host {
   assertCompatible(ctx, pds)
+  const { origin } = new URL(ctx.cfg.service.publicUrl)
+  const accounts = new Accounts(ctx)
   const blobStorage = new BlobStorage(ctx)
   return {
     serviceDid: ctx.cfg.service.did,
-    origin: new URL(ctx.cfg.service.publicUrl).origin,
+    origin,
     blobUploadLimit: ctx.cfg.service.blobUploadLimit,
     accountDbLocation: ctx.cfg.db.accountDbLoc,
     sqliteDriverPath: pds.sqliteDriverPath,
     log: pds.exports.httpLogger.child({ extension: 'pear' }),
     rateLimits: rateLimitsOf(ctx),
-    accounts: new Accounts(ctx),
+    accounts,
     deletions: new Deletions(ctx),
-    identities: new Identities(ctx),
+    identities: new Identities(ctx, origin, accounts),
     credentials: new Credentials(ctx.authVerifier),
     blobStorage,
     stockBlobs: new StockBlobs(ctx, blobStorage),

@@ -1,7 +1,9 @@
 import { getDidKeyFromMultibase } from '@atproto/identity'
 import { type DidDocument, getHandle, getPdsEndpoint, getSigningKey } from '@atproto/common-web'
 import type { AppContext } from '@atproto/pds'
+import type { DidString } from '@atproto/syntax'
 import { BoundedMap } from '../util/bounded-map.js'
+import type { Accounts } from './accounts.js'
 
 export interface Identity {
   document: DidDocument
@@ -27,7 +29,11 @@ const FORCED_REUSE_MS = 250
 export class Identities {
   readonly #lookups = new BoundedMap<string, Lookup>(20_000)
 
-  constructor(private readonly ctx: AppContext) {}
+  constructor(
+    private readonly ctx: AppContext,
+    private readonly origin: string,
+    private readonly accounts: Accounts,
+  ) {}
 
   /** Undefined if the DID has no document. Rejects if that cannot be found out. */
   resolve(did: string, force = false): Promise<Identity | undefined> {
@@ -41,6 +47,14 @@ export class Identities {
     const forget = (): void => void this.#lookups.delete(did)
     result.then((identity) => identity ?? forget(), forget)
     return result
+  }
+
+  /** Whether the document names this host: by its address, or under another by a key that is kept here. */
+  async namesThisHost(did: string, { origin, signingKey }: Identity): Promise<boolean> {
+    if (origin === this.origin) return true
+    if (!(await this.accounts.get(did))) return false
+    const keypair = await this.ctx.actorStore.keypair(did as DidString).catch(() => undefined)
+    return keypair !== undefined && keypair.did() === signingKey
   }
 
   async resolveHandle(handle: string): Promise<string | undefined> {

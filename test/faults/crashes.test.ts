@@ -57,7 +57,10 @@ describe.each(STORES)('on %s', (_, url) => {
       const load = [writeBatches, shareAndRevoke].flatMap((work) =>
         [0, 1, 2].map((worker) => untilKilled(() => work(worker))),
       )
-      await sleep(20 + random.int(400))
+      await expect
+        .poll(() => acknowledged.length * revoked.length, { interval: 5 })
+        .toBeGreaterThan(0)
+      await sleep(random.int(250))
       await server.stop('SIGKILL')
       await Promise.all(load)
       server = await serve(host)
@@ -78,7 +81,7 @@ describe.each(STORES)('on %s', (_, url) => {
       totals.revocations += revoked.length
     }
     expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){4}$/)
-    expect(Math.min(totals.batches, totals.revocations)).toBeGreaterThan(0)
+
     console.log(
       `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations`,
     )
