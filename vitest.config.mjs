@@ -19,6 +19,8 @@ export default defineConfig({
   },
   test: {
     maxWorkers: 2,
+    // The cache would hand a later run the file with its guard off.
+    fsModuleCache: false,
     expect: { poll: { timeout: 15_000 } },
     projects: [
       project('main', ['test/*.test.ts'], 120_000),

@@ -64,8 +64,8 @@ test('agent.call works with the exported documents, and every answer is valid by
     )
     const headers = id.includes('operator') ? { authorization: admin(hosts.main) } : {}
     const { json } = await http(hosts.main, alice, id, { params, headers })
-    if (defs.main.output.schema)
-      expect(() => agent.lex.assertValidXrpcOutput(id, json), id).not.toThrow()
+    if (!defs.main.output.schema) continue
+    expect(() => agent.lex.assertValidXrpcOutput(id, json), id).not.toThrow()
   }
 })
 

@@ -1,12 +1,12 @@
 // Small mechanical changes to the access rule and the auth code, in TypeScript and in their SQL.
 import { readFileSync } from 'node:fs'
 
-/** Each file with the tests that should notice, the likeliest first. */
+/** Each file with the tests that should notice, the likeliest first. A second word picks by title. */
 const TARGETS = {
-  'src/access/rule.ts': ['permissions', 'sync', 'histories', 'federation'],
+  'src/access/rule.ts': ['permissions', 'histories', 'sync'],
   'src/auth/authenticator.ts': ['auth', 'oauth'],
-  'src/auth/service-tokens.ts': ['auth', 'federation'],
-  'src/auth/signature.ts': ['auth', 'federation'],
+  'src/auth/service-tokens.ts': ['auth', 'federation did:web'],
+  'src/auth/signature.ts': ['auth', 'federation did:web'],
   'src/auth/scopes.ts': ['oauth'],
   'src/auth/confinement.ts': ['oauth'],
 }
@@ -30,7 +30,9 @@ export function mutants() {
       [...code.matchAll(pattern)].map(({ 0: found, index }) => ({
         name: `${file}:${code.slice(0, index).split('\n').length} "${found.trim()}" to "${text.trim()}"`,
         mutation: { file, start: index, end: index + found.length, text },
-        runs: tests.map((test) => [`test/${test}.test.ts`]),
+        runs: tests
+          .map((test) => test.split(' '))
+          .map(([name, title = '.']) => [`test/${name}.test.ts`, '-t', title]),
       })),
     )
   })

@@ -5,6 +5,7 @@ import { denied, forbidden, invalid, unauthorized, upstreamFailure } from '../er
 import type { AccountStatus } from '../host/accounts.js'
 import type { Host } from '../host/host.js'
 import { parseDid } from '../identifiers.js'
+import { Backoff } from '../util/backoff.js'
 import { BoundedMap } from '../util/bounded-map.js'
 
 export type Location =
@@ -33,6 +34,7 @@ export function repoInactive(status: AccountStatus): XRPCError {
 /** Knows which host holds whose data. */
 export class Directory {
   readonly #moveChecks = new BoundedMap<string, { at: number; movedTo?: string }>(50_000)
+  readonly #refreshes = new Backoff()
   #isCheckingMove = false
 
   constructor(private readonly host: Pick<Host, 'accounts' | 'identities' | 'origin'>) {}
@@ -77,9 +79,11 @@ export class Directory {
     return location?.at === 'here' && location.status === 'active'
   }
 
-  async locate(did: string, force = false): Promise<Location> {
+  /** With `isInDoubt`, the DID document is fetched anew, unless that has been done too recently. */
+  async locate(did: string, isInDoubt = false): Promise<Location> {
     const hosted = await this.locateIfHosted(did)
     if (hosted) return hosted
+    const force = isInDoubt && this.#refreshes.isDue(did)
     const identity = await this.host.identities.resolve(did, force).catch(() => {
       throw upstreamFailure("The owner's DID cannot be resolved")
     })
@@ -91,7 +95,10 @@ export class Directory {
   async locateIfHosted(did: string): Promise<Location | undefined> {
     const account = await this.host.accounts.get(did)
     if (!account) return undefined
-    const origin = account.status === 'active' ? this.#lastSeenMove(did) : await this.#movedTo(did)
+    const origin =
+      account.status === 'active'
+        ? this.#lastSeenMove(did)
+        : await this.#movedTo(did, this.#refreshes.isDue(did))
     return origin ? { at: 'elsewhere', origin } : { at: 'here', status: account.status }
   }
 
@@ -111,12 +118,12 @@ export class Directory {
 
   async #checkMove(did: string): Promise<void> {
     // A cached document that names another host may be from before the account came here.
-    const movedTo = (await this.#movedTo(did, false)) && (await this.#movedTo(did))
+    const movedTo = (await this.#movedTo(did, false)) && (await this.#movedTo(did, true))
     this.#moveChecks.set(did, { at: Date.now(), movedTo })
   }
 
   /** If the DID cannot be resolved, what was seen last still holds. */
-  async #movedTo(did: string, force = true): Promise<string | undefined> {
+  async #movedTo(did: string, force: boolean): Promise<string | undefined> {
     const { identities } = this.host
     const identity = await identities.resolve(did, force).catch(() => undefined)
     if (!identity) return this.#moveChecks.get(did)?.movedTo

@@ -88,8 +88,8 @@ export class RemoteHosts {
     })
   }
 
-  async #originOf(did: string, force: boolean): Promise<string> {
-    const location = await this.directory.locate(did, force)
+  async #originOf(did: string, isInDoubt: boolean): Promise<string> {
+    const location = await this.directory.locate(did, isInDoubt)
     if (location.at !== 'elsewhere') throw repoNotFound()
     return location.origin
   }

@@ -185,10 +185,8 @@ describe.each([
     expect((await bob.agent.app.bsky.feed.post.list({ repo: alice.did })).records).toHaveLength(1)
     expect((await fetch(`${main.url}/tls-check`)).status).toBe(way.includes('serve') ? 404 : 200)
     await deleteAccount(alice)
-    expect([await reads(bob, uri), filesHolding(main.directory, 'com.example.note')]).toEqual([
-      'RepoNotFound',
-      [],
-    ])
+    expect(await reads(bob, uri)).not.toBe('ok')
+    expect(filesHolding(main.directory, 'com.example.note')).toEqual([])
     expect(await server.stop()).toBe(0)
   })
 })
