@@ -55,6 +55,16 @@ export function report(name, value, unit, { atLeast, atMost }, detail = '') {
   )
 }
 
+export function reportStall(name, { longestStallMs, longestGcMs }) {
+  report(
+    `Longest stall in ${name}`,
+    longestStallMs,
+    ' ms',
+    { atMost: 50 },
+    `longest garbage collection ${format(longestGcMs)} ms`,
+  )
+}
+
 export function reportRatio(name, [a, b], unit, target) {
   report(name, a / b, 'x', target, `${format(a)} against ${format(b)} ${unit}`)
 }

@@ -1,5 +1,6 @@
 // A host in a process of its own, which the benchmark steers and watches over IPC.
-import { monitorEventLoopDelay } from 'node:perf_hooks'
+import { PerformanceObserver, monitorEventLoopDelay } from 'node:perf_hooks'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { PDS, envToCfg, envToSecrets, readEnv } from '@atproto/pds'
 import { installPear } from 'pear-pds'
 
@@ -24,12 +25,18 @@ const commands = {
     }
   },
   sweep: () => pear.sweep(),
-  startWatching() {
+  async startWatching() {
     globalThis.gc()
+    await sleep(500)
     const start = process.memoryUsage.rss()
     const delays = monitorEventLoopDelay({ resolution: 1 })
     delays.enable()
-    watch = { start, peak: start, delays }
+    watch = { start, peak: start, delays, longestGcMs: 0 }
+    watch.collections = new PerformanceObserver((list) => {
+      for (const { duration } of list.getEntries())
+        watch.longestGcMs = Math.max(watch.longestGcMs, duration)
+    })
+    watch.collections.observe({ type: 'gc' })
     watch.timer = setInterval(
       () => (watch.peak = Math.max(watch.peak, process.memoryUsage.rss())),
       10,
@@ -38,7 +45,9 @@ const commands = {
   stopWatching() {
     clearInterval(watch.timer)
     watch.delays.disable()
-    return { addedMb: (watch.peak - watch.start) / 1e6, longestStallMs: watch.delays.max / 1e6 }
+    watch.collections.disconnect()
+    const { peak, start, delays, longestGcMs } = watch
+    return { addedMb: (peak - start) / 1e6, longestStallMs: delays.max / 1e6, longestGcMs }
   },
 }
 process.on('message', async ([name, argument]) =>

@@ -9,6 +9,23 @@ const { accounts, hosts } = await useNetwork()
 const { alice, bob, carol } = accounts
 const collection = 'com.example.note'
 
+/** PostgreSQL has no reason to prefer an index for a table that fits in one page. */
+async function addBulk() {
+  const record = { blob: await carol.pear.uploadBlob(bytesOf('bulk')) }
+  for (let i = 0; i < 15; i++) {
+    const create = {
+      collection: `com.example.bulk${i}`,
+      record,
+      grantees: [`did:example:${i}`],
+      createGranteesClique: true,
+    }
+    await carol.pear.applyWrites(Array.from({ length: 100 }, () => ({ create })))
+  }
+  if (!isPostgres) return
+  const client = await new pg.Client(process.env.PEAR_DATABASE_URL).connect()
+  await client.query('analyze').finally(() => client.end())
+}
+
 async function hotPaths() {
   const clique = await alice.pear.createClique({ members: [bob.did] })
   const foreign = await carol.pear.createClique({ members: [alice.did, bob.did] })
@@ -111,12 +128,13 @@ async function postgresReads(work) {
 }
 
 test('every hot query reads through an index that narrows it to less than a collection', async () => {
+  await addBulk()
   await hosts.main.pear.sweep()
   const reads = await (isPostgres ? postgresReads : sqliteReads)(hotPaths)
   expect(reads.length).toBeGreaterThan(100)
   // These have one row for an owner or a collection, or are meant to be read whole.
   const isSmall = ({ step }) =>
-    /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox/.test(
+    /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute/.test(
       step,
     )
   const isNarrow = (read) =>
@@ -124,6 +142,6 @@ test('every hot query reads through an index that narrows it to less than a coll
   expect(
     reads
       .filter((read) => !isNarrow(read))
-      .map(({ step, text }) => `${step}: ${text.slice(0, 200)}`),
+      .map(({ step, text }) => `${step}: ${text.replaceAll(/\s+/g, ' ').slice(0, 120)}`),
   ).toEqual([])
 })

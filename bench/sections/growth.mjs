@@ -1,5 +1,5 @@
 import assert from 'node:assert'
-import { compareLatency, duration, interleave, report, reportRatio } from '../measure.mjs'
+import { compareLatency, duration, interleave, reportRatio, reportStall } from '../measure.mjs'
 import { Host, NOTES, TEXT, toDid } from '../rig.mjs'
 import { PEOPLE, keyAt, seedLargeStore } from '../seed.mjs'
 
@@ -88,17 +88,13 @@ export default async function growth(rig) {
 
   const { host, bigClique } = large
   const chores = {
-    async 'a sweep of 1,000,000 records'() {
-      await host.command('sweep')
-    },
+    'a sweep of 1,000,000 records': () => host.command('sweep'),
     'deleting a clique of 100,000': () =>
       host.call(host.as(prolific), 'clique.deleteClique', {
         body: { clique: { clique: bigClique } },
       }),
   }
   for (const [name, chore] of Object.entries(chores)) {
-    report(`Longest stall in ${name}`, (await host.watch(chore)).longestStallMs, ' ms', {
-      atMost: 50,
-    })
+    reportStall(name, await host.watch(chore))
   }
 }

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { createReadStream, createWriteStream } from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { report } from '../measure.mjs'
+import { report, reportStall } from '../measure.mjs'
 import { Host, NOTES, madeUpDid } from '../rig.mjs'
 import { keyAt, seed } from '../seed.mjs'
 
@@ -32,6 +32,7 @@ export default async function transfer(rig) {
   // New processes, so that memory freed by the uploads cannot hide what the transfer takes.
   const [from, to] = [await Host.start(rig, 'from'), await Host.start(rig, 'to')]
   await to.command('addActors', [owner.did])
+  await from.command('sweep')
   const file = join(rig.directory, 'export.car')
   const admin = { authorization: `Basic ${btoa('admin:bench')}` }
   const steps = [
@@ -59,14 +60,14 @@ export default async function transfer(rig) {
   ]
   for (const [name, host, step] of steps) {
     const start = Date.now()
-    const { addedMb, longestStallMs } = await host.watch(step)
+    const watched = await host.watch(step)
     report(
       `Memory for the ${name} of 100,000 records and 1 GB`,
-      addedMb,
+      watched.addedMb,
       ' MB',
       { atMost: 200 },
       `${(Date.now() - start) / 1000} s`,
     )
-    report(`Longest stall in that ${name}`, longestStallMs, ' ms', { atMost: 50 })
+    reportStall(`that ${name}`, watched)
   }
 }

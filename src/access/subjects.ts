@@ -24,8 +24,8 @@ const notMuted = (p: Slots<{ reader: string }>, did: string) =>
   sql`not exists (select 1 from mute where mute.owner = ${p.reader} and mute.did = ${sql.ref(did)})`
 
 const selectLocalSharers = statement(
-  (p: Slots<{ reader: string; collection: string }>) => sql<{ owner: string }>`
-    select owner from ${sharesNaming(p.reader, sql`s.collection = ${p.collection}`)} sharer
+  (p: Slots<{ reader: string; collection: string }>, _, dialect) => sql<{ owner: string }>`
+    select owner from ${sharesNaming(p.reader, sql`s.collection = ${p.collection}`, dialect)} sharer
     where ${notMuted(p, 'sharer.owner')}`,
 )
 const selectAnnouncedSharers = statement(

@@ -73,5 +73,21 @@ export function firstSchema(dialect: Dialect): string[] {
       primary key (reader, id))`,
     `create table feed_owner (reader ${text}, collection ${text}, owner ${text},
       primary key (reader, collection, owner)) ${clustered}`,
+
+    ...(dialect === 'postgres' ? PLANNER_HINTS : []),
   ]
 }
+
+// One plan serves every account, so PostgreSQL must plan as if a single collection held all the rows.
+const PLANNER_HINTS = [
+  'record',
+  'entry',
+  'share',
+  'history',
+  'blob_ref',
+  'access_event',
+  'outbox',
+].map(
+  (table) =>
+    `alter table ${table} alter owner set (n_distinct = 1), alter collection set (n_distinct = 1)`,
+)

@@ -103,7 +103,7 @@ function createPool(config: pg.ClientConfig, schema: string): pg.Pool {
     onConnect: (client) =>
       client.query(`set search_path = "${schema}", pg_catalog; set jit = off; set enable_seqscan = off;
         set enable_bitmapscan = off; set enable_hashjoin = off; set enable_mergejoin = off;
-        set plan_cache_mode = force_generic_plan`),
+        set join_collapse_limit = 1; set plan_cache_mode = force_generic_plan`),
   })
   // A lost connection fails its query, if it has one. Unheard, the event would end the process.
   pool.on('error', () => undefined)

@@ -118,6 +118,17 @@ export function itemsOf(list: Expression<string[]>, dialect: Dialect): RawBuilde
     : sql`(select value collate "C" as value from json_array_elements_text(${list}))`
 }
 
+/** Joins `<table> <alias>` by one lookup for each row so far. Neither planner can turn it around. */
+export function lookUp(
+  table: string,
+  on: Expression<unknown>,
+  dialect: Dialect,
+): RawBuilder<unknown> {
+  if (dialect === 'sqlite') return sql`cross join ${sql.raw(table)} on ${on}`
+  const alias = sql.raw(table.split(' ')[1]!)
+  return sql`cross join lateral (select * from ${sql.raw(table)} where ${on} offset 0) ${alias}`
+}
+
 /** Picks placeholders by name, as the values of an insert or an update. */
 export function pick<P, K extends keyof P>(p: Slots<P>, ...names: K[]): Pick<Slots<P>, K> {
   return Object.fromEntries(names.map((name) => [name, p[name]])) as Pick<Slots<P>, K>

@@ -35,7 +35,7 @@ const selectCandidates = statement(
       select owner, collection, max(is_announced) as is_announced,
         (select count(*) from mute where mute.owner = ${p.reader} and mute.did = known.owner) as is_muted
       from (
-        select owner, collection, 0 as is_announced from ${sharesNaming(p.reader, sql`true`)} here
+        select owner, collection, 0 as is_announced from ${sharesNaming(p.reader, sql`true`, dialect)} here
         union all select sender, collection, 1 from inbox where recipient = ${p.reader}
       ) known
       where owner <> ${p.reader} and (owner, collection) > (${p.owner}, ${p.collection})

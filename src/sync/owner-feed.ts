@@ -2,7 +2,7 @@
 import { sql } from 'kysely'
 import type { Viewpoint } from '../access/rule.js'
 import type { Reader } from '../db/database.js'
-import { type Slots, itemsOf, statement } from '../db/statement.js'
+import { type Slots, itemsOf, lookUp, matches, statement } from '../db/statement.js'
 import { BATCH_ROWS } from '../limits.js'
 import { listLocal } from '../records/list-local.js'
 import { mayReadCollection, readRecord } from '../records/record-query.js'
@@ -44,9 +44,9 @@ const selectStillGranted = statement(
     _,
     dialect,
   ) => sql`
-    select 1 as one from ${itemsOf(p.cliques, dialect)} c cross join share s
-    where s.owner = ${p.owner} and s.collection = ${p.collection} and s.grantee = c.value
-      and s.first_seq <= ${p.seq} limit 1`,
+    select 1 as one from ${itemsOf(p.cliques, dialect)} c
+      ${lookUp('share s', sql`${matches(p, 'owner', 'collection')} and grantee = c.value`, dialect)}
+    where s.first_seq <= ${p.seq} limit 1`,
 )
 
 export class OwnerFeed {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 import { decode, encode } from '@atproto/lex-cbor'
-import { type Cid, type LexValue, cidForRawHash, parseCid } from '@atproto/lex-data'
+import { type Cid, type LexValue, cidForRawHash } from '@atproto/lex-data'
 import { writeCarStream } from '@atproto/repo'
 import type { Caller } from '../auth/caller.js'
 import { selectBlob } from '../blobs/blob-rows.js'
@@ -49,13 +49,15 @@ export class Exporter {
       for await (const { page, records = [] } of source) {
         aborted.throwIfAborted()
         if (page.items.length === 0) continue
+        await pause()
         const block = cborBlock(page)
         pages.push(block.cid)
         if (page.kind === 'blobs') blobPages.add(block.cid.toString())
         yield block
-        for (const { cid, json } of records) {
-          yield { cid: parseCid(cid), bytes: jsonToCbor(JSON.parse(json)) }
+        for (const [index, { json }] of records.entries()) {
           await pause()
+          const { cid } = page.items[index] as ItemOf<'records'>
+          yield { cid, bytes: jsonToCbor(JSON.parse(json)) }
         }
       }
     }

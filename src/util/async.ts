@@ -9,7 +9,7 @@ export function breathe(): Promise<void> {
 export function pacer(): () => Promise<void> | undefined {
   let start = performance.now()
   return () => {
-    if (performance.now() - start < 8) return undefined
+    if (performance.now() - start < 5) return undefined
     return breathe().then(() => void (start = performance.now()))
   }
 }
