@@ -77,6 +77,25 @@ test('operator methods take the admin password and no other credentials', async 
   }
 })
 
+test('the moderation service may call operator methods too', async () => {
+  const { lenient } = hosts
+  await lenient.stop()
+  Object.assign(lenient.env, {
+    PDS_MOD_SERVICE_DID: carol.did,
+    PDS_MOD_SERVICE_URL: hosts.stock.url,
+  })
+  await lenient.start()
+  const call = async (who) =>
+    (
+      await http(
+        lenient,
+        await serviceToken(who, lenient.did, 'operator.listUsage'),
+        'operator.listUsage',
+      )
+    ).status
+  expect([await call(carol), await call(bob)]).toEqual([200, 401])
+})
+
 describe('service tokens', () => {
   test("one for this host opens every owner's shares; one for an owner, only theirs", async () => {
     const forHost = await serviceToken(carol, main.did, 'repo.getRecord')

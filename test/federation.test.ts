@@ -21,6 +21,7 @@ import {
 } from './support/helpers.js'
 import { History, ManualReplica, seeds } from './support/history.js'
 import { startImpostor } from './support/impostor.js'
+import { runSql } from './support/store.js'
 
 const BLOB_LIMIT = 12_000_000
 const { accounts, hosts } = await useNetwork({
@@ -288,6 +289,18 @@ describe('discovery', () => {
     expect(recipient.calls.map(({ body }) => JSON.parse(body))).toEqual([
       { recipient: recipient.did, collection, rkey: '' },
     ])
+  })
+
+  test('a notification is given up after its last try', async () => {
+    const recipient = await startImpostor(description)
+    await bob.pear.addPermission({ collection: newCollection(), grantees: [recipient.did] })
+    const job = `where target = '${recipient.did}'`
+    const attempts = () =>
+      runSql(hosts.two, `select cast(attempts as integer) as n from outbox ${job}`)
+    await expect.poll(attempts).toEqual([{ n: 2 }])
+    // The pauses add up to more than a day, so this skips to the last.
+    await runSql(hosts.two, `update outbox set attempts = 17, due_at = 0 ${job} returning 1`)
+    await expect.poll(attempts).toEqual([])
   })
 
   test('a host without Pear is asked once, with no token', async () => {

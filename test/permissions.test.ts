@@ -12,6 +12,7 @@ import {
   sleep,
   useNetwork,
 } from './support/helpers.js'
+import { runSql } from './support/store.js'
 
 const { accounts, hosts } = await useNetwork()
 const { alice, bob, carol } = accounts
@@ -218,6 +219,18 @@ describe('cliques', () => {
     expect(await outcome(alice.pear.addPermission({ collection, grantees: [clique] }))).toBe(
       'CliqueNotFound',
     )
+  })
+
+  test('one whose deletion was cut short opens nothing, and the sweep clears it away', async () => {
+    const [clique] = [
+      await alice.pear.createClique({ members: [bob.did] }),
+      await alice.pear.createClique(),
+    ]
+    const { uri, collection } = await newRecord({ grantees: [clique] })
+    await runSql(hosts.main, `update clique set deleted = 1 where clique = '${clique}' returning 1`)
+    expect([await reads(bob, uri), await listed(bob, collection)]).toEqual(['Forbidden', []])
+    await hosts.main.pear.sweep()
+    expect(await entries(collection)).toEqual([])
   })
 
   test("a grant to another's clique counts while the granter is in it", async () => {

@@ -53,7 +53,7 @@ export const GUARDS = [
   ['auth/confinement.ts', 'collections ? 1 : 0', '0', 'oauth', 'one collection'],
   [
     'auth/service-tokens.ts',
-    '(await this.#namesThisHost(iss, false))',
+    'await this.host.identities.namesThisHost(iss, await this.#resolve(iss, false))',
     'false',
     'auth',
     'account of this host',

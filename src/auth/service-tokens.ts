@@ -15,8 +15,8 @@ export class ServiceTokens {
 
   async verify(token: string, nsid: string): Promise<{ did: string; onlyOwner?: string }> {
     const { iss, aud } = await this.#verifySigned(token, nsid)
-    // A second look, because the account may have moved away since its document was cached.
-    if ((await this.#namesThisHost(iss, false)) && (await this.#namesThisHost(iss, true))) {
+    // An account that has moved away signs with a new key, which has just refreshed its document.
+    if (await this.host.identities.namesThisHost(iss, await this.#resolve(iss, false))) {
       throw forbidden('Accounts of this host must call with their session, not a service token')
     }
     const audience = aud.replace(/#atproto_pds$/, '')
@@ -38,10 +38,6 @@ export class ServiceTokens {
       if (error instanceof XRPCError && error.statusCode === 401) throw error
       throw unauthorized('The token is malformed', 'BadJwt')
     }
-  }
-
-  async #namesThisHost(did: string, force: boolean): Promise<boolean> {
-    return this.host.identities.namesThisHost(did, await this.#resolve(did, force))
   }
 
   async #resolve(did: string, force: boolean): Promise<Identity> {

@@ -2,7 +2,7 @@ import { sql } from 'kysely'
 import { network } from '../../codegen/index.js'
 import type { Directory } from '../accounts/directory.js'
 import { selectMembers } from '../cliques/clique-reader.js'
-import type { Database } from '../db/database.js'
+import type { Database, Writer } from '../db/database.js'
 import { type Slots, int, matches, pick, statement } from '../db/statement.js'
 import { isNamed, messageOf } from '../errors.js'
 import type { Host } from '../host/host.js'
@@ -71,34 +71,32 @@ export class Courier {
     while (!stopped.aborted) {
       const jobs = await this.#lease()
       if (jobs.length === 0) return
-      const outcomes = await Promise.all(
-        jobs.map((job) =>
-          this.#perform(job, stopped).catch((error) => this.#afterFailure(job, error)),
-        ),
-      )
-      await this.db.write(
-        async (tx) => {
-          for (const [index, job] of jobs.entries()) {
-            const outcome = outcomes[index]!
-            if (outcome === 'forget') await tx.run(deleteJob, job)
-            else if (outcome === 'done') await tx.run(reschedule, { ...job, next: null })
-            else
-              await tx.run(reschedule, { ...job, ...outcome, next: Date.now() + outcome.againInMs })
-          }
-        },
-        { durable: false },
-      )
+      await Promise.all(jobs.map((job) => this.#work(job, stopped)))
     }
+  }
+
+  async #work(job: Job, stopped: AbortSignal): Promise<void> {
+    const outcome = await this.#perform(job, stopped).catch((error) =>
+      this.#afterFailure(job, error),
+    )
+    await this.#save((tx) => {
+      if (outcome === 'forget') return tx.run(deleteJob, job)
+      if (outcome === 'done') return tx.run(reschedule, { ...job, next: null })
+      return tx.run(reschedule, { ...job, ...outcome, next: Date.now() + outcome.againInMs })
+    })
+  }
+
+  // One row at a time, so as not to deadlock with an owner's write. Losing one only repeats a job.
+  #save<T>(change: (tx: Writer) => Promise<T>): Promise<T> {
+    return this.db.write(change, { durable: false })
   }
 
   async #lease(): Promise<Job[]> {
     const due = await this.db.all(selectDue, { now: Date.now() })
     const next = Date.now() + LEASE_MS
-    // One row for each transaction: an owner's write may hold several, in any order.
+
     const leases = due.map(async (job) => {
-      const isWon = await this.db.write((tx) => tx.run(reschedule, { ...job, next }), {
-        durable: false,
-      })
+      const isWon = await this.#save((tx) => tx.run(reschedule, { ...job, next }))
       return isWon ? [{ ...job, due_at: next }] : []
     })
     return (await Promise.all(leases)).flat()
@@ -167,7 +165,7 @@ export class Courier {
   }
 
   #queueFor(job: JobKey, quietMs?: number): Promise<void> {
-    return this.db.write((tx) => enqueue(tx, job, quietMs), { durable: false })
+    return this.#save((tx) => enqueue(tx, job, quietMs))
   }
 
   async *#localMembers(clique: string): AsyncGenerator<string[]> {

@@ -1,0 +1,21 @@
+import { join } from 'node:path'
+import Sqlite from 'better-sqlite3'
+import pg from 'pg'
+
+/** Runs a statement that returns rows on a host's store, for states that HTTP cannot reach in time. */
+export async function runSql(host, text) {
+  if (!process.env.PEAR_DATABASE_URL) {
+    const db = new Sqlite(join(host.directory, 'pear.sqlite'))
+    try {
+      return db.prepare(text).all()
+    } finally {
+      db.close()
+    }
+  }
+  const options = `-c search_path=${host.env.PEAR_DATABASE_SCHEMA}`
+  const client = await new pg.Client({
+    connectionString: process.env.PEAR_DATABASE_URL,
+    options,
+  }).connect()
+  return (await client.query(text).finally(() => client.end())).rows
+}
