@@ -157,6 +157,25 @@ describe('service tokens', () => {
       expect((await readOf(alice, token)).status, `token ${index}`).toBe(401)
   })
 
+  test('a refusal names what is wrong with the token', async () => {
+    const keypair = await hosts.stock.pds.ctx.actorStore.keypair(carol.did)
+    const errorFor = async (claims) => {
+      const token = await createServiceJwt({
+        iss: carol.did,
+        aud: alice.did,
+        lxm: 'network.habitat.repo.getRecord',
+        keypair,
+        ...claims,
+      })
+      return (await readOf(alice, `Bearer ${token}`)).error
+    }
+    expect(await errorFor({ exp: 1 })).toBe('JwtExpired')
+    expect(await errorFor({ iss: 'did:example:nobody' })).toBe('BadJwtIss')
+    expect(await errorFor({ iss: carol.did.replace(/\w+$/, (id) => id.toUpperCase()) })).toBe(
+      'BadJwtIss',
+    )
+  })
+
   test('one from an account of this host is refused', async () => {
     const token = await serviceToken(await appPassword(bob, false), main.did, 'repo.getRecord')
     expectRefusal(await readOf(bob, token), 403, /with their session/)
