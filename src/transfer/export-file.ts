@@ -5,6 +5,7 @@ import { type Cid, SHA256_HASH_CODE } from '@atproto/lex-data'
 import { readCarStream } from '@atproto/repo'
 import { XRPCError } from '@atproto/xrpc-server'
 import { invalid } from '../errors.js'
+import { noteSpentBytes } from '../util/garbage.js'
 import { bodyOf } from '../util/request-body.js'
 import { type Block, FORMAT_VERSION, MANIFEST_TYPE, manifestSchema } from './format.js'
 
@@ -60,6 +61,7 @@ export class ExportFile {
     const { done, value: block } = await this.#blocks.next().catch(unreadable)
     if (done) throw invalidExport('the file is cut short')
     this.#blockStart = this.#received
+    noteSpentBytes(block.bytes.length)
     const { code, digest } = block.cid.multihash
     if (
       code !== SHA256_HASH_CODE ||

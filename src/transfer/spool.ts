@@ -3,6 +3,7 @@ import { type FileHandle, open, unlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { readCarStream, writeCarStream } from '@atproto/repo'
 import { unavailable } from '../errors.js'
+import { noteSpentBytes } from '../util/garbage.js'
 import type { Block } from './format.js'
 
 const WRITE_BYTES = 64 * 1024
@@ -17,6 +18,7 @@ export async function* coalesce(chunks: AsyncIterable<Uint8Array>): AsyncGenerat
     if ((size += chunk.length) < WRITE_BYTES) continue
     if (held.length > 0) yield Buffer.concat(held)
     if (isLarge) yield chunk
+    noteSpentBytes(size)
     held = []
     size = 0
   }
