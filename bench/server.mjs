@@ -26,7 +26,7 @@ const commands = {
   },
   sweep: () => pear.sweep(),
   async startWatching() {
-    globalThis.gc()
+    globalThis.gc({ type: 'major', execution: 'sync', flavor: 'last-resort' })
     await sleep(500)
     const start = process.memoryUsage.rss()
     const delays = monitorEventLoopDelay({ resolution: 1 })
