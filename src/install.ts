@@ -1,10 +1,9 @@
-import type { ServerResponse } from 'node:http'
 import type { PDS } from '@atproto/pds'
-import { messageOf, unavailable } from './errors.js'
+import { messageOf } from './errors.js'
 import { type Host, type Logger, createHost } from './host/host.js'
-import { NAMESPACE, mount, onShutdown } from './host/mount.js'
+import { mount, onShutdown } from './host/mount.js'
 import { type PdsModule, findPds } from './host/pds-module.js'
-import { sendError } from './http/respond.js'
+import { NAMESPACE, announceFailure, refuse } from './host/unavailable.js'
 import { VERSION } from './package.js'
 import { Runtime } from './runtime.js'
 import { type PearOptions, type Settings, readSettings, unknownVariables } from './settings.js'
@@ -37,15 +36,11 @@ class Installation implements Pear {
 
   async attach(pds: PDS, options?: PearOptions, given?: PdsModule): Promise<Pear> {
     try {
-      mount(
-        pds,
-        (req, res, next) => {
-          if (this.#runtime) this.#runtime.handler(req, res, next)
-          else if (NAMESPACE.test(req.url)) refuse(res)
-          else next()
-        },
-        refuse,
-      )
+      mount(pds, (req, res, next) => {
+        if (this.#runtime) this.#runtime.handler(req, res, next)
+        else if (NAMESPACE.test(req.url)) refuse(res)
+        else next()
+      })
       const pdsModule = given ?? (await findPds())
       this.#log = pdsModule.exports.httpLogger
       const host = createHost(pds.ctx, pdsModule)
@@ -56,7 +51,10 @@ class Installation implements Pear {
         () => this.#runtime?.releaseWaiters(),
         () => (this.#closing ??= this.#close()),
       )
-      host.deletions.onDelete(async (did) => this.#runtime?.eraseAccount(did))
+      host.deletions.listen({
+        before: async (did) => this.#runtime?.noteDeletionBegun(did),
+        after: async (did) => this.#runtime?.eraseAccount(did),
+      })
       await (this.#starting = this.#start(host, settings))
     } catch (error) {
       this.#fail(error)
@@ -88,10 +86,8 @@ class Installation implements Pear {
     const cause = messageOf(error)
     if (cause === this.failure?.message) return
     this.failure = new Error(cause)
-    const message = `Pear is not running, so network.habitat.* answers 503. ${cause}`
-    this.#log?.error({}, message)
-    // The PDS's log is off by default, and this must not go unseen.
-    console.error(message)
+    const line = announceFailure(cause)
+    this.#log?.error({}, line)
   }
 
   async #close(): Promise<void> {
@@ -101,14 +97,4 @@ class Installation implements Pear {
     this.#runtime = undefined
     await runtime?.close()
   }
-}
-
-function refuse(res: ServerResponse): void {
-  sendError(
-    res,
-    unavailable(
-      "Private data is unavailable on this host; the operator's log says why",
-      'PearUnavailable',
-    ),
-  )
 }

@@ -41,7 +41,13 @@ export class Runtime {
     return this.services.background.sweeper.run()
   }
 
-  /** Never rejects: the PDS's own deletion must not fail because of it, and the sweep tries again. */
+  async noteDeletionBegun(did: string): Promise<void> {
+    await this.services.background.eraser
+      .noteDeletionBegun(did)
+      .catch((err) => this.host.log.error({ err, did }, 'cannot note the deletion of an account'))
+  }
+
+  /** If this fails, the sweep tries again. */
   async eraseAccount(did: string): Promise<void> {
     await this.services.background.eraser
       .eraseAtOnce(did)

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { freePort } from 'pear-pds/testing'
@@ -9,6 +9,7 @@ import {
   bytesOf,
   deleteAccount,
   expectRefusal,
+  filesHolding,
   filesUnder,
   get,
   http,
@@ -19,6 +20,7 @@ import {
   textOf,
   useNetwork,
 } from './support/helpers.js'
+import { cli } from './support/process.js'
 
 const LIMIT = 300_000
 const s3Folder = mkdtempSync(join(tmpdir(), 'pear-s3-'))
@@ -207,6 +209,19 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
       }
     },
   )
+
+  test('a backup holds the bytes, and doctor finds them all', async () => {
+    const { cid } = await shared(bytesOf('worth keeping'))
+    const backup = join(host.directory, 'backup')
+    expect((await cli(['backup', backup], host.env)).code).toBe(0)
+    expect(filesHolding(join(backup, 'blobs'), 'worth keeping')).toHaveLength(1)
+    expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){4}$/)
+    const [object] = objectsOf(owner).filter((file) => readFileSync(file).includes('worth keeping'))
+    rmSync(object)
+    expect((await cli(['doctor'], host.env)).stdout).toContain(
+      `missing the bytes of the blob ${cid}`,
+    )
+  })
 
   test("deleting an account deletes its objects and nobody else's", async () => {
     const { cid } = await shared(bytesOf('same bytes'))

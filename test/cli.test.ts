@@ -1,5 +1,5 @@
 import { cpSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { basename, dirname, join } from 'node:path'
 import { freePort } from 'pear-pds/testing'
 import { expect, test } from 'vitest'
 import {
@@ -140,6 +140,26 @@ test('export, import and migrate', async () => {
     await reads(moved, first.uri),
     await textOf(moved.pear.getBlob(owner.did, second.cid)),
   ]).toEqual(['ok', 'another'])
+})
+
+test('export, migrate and backup fail on a damaged blob, and say so', async () => {
+  const owner = await newAccount(main)
+  await arriveAt(other, owner)
+  const { cid } = await withPhoto(owner, 'photo'.repeat(200_000))
+  const [file] = blobFiles(owner)
+  writeFileSync(file, 'rot', { flag: 'r+' })
+  const env = { PDS_PASSWORD: owner.password, NEW_PDS_PASSWORD: owner.password }
+  const failure = (reason) => ({ code: 1, output: expect.stringMatching(reason) })
+  for (const args of [
+    ['export', scratch('damaged.car'), '--service', main.url],
+    ['migrate', '--from', main.url, '--to', other.url],
+  ]) {
+    expect(await cli([...args, '--account', owner.did], env)).toMatchObject(failure(/broke off/))
+  }
+  expect(readdirSync(scratch('.')).filter((name) => name.startsWith('damaged'))).toEqual([])
+  expect(await cli(['backup', scratch('partial')], main.env)).toMatchObject(
+    failure(`blob ${cid}.*${basename(file)} does not match its hash[^]*lacks 1 blobs`),
+  )
 })
 
 test('a backup of a busy store is consistent, and restores as the docs say', async () => {

@@ -1,11 +1,11 @@
 import { once } from 'node:events'
-import { mkdirSync } from 'node:fs'
+import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { PDS, envToCfg, envToSecrets } from '@atproto/pds'
 import { installPear } from 'pear-pds'
 import { freePort } from 'pear-pds/testing'
-import { afterAll, expect, onTestFinished, test, vi } from 'vitest'
+import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest'
 import {
   bytesOf,
   filesHolding,
@@ -17,7 +17,7 @@ import {
   sleep,
   useNetwork,
 } from './support/helpers.js'
-import { serve } from './support/process.js'
+import { ROOT, launch, serve } from './support/process.js'
 
 const forwarded = []
 const appView = createServer((req, res) => {
@@ -145,6 +145,7 @@ test.each([
 
 test.each([
   [/ctx\.authVerifier\.moderator/, (pds) => delete pds.ctx.authVerifier.moderator],
+  [/blobstore\.getStoredPath/, (pds) => (pds.ctx.blobstore = () => ({}))],
   [
     /corsMiddleware/,
     (pds) => (pds.app._router.stack.find(({ name }) => name === 'corsMiddleware').name = 'renamed'),
@@ -170,6 +171,47 @@ test.each([
   const host = { url: `http://localhost:${settings.port}` }
   expect((await http(host, undefined, 'repo.createRecord', { body: write })).status).toBe(503)
   expect((await http(host, undefined, 'com.atproto.server.describeServer')).status).toBe(200)
+})
+
+describe('a preload that cannot attach', () => {
+  const withPds = (folder) => symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'))
+  // Stands in for a later release. The installed package stays as it is.
+  function withImportOnlyPds(folder) {
+    const standIn = join(folder, 'node_modules/@atproto/pds')
+    mkdirSync(standIn, { recursive: true })
+    const manifest = { type: 'module', exports: { import: './index.js' } }
+    writeFileSync(join(standIn, 'package.json'), JSON.stringify(manifest))
+    const real = join(ROOT, 'node_modules/@atproto/pds/dist/index.js')
+    writeFileSync(join(standIn, 'index.js'), `export * from '${real}'`)
+  }
+
+  test.each([
+    ['Pear has lost its dependencies', withPds, /Cannot find package/],
+    ['the PDS cannot be located', withImportOnlyPds, /exports.*@atproto\/pds/],
+  ])('leaves the PDS up and the namespace shut when %s', async (_, providePds, cause) => {
+    const [app, pear] = ['app', 'pear'].map((name) =>
+      join(main.directory, '..', newCollection(), name),
+    )
+    mkdirSync(app, { recursive: true })
+    providePds(app)
+    for (const name of ['dist', 'register', 'package.json'])
+      cpSync(join(ROOT, name), join(pear, name), { recursive: true })
+    writeFileSync(
+      join(app, 'index.mjs'),
+      `import { PDS } from '@atproto/pds'
+      await PDS.run({ onStarted: () => console.log('Serving') })`,
+    )
+    await main.stop()
+    onTestFinished(() => main.start())
+    const server = await launch(process.execPath, [join(app, 'index.mjs')], {
+      env: { ...main.env, NODE_OPTIONS: `--import=${join(pear, 'register')}` },
+      ready: /Serving/,
+    })
+    expect((await post(alice, 'repo.createRecord', write)).error).toBe('PearUnavailable')
+    expect((await get(alice, 'com.atproto.server.getSession')).status).toBe(200)
+    expect(server.output).toMatch(cause)
+    expect(forwarded).toEqual([])
+  })
 })
 
 test('the logs hold no record content, token or link', async () => {

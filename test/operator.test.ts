@@ -1,7 +1,8 @@
+import { renameSync } from 'node:fs'
 import { join } from 'node:path'
 import { metrics } from '@opentelemetry/api'
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import {
   admin,
   blobFiles,
@@ -18,6 +19,8 @@ import {
   seeded,
   useNetwork,
 } from './support/helpers.js'
+import { arriveAt } from './support/moving.js'
+import { runSql } from './support/store.js'
 
 const reader = new (class extends MetricReader {
   async onForceFlush() {}
@@ -162,6 +165,40 @@ describe('deleting an account', () => {
     await expectErased()
   })
 
+  test('covers an import that is still arriving', async () => {
+    const { owner, expectErased } = await leaver()
+    const car = await (await owner.pear.exportRepo()).bytes()
+    async function* interrupted() {
+      yield car.subarray(0, -1)
+      await expect.poll(() => blobFiles(owner)).toHaveLength(2)
+      await deleteAccount(owner)
+      yield car.subarray(-1)
+    }
+    await outcome(owner.pear.importRepo(ReadableStream.from(interrupted())))
+    await main.pear.sweep()
+    await expectErased()
+  })
+
+  test("is not assumed when the PDS's account database is lost", async () => {
+    const { owner, marker } = await leaver()
+    // On the other host, an earlier account with this DID really was deleted.
+    await deleteAccount(await arriveAt(small, owner))
+    const returned = await arriveAt(small, owner)
+    await returned.pear.importRepo(await (await owner.pear.exportRepo()).bytes())
+    for (const host of [main, small]) {
+      const accountDb = join(host.directory, 'account.sqlite')
+      await host.stop()
+      renameSync(accountDb, `${accountDb}.aside`)
+      await host.start()
+      await host.pear.sweep()
+      await host.stop()
+      renameSync(`${accountDb}.aside`, accountDb)
+      await host.start()
+      expect(await usageOf({ host, did: owner.did })).toHaveLength(1)
+    }
+    expect(await listed(bob, `com.example.${marker}`)).not.toEqual([])
+  })
+
   test('is not assumed of accounts that the PDS has never heard of', async () => {
     const { owner } = await leaver()
     await small.stop()
@@ -173,6 +210,29 @@ describe('deleting an account', () => {
     await small.pear.sweep()
     expect(await usageOf(owner)).toHaveLength(1)
   })
+})
+
+test('a store of the first format opens whole, and one from a later release is refused', async () => {
+  const { uri } = await alice.pear.createRecord({
+    collection: newCollection(),
+    record: {},
+    grantees: [bob.did],
+  })
+  const setFormat = (version) =>
+    runSql(main, `update meta set value = '${version}' where name = 'version'`)
+  await runSql(main, 'alter table account drop column deletion_begun')
+  await setFormat(1)
+  await restart()
+  expect([await reads(bob, uri), await outcome(bob.pear.createClique())]).toEqual(['ok', 'ok'])
+
+  const [{ value }] = await runSql(main, "select value from meta where name = 'version'")
+  await setFormat(99)
+  vi.spyOn(console, 'error').mockImplementation(() => {})
+  await restart()
+  expect(main.pear.failure.message).toContain('format 99')
+  await setFormat(value)
+  await restart()
+  expect(await reads(bob, uri)).toBe('ok')
 })
 
 test('calls are counted and timed through OpenTelemetry', async () => {

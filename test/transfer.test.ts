@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto'
+import { statSync, writeFileSync } from 'node:fs'
 import { decode, encode } from '@atproto/lex-cbor'
 import { cidForCbor } from '@atproto/lex-data'
 import { readCarWithRoot, writeCarStream } from '@atproto/repo'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import {
   admin,
   blobFiles,
@@ -14,6 +15,7 @@ import {
   newCollection,
   outcome,
   reads,
+  sleep,
   statusSettles,
   useNetwork,
 } from './support/helpers.js'
@@ -193,4 +195,42 @@ test('an old export neither overwrites nor shares what is newer, and lifts no de
   await owner.pear.addPermission({ collection, rkey: 'b', grantees: [bob.did], effect: 'deny' })
   await owner.pear.importRepo(car)
   expect([(await owner.pear.getRecord(uri)).cid, await listed(bob, collection)]).toEqual([cid, []])
+})
+
+test("an import outlasts the server's time limit on a request, unless it falls silent", async () => {
+  const { owner, collection } = await furnished()
+  const moved = await arriveAt(hosts.new, owner)
+  const car = await exportOf(owner)
+  // Node's five minutes, scaled down. It reads the interval when it starts to listen.
+  const { server } = hosts.new.pds
+  Object.assign(server, {
+    requestTimeout: 1000,
+    headersTimeout: 1000,
+    connectionsCheckingInterval: 50,
+  })
+  server.emit('listening')
+  onTestFinished(() => hosts.new.stop().then(() => hosts.new.start()))
+  async function* slowly(pauseMs) {
+    for (let start = 0; start < car.length; start += 100_000) {
+      yield car.subarray(start, start + 100_000)
+      await sleep(pauseMs)
+    }
+  }
+  const send = (method, pauseMs, who = moved) =>
+    http(hosts.new, who, method, {
+      body: ReadableStream.from(slowly(pauseMs)),
+      type: 'application/vnd.ipld.car',
+    })
+
+  await expect(send('repo.importRepo', 2500)).rejects.toThrow('fetch failed')
+  expect(await listed(moved, collection)).toEqual([])
+  expect((await send('repo.uploadBlob', 100, carol)).status).toBe(408)
+  expect((await send('repo.importRepo', 100)).json).toMatchObject({ records: 301 })
+})
+
+test('an export with damaged blob bytes never looks whole', async () => {
+  const { owner } = await furnished()
+  const file = blobFiles(owner).find((path) => statSync(path).size > 0)
+  writeFileSync(file, 'rot', { flag: 'r+' })
+  await expect(exportOf(owner)).rejects.toThrow('terminated')
 })

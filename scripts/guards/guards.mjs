@@ -36,11 +36,13 @@ export const GUARDS = [
   ['accounts/ledger.ts', 'bytes > quota', 'false', 'operator', 'quota holds'],
   [
     'accounts/eraser.ts',
-    'deletedAt !== undefined || deletions.hasRepoFiles(owner)',
+    'account.deletion_begun === 1 || (await deletions.isGone(owner))',
     'true',
     'operator',
-    'never heard',
+    'not assumed',
   ],
+  ['accounts/eraser.ts', 'account.deletion_begun === 1 ||', '', 'operator', 'first step'],
+  ['accounts/eraser.ts', '|| (await deletions.isGone(owner))', '', 'operator', 'still arriving'],
   ['accounts/eraser.ts', 'await tx.run(upsertMeta,', 'void (upsertMeta,', 'operator', 'free pages'],
   [
     'auth/authenticator.ts',
@@ -75,6 +77,8 @@ export const GUARDS = [
     'exactly while',
   ],
   ['blobs/blob-writer.ts', 'size > limit', 'false', 'blobs', 'takes the limit'],
+  ['blobs/verified.ts', '.toString() !== cid', ' === 0', 'federation', 'pass off'],
+  ['blobs/verified.ts', 'throw mismatch()', ';', 'transfer', 'damaged blob'],
   ['cliques/clique-reader.ts', '=== 0 && membership', '=== 0', 'permissions', 'only members'],
   [
     'cliques/clique-rows.ts',
@@ -114,7 +118,7 @@ export const GUARDS = [
     'federation',
     'lands in unreachable',
   ],
-  ['federation/remote-blobs.ts', '.toString() !== cid', ' === 0', 'federation', 'pass off'],
+
   [
     'grants/grant-writer.ts',
     "return putEntry(write, key, 'deny')",
@@ -122,7 +126,22 @@ export const GUARDS = [
     'permissions',
     'never widens',
   ],
-  ['host/mount.ts', 'habitat\\./i', 'habitat\\./', 'isolation', 'AppView'],
+  [
+    'host/deletions.ts',
+    '!(await this.ctx.actorStore.exists(did as DidString))',
+    'true',
+    'operator',
+    'is lost',
+  ],
+  ['host/unavailable.ts', 'habitat\\./i', 'habitat\\./', 'isolation', 'AppView'],
+  ['http/long-upload.ts', 'req.setTimeout(server.requestTimeout)', '', 'transfer', 'outlasts'],
+  [
+    'http/long-upload.ts',
+    'uploads.get(socket)?.complete === false',
+    'true',
+    'transfer',
+    'outlasts',
+  ],
   ['http/send-blob.ts', ' && INLINE_TYPES.test(blob.mimeType)', '', 'blobs', 'sandboxed'],
   [
     'records/list-streams.ts',

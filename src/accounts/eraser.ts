@@ -15,6 +15,9 @@ import { selectAccount } from './ledger.js'
 
 type Owned = Slots<{ owner: string }>
 
+const markDeletionBegun = statement((p: Owned, db) =>
+  db.updateTable('account').set({ deletion_begun: 1 }).where(matches(p, 'owner')),
+)
 const markErasing = statement((p: Owned, db) =>
   db.updateTable('account').set({ erasing: 1 }).where(matches(p, 'owner')),
 )
@@ -69,6 +72,11 @@ export class Eraser {
     private readonly host: Pick<Host, 'accounts' | 'deletions' | 'log'>,
   ) {}
 
+  /** Leaves proof, in case the PDS dies after it drops the account and before it announces that. */
+  async noteDeletionBegun(owner: string): Promise<void> {
+    await this.db.write((tx) => tx.run(markDeletionBegun, { owner }))
+  }
+
   /** For the moment of the deletion. A sweep clears blobs and the file once, for all that it erased. */
   async eraseAtOnce(owner: string): Promise<void> {
     await this.host.accounts.getFresh(owner)
@@ -83,15 +91,16 @@ export class Eraser {
     return true
   }
 
-  // A missing account is not proof: the PDS may have started on the wrong folder, or an old backup.
-  async #isDeleted({ owner, created_at, erasing }: Schema['account']): Promise<boolean> {
-    if (erasing) return true
+  // A missing account is not proof: the PDS's database may be lost, or come from an old backup.
+  async #isDeleted(account: Schema['account']): Promise<boolean> {
+    if (account.erasing) return true
+    const { owner } = account
     const { accounts, deletions } = this.host
     const deletedAt = await deletions.announcedAt(owner)
-    if (deletedAt !== undefined && deletedAt >= created_at) return true
-    if ((await accounts.get(owner)) && deletedAt === undefined) return false
-    if (await accounts.getFresh(owner)) return false
-    return deletedAt !== undefined || deletions.hasRepoFiles(owner)
+    if (deletedAt !== undefined && deletedAt >= account.created_at) return true
+    if (await accounts.get(owner)) return false
+    const isProven = account.deletion_begun === 1 || (await deletions.isGone(owner))
+    return isProven && !(await accounts.getFresh(owner))
   }
 
   /** The account's row goes last, so after a crash the next sweep finds it and carries on. */

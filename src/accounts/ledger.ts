@@ -13,7 +13,9 @@ export const selectAccount = statement((p: Slots<{ owner: string }>, db) =>
   db.selectFrom('account').selectAll().where(matches(p, 'owner')),
 )
 const insertAccount = statement((p: Slots<Schema['account']>, db) =>
-  db.insertInto('account').values(pick(p, 'owner', 'bytes', 'quota', 'created_at', 'erasing')),
+  db
+    .insertInto('account')
+    .values(pick(p, 'owner', 'bytes', 'quota', 'created_at', 'erasing', 'deletion_begun')),
 )
 const updateBytes = statement((p: Slots<{ owner: string; bytes: number }>, db) =>
   db.updateTable('account').set(pick(p, 'bytes')).where(matches(p, 'owner')),
@@ -108,7 +110,14 @@ export class Ledger {
       const write = new OwnerWrite(tx, owner)
       let account = await tx.first(selectAccount, { owner })
       if (!account) {
-        account = { owner, bytes: 0, quota: null, created_at: write.now, erasing: 0 }
+        account = {
+          owner,
+          bytes: 0,
+          quota: null,
+          created_at: write.now,
+          erasing: 0,
+          deletion_begun: 0,
+        }
         await tx.run(insertAccount, account)
       }
       if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')

@@ -26,7 +26,15 @@ async function* withProgress(
 
 async function download(pear: PearClient, verb: string): Promise<AsyncIterable<Uint8Array>> {
   progress('Preparing the export')
-  return withProgress(verb, (await pear.exportRepo()).body as unknown as AsyncIterable<Uint8Array>)
+  const body = (await pear.exportRepo()).body as unknown as AsyncIterable<Uint8Array>
+  async function* chunks(): AsyncGenerator<Uint8Array> {
+    try {
+      yield* body
+    } catch {
+      throw new Error("The export broke off. If that happens again, the host's log says why")
+    }
+  }
+  return withProgress(verb, chunks())
 }
 
 async function upload(pear: PearClient, car: AsyncIterable<Uint8Array>): Promise<void> {

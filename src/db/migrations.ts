@@ -6,7 +6,10 @@ import { createMeta, selectMeta, upsertMeta } from './meta.js'
 import { type Dialect, statement } from './statement.js'
 
 /** Append only: a store's format version is the number of these that it has had. */
-const MIGRATIONS: ((dialect: Dialect) => string[])[] = [firstSchema]
+const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
+  firstSchema,
+  () => ['alter table account add column deletion_begun bigint not null default 0'],
+]
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */
 export async function migrate(db: Database): Promise<void> {

@@ -6,7 +6,15 @@ export type Flag = 0 | 1
 /** Times are Unix milliseconds unless marked. docs/architecture.md explains the tables. */
 export interface Schema {
   meta: { name: string; value: string }
-  account: { owner: string; bytes: number; quota: number | null; created_at: number; erasing: Flag }
+  account: {
+    owner: string
+    bytes: number
+    quota: number | null
+    created_at: number
+    erasing: Flag
+    /** Set before the PDS deletes the account. */
+    deletion_begun: Flag
+  }
   collection: {
     owner: string
     collection: string

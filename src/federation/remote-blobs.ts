@@ -1,10 +1,9 @@
-import { createHash } from 'node:crypto'
 import { Readable } from 'node:stream'
-import { cidForRawHash } from '@atproto/lex-data'
 import { network } from '../../codegen/index.js'
 import type { BlobLink } from '../blobs/blob-links.js'
 import type { BlobQuery, ReadableBlob } from '../blobs/blob-reader.js'
 import { concreteMimeType } from '../blobs/blob-writer.js'
+import { verified } from '../blobs/verified.js'
 import { denied } from '../errors.js'
 import type { ByteRange } from '../host/blob-storage.js'
 import { type RemoteCall, type RemoteHosts, nonsense } from './remote-hosts.js'
@@ -37,9 +36,11 @@ export class RemoteBlobs {
     const open = async (range = { start: 0, end: size - 1 }): Promise<Readable> => {
       const parts = this.#parts(call, first.bytes, range)
       const isWhole = range.end - range.start + 1 === size
-      return Readable.from(isWhole ? checked(parts, query.cid) : parts, { objectMode: false })
+      return Readable.from(isWhole ? verified(parts, query.cid, nonsense) : parts, {
+        objectMode: false,
+      })
     }
-    if (first.bytes.length === size) await checked([first.bytes], query.cid).next()
+    if (first.bytes.length === size) await verified([first.bytes], query.cid, nonsense).next()
     return { cid: query.cid, mimeType, size, open }
   }
 
@@ -87,19 +88,4 @@ function callFor(reader: string, { owner, cid, collections }: BlobQuery): Remote
   // An empty list cannot be sent, and would arrive as no limit at all.
   if (collections?.length === 0) throw denied()
   return { as: reader, to: owner, params: { did: owner, cid, collections } }
-}
-
-/** Holds back the last part until the whole has the right hash, so wrong bytes never arrive complete. */
-async function* checked(
-  parts: AsyncIterable<Buffer> | Buffer[],
-  cid: string,
-): AsyncGenerator<Buffer> {
-  const hash = createHash('sha256')
-  let held: Buffer | undefined
-  for await (const part of parts) {
-    if (held) yield held
-    hash.update((held = part))
-  }
-  if (cidForRawHash(hash.digest()).toString() !== cid) throw nonsense()
-  if (held) yield held
 }

@@ -4,6 +4,7 @@ import type { PdsModule } from './pds-module.js'
 export const OLDEST_PDS = '0.5.26'
 
 const NEEDED_FUNCTIONS = [
+  'ctx.accountManager.deleteAccount',
   'ctx.accountManager.getAccount',
   'ctx.accountManager.getAccounts',
   'ctx.actorStore.destroy',
@@ -24,15 +25,26 @@ const NEEDED_FUNCTIONS = [
   'exports.repoPrepare.prepareCreate',
 ]
 
+const BLOB_STORE = ['delete', 'getStoredPath', 'getTmpPath', 'hasStored', 'putPermanent']
+const S3_STORE = ['client.deleteObject', 'client.getObject', 'client.listObjectsV2']
+
 /** Throws, naming what is gone, if this release of the PDS lacks something that Pear calls. */
 export function assertCompatible(ctx: AppContext, { exports, version }: PdsModule): void {
-  const lookUp = (path: string): unknown =>
-    path.split('.').reduce<unknown>((parent, name) => (parent as Record<string, unknown>)?.[name], {
-      ctx,
-      exports,
-    })
-  const missing = NEEDED_FUNCTIONS.filter((path) => typeof lookUp(path) !== 'function')
-  if (missing.length > 0) {
+  const assertHas = (roots: object, paths: string[]): void => {
+    const missing = paths.filter((path) => typeof lookUp(roots, path) !== 'function')
+    if (missing.length === 0) return
     throw new Error(`@atproto/pds ${version} lacks ${missing.join(', ')}, which Pear relies on`)
   }
+  assertHas({ ctx, exports }, NEEDED_FUNCTIONS)
+  const onStore = ctx.cfg.blobstore.provider === 'disk' ? BLOB_STORE : [...BLOB_STORE, ...S3_STORE]
+  assertHas(
+    { blobstore: ctx.blobstore(ctx.cfg.service.did) },
+    onStore.map((path) => `blobstore.${path}`),
+  )
+}
+
+function lookUp(roots: object, path: string): unknown {
+  return path
+    .split('.')
+    .reduce<unknown>((parent, name) => (parent as Record<string, unknown>)?.[name], roots)
 }

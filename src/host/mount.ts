@@ -1,9 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { PDS } from '@atproto/pds'
 import type { RequestHandler } from 'express'
+import { NAMESPACE, refuse } from './unavailable.js'
 
-// Any letter case: the PDS would forward the other spellings, body and all, to its AppView.
-export const NAMESPACE = /^\/xrpc\/network\.habitat\./i
 export const BLOB_LINK_PATH = '/pear/blob'
 
 interface ExpressInternals {
@@ -20,20 +19,16 @@ export function linkTokenOf(req: IncomingMessage): string | undefined {
 
 /**
  * Puts Pear after the PDS's logging and CORS, and before its catch-all. If the app has no such
- * place, `fallback` answers the namespace ahead of everything, and this throws.
+ * place, the namespace is refused ahead of everything, and this throws.
  */
-export function mount(
-  pds: PDS,
-  handler: RequestHandler,
-  fallback: (res: ServerResponse) => void,
-): void {
+export function mount(pds: PDS, handler: RequestHandler): void {
   const app = pds.app as unknown as ExpressInternals
   const stack = app._router?.stack ?? []
   const corsAt = stack.findIndex((layer) => layer.name === 'corsMiddleware')
   const handle = app.handle.bind(app)
   app.handle = (req, res, next) => {
     const url = req.url ?? ''
-    if (corsAt < 0 && NAMESPACE.test(url)) return fallback(res)
+    if (corsAt < 0 && NAMESPACE.test(url)) return refuse(res)
     // The PDS logs each URL before any route sees it.
     if (url.startsWith(`${BLOB_LINK_PATH}/`)) {
       linkTokens.set(req, url.slice(BLOB_LINK_PATH.length + 1).split('?')[0] ?? '')

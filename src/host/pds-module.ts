@@ -1,6 +1,6 @@
+import { realpathSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { realpathSync } from 'node:fs'
 import { pathToFileURL } from 'node:url'
 import type * as PdsExports from '@atproto/pds'
 
@@ -24,8 +24,9 @@ export async function loadPdsFrom(from: string): Promise<PdsModule | undefined> 
   let main: string
   try {
     main = createRequire(from).resolve('@atproto/pds')
-  } catch {
-    return undefined
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'MODULE_NOT_FOUND') return undefined
+    throw error
   }
   const require = createRequire(main)
   return {

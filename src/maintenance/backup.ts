@@ -1,14 +1,16 @@
-import { createWriteStream, existsSync } from 'node:fs'
-import { mkdir, rename, rm } from 'node:fs/promises'
+import { existsSync } from 'node:fs'
+import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { pipeline } from 'node:stream/promises'
 import { newEpoch } from '../accounts/ledger.js'
+import type { BlobRow } from '../blobs/blob-rows.js'
+import { readVerified } from '../blobs/verified.js'
 import { copyStore, readTable } from '../db/copy.js'
 import type { Database } from '../db/database.js'
 import { migrate } from '../db/migrations.js'
 import { SqliteDatabase } from '../db/sqlite.js'
 import { type Slots, pick, statement } from '../db/statement.js'
 import { messageOf } from '../errors.js'
+import type { BlobStorage } from '../host/blob-storage.js'
 import type { Host } from '../host/host.js'
 
 // A restored store reuses change numbers, so cursors from before must get a reset.
@@ -37,19 +39,12 @@ export async function backUp(
     })
     await copy.write((tx) => tx.run(renewEpochs, { epoch: newEpoch() }))
     for await (const blobs of readTable(copy, 'blob')) {
-      for (const { owner, cid, storage_key, unreferenced_since } of blobs) {
-        const bytes = await host.blobStorage.read(owner, storage_key).catch((error) => {
-          // One that nothing references may simply have been collected since the snapshot.
-          if (unreferenced_since !== null) return
-          unreadableBlobs++
-          report(`cannot read the blob ${cid} of ${owner}: ${messageOf(error)}`)
-        })
-        if (!bytes) continue
-        await mkdir(join(partial, 'blobs', owner), { recursive: true })
-        await pipeline(
-          bytes,
-          createWriteStream(join(partial, 'blobs', owner, storage_key), { flush: true }),
-        )
+      for (const blob of blobs) {
+        const problem = await copyBlob(host.blobStorage, blob, join(partial, 'blobs', blob.owner))
+        // One that nothing references may simply have been collected since the snapshot.
+        if (problem === undefined || blob.unreferenced_since !== null) continue
+        unreadableBlobs++
+        report(`cannot read the blob ${blob.cid} of ${blob.owner}: ${problem}`)
       }
     }
   } finally {
@@ -57,4 +52,25 @@ export async function backUp(
   }
   await rename(partial, folder)
   return { unreadableBlobs }
+}
+
+/** Resolves to what is wrong with the stored bytes, if anything. Rejects if the copy cannot be written. */
+async function copyBlob(
+  storage: BlobStorage,
+  blob: BlobRow,
+  folder: string,
+): Promise<string | undefined> {
+  let problem: string | undefined
+  async function* bytes(): AsyncGenerator<Buffer> {
+    try {
+      yield* await readVerified(storage, blob)
+    } catch (error) {
+      problem = messageOf(error)
+    }
+  }
+  const file = join(folder, blob.storage_key)
+  await mkdir(folder, { recursive: true })
+  await writeFile(file, bytes(), { flush: true })
+  if (problem !== undefined) await rm(file)
+  return problem
 }

@@ -5,6 +5,7 @@ import { writeCarStream } from '@atproto/repo'
 import type { Caller } from '../auth/caller.js'
 import { selectBlob } from '../blobs/blob-rows.js'
 import { blobStoreFailure } from '../blobs/loose-objects.js'
+import { readVerified } from '../blobs/verified.js'
 import type { Database } from '../db/database.js'
 import type { BlobStorage } from '../host/blob-storage.js'
 import type { InboxReader } from '../inbox/inbox-reader.js'
@@ -92,8 +93,7 @@ export class Exporter {
   async *#chunksOf(owner: string, cid: string): AsyncGenerator<Block> {
     const blob = await this.db.first(selectBlob, { owner, cid })
     if (!blob) throw blobStoreFailure(new Error(`The blob ${cid} was deleted during the export`))
-
-    for await (const part of await this.storage.read(owner, blob.storage_key)) {
+    for await (const part of await readVerified(this.storage, blob)) {
       for (let start = 0; start < part.length; start += BLOB_CHUNK_BYTES) {
         yield rawBlock(part.subarray(start, start + BLOB_CHUNK_BYTES))
       }

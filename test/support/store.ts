@@ -2,12 +2,13 @@ import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import pg from 'pg'
 
-/** Runs a statement that returns rows on a host's store, for states that HTTP cannot reach in time. */
+/** Runs a statement on a host's store, for states that HTTP cannot reach in time. */
 export async function runSql(host, text) {
   if (!process.env.PEAR_DATABASE_URL) {
     const db = new Sqlite(join(host.directory, 'pear.sqlite'))
     try {
-      return db.prepare(text).all()
+      const statement = db.prepare(text)
+      return statement.reader ? statement.all() : statement.run()
     } finally {
       db.close()
     }

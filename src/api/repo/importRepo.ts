@@ -1,11 +1,13 @@
 import { network } from '../../../codegen/index.js'
+import { allowLongUpload } from '../../http/long-upload.js'
 import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
   schema: network.habitat.repo.importRepo.main,
   access: 'owner',
   writePoints: () => 50,
-  async handle({ caller, input }, { transfers }) {
+  async handle({ caller, input, req }, { transfers }) {
+    allowLongUpload(req)
     return transfers.import(caller, input)
   },
 })
