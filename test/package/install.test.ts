@@ -11,6 +11,7 @@ import {
   filesHolding,
   filesUnder,
   get,
+  listed,
   reads,
   textOf,
 } from '../support/helpers.js'
@@ -118,6 +119,9 @@ describe.each([
     mustRun(project, manager, 'add', '--ignore-scripts', spec).then(() => provideSqlite(project))
   beforeAll(async () => {
     project = newProject(`pds-${manager}`)
+    // Dependencies as of the release, like the image's lockfile. Later ones refuse a loopback PLC.
+    if (manager === 'pnpm')
+      writeFileSync(join(project, 'pnpm-workspace.yaml'), 'resolutionMode: time-based')
     await add(`@atproto/pds@${version}`)
     writeFileSync(join(project, 'stock.js'), entryScript())
     writeFileSync(
@@ -148,9 +152,12 @@ describe.each([
   }
 
   test.each(Object.keys(WAYS))('%s adds Pear to a PDS with accounts and posts', async (way) => {
-    const network = await startNetwork({ hosts: { main: { pear: false } } })
+    const network = await startNetwork({
+      hosts: { main: { pear: false }, other: { accounts: ['carol'] } },
+    })
     onTestFinished(() => network.close())
     const { main } = network.hosts
+    const { carol } = network.accounts
     await main.stop()
     // This checkout's PDS may be newer, so the one under test makes its own data.
     rmSync(main.directory, { recursive: true })
@@ -170,9 +177,13 @@ describe.each([
     const { uri } = await client.createRecord({
       collection: 'com.example.note',
       record: { photo: data.blob },
-      grantees: [bob.did],
+      grantees: [bob.did, carol.did],
     })
-    expect(await textOf(bob.pear.getBlob(alice.did, data.blob.ref.toString()))).toBe('photo')
+    for (const { pear: reader } of [bob, carol])
+      expect(await textOf(reader.getBlob(alice.did, data.blob.ref.toString()))).toBe('photo')
+    const reply = { collection: 'com.example.reply', rkey: 'a' }
+    await carol.pear.putRecord({ ...reply, record: {}, grantees: [bob.did] })
+    await expect.poll(() => listed(bob, reply.collection)).toEqual(['a'])
     expect(
       (
         await get(
@@ -185,7 +196,7 @@ describe.each([
     expect((await bob.agent.app.bsky.feed.post.list({ repo: alice.did })).records).toHaveLength(1)
     expect((await fetch(`${main.url}/tls-check`)).status).toBe(way.includes('serve') ? 404 : 200)
     await deleteAccount(alice)
-    expect(await reads(bob, uri)).not.toBe('ok')
+    expect(await reads(bob, uri)).toBe('RepoNotFound')
     expect(filesHolding(main.directory, 'com.example.note')).toEqual([])
     expect(await server.stop()).toBe(0)
   })
