@@ -218,6 +218,7 @@ test.runIf(isPostgres)(
     other.env.PEAR_DATABASE_SCHEMA += '_copied'
     expect((await cli(['db', 'copy'], other.env)).stdout).toBe('Copied and verified\n')
     expect((await cli(['db', 'copy'], other.env)).output).toContain('already holds data')
+    expect((await cli(['doctor'], other.env)).stdout).toContain('pear.sqlite is unused')
     other.options.pear = {}
     await other.start()
     expect([await owner.pear.listRecords({ collection }), await replica.catchUp()]).toEqual([

@@ -331,6 +331,27 @@ describe('discovery', () => {
     expect(await Array.fromAsync(recipient.pear.shares({ limit: 7 }))).toHaveLength(60)
   })
 
+  test.each([
+    ['one sender', 100, (sender) => `'${sender.did}'`],
+    ['all senders', 2000, () => "'did:web:sender' || i || '.test'"],
+  ])('an inbox keeps the newest notices of %s, up to %i', async (_, cap, senderSql) => {
+    const sender = await startImpostor()
+    const recipient = await newAccount(hosts.one)
+    // The rate limits would make filling it take minutes.
+    await runSql(
+      hosts.one,
+      `with recursive n(i) as (select 1 union all select i + 1 from n where i < ${cap})
+      insert into inbox select '${recipient.did}', 'com.example.old' || i, ${senderSql(sender)}, i from n`,
+    )
+    const token = await sender.token(recipient.did, 'internal.notifyOfUpdate')
+    const body = { recipient: recipient.did, collection: 'com.example.new', rkey: '' }
+    await http(hosts.one, token, 'internal.notifyOfUpdate', { body })
+    const kept = (await Array.fromAsync(recipient.pear.shares())).map((share) => share.collection)
+    expect(kept).toHaveLength(cap)
+    expect(kept).toContain('com.example.new')
+    expect(kept).not.toContain('com.example.old1')
+  })
+
   test('a list without subjects asks the 100 most recent remote sharers', async () => {
     const collection = newCollection()
     const recipient = await newAccount(hosts.one)

@@ -143,6 +143,14 @@ export const GUARDS = [
     'outlasts',
   ],
   ['http/send-blob.ts', ' && INLINE_TYPES.test(blob.mimeType)', '', 'blobs', 'sandboxed'],
+  ['inbox/inbox-writer.ts', 'await tx.run(trimSender, notice)', '', 'federation', 'of one sender'],
+  [
+    'inbox/inbox-writer.ts',
+    'await tx.run(trimRecipient, notice)',
+    '',
+    'federation',
+    'of all senders',
+  ],
   [
     'records/list-streams.ts',
     'and ${mayRead(target, withMatch(presentWorld(p, dialect), p.grantee))}',

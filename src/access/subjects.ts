@@ -5,7 +5,6 @@ import type { Reader } from '../db/database.js'
 import { type Slots, matches, statement } from '../db/statement.js'
 import { isNamed } from '../errors.js'
 import type { Accounts } from '../host/accounts.js'
-
 import { sharesNaming } from './shares.js'
 
 /** The owners that a list or a feed covers. */

@@ -125,7 +125,6 @@ export class Eraser {
       tx.signal(owner)
       return tx.run(deleteAccount, { owner })
     })
-
     this.host.log.info({ did: owner }, 'erased the private data of a deleted account')
   }
 }

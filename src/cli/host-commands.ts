@@ -1,6 +1,8 @@
 import { once } from 'node:events'
+import { existsSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { copyStore } from '../db/copy.js'
+import { sqliteLocation } from '../db/open.js'
 import { OLDEST_PDS } from '../host/compatibility.js'
 import { findPds } from '../host/pds-module.js'
 import { install } from '../install.js'
@@ -45,6 +47,9 @@ export const doctor: Command = {
       await LexiconFolder.load(settings.lexiconDirectory)
       for (const name of unknownVariables())
         console.log(`warning: ${name} is not a setting of Pear`)
+      const sqliteFile = sqliteLocation(settings, host)
+      if (settings.databaseUrl && existsSync(sqliteFile))
+        console.log(`warning: ${sqliteFile} is unused, because PEAR_DATABASE_URL is set`)
       console.log('ok: settings')
       if (version.localeCompare(OLDEST_PDS, 'en', { numeric: true }) < 0) {
         throw new Error(`Pear needs @atproto/pds ${OLDEST_PDS} or later, and this is ${version}`)

@@ -4,7 +4,6 @@ import { messageOf } from '../errors.js'
 import type { Settings } from '../settings.js'
 import type { Database } from './database.js'
 import { migrate } from './migrations.js'
-
 import { SqliteDatabase } from './sqlite.js'
 
 export interface StoreHome {

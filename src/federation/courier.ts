@@ -94,7 +94,6 @@ export class Courier {
   async #lease(): Promise<Job[]> {
     const due = await this.db.all(selectDue, { now: Date.now() })
     const next = Date.now() + LEASE_MS
-
     const leases = due.map(async (job) => {
       const isWon = await this.#save((tx) => tx.run(reschedule, { ...job, next }))
       return isWon ? [{ ...job, due_at: next }] : []

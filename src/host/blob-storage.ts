@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
 import { createReadStream } from 'node:fs'
 import { open, readdir, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import type { Readable } from 'node:stream'
 import { cidForRawHash, parseCid } from '@atproto/lex-data'
 import type { AppContext } from '@atproto/pds'
-import { once } from 'node:events'
 
 /** Both ends count, as in a Range header. */
 export interface ByteRange {
