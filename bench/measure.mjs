@@ -47,12 +47,17 @@ export const compareLatency = (calls, rounds = 401) =>
 
 const format = (n) => (n >= 100 ? n.toFixed(0) : n.toFixed(2))
 
-export function report(name, value, unit, { atLeast, atMost }, detail = '') {
+function report(name, value, unit, { atLeast, atMost }, detail = '') {
   const isMet = value >= (atLeast ?? -Infinity) && value <= (atMost ?? Infinity)
   const target = atLeast ? `>= ${atLeast}` : `<= ${atMost}`
   console.log(
     `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(8)}${isMet ? 'met   ' : 'MISSED'}  ${detail}`,
   )
+}
+
+export function reportMemory(name, { addedMb, youngMb }, atMost) {
+  const detail = `${youngMb.toFixed(0)} MB of it is V8's young generation`
+  report(`Memory for ${name}`, addedMb, ' MB', { atMost }, detail)
 }
 
 export function reportStall(name, { longestStallMs, longestGcMs }) {

@@ -1,6 +1,7 @@
 // A host in a process of its own, which the benchmark steers and watches over IPC.
 import { PerformanceObserver, monitorEventLoopDelay } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { getHeapSpaceStatistics } from 'node:v8'
 import { PDS, envToCfg, envToSecrets, readEnv } from '@atproto/pds'
 import { installPear } from 'pear-pds'
 
@@ -14,6 +15,9 @@ const listen = pds.app.listen.bind(pds.app)
 pds.app.listen = (port) => listen(port, '127.0.0.1')
 await pds.start()
 
+const youngBytes = () =>
+  getHeapSpaceStatistics().find((space) => space.space_name === 'new_space').physical_space_size
+
 let watch
 const commands = {
   // Signing up 10,000 accounts would take an hour, and Pear needs only their rows.
@@ -26,28 +30,34 @@ const commands = {
   },
   sweep: () => pear.sweep(),
   async startWatching() {
+    // This shrinks the heap as a long idle spell does, so no earlier work can hide what this takes.
     globalThis.gc({ type: 'major', execution: 'sync', flavor: 'last-resort' })
     await sleep(500)
     const start = process.memoryUsage.rss()
     const delays = monitorEventLoopDelay({ resolution: 1 })
     delays.enable()
-    watch = { start, peak: start, delays, longestGcMs: 0 }
+    watch = { start, peak: start, youngStart: youngBytes(), youngPeak: 0, delays, longestGcMs: 0 }
     watch.collections = new PerformanceObserver((list) => {
       for (const { duration } of list.getEntries())
         watch.longestGcMs = Math.max(watch.longestGcMs, duration)
     })
     watch.collections.observe({ type: 'gc' })
-    watch.timer = setInterval(
-      () => (watch.peak = Math.max(watch.peak, process.memoryUsage.rss())),
-      10,
-    )
+    watch.timer = setInterval(() => {
+      watch.peak = Math.max(watch.peak, process.memoryUsage.rss())
+      watch.youngPeak = Math.max(watch.youngPeak, youngBytes())
+    }, 10)
   },
   stopWatching() {
     clearInterval(watch.timer)
     watch.delays.disable()
     watch.collections.disconnect()
-    const { peak, start, delays, longestGcMs } = watch
-    return { addedMb: (peak - start) / 1e6, longestStallMs: delays.max / 1e6, longestGcMs }
+    const { peak, start, youngPeak, youngStart, delays, longestGcMs } = watch
+    return {
+      addedMb: (peak - start) / 1e6,
+      youngMb: (youngPeak - youngStart) / 1e6,
+      longestStallMs: delays.max / 1e6,
+      longestGcMs,
+    }
   },
 }
 process.on('message', async ([name, argument]) =>

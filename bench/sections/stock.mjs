@@ -2,7 +2,7 @@
 import assert from 'node:assert'
 import { randomBytes } from 'node:crypto'
 import { Readable } from 'node:stream'
-import { compareThroughput, report, reportRatio } from '../measure.mjs'
+import { compareThroughput, reportMemory, reportRatio } from '../measure.mjs'
 import { Host, NOTES, TEXT, toClique, toDid } from '../rig.mjs'
 import { keyAt } from '../seed.mjs'
 
@@ -91,8 +91,8 @@ export default async function stock(rig) {
     const { cid } = await host.call(owner, 'repo.uploadBlob', { body, type: 'video/mp4' })
     await host.download(100_000_000, owner, 'repo.getBlob', { params: { did: owner.did, cid } })
   }
-  const { addedMb } = await host.watch(() => Promise.all(Array.from({ length: 8 }, upAndDown)))
-  report('Memory for eight 100 MB uploads and downloads', addedMb, ' MB', { atMost: 150 })
+  const watched = await host.watch(() => Promise.all(Array.from({ length: 8 }, upAndDown)))
+  reportMemory('eight 100 MB uploads and downloads', watched, 150)
 
   // Two new processes on the same data, so that neither is the warmer.
   const twins = [

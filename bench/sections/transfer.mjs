@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { createReadStream, createWriteStream } from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { report, reportStall } from '../measure.mjs'
+import { reportMemory, reportStall } from '../measure.mjs'
 import { Host, NOTES, madeUpDid } from '../rig.mjs'
 import { keyAt, seed } from '../seed.mjs'
 
@@ -13,12 +13,14 @@ export default async function transfer(rig) {
   const first = await Host.start(rig, 'from')
   const owner = await first.signUp('owner')
   const friend = madeUpDid('friend')
-  await seed(first, (as) =>
-    as(owner.did, async ({ record, grant }) => {
-      for (let i = BLOBS; i < RECORDS; i++)
-        await record(keyAt(i)).then(() => grant(keyAt(i), friend))
-    }),
-  )
+  await seed(first, async (as) => {
+    for (let from = BLOBS; from < RECORDS; from += 100) {
+      await as(owner.did, async ({ record, grant }) => {
+        for (let i = from; i < from + 100; i++)
+          await record(keyAt(i)).then(() => grant(keyAt(i), friend))
+      })
+    }
+  })
   for (let i = 0; i < BLOBS; i++) {
     const { blob } = await first.call(owner, 'repo.uploadBlob', {
       body: randomBytes(10_000_000),
@@ -61,13 +63,7 @@ export default async function transfer(rig) {
   for (const [name, host, step] of steps) {
     const start = Date.now()
     const watched = await host.watch(step)
-    report(
-      `Memory for the ${name} of 100,000 records and 1 GB`,
-      watched.addedMb,
-      ' MB',
-      { atMost: 200 },
-      `${(Date.now() - start) / 1000} s`,
-    )
-    reportStall(`that ${name}`, watched)
+    reportMemory(`the ${name} of 100,000 records and 1 GB`, watched, 200)
+    reportStall(`that ${name}, of ${Math.round((Date.now() - start) / 1000)} s`, watched)
   }
 }

@@ -1,7 +1,7 @@
 import assert from 'node:assert'
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { duration, interleave, report, reportRatio, throughput } from '../measure.mjs'
+import { duration, interleave, reportMemory, reportRatio, throughput } from '../measure.mjs'
 import { Host, NOTES, TEXT, madeUpDid, toDid } from '../rig.mjs'
 
 export default async function waiters(rig) {
@@ -67,12 +67,7 @@ export default async function waiters(rig) {
     await sleep(1000)
     return result
   }
-  report(
-    'Memory for 2,000 idle waiters',
-    (await host.watch(() => withWaiters(() => {}))).addedMb,
-    ' MB',
-    { atMost: 100 },
-  )
+  reportMemory('2,000 idle waiters', await host.watch(() => withWaiters(() => {})), 100)
 
   const body = { repo: writer.did, collection: NOTES, record: { text: TEXT } }
   const writes = () => throughput(() => host.call(writer, 'repo.createRecord', { body }), 2000)
