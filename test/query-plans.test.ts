@@ -1,16 +1,15 @@
 import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import pg from 'pg'
+import { startNetwork } from 'pear-pds/testing'
 import { expect, test, vi } from 'vitest'
-import { bytesOf, inMs, isPostgres, listed, sleep, useNetwork } from './support/helpers.js'
+import { bytesOf, inMs, isPostgres, listed, sleep } from './support/helpers.js'
 import { ManualReplica } from './support/history.js'
+import { runSql } from './support/store.js'
 
-const { accounts, hosts } = await useNetwork()
-const { alice, bob, carol } = accounts
 const collection = 'com.example.note'
 
-/** PostgreSQL has no reason to prefer an index for a table that fits in one page. */
-async function addBulk() {
+async function addBulk({ accounts: { carol } }) {
   const record = { blob: await carol.pear.uploadBlob(bytesOf('bulk')) }
   for (let i = 0; i < 15; i++) {
     const create = {
@@ -21,12 +20,9 @@ async function addBulk() {
     }
     await carol.pear.applyWrites(Array.from({ length: 100 }, () => ({ create })))
   }
-  if (!isPostgres) return
-  const client = await new pg.Client(process.env.PEAR_DATABASE_URL).connect()
-  await client.query('analyze').finally(() => client.end())
 }
 
-async function hotPaths() {
+async function hotPaths({ accounts: { alice, bob, carol } }) {
   const clique = await alice.pear.createClique({ members: [bob.did] })
   const foreign = await carol.pear.createClique({ members: [alice.did, bob.did] })
   const blob = await alice.pear.uploadBlob(bytesOf('bytes'))
@@ -61,11 +57,14 @@ async function hotPaths() {
   await alice.pear.deleteRecord({ collection, rkey: 'a' })
   await alice.pear.removeMembers(clique, [bob.did])
   await replica.catchUp()
+  await alice.pear.removePermission({ collection, grantees: [bob.did] })
+  await alice.pear.addPermission({ collection, grantees: [clique] })
+  await alice.pear.deleteClique(clique)
 }
 
 /** Each resolves to the table reads of every statement that `work` ran, with the columns that an index narrows. */
-async function sqliteReads(work) {
-  const db = new Sqlite(join(hosts.main.directory, 'pear.sqlite'), { readonly: true })
+async function sqliteReads(host, work) {
+  const db = new Sqlite(join(host.directory, 'pear.sqlite'), { readonly: true })
   const spies = ['all', 'get', 'run'].map((name) =>
     vi.spyOn(Object.getPrototypeOf(db.prepare('select 1')), name),
   )
@@ -99,7 +98,7 @@ async function sqliteReads(work) {
   })
 }
 
-async function postgresReads(work) {
+async function postgresReads(host, work) {
   const spy = vi.spyOn(pg.Client.prototype, 'query')
   await work()
   const calls = new Map(
@@ -108,6 +107,9 @@ async function postgresReads(work) {
     ),
   )
   spy.mockRestore()
+  const indexes = await runSql(host, 'select * from pg_indexes where schemaname = current_schema')
+  const columnsOf = (name) =>
+    /\((.*?)\)/.exec(indexes.find(({ indexname }) => indexname === name).indexdef)[1].split(', ')
   const nodes = (node) => [node, ...(node.Plans ?? []).flatMap(nodes)]
   const reads = []
   for (const [name, [{ text, values }, client]] of calls) {
@@ -117,31 +119,57 @@ async function postgresReads(work) {
       (one) => one['Relation Name'] && one['Node Type'] !== 'ModifyTable',
     )) {
       const condition = node['Index Cond'] ?? ''
+      const named = condition.match(/(?<=\()\w+(?= [=<>])/g) ?? []
+      // A condition that comes after a skipped column of the index only filters.
+      const indexed = node['Index Name'] ? columnsOf(node['Index Name']) : []
+      const skipped = indexed.findIndex((column) => !named.includes(column))
+      const columns = skipped < 0 ? indexed : indexed.slice(0, skipped)
+      // A clique's shares are few, so that index may skip the collection.
+      const hasGap =
+        node['Index Name'] !== 'share_by_grantee' &&
+        named.some((column) => !columns.includes(column))
       reads.push({
         text,
         step: `${node['Index Name']} ${condition}`,
-        columns: condition.match(/(?<=\()\w+(?= [=<>])/g) ?? [],
+        columns: hasGap ? [] : columns,
       })
     }
   }
   return reads
 }
 
-test('every hot query reads through an index that narrows it to less than a collection', async () => {
-  await addBulk()
-  await hosts.main.pear.sweep()
-  const reads = await (isPostgres ? postgresReads : sqliteReads)(hotPaths)
-  expect(reads.length).toBeGreaterThan(100)
-  // These have one row for an owner or a collection, or are meant to be read whole.
-  const isSmall = ({ step }) =>
-    /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute/.test(
-      step,
-    )
-  const isNarrow = (read) =>
-    read.columns.some((column) => isSmall(read) || !['owner', 'collection'].includes(column))
-  expect(
-    reads
-      .filter((read) => !isNarrow(read))
-      .map(({ step, text }) => `${step}: ${text.replaceAll(/\s+/g, ' ').slice(0, 120)}`),
-  ).toEqual([])
-})
+// PostgreSQL keeps a plan, and may have made it in any of these states.
+const STATES = {
+  empty() {},
+  filled: addBulk,
+  ...(isPostgres && {
+    analysed: (network) => addBulk(network).then(() => runSql(network.hosts.main, 'analyze')),
+    'analysed while empty': ({ hosts }) => runSql(hosts.main, 'analyze'),
+  }),
+}
+
+test.each(Object.keys(STATES))(
+  'every hot query reads less than a collection, in a store that is %s',
+  async (state) => {
+    await using network = await startNetwork()
+    const { main } = network.hosts
+    await STATES[state](network)
+    await main.stop()
+    await main.start()
+    await main.pear.sweep()
+    const reads = await (isPostgres ? postgresReads : sqliteReads)(main, () => hotPaths(network))
+    expect(reads.length).toBeGreaterThan(100)
+    // These have one row for an owner or a collection, or are meant to be read whole.
+    const isSmall = ({ step }) =>
+      /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute/.test(
+        step,
+      )
+    const isNarrow = (read) =>
+      read.columns.some((column) => isSmall(read) || !['owner', 'collection'].includes(column))
+    expect(
+      reads
+        .filter((read) => !isNarrow(read))
+        .map(({ step, text }) => `${step}: ${text.replaceAll(/\s+/g, ' ').slice(0, 120)}`),
+    ).toEqual([])
+  },
+)

@@ -1,7 +1,7 @@
-import { mkdtempSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { describe, expect, test } from 'vitest'
+import { afterAll, describe, expect, test } from 'vitest'
 import {
   expectRefusal,
   get,
@@ -15,6 +15,7 @@ import {
 } from './support/helpers.js'
 
 const lexiconDirectory = mkdtempSync(join(tmpdir(), 'pear-lexicons-'))
+afterAll(() => rmSync(lexiconDirectory, { recursive: true }))
 const task = { type: 'object', required: ['title'], properties: { title: { type: 'string' } } }
 writeFileSync(
   join(lexiconDirectory, 'task.json'),

@@ -1,6 +1,7 @@
 // The access rule. Every read of a record, a list, a blob or a change is filtered by `mayRead`.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { type Dialect, type Slots, itemsOf, text } from '../db/statement.js'
+import { via } from '../db/indexes.js'
+import { type Dialect, type Slots, hasRow, itemsOf, text } from '../db/statement.js'
 
 /** Who is reading and when, with what is known about other people's cliques. */
 export interface Viewpoint {
@@ -28,9 +29,12 @@ export interface World {
 }
 
 export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
-  const isMember = (did: Expression<string>): RawBuilder<boolean> => sql`exists (
-    select 1 from member m, clique c
-    where m.clique = e.grantee and m.did = ${did} and c.clique = m.clique and c.deleted = 0)`
+  const isMember = (did: Expression<string>): RawBuilder<boolean> =>
+    hasRow(
+      sql`member m, clique c
+        where m.clique = e.grantee and m.did = ${did} and c.clique = m.clique and c.deleted = 0`,
+      dialect,
+    )
   return {
     reader: p.reader,
     time: p.now,
@@ -61,7 +65,10 @@ export function pastWorld(
     time,
     entries: [
       { table: 'entry', isPresent: sql`e.seq <= ${seq}` },
-      { table: 'history', isPresent: sql`e.born_seq <= ${seq} and e.seq > ${seq}` },
+      {
+        table: 'history',
+        isPresent: sql`e.born_seq <= ${seq} and e.seq > ${seq} and ${via('history_by_key', 'e', dialect)}`,
+      },
     ],
     isInClique: sql`e.grantee || '' in ${itemsOf(cliques, dialect)}`,
   }

@@ -1,5 +1,6 @@
 // Finds where a reader may have something to read. The rule still judges each record.
 import { type Expression, type RawBuilder, sql } from 'kysely'
+import { pinned, via } from '../db/indexes.js'
 import { type Dialect, type Slots, itemsOf, lookUp } from '../db/statement.js'
 import { type Viewpoint, presentWorld } from './rule.js'
 
@@ -9,6 +10,13 @@ export function isCliqueOf(
   owner: Expression<string>,
 ): RawBuilder<boolean> {
   return sql`${clique} > 'clique:' || ${owner} || '/' and ${clique} < 'clique:' || ${owner} || '0'`
+}
+
+/** `entry e where …`, for the entries that the `share` row called `s` counts. */
+export function entriesOfShare(dialect: Dialect): RawBuilder<unknown> {
+  return sql`${sql.raw(pinned('entry_by_grantee', 'entry e', dialect))}
+    where e.grantee = s.grantee and e.owner = s.owner and e.collection = s.collection
+    and ${via('entry_by_grantee', 'e', dialect)}`
 }
 
 /** The `share` rows of these owners whose grantee is the reader, or a clique that they are in now. */
@@ -25,7 +33,8 @@ export function matchingShares(
       sql`e.owner = o.value and e.collection = ${p.collection} and e.grantee = ${grantee}`,
       dialect,
     )
-  const isJoined = sql`joined.did = ${p.reader} and ${isCliqueOf(sql`joined.clique`, sql`o.value`)}`
+  const isJoined = sql`joined.did = ${p.reader} and ${isCliqueOf(sql`joined.clique`, sql`o.value`)}
+    and ${via('member_by_did', 'joined', dialect)}`
   return sql`(
     select ${columns} from ${owners} o ${shareWith(p.reader)}
     union all
@@ -42,8 +51,9 @@ export function foreignShares(
   p: Slots<{ reader: string; owners: string[]; collection: string }>,
   dialect: Dialect,
 ): RawBuilder<unknown> {
-  const isForeign = sql`s.is_foreign = 1 and s.collection = ${p.collection} and s.owner = o.value`
-  const table = dialect === 'sqlite' ? 'share s indexed by share_foreign' : 'share s'
+  const isForeign = sql`s.is_foreign = 1 and s.collection = ${p.collection} and s.owner = o.value
+    and ${via('share_foreign', 's', dialect)}`
+  const table = pinned('share_foreign', 'share s', dialect)
   return sql`(
     select s.* from ${itemsOf(p.owners, dialect)} o ${lookUp(table, isForeign, dialect)}
     where o.value <> ${p.reader}
@@ -56,16 +66,18 @@ export function sharesNaming(
   filter: RawBuilder<boolean>,
   dialect: Dialect,
 ): RawBuilder<unknown> {
+  const byGrantee = sql`${filter} and ${via('share_by_grantee', 's', dialect)}`
   const throughCliques = (range: RawBuilder<boolean>): RawBuilder<unknown> => sql`
     select s.owner, s.collection
-    from member m ${lookUp('share s', sql`s.grantee = m.clique and ${filter}`, dialect)}
-    where m.did = ${reader} and ${range}`
+    from member m ${lookUp('share s', sql`s.grantee = m.clique and ${byGrantee}`, dialect)}
+    where m.did = ${reader} and ${range} and ${via('member_by_did', 'm', dialect)}`
   // An account may own a clique for each record. Those are stepped over, unless others grant to them.
   return sql`(
-    select s.owner, s.collection from share s where s.grantee = ${reader} and ${filter}
+    select s.owner, s.collection from share s where s.grantee = ${reader} and ${byGrantee}
     union ${throughCliques(sql`m.clique < 'clique:' || ${reader} || '/'`)}
     union ${throughCliques(sql`m.clique > 'clique:' || ${reader} || '0'`)}
     union select s.owner, s.collection from share s
     where s.is_foreign = 1 and ${isCliqueOf(sql`s.grantee`, reader)} and ${filter}
+      and ${via('share_foreign_by_clique', 's', dialect)}
   )`
 }

@@ -1,7 +1,7 @@
-import { sql } from 'kysely'
+import { type Expression, type RawBuilder, sql } from 'kysely'
 import type { Directory } from '../accounts/directory.js'
 import type { Reader } from '../db/database.js'
-import { type Slots, statement } from '../db/statement.js'
+import { type Dialect, type Slots, lookUp, statement } from '../db/statement.js'
 import type { RemoteCliques } from '../federation/remote-cliques.js'
 import { cliqueOwner } from '../wire/ids.js'
 import type { Viewpoint } from './rule.js'
@@ -17,6 +17,17 @@ const selectForeignShares = statement(
   (p: Slots<{ reader: string; owners: string[]; collection: string }>, _, dialect) =>
     sql<ForeignGrant>`select owner, grantee from ${foreignShares(p, dialect)} e`,
 )
+
+/** The owner's grants to other people's cliques, at each `collection` and `rkey` that `keys` selects. */
+export function foreignGrantsAt(
+  owner: Expression<string>,
+  keys: Expression<unknown>,
+  dialect: Dialect,
+): RawBuilder<ForeignGrant> {
+  const isAtKey = sql`e.owner = ${owner} and e.collection = k.collection and e.rkey = k.rkey
+    and e.grantee > 'clique:' and e.grantee < 'clique;' and e.is_foreign = 1`
+  return sql`select distinct e.owner, e.grantee from (${keys}) k ${lookUp('entry e', isAtKey, dialect)}`
+}
 
 /** A viewpoint from which grants to other people's cliques do not count. */
 export function plainViewpoint(reader: string): Viewpoint {

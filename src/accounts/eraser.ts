@@ -5,6 +5,7 @@ import { type LooseObjects, disown } from '../blobs/loose-objects.js'
 import { deleteSomeMembers } from '../cliques/clique-writer.js'
 import type { Database, Writer } from '../db/database.js'
 import { UNSCRUBBED_ERASURE, upsertMeta } from '../db/meta.js'
+import { via } from '../db/indexes.js'
 import type { Schema } from '../db/schema.js'
 import { type Slots, matches, statement } from '../db/statement.js'
 import { TABLES, deleteBatch } from '../db/tables.js'
@@ -37,8 +38,13 @@ const selectRecords = statement((p: Owned, db) =>
 const selectBlobs = statement((p: Owned, db) =>
   db.selectFrom('blob').selectAll().where(matches(p, 'owner')).limit(sql.lit(BATCH_ROWS)),
 )
-const selectCliques = statement((p: Owned, db) =>
-  db.selectFrom('clique').select('clique').where(matches(p, 'owner')).limit(sql.lit(20)),
+const selectCliques = statement((p: Owned, db, dialect) =>
+  db
+    .selectFrom('clique')
+    .select('clique')
+    .where(matches(p, 'owner'))
+    .where(via('clique_by_owner', 'clique', dialect))
+    .limit(sql.lit(20)),
 )
 const deleteClique = statement((p: Slots<{ clique: string }>, db) =>
   db.deleteFrom('clique').where(matches(p, 'clique')),

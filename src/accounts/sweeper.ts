@@ -3,6 +3,7 @@ import { collectBlobs } from '../blobs/blob-collector.js'
 import type { LooseObjects } from '../blobs/loose-objects.js'
 import type { CliqueWriter } from '../cliques/clique-writer.js'
 import type { Database } from '../db/database.js'
+import { via } from '../db/indexes.js'
 import { type Slots, type Statement, matches, statement } from '../db/statement.js'
 import { deleteBatch } from '../db/tables.js'
 import { JOB_MEMORY_MS } from '../federation/outbox.js'
@@ -29,8 +30,13 @@ export const selectOwners = statement((p: Slots<{ after: string }>, db) =>
     .orderBy('owner')
     .limit(sql.lit(BATCH_ROWS)),
 )
-const selectDeletedCliques = statement((p: Slots<{ owner: string }>, db) =>
-  db.selectFrom('clique').select('clique').where(matches(p, 'owner')).where('deleted', '=', 1),
+const selectDeletedCliques = statement((p: Slots<{ owner: string }>, db, dialect) =>
+  db
+    .selectFrom('clique')
+    .select('clique')
+    .where(matches(p, 'owner'))
+    .where(via('clique_by_owner', 'clique', dialect))
+    .where('deleted', '=', 1),
 )
 const selectExpired = statement(
   (p: Slots<{ owner: string; collection: string; now: number }>, db) =>

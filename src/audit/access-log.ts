@@ -1,13 +1,13 @@
 import { sql } from 'kysely'
-import { confinedTo, confinement } from '../auth/confinement.js'
 import type { Caller } from '../auth/caller.js'
+import { type Confinement, confinedTo, confinement } from '../auth/confinement.js'
 import type { Database } from '../db/database.js'
+import { pinned, via } from '../db/indexes.js'
 import { type Slots, int, matches, statement } from '../db/statement.js'
 import { invalidCursor } from '../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
 import type { AccessEvent } from './events.js'
 import type { ReadLog } from './read-log.js'
-import type { Confinement } from '../auth/confinement.js'
 
 interface Query extends Confinement {
   owner: string
@@ -18,17 +18,17 @@ interface Query extends Confinement {
 }
 
 const selectEvents = (isOneCollection: boolean) =>
-  statement((p: Slots<Query>, db, dialect) =>
-    db
-      .selectFrom('access_event')
-      .selectAll()
-      .where(isOneCollection ? matches(p, 'owner', 'collection') : matches(p, 'owner'))
-      .where(confinedTo(p, sql`collection`, dialect))
-      .where(sql<boolean>`(at, id) < (${p.at}, ${p.id})`)
-      .orderBy('at', 'desc')
-      .orderBy('id', 'desc')
-      .limit(int(p.limit)),
-  )
+  statement((p: Slots<Query>, _, dialect) => {
+    const index = 'access_event_by_collection'
+    const from = isOneCollection
+      ? sql`${sql.raw(pinned(index, 'access_event e', dialect))}
+          where ${matches(p, 'owner', 'collection')} and ${via(index, 'e', dialect)}`
+      : sql`access_event where ${matches(p, 'owner')}`
+    return sql<AccessEvent>`
+      select * from ${from} and ${confinedTo(p, sql`collection`, dialect)}
+        and (at, id) < (${p.at}, ${p.id})
+      order by at desc, id desc limit ${int(p.limit)}`
+  })
 const selectAll = selectEvents(false)
 const selectOfCollection = selectEvents(true)
 

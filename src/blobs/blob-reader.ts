@@ -1,14 +1,14 @@
 import type { Readable } from 'node:stream'
 import { sql } from 'kysely'
 import { type Viewpoint, mayRead, presentWorld } from '../access/rule.js'
-import type { ForeignGrant, Viewpoints } from '../access/viewpoints.js'
+import { type Viewpoints, foreignGrantsAt } from '../access/viewpoints.js'
 import type { Directory } from '../accounts/directory.js'
 import type { ReadLog } from '../audit/read-log.js'
 import type { Caller } from '../auth/caller.js'
 import { type Confinement, confinedTo, confinement } from '../auth/confinement.js'
 import { isInScope } from '../auth/scopes.js'
 import type { Reader } from '../db/database.js'
-import { type Slots, statement } from '../db/statement.js'
+import { type Slots, lookUp, matches, statement } from '../db/statement.js'
 import { denied } from '../errors.js'
 import type { RemoteBlobs } from '../federation/remote-blobs.js'
 import type { BlobStorage, ByteRange } from '../host/blob-storage.js'
@@ -36,21 +36,20 @@ const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinemen
     collection: sql<string>`ref.collection`,
     rkey: sql<string>`ref.rkey`,
   }
+  const isReferrer = sql`r.owner = ref.owner and r.collection = ref.collection and r.rkey = ref.rkey`
   return sql<BlobRow & Reference>`
-    select b.*, ref.collection, ref.rkey from blob b cross join blob_ref ref cross join record r
+    select b.*, ref.collection, ref.rkey
+    from blob b cross join blob_ref ref ${lookUp('record r', isReferrer, dialect)}
     where b.owner = ${p.owner} and b.cid = ${p.cid} and b.taken_down = 0
       and ref.owner = b.owner and ref.cid = b.cid and ${confinedTo(p, target.collection, dialect)}
-      and r.owner = ref.owner and r.collection = ref.collection and r.rkey = ref.rkey
       and r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}
     limit 1`
 })
-const selectForeignGrants = statement(
-  (p: Slots<BlobKey>) => sql<ForeignGrant>`
-    select distinct e.owner, e.grantee from blob_ref ref cross join entry e
-    where ref.owner = ${p.owner} and ref.cid = ${p.cid}
-      and e.owner = ref.owner and e.collection = ref.collection and e.rkey in (ref.rkey, '')
-      and e.grantee > 'clique:' and e.grantee < 'clique;' and e.is_foreign = 1`,
-)
+const selectForeignGrants = statement((p: Slots<BlobKey>, _, dialect) => {
+  const references = sql`from blob_ref where ${matches(p, 'owner', 'cid')}`
+  const keys = sql`select collection, rkey ${references} union select collection, '' ${references}`
+  return foreignGrantsAt(p.owner, keys, dialect)
+})
 
 /** Narrows a query to the collections that the caller's app may touch. */
 export function confineQuery({ scopes }: Caller, query: BlobQuery): BlobQuery {

@@ -4,6 +4,7 @@ import type { OwnerWrite } from '../accounts/ledger.js'
 import { type Confinement, confinedTo, confinement } from '../auth/confinement.js'
 import { isInScope } from '../auth/scopes.js'
 import type { Reader } from '../db/database.js'
+import { via } from '../db/indexes.js'
 import type { Schema } from '../db/schema.js'
 import { type Slots, matches, pick, statement } from '../db/statement.js'
 import { invalid } from '../errors.js'
@@ -44,10 +45,11 @@ const selectReference = statement((p: Slots<BlobKey & Confinement>, db, dialect)
     .where(confinedTo(p, sql`collection`, dialect))
     .limit(sql.lit(1)),
 )
-const deleteReferences = statement((p: Slots<RecordKey>, db) =>
+const deleteReferences = statement((p: Slots<RecordKey>, db, dialect) =>
   db
     .deleteFrom('blob_ref')
     .where(matches(p, 'owner', 'collection', 'rkey'))
+    .where(via('blob_ref_by_record', 'blob_ref', dialect))
     .returning('cid'),
 )
 const insertReference = statement((p: Slots<Schema['blob_ref']>, db) =>

@@ -3,7 +3,8 @@ import { isCliqueOf } from '../access/shares.js'
 import type { Directory } from '../accounts/directory.js'
 import type { Caller } from '../auth/caller.js'
 import type { Database, Reader } from '../db/database.js'
-import { type Slots, int, itemsOf, matches, statement, text } from '../db/statement.js'
+import { via } from '../db/indexes.js'
+import { type Slots, int, itemsOf, lookUp, matches, statement, text } from '../db/statement.js'
 import { denied } from '../errors.js'
 import type { RemoteCliques } from '../federation/remote-cliques.js'
 import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
@@ -28,9 +29,14 @@ export const selectMembers = statement(
       .limit(int(p.limit)),
 )
 const selectJoined = statement(
-  (p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>) => sql<Clique>`
-    select c.* from member m cross join clique c
-    where m.did = ${p.did} and m.clique > ${p.after} and c.clique = m.clique and c.deleted = 0
+  (
+    p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>,
+    _,
+    dialect,
+  ) => sql<Clique>`
+    select c.* from member m ${lookUp('clique c', sql`c.clique = m.clique`, dialect)}
+    where m.did = ${p.did} and m.clique > ${p.after} and ${via('member_by_did', 'm', dialect)}
+      and c.deleted = 0
       and (${text(p.onlyOwner)} = '' or ${isCliqueOf(sql`m.clique`, p.onlyOwner)})
     order by m.clique limit ${int(p.limit)}`,
 )

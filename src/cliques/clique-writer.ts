@@ -1,10 +1,12 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
+import { entriesOfShare } from '../access/shares.js'
 import type { Ledger, OwnerWrite } from '../accounts/ledger.js'
 import { logOwnerEvent } from '../audit/events.js'
 import type { Caller } from '../auth/caller.js'
 import type { Database } from '../db/database.js'
-import { type Slots, matches, statement } from '../db/statement.js'
+import { via } from '../db/indexes.js'
+import { type Slots, hasRow, lookUp, matches, statement } from '../db/statement.js'
 import { invalid } from '../errors.js'
 import { deleteSomeEntries } from '../grants/entries.js'
 import { BATCH_ROWS } from '../limits.js'
@@ -17,24 +19,29 @@ import {
   updateClique,
 } from './clique-rows.js'
 
-const selectGrantedCollections = statement((p: Slots<{ grantee: string; owner: string }>, db) =>
-  db
-    .selectFrom('share')
-    .select('collection')
-    .where(matches(p, 'grantee', 'owner')),
+export const selectGrantedCollections = statement(
+  (p: Slots<{ grantee: string; owner: string }>, db, dialect) =>
+    db
+      .selectFrom('share')
+      .select('collection')
+      .where(matches(p, 'grantee', 'owner'))
+      .where(via('share_by_grantee', 'share', dialect)),
 )
 const selectDeny = statement(
-  (p: Slots<{ grantee: string; owner: string; now: number }>) => sql<{ collection: string }>`
-    select e.collection from share s cross join entry e
-    where s.grantee = ${p.grantee} and s.owner = ${p.owner}
-      and e.grantee = s.grantee and e.owner = s.owner and e.collection = s.collection
-      and e.effect = 'deny' and (e.expires_at is null or e.expires_at > ${p.now})
-    limit 1`,
+  (p: Slots<{ grantee: string; owner: string; now: number }>, _, dialect) => {
+    const denies = sql`${entriesOfShare(dialect)}
+      and e.effect = 'deny' and (e.expires_at is null or e.expires_at > ${p.now})`
+    return sql<{ collection: string }>`
+      select s.collection from share s
+      where ${matches(p, 'grantee', 'owner')} and ${via('share_by_grantee', 's', dialect)}
+        and ${hasRow(denies, dialect)}
+      limit 1`
+  },
 )
 const selectShares = statement(
-  (p: Slots<{ grantee: string }>) => sql<{ owner: string; collection: string }>`
-    select s.owner, s.collection from share s cross join account a
-    where s.grantee = ${p.grantee} and a.owner = s.owner and a.erasing = 0`,
+  (p: Slots<{ grantee: string }>, _, dialect) => sql<{ owner: string; collection: string }>`
+    select s.owner, s.collection from share s ${lookUp('account a', sql`a.owner = s.owner`, dialect)}
+    where s.grantee = ${p.grantee} and ${via('share_by_grantee', 's', dialect)} and a.erasing = 0`,
 )
 export const deleteSomeMembers = statement(
   (p: Slots<{ clique: string }>) => sql`

@@ -129,6 +129,11 @@ export function lookUp(
   return sql`cross join lateral (select * from ${sql.raw(table)} where ${on} offset 0) ${alias}`
 }
 
+/** Whether `<table> where …` has a row, by one lookup. PostgreSQL might otherwise read them all first. */
+export function hasRow(from: Expression<unknown>, dialect: Dialect): RawBuilder<boolean> {
+  return sql`exists (select 1 from ${from} ${sql.raw(dialect === 'sqlite' ? '' : 'offset 0')})`
+}
+
 /** Picks placeholders by name, as the values of an insert or an update. */
 export function pick<P, K extends keyof P>(p: Slots<P>, ...names: K[]): Pick<Slots<P>, K> {
   return Object.fromEntries(names.map((name) => [name, p[name]])) as Pick<Slots<P>, K>

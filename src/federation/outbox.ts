@@ -1,9 +1,11 @@
 // Queues notifications inside the write that causes them. The courier sends them later.
 import { sql } from 'kysely'
+import { entriesOfShare } from '../access/shares.js'
 import type { OwnerWrite } from '../accounts/ledger.js'
 import type { Writer } from '../db/database.js'
+import { via } from '../db/indexes.js'
 import type { Schema } from '../db/schema.js'
-import { type Slots, pick, statement } from '../db/statement.js'
+import { type Slots, hasRow, pick, statement } from '../db/statement.js'
 
 export type Job = Schema['outbox']
 export type JobKey = Pick<Job, 'owner' | 'collection' | 'target'>
@@ -25,12 +27,13 @@ const upsertJob = statement((p: Slots<JobKey & { now: number; quietSince: number
     )
 })
 
-export const selectCliqueShares = statement(
-  (p: Slots<{ clique: string }>) => sql<{ owner: string; collection: string }>`
-    select s.owner, s.collection from share s where s.grantee = ${p.clique} and exists (
-      select 1 from entry e where e.grantee = s.grantee and e.owner = s.owner
-        and e.collection = s.collection and e.effect = 'allow')`,
-)
+export const selectCliqueShares = statement((p: Slots<{ clique: string }>, _, dialect) => {
+  const allows = sql`${entriesOfShare(dialect)} and e.effect = 'allow'`
+  return sql<{ owner: string; collection: string }>`
+    select s.owner, s.collection from share s
+    where s.grantee = ${p.clique} and ${via('share_by_grantee', 's', dialect)}
+      and ${hasRow(allows, dialect)}`
+})
 
 /** Does nothing if the same job was queued within `quietMs`, which is what merges bursts. */
 export async function enqueue(tx: Writer, job: JobKey, quietMs = QUIET_MS): Promise<void> {

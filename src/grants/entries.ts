@@ -2,8 +2,9 @@
 import { sql } from 'kysely'
 import type { OwnerWrite } from '../accounts/ledger.js'
 import { logOwnerEvent } from '../audit/events.js'
+import { pinned, via } from '../db/indexes.js'
 import type { Effect, Schema } from '../db/schema.js'
-import { type Slots, int, matches, pick, statement } from '../db/statement.js'
+import { type Slots, matches, pick, statement } from '../db/statement.js'
 import { announceShare } from '../federation/outbox.js'
 import { BATCH_ROWS } from '../limits.js'
 import { cliqueOwner, collectionUri, isClique, recordUri } from '../wire/ids.js'
@@ -26,13 +27,12 @@ export const selectEntriesAt = statement(
       .where(matches(p, 'owner', 'collection', 'rkey'))
       .orderBy('grantee'),
 )
-const selectOfGrantee = statement((p: Slots<ShareKey & { effect: Effect }>, db) =>
-  db
-    .selectFrom('entry')
-    .selectAll()
-    .where(matches(p, 'grantee', 'owner', 'collection', 'effect'))
-    .orderBy('rkey')
-    .limit(int(sql.lit(BATCH_ROWS))),
+const selectOfGrantee = statement(
+  (p: Slots<ShareKey & { effect: Effect }>, _, dialect) => sql<Entry>`
+    select * from ${sql.raw(pinned('entry_by_grantee', 'entry e', dialect))}
+    where ${matches(p, 'grantee', 'owner', 'collection', 'effect')}
+      and ${via('entry_by_grantee', 'e', dialect)}
+    order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
 const upsertEntry = statement((p: Slots<Entry>, db) => {
   const state = pick(p, 'effect', 'expires_at', 'seq')

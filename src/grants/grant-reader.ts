@@ -1,10 +1,10 @@
 import { sql } from 'kysely'
 import { type Viewpoint, mayRead, presentWorld, verdict } from '../access/rule.js'
-import type { ForeignGrant, Viewpoints } from '../access/viewpoints.js'
+import { type Viewpoints, foreignGrantsAt } from '../access/viewpoints.js'
 import type { Caller } from '../auth/caller.js'
 import { type Confinement, confinedTo, confinement } from '../auth/confinement.js'
 import type { Database, Reader } from '../db/database.js'
-import { type Slots, int, matches, statement } from '../db/statement.js'
+import { type Slots, int, matches, statement, text } from '../db/statement.js'
 import { invalid } from '../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
 import type { RecordKey } from '../wire/ids.js'
@@ -43,12 +43,12 @@ const selectVerdict = statement((p: Slots<RecordKey & Viewpoint>, _, dialect) =>
     select ${mayRead(p, world)} as allowed, ${verdict(p, world)} as verdict`
 })
 
-export const selectForeignGrants = statement(
-  (p: Slots<RecordKey>) => sql<ForeignGrant>`
-    select owner, grantee from entry
-    where ${matches(p, 'owner', 'collection')} and rkey in (${p.rkey}, '')
-      and grantee > 'clique:' and grantee < 'clique;' and is_foreign = 1`,
-)
+export const selectForeignGrants = statement((p: Slots<RecordKey>, _, dialect) => {
+  const collection = text(p.collection)
+  const keys = sql`select ${collection} as collection, ${text(p.rkey)} as rkey
+    union all select ${collection}, ''`
+  return foreignGrantsAt(p.owner, keys, dialect)
+})
 
 /** The grantees that a record, or with an empty key a collection, is open to. Never the denies. */
 export async function allowedGrantees(db: Reader, key: RecordKey): Promise<string[]> {

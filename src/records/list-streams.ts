@@ -2,7 +2,17 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { type Viewpoint, mayRead, presentWorld, withMatch } from '../access/rule.js'
 import { matchingShares } from '../access/shares.js'
-import { type Slots, type Statement, int, itemsOf, statement } from '../db/statement.js'
+import { via } from '../db/indexes.js'
+import {
+  type Dialect,
+  type Slots,
+  type Statement,
+  hasRow,
+  int,
+  itemsOf,
+  lookUp,
+  statement,
+} from '../db/statement.js'
 
 export interface Stream {
   owner: string
@@ -55,10 +65,14 @@ export const selectStreams = directed((direction) =>
     const firstKey = (from: RawBuilder<unknown>): RawBuilder<string> =>
       sql`(select x.rkey from ${from} and x.owner = s.owner and x.collection = ${p.collection}
         and x.rkey between ${p.low} and ${p.high} order by x.rkey ${direction} limit 1)`
+    const allows = sql`entry x where x.grantee = s.grantee and x.effect = 'allow'
+      and ${via('entry_by_grantee', 'x', dialect)}`
+    const touched = sql`collection c
+      where c.owner = s.owner and c.collection = ${p.collection} and c.touched_at > ${p.since}`
     return sql<Stream>`
       select s.owner, s.grantee, s.is_whole, case when s.is_whole = 1
         then ${firstKey(sql`record x where true`)}
-        else ${firstKey(sql`entry x where x.grantee = s.grantee and x.effect = 'allow'`)} end as head
+        else ${firstKey(allows)} end as head
       from (
         select value as owner, '' as grantee, 1 as is_whole
         from ${itemsOf(p.owners, dialect)} o where value = ${p.reader}
@@ -68,18 +82,20 @@ export const selectStreams = directed((direction) =>
             and x.grantee = m.grantee and x.effect = 'allow')
         from ${matchingShares(p, dialect)} m
       ) s
-      where ${int(p.since)} < 0 or exists (select 1 from collection c
-        where c.owner = s.owner and c.collection = ${p.collection} and c.touched_at > ${p.since})`
+      where ${int(p.since)} < 0 or ${hasRow(touched, dialect)}`
   }),
 )
 
 // `|| ''` and `+ 0` hide a column from the planner, which leaves it the one index that fits.
 function selectRows(
-  source: (p: Slots<StreamQuery>) => { from: RawBuilder<unknown>; key: Expression<string> },
+  source: (
+    p: Slots<StreamQuery>,
+    dialect: Dialect,
+  ) => { from: RawBuilder<unknown>; key: Expression<string> },
 ): Directed<StreamQuery, ListedRow> {
   return directed((direction) =>
     statement((p: Slots<StreamQuery>, _, dialect) => {
-      const { from, key } = source(p)
+      const { from, key } = source(p, dialect)
       const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
       return sql<ListedRow>`
         select r.rkey, r.cid, r.size, r.updated_at,
@@ -98,21 +114,27 @@ export const selectFromCollection = selectRows(() => ({
   key: sql`r.rkey`,
 }))
 
-export const selectFromGrants = selectRows((p) => ({
-  from: sql`entry g cross join record r
-    where g.grantee = ${p.grantee} and g.owner = ${p.owner} and g.collection = ${p.collection}
-      and g.effect = 'allow' and r.rkey = g.rkey || ''`,
-  key: sql`g.rkey`,
-}))
+export const selectFromGrants = selectRows((p, dialect) => {
+  const isGranted = sql`r.owner = g.owner and r.collection = g.collection and r.rkey = g.rkey || ''`
+  return {
+    from: sql`entry g ${lookUp('record r', isGranted, dialect)}
+      where g.grantee = ${p.grantee} and g.owner = ${p.owner} and g.collection = ${p.collection}
+        and g.effect = 'allow' and ${via('entry_by_grantee', 'g', dialect)}`,
+    key: sql`g.rkey`,
+  }
+})
 
-export const selectFromRecent = selectRows((p) => ({
-  from: sql`record r where r.updated_at > ${p.since}`,
+export const selectFromRecent = selectRows((p, dialect) => ({
+  from: sql`record r where r.updated_at > ${p.since} and ${via('record_by_time', 'r', dialect)}`,
   key: sql`r.rkey || ''`,
 }))
 
 export const countRecent = statement(
-  (p: Slots<{ owner: string; collection: string; since: number }>) => sql<{ count: number }>`
+  (p: Slots<{ owner: string; collection: string; since: number }>, _, dialect) => sql<{
+    count: number
+  }>`
     select count(*) as count from (select 1 from record
       where owner = ${p.owner} and collection = ${p.collection} and updated_at > ${p.since}
+        and ${via('record_by_time', 'record', dialect)}
       order by updated_at limit ${sql.lit(FEW_RECENT)}) recent`,
 )

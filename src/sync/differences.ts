@@ -1,7 +1,8 @@
 // Finds the records that may differ between two moments, judged by the rule at each.
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { mayRead, pastWorld } from '../access/rule.js'
-import { type Dialect, type Slots, int, itemsOf, statement } from '../db/statement.js'
+import { via } from '../db/indexes.js'
+import { type Dialect, type Slots, hasRow, int, itemsOf, statement } from '../db/statement.js'
 import type { Moment } from './moments.js'
 
 export interface Difference {
@@ -54,10 +55,10 @@ function wasReadable(
 ): RawBuilder<boolean> {
   const moment = { seq: p[`${when}Seq`], time: p[`${when}Time`], cliques: p[`${when}Cliques`] }
   const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${rkey}`
-  const existed = sql`(
-    exists (select 1 from record x where ${ofRecord} and x.seq <= ${moment.seq} and x.taken_down = 0)
-    or exists (select 1 from history x
-      where ${ofRecord} and x.grantee = '' and x.born_seq <= ${moment.seq} and x.seq > ${moment.seq}))`
+  const current = sql`record x where ${ofRecord} and x.seq <= ${moment.seq} and x.taken_down = 0`
+  const ended = sql`history x where ${ofRecord} and ${via('history_by_key', 'x', dialect)}
+    and x.grantee = '' and x.born_seq <= ${moment.seq} and x.seq > ${moment.seq}`
+  const existed = sql`(${hasRow(current, dialect)} or ${hasRow(ended, dialect)})`
   const target = { owner: p.owner, collection: p.collection, rkey }
   return sql`(${existed} and ${mayRead(target, pastWorld(p.reader, moment, dialect))})`
 }
@@ -73,13 +74,15 @@ export const selectChanged = statement(
       const grantee = sql.ref(`${row}.grantee`)
       return sql`(${grantee} = '' or ${grantee} in ${itemsOf(p.relevant, dialect)})`
     }
+    const later = sql`history later
+      where later.owner = h.owner and later.collection = h.collection and later.rkey = h.rkey
+        and later.seq > h.seq and later.seq + 0 <= ${p.targetSeq} and ${isRelevant('later')}
+        and ${via('history_by_key', 'later', dialect)}`
     return sql<Difference & { seq: number }>`
     select h.seq, h.rkey, ${judged(p, sql`h.rkey`, dialect)} from history h
     where h.owner = ${p.owner} and h.collection = ${p.collection}
       and h.seq > ${p.from} and h.seq <= ${p.to} and h.rkey <> '' and ${isRelevant('h')}
-      and not exists (select 1 from history later
-        where later.owner = h.owner and later.collection = h.collection and later.rkey = h.rkey
-          and later.seq > h.seq and later.seq + 0 <= ${p.targetSeq} and ${isRelevant('later')})
+      and not ${hasRow(later, dialect)}
     order by h.seq`
   },
 )

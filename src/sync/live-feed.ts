@@ -5,6 +5,7 @@ import type { Directory } from '../accounts/directory.js'
 import type { Authenticator } from '../auth/authenticator.js'
 import type { Caller } from '../auth/caller.js'
 import type { Database } from '../db/database.js'
+import { via } from '../db/indexes.js'
 import { type Slots, statement } from '../db/statement.js'
 import { LIMITS } from '../limits.js'
 import { cliqueOwner, collectionUri } from '../wire/ids.js'
@@ -26,12 +27,13 @@ const PROXIED_WAIT_MS = 8000
 const RECHECK_MS = 3000
 const SHORTEST_REMOTE_WAIT_MS = 100
 
-const selectJoinedCliques = statement(
-  (p: Slots<{ reader: string }>) => sql<{ clique: string }>`
-    select clique from member where did = ${p.reader} and clique < 'clique:' || ${p.reader} || '/'
-    union all
-    select clique from member where did = ${p.reader} and clique > 'clique:' || ${p.reader} || '0'`,
-)
+const selectJoinedCliques = statement((p: Slots<{ reader: string }>, _, dialect) => {
+  const joined = sql`select clique from member m
+    where did = ${p.reader} and ${via('member_by_did', 'm', dialect)}`
+  return sql<{ clique: string }>`
+    ${joined} and clique < 'clique:' || ${p.reader} || '/'
+    union all ${joined} and clique > 'clique:' || ${p.reader} || '0'`
+})
 
 /** Answers listChanges, holding the request if it has nothing to say yet. */
 export class LiveFeed {

@@ -3,7 +3,9 @@ import { sql } from 'kysely'
 import { plainViewpoint } from '../access/viewpoints.js'
 import { isInScope } from '../auth/scopes.js'
 import { selectMembers } from '../cliques/clique-reader.js'
+import { selectGrantedCollections } from '../cliques/clique-writer.js'
 import type { Reader } from '../db/database.js'
+import { via } from '../db/indexes.js'
 import type { Schema } from '../db/schema.js'
 import { type Slots, matches, statement } from '../db/statement.js'
 import { isReferencedWithin } from '../blobs/blob-rows.js'
@@ -19,21 +21,16 @@ type After = { owner: string; after: string }
 
 const batch = sql.lit(BATCH_ROWS)
 
-const selectCliques = statement((p: Slots<After>, db) =>
+const selectCliques = statement((p: Slots<After>, db, dialect) =>
   db
     .selectFrom('clique')
     .selectAll()
     .where(matches(p, 'owner'))
     .where('deleted', '=', 0)
+    .where(via('clique_by_owner', 'clique', dialect))
     .where('clique', '>', p.after)
     .orderBy('clique')
     .limit(batch),
-)
-const selectGrantedIn = statement((p: Slots<{ owner: string; grantee: string }>, db) =>
-  db
-    .selectFrom('share')
-    .select('collection')
-    .where(matches(p, 'owner', 'grantee')),
 )
 const selectEntries = statement(
   (p: Slots<Pick<Schema['entry'], 'owner' | 'collection' | 'rkey' | 'grantee'>>) => sql<
@@ -92,7 +89,9 @@ export class ExportPages {
     )) {
       const cliques: { clique: string; name?: string }[] = []
       for (const { clique, name } of rows) {
-        const grantedIn = scope ? await tx.all(selectGrantedIn, { owner, grantee: clique }) : []
+        const grantedIn = scope
+          ? await tx.all(selectGrantedCollections, { owner, grantee: clique })
+          : []
         if (scope && !grantedIn.some(({ collection }) => scope.includes(collection))) continue
         cliques.push(name === null ? { clique } : { clique, name })
       }
