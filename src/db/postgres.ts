@@ -134,10 +134,10 @@ async function transaction<T>(
 type Queryable = pg.Pool | pg.PoolClient
 
 function readerOn(client: Queryable): Reader {
-  return {
-    all: async (statement, args) => (await execute(client, statement, args)).rows,
-    first: async (statement, args) => (await execute(client, statement, args)).rows[0],
-  }
+  // The driver's result lives until a full garbage collection, so the rows are taken out of it.
+  const all: Reader['all'] = async (statement, args) =>
+    (await execute(client, statement, args)).rows.splice(0)
+  return { all, first: async (statement, args) => (await all(statement, args))[0] }
 }
 
 function execute<P extends object>(
