@@ -1,7 +1,7 @@
 import type { network } from '../../codegen/index.js'
 import { Transport, json } from '../client/transport.js'
+import { agentFor } from './agent.js'
 import { type Command, required } from './command.js'
-import { agentFor } from './sessions.js'
 
 type Flags = Record<string, string | undefined>
 

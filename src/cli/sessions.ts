@@ -1,24 +1,8 @@
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { PearClient } from '../client/index.js'
-import { type AgentLike, errorOf, isPearError } from '../client/transport.js'
-import { messageOf } from '../errors.js'
-
-export function agentFor(service: string, authorization?: string, did?: string): AgentLike {
-  const origin = /^https?:\/\//.test(service) ? service : `https://${service}`
-  return {
-    did,
-    fetchHandler(path, init) {
-      const headers = { ...init.headers, ...(authorization && { authorization }) }
-      // To be able to follow a redirect, fetch would keep a copy of the whole upload.
-      return fetch(new URL(path, origin), { ...init, headers, redirect: 'error' }).catch(
-        (error) => {
-          throw new Error(`The call to ${origin} failed: ${messageOf(error.cause ?? error)}`)
-        },
-      )
-    },
-  }
-}
+import { errorOf, isPearError } from '../client/transport.js'
+import { agentFor } from './agent.js'
 
 /** The password comes from `variable` or from the terminal, never from an argument that `ps` would show. */
 export async function signIn(
