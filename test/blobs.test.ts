@@ -4,7 +4,10 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { freePort } from 'pear-pds/testing'
 import S3rver from 's3rver'
-import { afterAll, describe, expect, test } from 'vitest'
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest'
+import { Ledger } from '../src/accounts/ledger.js'
+import { collectBlobs } from '../src/blobs/blob-collector.js'
+import { openDatabase } from '../src/db/open.js'
 import {
   bytesOf,
   deleteAccount,
@@ -250,6 +253,29 @@ describe('collection', () => {
     await owner.pear.uploadBlob(bytesOf('abandoned'))
     await expect.poll(() => objectsOf(owner)).toHaveLength(1)
     expect(await textOf(owner.pear.getBlob(owner.did, kept.ref.$link))).toBe('kept')
+  })
+
+  test('spares a blob that is referenced after it was picked', async () => {
+    const { directory, env: settings } = hosts.disk
+    const owner = await newAccount(hosts.disk)
+    const blob = await owner.pear.uploadBlob(bytesOf('just in time'))
+    await sleep(2)
+    const db = await openDatabase(
+      { databaseUrl: process.env.PEAR_DATABASE_URL, databaseSchema: settings.PEAR_DATABASE_SCHEMA },
+      {
+        accountDbLocation: join(directory, 'account.sqlite'),
+        sqliteDriverPath: () => 'better-sqlite3',
+      },
+    )
+    onTestFinished(() => db.close())
+    // No request can be timed to land between the collector's read and its write.
+    async function all(...query) {
+      const picked = await db.all(...query)
+      await owner.pear.createRecord({ collection: newCollection(), record: { blob } })
+      return picked
+    }
+    await collectBlobs({ all }, new Ledger(db), Date.now(), new AbortController().signal)
+    expect(await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))).toBe('just in time')
   })
 
   test('loses nothing when it races new references', async () => {

@@ -66,7 +66,7 @@ export const GUARDS = [
     'if (!blob || (blob.unreferenced_since ?? Infinity) >= before)',
     'if (!blob)',
     'blobs',
-    'races',
+    'after it was picked',
   ],
   ['blobs/blob-links.ts', 'link.expiresAt <= Date.now()', 'false', 'blobs', 'link expires'],
   [
