@@ -165,6 +165,17 @@ describe('deleting an account', () => {
     await expectErased()
   })
 
+  test('that left no proof, with Pear off, waits for the operator to repeat it', async () => {
+    const { owner, expectErased } = await leaver()
+    await restart(false)
+    await main.pds.ctx.accountManager.deleteAccount(owner.did)
+    await restart()
+    await main.pear.sweep()
+    expect(await usageOf(owner)).toHaveLength(1)
+    await deleteAccount(owner)
+    await expectErased()
+  })
+
   test('covers an import that is still arriving', async () => {
     const { owner, expectErased } = await leaver()
     const car = await (await owner.pear.exportRepo()).bytes()

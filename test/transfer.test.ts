@@ -1,11 +1,14 @@
 import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
 import { statSync, writeFileSync } from 'node:fs'
+import { request } from 'node:http'
 import { decode, encode } from '@atproto/lex-cbor'
 import { cidForCbor } from '@atproto/lex-data'
 import { readCarWithRoot, writeCarStream } from '@atproto/repo'
 import { expect, onTestFinished, test } from 'vitest'
 import {
   admin,
+  bearer,
   blobFiles,
   deleteAccount,
   http,
@@ -226,6 +229,17 @@ test("an import outlasts the server's time limit on a request, unless it falls s
   expect(await listed(moved, collection)).toEqual([])
   expect((await send('repo.uploadBlob', 100, carol)).status).toBe(408)
   expect((await send('repo.importRepo', 100)).json).toMatchObject({ records: 301 })
+
+  // Once it is refused, an upload that trickles on is cut off like any other.
+  const headers = { ...bearer(carol), 'content-type': 'application/vnd.ipld.car' }
+  const url = `${hosts.new.url}/xrpc/network.habitat.repo.importRepo`
+  const refused = request(url, { method: 'POST', headers }).on('error', () => {})
+  refused.write(car.subarray(0, 100_000))
+  const trickle = setInterval(() => refused.write('x'), 100)
+  onTestFinished(() => clearInterval(trickle))
+  const [{ statusCode, socket }] = await once(refused, 'response')
+  expect(statusCode).toBe(400)
+  await expect.poll(() => socket.destroyed).toBe(true)
 })
 
 test('an export with damaged blob bytes never looks whole', async () => {

@@ -142,6 +142,7 @@ export const GUARDS = [
     'transfer',
     'outlasts',
   ],
+  ['http/long-upload.ts', 'uploads.delete(socket)', '0', 'transfer', 'outlasts'],
   ['http/send-blob.ts', ' && INLINE_TYPES.test(blob.mimeType)', '', 'blobs', 'sandboxed'],
   ['inbox/inbox-writer.ts', 'await tx.run(trimSender, notice)', '', 'federation', 'of one sender'],
   [

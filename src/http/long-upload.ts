@@ -1,4 +1,4 @@
-import type { IncomingMessage, Server } from 'node:http'
+import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 
 const uploads = new WeakMap<Socket, IncomingMessage>()
@@ -6,12 +6,14 @@ const lenientServers = new WeakSet<Server>()
 
 /**
  * Node gives a request five minutes to arrive in full, which is too little for a large import.
- * This makes that a limit on silence instead, for this request alone.
+ * This makes that a limit on silence instead, for this request alone, until it is answered.
  */
-export function allowLongUpload(req: IncomingMessage): void {
-  const { server } = req.socket as Socket & { server: Server }
+export function allowLongUpload(req: IncomingMessage, res: ServerResponse): void {
+  const socket = req.socket as Socket & { server: Server }
+  const { server } = socket
   if (!lenientServers.has(server)) ignoreTimeoutsOfUploads(server)
-  uploads.set(req.socket, req)
+  uploads.set(socket, req)
+  res.once('close', () => uploads.delete(socket))
   req.setTimeout(server.requestTimeout)
   req.once('end', () => req.setTimeout(server.timeout))
 }

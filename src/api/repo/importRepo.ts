@@ -6,8 +6,8 @@ export default defineMethod({
   schema: network.habitat.repo.importRepo.main,
   access: 'owner',
   writePoints: () => 50,
-  async handle({ caller, input, req }, { transfers }) {
-    allowLongUpload(req)
+  async handle({ caller, input, req, res }, { transfers }) {
+    allowLongUpload(req, res)
     return transfers.import(caller, input)
   },
 })
