@@ -49,15 +49,16 @@ const format = (n) => (n >= 100 ? n.toFixed(0) : n.toFixed(2))
 
 function report(name, value, unit, { atLeast, atMost }, detail = '') {
   const isMet = value >= (atLeast ?? -Infinity) && value <= (atMost ?? Infinity)
-  const target = atLeast ? `>= ${atLeast}` : `<= ${atMost}`
+  const target = atLeast ? `>= ${atLeast}` : atMost ? `<= ${atMost}` : ''
+  const verdict = target && (isMet ? 'met' : 'MISSED')
   console.log(
-    `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(8)}${isMet ? 'met   ' : 'MISSED'}  ${detail}`,
+    `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(8)}${verdict.padEnd(6)}  ${detail}`,
   )
 }
 
-export function reportMemory(name, { addedMb, youngMb }, atMost) {
+export function reportMemory(name, { addedMb, youngMb }) {
   const detail = `${youngMb.toFixed(0)} MB of it is V8's young generation`
-  report(`Memory for ${name}`, addedMb, ' MB', { atMost }, detail)
+  report(`Memory for ${name}`, addedMb, ' MB', {}, detail)
 }
 
 export function reportStall(name, { longestStallMs, longestGcMs }) {

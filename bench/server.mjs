@@ -53,6 +53,7 @@ const commands = {
     watch.collections.disconnect()
     const { peak, start, youngPeak, youngStart, delays, longestGcMs } = watch
     return {
+      peakMb: peak / 1e6,
       addedMb: (peak - start) / 1e6,
       youngMb: (youngPeak - youngStart) / 1e6,
       longestStallMs: delays.max / 1e6,

@@ -18,6 +18,7 @@ function explain(error) {
   process.exit(1)
 }
 
+console.error('Starting three hosts.')
 const network = await startNetwork({
   directory,
   plcPort: port,

@@ -18,13 +18,15 @@ function say(message) {
 }
 
 function npm(args, options) {
-  // npm's own output goes to stderr, so that the command's stdout stays its own.
-  const { status } = spawnSync('npm', args, {
-    stdio: ['ignore', 2, 2],
+  // npm has much to say, and it matters only if the install fails.
+  const { status, stdout, stderr } = spawnSync('npm', args, {
+    stdio: ['ignore', 'pipe', 'pipe'],
+    maxBuffer: Infinity,
     shell: isWindows,
     ...options,
   })
   if (status !== 0) {
+    process.stderr.write(`${stdout ?? ''}${stderr ?? ''}`)
     say(`"npm ${args.join(' ')}" failed; its output is above.`)
     process.exit(status ?? 1)
   }

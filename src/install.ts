@@ -3,7 +3,7 @@ import { messageOf } from './errors.js'
 import { type Host, type Logger, createHost } from './host/host.js'
 import { mount, onShutdown } from './host/mount.js'
 import { type PdsModule, findPds } from './host/pds-module.js'
-import { NAMESPACE, announceFailure, refuse } from './host/unavailable.js'
+import { announceFailure, isPrivateRequest, refuse } from './host/unavailable.js'
 import { VERSION } from './package.js'
 import { Runtime } from './runtime.js'
 import { type PearOptions, type Settings, readSettings, unknownVariables } from './settings.js'
@@ -38,7 +38,7 @@ class Installation implements Pear {
     try {
       mount(pds, (req, res, next) => {
         if (this.#runtime) this.#runtime.handler(req, res, next)
-        else if (NAMESPACE.test(req.url)) refuse(res)
+        else if (isPrivateRequest(req)) refuse(res)
         else next()
       })
       const pdsModule = given ?? (await findPds())
@@ -95,6 +95,7 @@ class Installation implements Pear {
     await this.#starting
     const runtime = this.#runtime
     this.#runtime = undefined
-    await runtime?.close()
+    // The PDS's own shutdown must go on.
+    await runtime?.close().catch((err) => this.#log?.error({ err }, 'Pear did not close cleanly'))
   }
 }

@@ -1,9 +1,9 @@
 // For `node --import`. It adds Pear to each PDS that the entry script starts.
 // These imports need nothing but Node, so that a broken install cannot take the PDS down.
-import { Server } from 'node:http'
+import { join } from 'node:path'
 import type { PDS } from '@atproto/pds'
 import { type PdsModule, entryScript, loadPdsFrom } from './host/pds-module.js'
-import { announceFailure, refuseNamespaceOn } from './host/unavailable.js'
+import { announceFailure, refuseUntilMounted } from './host/unavailable.js'
 
 function installOnStart(pdsModule: PdsModule): void {
   const prototype = pdsModule.exports.PDS?.prototype
@@ -19,16 +19,29 @@ function installOnStart(pdsModule: PdsModule): void {
   }
 }
 
+let hasFailed = false
+
 function failClosed(error: unknown): void {
-  refuseNamespaceOn(Server.prototype)
-  announceFailure(error instanceof Error ? error.message : String(error))
+  if (!hasFailed) announceFailure(error instanceof Error ? error.message : String(error))
+  hasFailed = true
 }
 
+// NODE_OPTIONS reaches every Node process on the machine, and most of them have no PDS. So nothing
+// is said until a private call shows that this one has a PDS that the preload did not find.
+refuseUntilMounted(() =>
+  failClosed(
+    "The preload did not find this program's copy of @atproto/pds. Call installPear in the program",
+  ),
+)
+
 try {
-  // NODE_OPTIONS reaches every Node process on the machine, and most of them have no PDS.
-  const entry = entryScript()
-  const pdsModule = entry && (await loadPdsFrom(entry))
-  if (pdsModule) installOnStart(pdsModule)
+  // A process manager's wrapper is the entry script, and PM2 names the real one in this variable.
+  for (const from of [process.env.pm_exec_path, entryScript(), join(process.cwd(), 'index.js')]) {
+    const pdsModule = from && (await loadPdsFrom(from))
+    if (!pdsModule) continue
+    installOnStart(pdsModule)
+    break
+  }
 } catch (error) {
   failClosed(error)
 }

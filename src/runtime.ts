@@ -7,7 +7,7 @@ import type { Host } from './host/host.js'
 import { createRouter } from './http/router.js'
 import { type Services, createServices } from './services.js'
 import type { Settings } from './settings.js'
-import { keepBatchesYoung } from './util/garbage.js'
+import { assertRightStore, noteServed } from './db/served-store.js'
 
 /** Pear with its store open: its routes, and the work that goes on beside them. */
 export class Runtime {
@@ -27,9 +27,10 @@ export class Runtime {
   }
 
   static async start(host: Host, settings: Settings): Promise<Runtime> {
-    keepBatchesYoung()
     const db = await openDatabase(settings, host)
     try {
+      await assertRightStore(db, settings, host)
+      await noteServed(db, settings, host)
       return new Runtime(db, host, await createServices(db, host, settings), settings)
     } catch (error) {
       await db.close()

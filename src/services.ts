@@ -43,6 +43,8 @@ import { Exporter } from './transfer/exporter.js'
 import { Importer } from './transfer/importer.js'
 import { Transfers } from './transfer/transfers.js'
 import { Sealer } from './util/sealer.js'
+import { FEATURES } from './wire/features.js'
+import { RecordValidator } from './records/record-validator.js'
 
 export type Services = Awaited<ReturnType<typeof createServices>>
 
@@ -67,7 +69,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const loose = new LooseObjects(db, host.blobStorage)
   const cliqueReader = new CliqueReader(db, directory, remoteCliques)
   const cliqueWriter = new CliqueWriter(db, ledger)
-  const grantWriter = new GrantWriter(ledger, cliqueReader)
+  const grantWriter = new GrantWriter(db, ledger, cliqueReader)
   const blobWriter = new BlobWriter(db, ledger, loose, host)
   const blobReader = new BlobReader(
     db,
@@ -86,12 +88,18 @@ export async function createServices(db: Database, host: Host, settings: Setting
     description: {
       did: host.serviceDid,
       version: VERSION,
+      features: [...FEATURES],
       limits: { ...LIMITS, blobBytes: host.blobUploadLimit, blobGraceSeconds, quotaBytes },
     },
     authenticator,
     directory,
     recordReader: new RecordReader(db, directory, subjects, viewpoints, remoteRecords, readLog),
-    recordWriter: new RecordWriter(ledger, host.prepareRecord, lexicons, grantWriter, blobWriter),
+    recordWriter: new RecordWriter(
+      ledger,
+      new RecordValidator(host.prepareRecord, lexicons),
+      grantWriter,
+      blobWriter,
+    ),
     repoSummary: new RepoSummary(db, ledger, host),
     grantReader: new GrantReader(db, viewpoints),
     grantWriter,
@@ -122,9 +130,9 @@ export async function createServices(db: Database, host: Host, settings: Setting
     transfers: new Transfers(
       dirname(host.accountDbLocation),
       new Exporter(db, host.blobStorage, inboxReader),
-      new Importer(db, ledger, loose, host.blobUploadLimit),
+      new Importer(db, ledger, loose, cliqueWriter, host, settings),
     ),
-    operator: new Operator(db, ledger, host.accounts),
+    operator: new Operator(db, ledger, host.accounts, directory),
     background: {
       readLog,
       eraser,

@@ -1,3 +1,5 @@
+import { parseBytes, parseSeconds } from './util/quantities.js'
+
 /** Each option has a `PEAR_*` variable, and wins over it. See docs/settings.md. */
 export interface PearOptions {
   /** The SQLite file. By default `pear.sqlite` in the PDS's data directory. */
@@ -22,6 +24,10 @@ export interface PearOptions {
   lexiconDirectory?: string
   /** Serve the console at `/pear`. */
   console?: boolean
+  /** Take imports. By default as `PDS_ACCEPTING_REPO_IMPORTS` says. */
+  acceptImports?: boolean
+  /** The largest export file that an import takes. By default `PDS_MAX_REPO_IMPORT_SIZE`. */
+  maxImportBytes?: number
 }
 
 const DEFAULTS = {
@@ -44,15 +50,20 @@ interface Kind {
 const path: Kind = { expected: 'a path', parse: (text) => text }
 
 const flag: Kind = {
-  expected: '1, 0, true or false',
+  expected: 'on or off (or 1, 0, true, false, yes, no)',
   parse: (text) =>
-    /^(1|true)$/i.test(text) ? true : /^(0|false)$/i.test(text) ? false : undefined,
+    /^(1|true|on|yes)$/i.test(text) ? true : /^(0|false|off|no)$/i.test(text) ? false : undefined,
 }
 
-function wholeNumber(unit: string, min: number, max: number): Kind {
+const bytes: Kind = { expected: 'a number of bytes, such as 5000000 or 5GB', parse: parseBytes }
+
+function secondsUpTo(max: number): Kind {
   return {
-    expected: `a whole number of ${unit} from ${min} to ${max}`,
-    parse: (text) => (/^\d+$/.test(text) && +text >= min && +text <= max ? +text : undefined),
+    expected: `a time from 1 to ${max} seconds, such as 600, 10m or 30d`,
+    parse(text) {
+      const value = parseSeconds(text)
+      return value && value <= max ? value : undefined
+    },
   }
 }
 
@@ -60,7 +71,7 @@ function matching(pattern: RegExp, expected: string): Kind {
   return { expected, parse: (text) => (pattern.test(text) ? text : undefined) }
 }
 
-const seconds = wholeNumber('seconds', 1, 1_000_000_000)
+const seconds = secondsUpTo(1_000_000_000)
 
 const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
   dbLocation: ['PEAR_DB_LOCATION', path],
@@ -69,14 +80,16 @@ const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
     'PEAR_DATABASE_SCHEMA',
     matching(/^[a-z_][a-z0-9_]{0,62}$/, 'up to 63 lower-case letters, digits and underscores'),
   ],
-  quotaBytes: ['PEAR_QUOTA_BYTES', wholeNumber('bytes', 0, Number.MAX_SAFE_INTEGER)],
+  quotaBytes: ['PEAR_QUOTA_BYTES', bytes],
   blobGraceSeconds: ['PEAR_BLOB_GRACE_SECONDS', seconds],
   historySeconds: ['PEAR_HISTORY_SECONDS', seconds],
   accessLogSeconds: ['PEAR_ACCESS_LOG_SECONDS', seconds],
-  sweepSeconds: ['PEAR_SWEEP_SECONDS', wholeNumber('seconds', 1, 86_400)],
+  sweepSeconds: ['PEAR_SWEEP_SECONDS', secondsUpTo(86_400)],
   allowLegacyCredentials: ['PEAR_ALLOW_LEGACY_CREDENTIALS', flag],
   lexiconDirectory: ['PEAR_LEXICON_DIRECTORY', path],
   console: ['PEAR_CONSOLE', flag],
+  acceptImports: ['PEAR_ACCEPT_IMPORTS', flag],
+  maxImportBytes: ['PEAR_MAX_IMPORT_BYTES', bytes],
 }
 
 export function readSettings(options: PearOptions = {}, env = process.env): Settings {

@@ -3,6 +3,7 @@ import { createServiceJwt } from '@atproto/xrpc-server'
 import { describe, expect, test } from 'vitest'
 import {
   admin,
+  bearer,
   deleteAccount,
   expectRefusal,
   get,
@@ -63,6 +64,27 @@ test('a plain app password gets nothing, unless the operator admits it', async (
     /privileged app password/,
   )
   expect((await get(await appPassword(dave, false), 'repo.describeRepo')).status).toBe(200)
+})
+
+test('a plain app password gets no service token for a private method, however it asks', async () => {
+  const { data } = await alice.agent.com.atproto.server.createAppPassword({ name: 'for tokens' })
+  const { host } = alice
+  const body = { identifier: alice.did, password: data.password }
+  const { json } = await http(host, undefined, 'com.atproto.server.createSession', { body })
+  const ask = async (path, lxm) =>
+    (
+      await fetch(`${host.url}/xrpc/${path}?aud=${bob.did}&${lxm}`, {
+        headers: bearer(`Bearer ${json.accessJwt}`),
+      })
+    ).status
+  const [path, lxm] = ['com.atproto.server.getServiceAuth', 'lxm=network.habitat.repo.getRecord']
+  expect([
+    await ask(path, lxm),
+    await ask(`${path.toUpperCase()}/`, lxm),
+    await ask(path, 'l%78m=%6Eetwork.habitat.repo.getRecord'),
+    await ask(path, `lxm=&${lxm}`),
+    await ask(path, 'lxm=app.bsky.feed.getFeed'),
+  ]).toEqual([403, 403, 403, 400, 200])
 })
 
 test('operator methods take the admin password and no other credentials', async () => {
@@ -177,7 +199,7 @@ describe('service tokens', () => {
   })
 
   test('one from an account of this host is refused', async () => {
-    const token = await serviceToken(await appPassword(bob, false), main.did, 'repo.getRecord')
+    const token = await serviceToken(bob, main.did, 'repo.getRecord')
     expectRefusal(await readOf(bob, token), 403, /with their session/)
   })
 

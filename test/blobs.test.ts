@@ -24,6 +24,8 @@ import {
   useNetwork,
 } from './support/helpers.js'
 import { cli } from './support/process.js'
+import { exportOf } from './support/moving.js'
+import { runSql } from './support/store.js'
 
 const LIMIT = 300_000
 const s3Folder = mkdtempSync(join(tmpdir(), 'pear-s3-'))
@@ -53,6 +55,7 @@ const { hosts } = await useNetwork({
         ...env,
         PDS_BLOBSTORE_DISK_LOCATION: '',
         PDS_BLOBSTORE_S3_BUCKET: 'blobs',
+        PDS_BLOBSTORE_S3_UPLOAD_TIMEOUT_MS: '2000',
         PDS_BLOBSTORE_S3_REGION: 'local',
         PDS_BLOBSTORE_S3_ENDPOINT: `http://127.0.0.1:${s3Port}`,
         PDS_BLOBSTORE_S3_FORCE_PATH_STYLE: 'true',
@@ -237,6 +240,59 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
     await deleteAccount(leaver)
     expect(objectsOf(leaver)).toEqual([])
     expect(await textOf(owner.pear.getBlob(owner.did, cid))).toBe('same bytes')
+  })
+})
+
+describe('on S3', () => {
+  test("an upload or an import may take longer to arrive than the PDS's time for S3", async () => {
+    const [owner, other] = [await newAccount(hosts.s3), await newAccount(hosts.s3)]
+    const bytes = randomBytes(LIMIT)
+    await owner.pear.createRecord({
+      collection: newCollection(),
+      record: { blob: await owner.pear.uploadBlob(bytes) },
+    })
+    async function* slowly(body) {
+      yield body.subarray(0, 280_000)
+      await sleep(2500)
+      yield body.subarray(280_000)
+    }
+    const send = (who, method, body) =>
+      http(who.host, who, method, { body: ReadableStream.from(slowly(body)), type: 'a/b' })
+    const answers = await Promise.all([
+      send(owner, 'repo.importRepo', await exportOf(owner)),
+      send(other, 'repo.uploadBlob', bytes),
+    ])
+    expect(answers.map(({ status }) => status)).toEqual([200, 200])
+  })
+
+  test('NoSuchKey in answer to a delete ends an erasure too', async () => {
+    const owner = await newAccount(hosts.s3)
+    await owner.pear.uploadBlob(bytesOf('bytes'))
+    const [serve] = s3.httpServer.listeners('request')
+    s3.httpServer.removeAllListeners('request').on('request', (req, res) => {
+      if (req.method !== 'DELETE') return serve(req, res)
+      res
+        .writeHead(404, { 'content-type': 'application/xml' })
+        .end('<Error><Code>NoSuchKey</Code></Error>')
+    })
+    onTestFinished(() => void s3.httpServer.removeAllListeners('request').on('request', serve))
+    await deleteAccount(owner)
+    expect(
+      await runSql(hosts.s3, `select * from loose_object where owner = '${owner.did}'`),
+    ).toEqual([])
+  })
+
+  test('db restore puts back an object that is lost', async () => {
+    const owner = await newAccount(hosts.s3)
+    const blob = await owner.pear.uploadBlob(bytesOf('lost'))
+    await owner.pear.createRecord({ collection: newCollection(), record: { blob } })
+    const folder = join(hosts.s3.directory, 'to-restore')
+    await cli(['backup', folder], hosts.s3.env)
+    rmSync(objectsOf(owner)[0])
+    await hosts.s3.stop()
+    const { code } = await cli(['db', 'restore', folder], hosts.s3.env)
+    await hosts.s3.start()
+    expect([code, await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))]).toEqual([0, 'lost'])
   })
 })
 

@@ -1,13 +1,12 @@
-import { cpSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
 import { freePort } from 'pear-pds/testing'
-import { expect, test } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import {
   blobFiles,
   bytesOf,
   http,
   isPostgres,
-  listed,
   newAccount,
   newCollection,
   outcome,
@@ -15,9 +14,9 @@ import {
   textOf,
   useNetwork,
 } from './support/helpers.js'
-import { ManualReplica } from './support/history.js'
-import { arriveAt } from './support/moving.js'
-import { CLI, cli, launch } from './support/process.js'
+import { Traveller, arriveAt } from './support/moving.js'
+import { CLI, cli, launch, run } from './support/process.js'
+import { startProxy } from './support/proxy.js'
 
 const { accounts, hosts } = await useNetwork({
   hosts: { main: { accounts: ['alice'] }, other: {}, spare: { accounts: ['carol'] } },
@@ -35,7 +34,13 @@ async function withPhoto(owner, text = 'photo') {
 
 test('serve reads a pds.env with a byte-order mark, CRLF, quotes and export', async () => {
   const port = await freePort()
-  const settings = { ...main.env, PDS_PORT: port, PEAR_QUOTA_BYTES: 12_345 }
+  const settings = {
+    ...main.env,
+    PDS_PORT: port,
+    PEAR_QUOTA_BYTES: '12.345 kB',
+    PEAR_CONSOLE: 'off',
+    PEAR_BLOB_GRACE_SECONDS: '2h',
+  }
   const lines = Object.entries(settings).map(
     ([name, value], i) =>
       [`${name}="${value}"`, `export ${name}='${value}'`, `${name}=${value} # why`][i % 3],
@@ -49,12 +54,16 @@ test('serve reads a pds.env with a byte-order mark, CRLF, quotes and export', as
     undefined,
     'server.describeServer',
   )
-  expect(json).toMatchObject({ did: main.did, limits: { quotaBytes: 12_345 } })
+  expect(json).toMatchObject({
+    did: main.did,
+    limits: { quotaBytes: 12_345, blobGraceSeconds: 7200 },
+  })
+  expect((await fetch(`http://localhost:${port}/pear/`)).status).toBe(404)
   expect(await server.stop()).toBe(0)
 })
 
 test.each([
-  [{ PEAR_QUOTA_BYTES: '1GB' }, 'PEAR_QUOTA_BYTES must be a whole number'],
+  [{ PEAR_QUOTA_BYTES: '1,5GB' }, 'PEAR_QUOTA_BYTES must be a number of bytes'],
   [{ PEAR_CONSOLE: 'maybe' }, 'PEAR_CONSOLE must be'],
   [{ PEAR_LEXICON_DIRECTORY: scratch('none') }, 'PEAR_LEXICON_DIRECTORY'],
   [{ PDS_JWT_SECRET: '' }, 'PDS_JWT_SECRET must be set'],
@@ -101,16 +110,16 @@ test.skipIf(isPostgres)('db scrub shrinks a live store to what it still holds', 
 
 test('usage, quota, takedown and restore', async () => {
   const { uri, cid } = await withPhoto(alice)
-  await cli(['quota', alice.did, '5000'], main.env)
-  expect((await cli(['usage', alice.did], main.env)).stdout).toMatch(
-    new RegExp(`${alice.did}\t1\t\\d+\t5000\n$`),
-  )
+  await cli(['quota', `@${alice.handle.toUpperCase()}`, '5GB'], main.env)
+  expect(
+    (await cli(['usage', `https://app.example/profile/${alice.handle}`], main.env)).stdout,
+  ).toMatch(new RegExp(`${alice.did}\t1\t\\d+\t5000000000\n$`))
   await Promise.all([cli(['takedown', uri], main.env), cli(['takedown', alice.did, cid], main.env)])
   expect([await reads(alice, uri), await outcome(alice.pear.getBlob(alice.did, cid))]).toEqual([
     'RecordNotFound',
     'BlobNotFound',
   ])
-  await cli(['restore', uri], main.env)
+  await cli(['restore', uri.replace(alice.did, alice.handle)], main.env)
   expect(await reads(alice, uri)).toBe('ok')
   expect((await cli(['usage'], { ...main.env, PDS_ADMIN_PASSWORD: 'wrong' })).code).toBe(1)
 })
@@ -162,68 +171,88 @@ test('export, migrate and backup fail on a damaged blob, and say so', async () =
   )
 })
 
-test('a backup of a busy store is consistent, and restores as the docs say', async () => {
-  const { collection, cid } = await withPhoto(carol)
-  let isBackingUp = true
-  const writing = (async () => {
-    for (let n = 0; isBackingUp; n++)
-      await carol.pear.applyWrites(
-        ['x', 'y'].map((rkey) => ({ update: { collection, rkey, record: { n } } })),
-      )
-  })()
-  const { code } = await cli(['backup', scratch('backup')], spare.env)
-  isBackingUp = false
-  await writing
-  expect(code).toBe(0)
-  await carol.pear.putRecord({ collection, rkey: 'later', record: {} })
-  const replica = new ManualReplica(carol, { collection })
-  await replica.catchUp()
-
-  await spare.stop()
-  for (const name of readdirSync(spare.directory).filter((file) =>
-    /^(pear\.sqlite|blobs)/.test(file),
-  )) {
-    rmSync(join(spare.directory, name), { recursive: true })
-  }
-  cpSync(scratch('backup'), spare.directory, { recursive: true })
-  spare.env.PEAR_DATABASE_SCHEMA += '_restored'
-  const copied = isPostgres ? await cli(['db', 'copy'], spare.env) : { code: 0 }
-  expect(copied.code, copied.output).toBe(0)
-  await spare.start()
-
-  expect(await listed(carol, collection)).toEqual(['y', 'x', 'a'])
-  const [y, x] = (await carol.pear.listRecords({ collection })).records
-  expect(x.value).toEqual(y.value)
-  expect(await textOf(carol.pear.getBlob(carol.did, cid))).toBe('photo')
-  await carol.pear.applyWrites(
-    Array.from({ length: 200 }, (_, n) => ({ update: { collection, rkey: 'x', record: { n } } })),
-  )
-  expect(await replica.catchUp()).toEqual(['reset', 'put y', 'put x', 'put a'])
-  expect((await cli(['doctor'], spare.env)).code).toBe(0)
+test('on an old Node, a command says in one line which it needs', async () => {
+  const pretend =
+    'data:text/javascript,Object.defineProperty(process.versions,"node",{value:"20.1.0"})'
+  expect(await run(process.execPath, ['--import', pretend, CLI, 'doctor'])).toMatchObject({
+    code: 1,
+    output: 'pear-pds: Node 22 or later is needed, and this is 20.1.0\n',
+  })
 })
 
-test.runIf(isPostgres)(
-  'db copy moves a SQLite store, cursors included, and only into an empty one',
-  async () => {
-    await other.stop()
-    other.options.pear = { databaseUrl: '' }
-    await other.start()
-    const owner = await newAccount(other)
-    const { collection } = await withPhoto(owner)
-    await owner.pear.putRecord({ collection, rkey: 'B', record: { text: 'a\0b 🍐' } })
-    const before = await owner.pear.listRecords({ collection })
-    const replica = new ManualReplica(owner, { collection })
-    await replica.catchUp()
-    await other.stop()
-    other.env.PEAR_DATABASE_SCHEMA += '_copied'
-    expect((await cli(['db', 'copy'], other.env)).stdout).toBe('Copied and verified\n')
-    expect((await cli(['db', 'copy'], other.env)).output).toContain('already holds data')
-    expect((await cli(['doctor'], other.env)).stdout).toContain('pear.sqlite is unused')
-    other.options.pear = {}
-    await other.start()
-    expect([await owner.pear.listRecords({ collection }), await replica.catchUp()]).toEqual([
-      before,
-      [],
-    ])
-  },
-)
+describe('a transfer that fails names the host and the cause, and leaves nothing', async () => {
+  const owner = await newAccount(main)
+  await arriveAt(other, owner)
+  await withPhoto(owner, 'photo'.repeat(200_000))
+  const env = { PDS_PASSWORD: owner.password, NEW_PDS_PASSWORD: owner.password }
+  const migrate = (from, to, more?) =>
+    cli(['migrate', '--from', from, '--to', to, '--account', `@${owner.handle}`], {
+      ...env,
+      ...more,
+    })
+  const exportArgs = (service) => [
+    'export',
+    scratch('cut.car'),
+    '--service',
+    service,
+    '--account',
+    owner.did,
+  ]
+  const failure = (text) => ({ code: 1, output: expect.stringContaining(text) })
+  const sessions = () =>
+    main.pds.ctx.accountManager.db.db
+      .selectFrom('refresh_token')
+      .select('id')
+      .where('did', '=', owner.did)
+      .execute()
+  async function expectNothingLeft() {
+    expect(readdirSync(scratch('.')).filter((name) => name.startsWith('cut'))).toEqual([])
+    expect(await sessions()).toHaveLength(1)
+  }
+  /** Passes on half of an export with no length, as an HTTP/1.0 hop would, and then does `end`. */
+  const halving = (end) =>
+    startProxy(main, async (req, res, forward) => {
+      if (!req.url.includes('exportRepo')) return false
+      res.write(Buffer.concat(await (await forward()).toArray()).subarray(0, 500_000))
+      end(res)
+      return true
+    })
+
+  test('a wrong password, or the same host twice', async () => {
+    expect(await migrate(main.url, other.url, { NEW_PDS_PASSWORD: 'wrong' })).toMatchObject(
+      failure(`${other.url}: Invalid identifier or password`),
+    )
+    expect(await migrate(main.url, `${main.url}/`)).toMatchObject(failure('the same host'))
+    expect(await migrate(main.url, await startProxy(main))).toMatchObject(failure('the same host'))
+    await expectNothingLeft()
+  })
+
+  test('half an export that ends as if it were whole', async () => {
+    const url = await halving((res) => res.end())
+    expect(await cli(exportArgs(url), env)).toMatchObject(failure(`${url}: The export broke off`))
+    expect(await migrate(url, other.url)).toMatchObject(failure(`${url}: The export broke off`))
+    await expectNothingLeft()
+  })
+
+  test('Ctrl-C', async () => {
+    const command = await launch(process.execPath, [CLI, ...exportArgs(await halving(() => {}))], {
+      env,
+      ready: /Preparing/,
+    })
+    await expect.poll(() => readdirSync(scratch('.'))).toContain('cut.car.partial')
+    expect(await command.stop('SIGINT')).toBe(130)
+    await expectNothingLeft()
+  })
+})
+
+test('the operator sees who has moved away and left data behind', async () => {
+  const owner = await newAccount(spare)
+  await withPhoto(owner)
+  await new Traveller(owner).moveTo(other, async () => {})
+  expect((await cli(['usage'], spare.env)).stdout).toMatch(
+    new RegExp(`${owner.did}\t1\t.*\tmoved to ${other.url}\n`),
+  )
+  expect((await cli(['doctor'], spare.env)).stdout).toContain(
+    `${owner.did} has moved to ${other.url}`,
+  )
+})

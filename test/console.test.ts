@@ -3,7 +3,8 @@ import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { NOTES, addDemoData } from '../scripts/demo-data.mjs'
 import { authorize, hasBrowser, useBrowser } from './support/browser.js'
-import { listed, reads, useNetwork } from './support/helpers.js'
+import { listed, newAccount, reads, useNetwork } from './support/helpers.js'
+import { Traveller } from './support/moving.js'
 
 const { accounts, hosts } = await useNetwork({
   hosts: {
@@ -50,6 +51,7 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     page.on('dialog', (dialog) => dialog.accept())
     await page.goto(`${hosts.one.url}/pear`)
     await page.getByText('See the private data').waitFor()
+    await expectText(/all of your private data.*cannot post/)
     await expectFitsPhone('welcome')
     await page.keyboard.press('Tab')
     await page.keyboard.press('Enter')
@@ -170,6 +172,55 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
       press('Download your export'),
     ])
     expect(readFileSync(await download.path()).includes('The view from the cabin')).toBe(true)
+  })
+
+  test('its token cannot write a public record', async () => {
+    const { scope } = await hosts.one.pds.ctx.accountManager.db.db
+      .selectFrom('token')
+      .select('scope')
+      .where('did', '=', alice.did)
+      .executeTakeFirstOrThrow()
+    expect(scope).toBe('atproto rpc:network.habitat.all.privateShare?aud=*')
+    // The page's own session sends the call, in place of one that it makes by itself.
+    await page.evaluate(
+      (body) => {
+        const Original = Request
+        globalThis.Request = class extends Original {
+          constructor(url, init) {
+            const isSwapped = String(url).includes('listShares')
+            if (isSwapped) init.headers.set('content-type', 'application/json')
+            super(
+              isSwapped ? new URL('/xrpc/com.atproto.repo.createRecord', url) : url,
+              isSwapped ? { ...init, method: 'POST', body } : init,
+            )
+          }
+        }
+        location.hash = '#/shared'
+      },
+      JSON.stringify({ repo: alice.did, collection: NOTES, record: {} }),
+    )
+    await expectText(/Missing required scope "repo:com.example.note/)
+  })
+
+  test('someone who has moved away downloads what they left, with their password', async () => {
+    const gone = await newAccount(hosts.one)
+    const { handle, password } = gone
+    await gone.pear.createRecord({ collection: NOTES, record: { text: 'Left behind' } })
+    await new Traveller(gone).moveTo(hosts.stock, async () => {})
+    page = await (await browser.newContext()).newPage()
+    await page.goto(`${hosts.one.url}/pear`)
+    await page.getByText('Moved to another server').click()
+    await page.getByLabel('Email, DID').fill(`@${handle}`)
+    await page.getByLabel('Password').fill('wrong')
+    await press('Download my export')
+    await expectText('Invalid identifier or password')
+    await expectFitsPhone('moved')
+    await page.getByLabel('Password').fill(password)
+    const [download] = await Promise.all([
+      page.waitForEvent('download'),
+      press('Download my export'),
+    ])
+    expect(readFileSync(await download.path()).includes('Left behind')).toBe(true)
   })
 
   test('breaks no policy, and contacts no other host', () => {

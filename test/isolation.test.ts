@@ -17,7 +17,7 @@ import {
   sleep,
   useNetwork,
 } from './support/helpers.js'
-import { ROOT, launch, serve } from './support/process.js'
+import { ROOT, launch, run, serve } from './support/process.js'
 
 const forwarded = []
 const appView = createServer((req, res) => {
@@ -212,6 +212,57 @@ describe('a preload that cannot attach', () => {
     expect(server.output).toMatch(cause)
     expect(forwarded).toEqual([])
   })
+})
+
+describe('a preload whose entry script has no PDS beside it', () => {
+  const program = `const { PDS } = await import('${join(ROOT, 'node_modules/@atproto/pds/dist/index.js')}')
+    await PDS.run({ onStarted: () => console.log('Serving') })`
+
+  test.each([
+    ['runs Pear, in a folder that has one', ROOT, undefined, /^Serving\n$/],
+    [
+      'refuses the namespace elsewhere, and says so',
+      main.directory,
+      'PearUnavailable',
+      /did not find/,
+    ],
+  ])('%s', async (_, cwd, error, output) => {
+    await main.stop()
+    onTestFinished(() => main.start())
+    const server = await launch(process.execPath, ['--input-type=module', '-e', program], {
+      cwd,
+      env: { ...main.env, NODE_OPTIONS: `--import=${join(ROOT, 'register')}` },
+      ready: /Serving/,
+    })
+    expect((await post(alice, 'repo.createRecord', write)).error).toBe(error)
+    const params = { aud: bob.did, lxm: 'network.habitat.repo.getRecord' }
+    expect((await get(alice, 'com.atproto.server.getServiceAuth', params)).error).toBe(error)
+    expect((await get(alice, 'com.atproto.server.getSession')).status).toBe(200)
+    await expect.poll(() => server.output).toMatch(output)
+    expect(forwarded).toEqual([])
+  })
+})
+
+test('Pear sets no flag and changes no global, even for a large transfer', async () => {
+  const program = `
+    import { Server } from 'node:http'
+    import { cachedDataVersionTag } from 'node:v8'
+    const flags = cachedDataVersionTag()
+    await Promise.all([import('@atproto/pds'), import('@atproto/api'), import('@did-plc/server')])
+    const state = () => [cachedDataVersionTag(), Error.stackTraceLimit, Server.prototype.emit.name, process.eventNames(), Object.keys(globalThis)].join()
+    const before = state()
+    const { startNetwork } = await import('pear-pds/testing')
+    const network = await startNetwork({ hosts: { main: { accounts: ['alice'] } } })
+    const { pear } = network.accounts.alice
+    await pear.createRecord({ collection: 'com.example.note', record: { blob: await pear.uploadBlob(new Uint8Array(5e6)) } })
+    await pear.importRepo(await (await pear.exportRepo()).bytes())
+    console.log(JSON.stringify([before, state(), flags === cachedDataVersionTag()]))
+    await network.close()`
+  const { stdout } = await run(process.execPath, ['--input-type=module', '-e', program], {
+    cwd: ROOT,
+  })
+  const [before, after, hasSameFlags] = JSON.parse(stdout)
+  expect([after, hasSameFlags]).toEqual([before, true])
 })
 
 test('the logs hold no record content, token or link', async () => {

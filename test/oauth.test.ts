@@ -1,15 +1,8 @@
-import { hash, randomBytes } from 'node:crypto'
-import { JoseKey } from '@atproto/jwk-jose'
-import {
-  OAuthClient,
-  buildAtprotoLoopbackClientMetadata,
-  requestLocalLock,
-} from '@atproto/oauth-client'
-import { PearClient, lexicons, scopeFor } from 'pear-pds/client'
-import { freePort } from 'pear-pds/testing'
+import { lexicons, scopeFor } from 'pear-pds/client'
 import { describe, expect, test } from 'vitest'
-import { authorize, hasBrowser, useBrowser } from './support/browser.js'
+import { hasBrowser, useBrowser } from './support/browser.js'
 import { bytesOf, listed, outcome, reads, useNetwork } from './support/helpers.js'
+import { signInApp } from './support/oauth.js'
 
 const { accounts, hosts, plcUrl } = await useNetwork({
   hosts: {
@@ -24,37 +17,7 @@ const METHODS = lexicons.filter(
   ({ id, defs }) => defs.main && !/operator|internal|describeServer/.test(id),
 )
 
-/** Real tokens, from the PDS's own sign-in pages. */
-async function appWith(scope, account = alice) {
-  const store = (map = new Map()) => ({
-    get: async (k) => map.get(k),
-    set: async (k, v) => void map.set(k, v),
-    del: async (k) => void map.delete(k),
-  })
-  const redirect = `http://127.0.0.1:${await freePort()}/`
-  const client = new OAuthClient({
-    responseMode: 'query',
-    clientMetadata: buildAtprotoLoopbackClientMetadata({ scope, redirect_uris: [redirect] }),
-    allowHttp: true,
-    plcDirectoryUrl: plcUrl,
-    handleResolver: account.host.url,
-    runtimeImplementation: {
-      createKey: (algs) => JoseKey.generate(algs),
-      getRandomValues: randomBytes,
-      digest: (bytes, { name }) => hash(name, bytes, 'buffer'),
-      requestLock: requestLocalLock,
-    },
-    stateStore: store(),
-    sessionStore: store(),
-  })
-  const page = await (await browser.newContext()).newPage()
-  const callback = page.waitForRequest((request) => request.url().startsWith(redirect))
-  await page.goto((await client.authorize(account.host.url)).href)
-  await Promise.race([authorize(page, account).catch(() => callback), callback])
-  const { session } = await client.callback(new URL((await callback).url()).searchParams)
-  await page.context().close()
-  return { session, pear: new PearClient(session) }
-}
+const appWith = (scope, account = alice) => signInApp({ browser, plcUrl }, scope, account)
 
 const secrets = {}
 for (const owner of [alice, bob, carol]) {

@@ -231,7 +231,14 @@ test('a store of the first format opens whole, and one from a later release is r
   })
   const setFormat = (version) =>
     runSql(main, `update meta set value = '${version}' where name = 'version'`)
-  await runSql(main, 'alter table account drop column deletion_begun')
+  const later = {
+    account: ['deletion_begun', 'origin', 'clock', 'untraced_until', 'seen'],
+    clique: ['stamp', 'made_by'],
+    ...Object.fromEntries(['record', 'entry', 'member', 'mute'].map((table) => [table, ['stamp']])),
+  }
+  await main.stop()
+  for (const [table, columns] of Object.entries(later))
+    for (const column of columns) await runSql(main, `alter table ${table} drop column ${column}`)
   await setFormat(1)
   await restart()
   expect([await reads(bob, uri), await outcome(bob.pear.createClique())]).toEqual(['ok', 'ok'])

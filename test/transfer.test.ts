@@ -23,13 +23,12 @@ import {
   useNetwork,
 } from './support/helpers.js'
 import { ManualReplica } from './support/history.js'
-import { arriveAt, switchOver } from './support/moving.js'
+import { arriveAt, exportOf, switchOver } from './support/moving.js'
 
 const { accounts, hosts } = await useNetwork({
   hosts: { old: { accounts: ['bob', 'dave'] }, new: { accounts: ['carol'] } },
 })
 const { bob, carol, dave } = accounts
-const exportOf = async (account) => Buffer.from(await (await account.pear.exportRepo()).bytes())
 
 async function furnished() {
   const owner = await newAccount(hosts.old)
@@ -247,4 +246,27 @@ test('an export with damaged blob bytes never looks whole', async () => {
   const file = blobFiles(owner).find((path) => statSync(path).size > 0)
   writeFileSync(file, 'rot', { flag: 'r+' })
   await expect(exportOf(owner)).rejects.toThrow('terminated')
+})
+
+test("the PDS's settings for imports apply, unless Pear's own say otherwise", async () => {
+  const owner = await newAccount(hosts.new)
+  await owner.pear.createRecord({ collection: newCollection(), record: { text: 'x'.repeat(5000) } })
+  const car = await exportOf(owner)
+  const results = []
+  for (const [accepting, size, pear] of [
+    ['false', '', {}],
+    ['', '4000', {}],
+    ['false', '4000', { acceptImports: true, maxImportBytes: 9000 }],
+    ['', '', {}],
+  ]) {
+    await hosts.new.stop()
+    Object.assign(hosts.new.env, {
+      PDS_ACCEPTING_REPO_IMPORTS: accepting,
+      PDS_MAX_REPO_IMPORT_SIZE: size,
+    })
+    hosts.new.options.pear = pear
+    await hosts.new.start()
+    results.push(await outcome(owner.pear.importRepo(ReadableStream.from([car]))))
+  }
+  expect(results).toEqual(['ImportsDisabled', 'ImportTooLarge', 'ok', 'ok'])
 })

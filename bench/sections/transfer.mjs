@@ -3,20 +3,30 @@ import { randomBytes } from 'node:crypto'
 import { createReadStream, createWriteStream } from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { reportMemory, reportStall } from '../measure.mjs'
+import { reportMemory, reportRatio, reportStall } from '../measure.mjs'
 import { Host, NOTES, madeUpDid } from '../rig.mjs'
 import { keyAt, seed } from '../seed.mjs'
 
-const [RECORDS, BLOBS] = [100_000, 100]
+const SMALL = Number(process.env.RECORDS ?? 30_000)
 
 export default async function transfer(rig) {
-  const first = await Host.start(rig, 'from')
+  const [small, large] = [await measureAt(rig, SMALL), await measureAt(rig, 10 * SMALL)]
+  for (const name of Object.keys(small))
+    reportRatio(`Peak size in the ${name}, ten times the work`, [large[name], small[name]], 'MB', {
+      atMost: 1.5,
+    })
+}
+
+/** With a 10 MB blob for each 1,000 records. Resolves to the host's peak size in each step. */
+async function measureAt(rig, RECORDS) {
+  const BLOBS = RECORDS / 1000
+  const first = await Host.start(rig, `from${RECORDS}`)
   const owner = await first.signUp('owner')
   const friend = madeUpDid('friend')
   await seed(first, async (as) => {
     for (let from = BLOBS; from < RECORDS; from += 100) {
       await as(owner.did, async ({ record, grant }) => {
-        for (let i = from; i < from + 100; i++)
+        for (let i = from; i < Math.min(from + 100, RECORDS); i++)
           await record(keyAt(i)).then(() => grant(keyAt(i), friend))
       })
     }
@@ -32,7 +42,10 @@ export default async function transfer(rig) {
   }
 
   // New processes, so that memory freed by the uploads cannot hide what the transfer takes.
-  const [from, to] = [await Host.start(rig, 'from'), await Host.start(rig, 'to')]
+  const [from, to] = [
+    await Host.start(rig, `from${RECORDS}`),
+    await Host.start(rig, `to${RECORDS}`),
+  ]
   await to.command('addActors', [owner.did])
   await from.command('sweep')
   const file = join(rig.directory, 'export.car')
@@ -60,10 +73,13 @@ export default async function transfer(rig) {
       () => from.call(admin, 'com.atproto.admin.deleteAccount', { body: { did: owner.did } }),
     ],
   ]
+  const peaks = {}
   for (const [name, host, step] of steps) {
     const start = Date.now()
     const watched = await host.watch(step)
-    reportMemory(`the ${name} of 100,000 records and 1 GB`, watched, 200)
+    reportMemory(`the ${name} of ${RECORDS} records`, watched)
+    peaks[name] = watched.peakMb
     reportStall(`that ${name}, of ${Math.round((Date.now() - start) / 1000)} s`, watched)
   }
+  return peaks
 }

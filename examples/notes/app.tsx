@@ -1,4 +1,10 @@
-import { type BlobJson, type PrivateRecord, indexedDbStore, splitRecordUri } from 'pear-pds/client'
+import {
+  type BlobJson,
+  type PrivateRecord,
+  accountName,
+  indexedDbStore,
+  splitRecordUri,
+} from 'pear-pds/client'
 import { type ComponentChildren, type JSX, render } from 'preact'
 import { useEffect, useMemo, useState } from 'preact/hooks'
 import { NOTES, type User, follow, identify, oauth, restoreUser } from './session.js'
@@ -158,7 +164,10 @@ render(
     {user ? (
       <Notes user={user} />
     ) : (
-      <Form button="Sign in" action={(data) => oauth.signIn(String(data.get('handle')).trim())}>
+      <Form
+        button="Sign in"
+        action={(data) => oauth.signIn(accountName(String(data.get('handle'))))}
+      >
         <input name="handle" aria-label="Your handle" placeholder="your handle" required />
       </Form>
     )}

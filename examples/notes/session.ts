@@ -1,17 +1,13 @@
 import { Agent } from '@atproto/api'
 import { BrowserOAuthClient, type OAuthSession } from '@atproto/oauth-client-browser'
-import { PearClient, scopeFor } from 'pear-pds/client'
+import { PearClient, accountName, privateScopeFor } from 'pear-pds/client'
 
 /** Filled in by the bundler. */
 declare const NETWORK: { plcUrl: string; handleResolver: string }
 
 export const NOTES = 'com.example.note'
 
-const scope = scopeFor({
-  collections: [NOTES],
-  abilities: ['read', 'sync', 'readBlobs', 'create', 'update', 'delete', 'share'],
-  uploads: ['image/*'],
-})
+const scope = privateScopeFor({ share: [NOTES] })
 
 // A loopback client needs no registration. A deployed app gives the URL of its client metadata.
 const clientId = `http://localhost?${new URLSearchParams({ redirect_uri: `${location.origin}/`, scope })}`
@@ -45,5 +41,5 @@ export function follow(did: string): void {
 }
 
 export function identify(handleOrDid: string): Promise<{ did: string; handle: string }> {
-  return oauth.identityResolver.resolve(handleOrDid.trim().replace(/^@/, ''))
+  return oauth.identityResolver.resolve(accountName(handleOrDid))
 }

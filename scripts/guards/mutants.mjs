@@ -4,10 +4,11 @@ import { readFileSync } from 'node:fs'
 /** Each file with the tests that should notice, the likeliest first. A second word picks by title. */
 const TARGETS = {
   'src/access/rule.ts': ['permissions', 'histories', 'sync'],
-  'src/auth/authenticator.ts': ['auth', 'oauth'],
+  'src/auth/authenticator.ts': ['auth', 'oauth', 'markers'],
   'src/auth/service-tokens.ts': ['auth', 'federation did:web'],
   'src/auth/signature.ts': ['auth', 'federation did:web'],
-  'src/auth/scopes.ts': ['oauth'],
+  'src/auth/repo-scopes.ts': ['oauth', 'markers'],
+  'src/auth/marker-scopes.ts': ['markers'],
   'src/auth/confinement.ts': ['oauth'],
 }
 

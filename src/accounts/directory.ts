@@ -1,4 +1,4 @@
-import { isValidHandle } from '@atproto/syntax'
+import { isValidDid, isValidHandle } from '@atproto/syntax'
 import type { XRPCError } from '@atproto/xrpc-server'
 import type { Caller } from '../auth/caller.js'
 import { denied, forbidden, invalid, unauthorized, upstreamFailure } from '../errors.js'
@@ -7,6 +7,7 @@ import type { Host } from '../host/host.js'
 import { parseDid } from '../identifiers.js'
 import { Backoff } from '../util/backoff.js'
 import { BoundedMap } from '../util/bounded-map.js'
+import { accountName } from '../wire/account-names.js'
 
 export type Location =
   { at: 'here'; status: AccountStatus } | { at: 'elsewhere'; origin: string } | { at: 'nowhere' }
@@ -39,9 +40,10 @@ export class Directory {
 
   constructor(private readonly host: Pick<Host, 'accounts' | 'identities' | 'origin'>) {}
 
+  /** The DID of an account, however a person names it. */
   async resolveRepo(repo: string): Promise<string> {
-    if (/^did:/i.test(repo)) return parseDid(repo)
-    const handle = repo.toLowerCase()
+    const handle = isValidDid(repo) ? repo : accountName(repo)
+    if (/^did:/i.test(handle)) return parseDid(handle)
     if (!isValidHandle(handle)) throw invalid('Expected a DID or a handle')
     const did =
       (await this.host.accounts.didOfHandle(handle)) ??
@@ -100,6 +102,13 @@ export class Directory {
         ? this.#lastSeenMove(did)
         : await this.#movedTo(did, this.#refreshes.isDue(did))
     return origin ? { at: 'elsewhere', origin } : { at: 'here', status: account.status }
+  }
+
+  /** The origin of the host that an account here has moved to, if it has. For the operator. */
+  async newHomeOf(did: string): Promise<string | undefined> {
+    if ((await this.host.accounts.get(did))?.status === 'active') await this.#checkMove(did)
+    const location = await this.locateIfHosted(did)
+    return location?.at === 'elsewhere' ? location.origin : undefined
   }
 
   // Reads of an active account never wait for the network. This catches, a little later, an

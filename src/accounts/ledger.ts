@@ -1,10 +1,13 @@
 import { randomUUID } from 'node:crypto'
+import { sql } from 'kysely'
 import type { Database, Writer } from '../db/database.js'
-import type { Schema } from '../db/schema.js'
+import type { Schema, Stamp } from '../db/schema.js'
 import { type Slots, matches, pick, statement } from '../db/statement.js'
 import { invalid } from '../errors.js'
 import { collectionUri } from '../wire/ids.js'
+import { originOf } from './lineage.js'
 
+type Account = Schema['account']
 type Collection = Schema['collection']
 type Change = Pick<Schema['history'], 'collection' | 'rkey' | 'grantee' | 'born_seq'> &
   Partial<Pick<Schema['history'], 'effect' | 'expires_at'>>
@@ -12,13 +15,16 @@ type Change = Pick<Schema['history'], 'collection' | 'rkey' | 'grantee' | 'born_
 export const selectAccount = statement((p: Slots<{ owner: string }>, db) =>
   db.selectFrom('account').selectAll().where(matches(p, 'owner')),
 )
-const insertAccount = statement((p: Slots<Schema['account']>, db) =>
-  db
-    .insertInto('account')
-    .values(pick(p, 'owner', 'bytes', 'quota', 'created_at', 'erasing', 'deletion_begun')),
+const insertAccount = statement(
+  (p: Slots<{ owner: string; now: number }>) => sql<Account>`
+    insert into account (owner, created_at, bytes, erasing) values (${p.owner}, ${p.now}, 0, 0)
+    returning *`,
 )
-const updateBytes = statement((p: Slots<{ owner: string; bytes: number }>, db) =>
-  db.updateTable('account').set(pick(p, 'bytes')).where(matches(p, 'owner')),
+export const updateAccount = statement((p: Slots<Account>, db) =>
+  db
+    .updateTable('account')
+    .set(pick(p, 'bytes', 'quota', 'origin', 'clock', 'untraced_until', 'seen'))
+    .where(matches(p, 'owner')),
 )
 const selectCollection = statement((p: Slots<{ owner: string; collection: string }>, db) =>
   db
@@ -64,12 +70,23 @@ export function quotaExceeded(quota: number): Error {
 export class OwnerWrite {
   readonly now = Date.now()
   readonly collections = new Map<string, Collection>()
+  readonly owner: string
+  readonly clock: number
   addedBytes = 0
 
+  /** Changes to `account` are saved at the end. */
   constructor(
     readonly tx: Writer,
-    readonly owner: string,
-  ) {}
+    public account: Account,
+  ) {
+    this.owner = account.owner
+    this.clock = Math.max(account.clock + 1, this.now * 1000)
+  }
+
+  /** What marks the rows that this transaction writes. */
+  get stamp(): Stamp {
+    return `${originOf(this.account)}.${this.clock}`
+  }
 
   /** The collection's counters. Changes to them are saved at the end. */
   async collection(collection: string): Promise<Collection> {
@@ -107,25 +124,16 @@ export class Ledger {
   write<T>(owner: string, change: (write: OwnerWrite) => Promise<T>): Promise<T> {
     return this.db.write(async (tx) => {
       await tx.lock(owner)
-      const write = new OwnerWrite(tx, owner)
-      let account = await tx.first(selectAccount, { owner })
-      if (!account) {
-        account = {
-          owner,
-          bytes: 0,
-          quota: null,
-          created_at: write.now,
-          erasing: 0,
-          deletion_begun: 0,
-        }
-        await tx.run(insertAccount, account)
-      }
+      const account =
+        (await tx.first(selectAccount, { owner })) ??
+        (await tx.first(insertAccount, { owner, now: Date.now() }))!
+      const write = new OwnerWrite(tx, account)
       if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
       const result = await change(write)
       const bytes = account.bytes + write.addedBytes
       const quota = this.quotaOf(account)
       if (write.addedBytes > 0 && quota !== undefined && bytes > quota) throw quotaExceeded(quota)
-      if (write.addedBytes !== 0) await tx.run(updateBytes, { owner, bytes })
+      await tx.run(updateAccount, { ...write.account, bytes, clock: write.clock })
       for (const row of write.collections.values()) await tx.run(upsertCollection, row)
       return result
     })

@@ -1,21 +1,25 @@
 import { sql } from 'kysely'
 import { blobNotFound, selectBlob, upsertBlob } from '../blobs/blob-rows.js'
 import type { Reader } from '../db/database.js'
-import { LAST_TEXT, type Slots, int, matches, pick, statement } from '../db/statement.js'
+import { LAST_TEXT, type Slots, int, statement } from '../db/statement.js'
 import { invalid } from '../errors.js'
 import type { Accounts } from '../host/accounts.js'
 import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
 import { selectHead, setRecordTakedown } from '../records/record-rows.js'
 import type { RecordKey } from '../wire/ids.js'
-import { repoNotFound } from './directory.js'
+import { type Directory, repoNotFound } from './directory.js'
 import type { Ledger, OwnerWrite } from './ledger.js'
+import { chunked } from '../util/async.js'
 
 export interface Usage {
   did: string
   bytes: number
   records: number
   quota?: number
+  movedTo?: string
 }
+
+const DID_LOOKUPS_AT_ONCE = 20
 
 const selectUsage = statement(
   (p: Slots<{ after: string; low: string; high: string; limit: number }>) =>
@@ -25,9 +29,6 @@ const selectUsage = statement(
       from account where owner > ${p.after} and owner between ${p.low} and ${p.high}
       order by owner limit ${int(p.limit)}`,
 )
-const updateQuota = statement((p: Slots<{ owner: string; quota: number | null }>, db) =>
-  db.updateTable('account').set(pick(p, 'quota')).where(matches(p, 'owner')),
-)
 
 /** What an operator can see and do. Nothing here returns content. */
 export class Operator {
@@ -35,6 +36,7 @@ export class Operator {
     private readonly db: Reader,
     private readonly ledger: Ledger,
     private readonly accounts: Accounts,
+    private readonly directory: Directory,
   ) {}
 
   async usage(did: string | undefined, limit: number, cursor?: string): Promise<Page<Usage>> {
@@ -45,17 +47,22 @@ export class Operator {
       high: did ?? LAST_TEXT,
       limit: limit + 1,
     })
-    const usage = rows.map((row) => ({
+    const usage = rows.map((row): Usage => ({
       did: row.owner,
       bytes: row.bytes,
       records: row.records,
       quota: this.ledger.quotaOf(row),
     }))
+    for (const batch of chunked(usage, DID_LOOKUPS_AT_ONCE)) {
+      await Promise.all(
+        batch.map(async (row) => (row.movedTo = await this.directory.newHomeOf(row.did))),
+      )
+    }
     return toPage(usage, limit, (row) => [row.did])
   }
 
   setQuota(owner: string, quota: number | null): Promise<void> {
-    return this.#write(owner, async ({ tx }) => void (await tx.run(updateQuota, { owner, quota })))
+    return this.#write(owner, async ({ account }) => void (account.quota = quota))
   }
 
   setRecordTakedown(key: RecordKey, applied: boolean): Promise<void> {

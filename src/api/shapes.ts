@@ -1,6 +1,6 @@
 import type { network } from '../../codegen/index.js'
 import { invalid } from '../errors.js'
-import type { Entry } from '../grants/entries.js'
+import type { Entry, Grant } from '../grants/entries.js'
 import type { GrantChange } from '../grants/grant-writer.js'
 import { RawJson } from '../http/respond.js'
 import { formatMicros, parseCollection, parseEntryKey, parseGrantees } from '../identifiers.js'
@@ -14,8 +14,12 @@ export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'ch
   let text = `{"uri":"${recordUri(record)}","cid":"${cid}","value":${json}`
   if (as === 'listed') text += `,"updatedAt":"${formatMicros(updatedAt)}"`
   if (as === 'change') text += `,"action":"put","did":"${owner}"`
-  if (grantees) text += `,"permissions":${JSON.stringify(grantees.map(toGrantee))}`
+  if (grantees) text += `,"permissions":${JSON.stringify(grantees.map(granteeOf))}`
   return new RawJson(`${text}}`)
+}
+
+function granteeOf({ grantee, expiresAt }: Grant): object {
+  return { ...toGrantee(grantee), expiresAt: expiresAt && new Date(expiresAt).toISOString() }
 }
 
 export function permissionOf(entry: Entry): Plain<network.habitat.permissions.defs.Permission> {

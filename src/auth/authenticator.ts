@@ -1,3 +1,5 @@
+import { hash, randomUUID } from 'node:crypto'
+import { RpcPermission } from '@atproto/oauth-scopes'
 import type { Request, Response } from 'express'
 import { deactivated } from '../accounts/directory.js'
 import { forbidden, unauthorized } from '../errors.js'
@@ -6,8 +8,11 @@ import type { Session } from '../host/credentials.js'
 import type { Host } from '../host/host.js'
 import { BoundedMap } from '../util/bounded-map.js'
 import type { Caller } from './caller.js'
-import { EVERYTHING, OAuthScopes, type Scopes } from './scopes.js'
+import { MarkerScopes } from './marker-scopes.js'
+import { RepoScopes } from './repo-scopes.js'
+import { EVERYTHING, type Scopes } from './scopes.js'
 import type { ServiceTokens } from './service-tokens.js'
+import { parseMarker } from '../wire/private-scopes.js'
 
 /**
  * Who may call a method.
@@ -36,13 +41,17 @@ export class Authenticator {
       }
       return this.recheck({ did, onlyOwner, isRemote: true, scopes: EVERYTHING })
     }
-    const session = await this.host.credentials.session(req, res)
-    const scopes = this.#scopesOf(session)
-    const caller = await this.recheck({ did: session.did, isRemote: false, scopes })
+    const caller = await this.account(req, res)
     if (audience === 'hosts') throw forbidden('This method takes a service token')
     if (audience === 'activeOwner' && caller.isDeactivated) throw deactivated()
-    scopes.assertMethod(nsid)
+    caller.scopes.assertMethod(nsid)
     return caller
+  }
+
+  /** The account of this host whose session the request carries, whatever it is asking for. */
+  async account(req: Request, res: Response): Promise<Caller> {
+    const session = await this.host.credentials.session(req, res)
+    return this.recheck({ did: session.did, isRemote: false, scopes: this.#scopesOf(session) })
   }
 
   /** Applies the account's status as it is now, also to a request that has been waiting. */
@@ -74,11 +83,25 @@ export class Authenticator {
       )
     }
     if (this.allowLegacy && session.scopes.includes('transition:generic')) return EVERYTHING
-    const key = session.scopes.join(' ')
-    const scopes =
-      this.#parsedScopes.get(key) ?? new OAuthScopes(session.scopes, this.host.serviceDid)
+    const key = [session.clientId, ...session.scopes].join(' ')
+    const scopes = this.#parsedScopes.get(key) ?? this.#parse(session.scopes, session.clientId)
     this.#parsedScopes.set(key, scopes)
     return scopes
+  }
+
+  /** Only explicit scopes count: `transition:generic` was handed out before there was private data. */
+  #parse(scopes: string[], clientId?: string): Scopes {
+    const audiences = ['*', `${this.host.serviceDid}#atproto_pds`]
+    const methods = scopes
+      .flatMap((scope) => RpcPermission.fromString(scope) ?? [])
+      .flatMap(({ aud, lxm }): readonly string[] => (audiences.includes(aud) ? lxm : []))
+    const markers = methods.flatMap((nsid) => parseMarker(nsid) ?? [])
+    // Beside a marker, a `repo:` scope is for the public collection alone.
+    if (markers.length === 0) return new RepoScopes(scopes, methods)
+    return new MarkerScopes(
+      markers,
+      hash('sha256', clientId ?? randomUUID(), 'base64url').slice(0, 22),
+    )
   }
 }
 

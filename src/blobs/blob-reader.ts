@@ -6,7 +6,7 @@ import type { Directory } from '../accounts/directory.js'
 import type { ReadLog } from '../audit/read-log.js'
 import type { Caller } from '../auth/caller.js'
 import { type Confinement, confinedTo, confinement } from '../auth/confinement.js'
-import { isInScope } from '../auth/scopes.js'
+import { withinScope } from '../auth/scopes.js'
 import type { Reader } from '../db/database.js'
 import { type Slots, lookUp, matches, statement } from '../db/statement.js'
 import { denied } from '../errors.js'
@@ -53,8 +53,7 @@ const selectForeignGrants = statement((p: Slots<BlobKey>, _, dialect) => {
 
 /** Narrows a query to the collections that the caller's app may touch. */
 export function confineQuery({ scopes }: Caller, query: BlobQuery): BlobQuery {
-  const asked = query.collections?.filter((nsid) => isInScope(scopes.collections, nsid))
-  return { ...query, collections: asked ?? scopes.collections }
+  return { ...query, collections: withinScope(scopes.collections, query.collections) }
 }
 
 export class BlobReader {

@@ -1,4 +1,3 @@
-import type { Readable } from 'node:stream'
 import { XRPCError } from '@atproto/xrpc-server'
 import { type Ledger, type OwnerWrite, quotaExceeded } from '../accounts/ledger.js'
 import type { Caller } from '../auth/caller.js'
@@ -7,7 +6,7 @@ import { invalid } from '../errors.js'
 import type { Host } from '../host/host.js'
 import type { StockBlob } from '../host/stock-blobs.js'
 import type { BlobReference } from '../records/data-model.js'
-import { bodyOf } from '../util/request-body.js'
+import { counted } from '../util/bytes.js'
 import { type BlobRow, isReferencedWithin, selectBlob, upsertBlob } from './blob-rows.js'
 import {
   type LooseObjects,
@@ -16,14 +15,7 @@ import {
   claimStaged,
   disown,
 } from './loose-objects.js'
-
-const MIME_TYPE = /^[a-z0-9][\w!#$&^.+-]{0,126}\/[a-z0-9][\w!#$&^.+-]{0,126}$/
-
-/** Anything that is not one concrete media type becomes plain bytes. */
-export function concreteMimeType(type = ''): string {
-  const lowerCase = type.toLowerCase()
-  return MIME_TYPE.test(lowerCase) ? lowerCase : 'application/octet-stream'
-}
+import { concreteMimeType, isVague, sniff } from './media-types.js'
 
 /**
  * Gives staged bytes a blob row, or restarts the grace period of the row that they already have.
@@ -66,9 +58,11 @@ export class BlobWriter {
     private readonly host: Pick<Host, 'blobUploadLimit' | 'blobStorage' | 'stockBlobs' | 'log'>,
   ) {}
 
-  async upload(caller: Caller, body: Readable, type: string, declaredSize = 0): Promise<BlobRow> {
-    const mimeType = concreteMimeType(type)
-    caller.scopes.assertUpload(mimeType)
+  async upload(
+    caller: Caller,
+    body: AsyncIterable<Uint8Array>,
+    declared: { type: string; size: number },
+  ): Promise<BlobRow> {
     const limit = this.host.blobUploadLimit
     const { bytes, quota = Infinity } = await this.ledger.usage(caller.did)
     const assertFits = (size: number): void => {
@@ -82,8 +76,11 @@ export class BlobWriter {
       // Only to refuse early. The ledger decides, in the transaction.
       if (bytes + size > quota) throw quotaExceeded(quota)
     }
-    assertFits(declaredSize)
-    return this.#store(caller.did, bodyOf(body, assertFits), mimeType)
+    assertFits(declared.size)
+    const content = isVague(declared.type) ? await sniff(body) : { bytes: body }
+    const mimeType = content.type ?? concreteMimeType(declared.type)
+    caller.scopes.assertUpload(mimeType, concreteMimeType(declared.type))
+    return this.#store(caller.did, counted(content.bytes, assertFits), mimeType)
   }
 
   /**
@@ -109,7 +106,9 @@ export class BlobWriter {
       const bytes = await stockBlobs
         .read(stock)
         .catch((error) => Promise.reject(blobStoreFailure(error)))
-      await this.#store(owner, bytes, concreteMimeType(stock.mimeType))
+      await this.#store(owner, bytes, concreteMimeType(stock.mimeType)).finally(() =>
+        bytes.destroy(),
+      )
     }
     const result = await commit()
     for (const stock of found) {

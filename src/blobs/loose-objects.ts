@@ -1,5 +1,4 @@
 import { createHash } from 'node:crypto'
-import { Readable } from 'node:stream'
 import { cidForRawHash } from '@atproto/lex-data'
 import { sql } from 'kysely'
 import type { Database, Writer } from '../db/database.js'
@@ -85,9 +84,8 @@ export class LooseObjects {
         sourceError = error
       }
     }
-    const bytes = Readable.from(measure(), { objectMode: false })
     const failure = await this.storage
-      .put(owner, storageKey, bytes)
+      .put(owner, storageKey, measure())
       .then(() => sourceError, blobStoreFailure)
     if (failure) {
       await this.discard({ owner, storageKey })
@@ -117,10 +115,20 @@ export class LooseObjects {
   }
 
   async #delete(objects: Omit<LooseObject, 'due_at'>[]): Promise<void> {
-    for (const { owner, storage_key } of objects) await this.storage.delete(owner, storage_key)
+    const failures = new Map<string, unknown>()
+    for (const { owner, storage_key } of objects) {
+      await this.storage
+        .delete(owner, storage_key)
+        .catch((error) => failures.set(storage_key, error))
+    }
     await this.db.write(async (tx) => {
-      for (const { storage_key } of objects)
-        await tx.run(deleteLoose, { storage_key, due_after: -1 })
+      for (const { owner, storage_key } of objects) {
+        // Still due, but behind the others.
+        if (failures.has(storage_key))
+          await tx.run(upsertLoose, { owner, storage_key, due_at: Date.now() })
+        else await tx.run(deleteLoose, { storage_key, due_after: -1 })
+      }
     })
+    for (const error of failures.values()) throw error
   }
 }

@@ -2,18 +2,45 @@ import http from 'node:http'
 import https from 'node:https'
 import { Readable } from 'node:stream'
 import { ReadableStream } from 'node:stream/web'
-import type { AgentLike } from '../client/transport.js'
+import { type AgentLike, PearError } from '../client/transport.js'
 import { messageOf } from '../errors.js'
+
+/** A failure of the bytes that are being sent, and not of the host that they go to. */
+export class SourceFailure extends Error {}
 
 type Fields = Record<string, string>
 
+export function originOf(service: string): string {
+  const url = /^https?:\/\//i.test(service) ? service : `https://${service}`
+  if (!URL.canParse(url)) throw new Error(`${service} is not the address of a host`)
+  return new URL(url).origin
+}
+
+/** Says which host a failure is about, and explains what a reverse proxy in front of it answers. */
+export function atHost(service: string): (error: unknown) => never {
+  return (error) => {
+    if (!(error instanceof PearError)) throw error
+    const cause = error.error !== 'Unknown' ? error.message : proxyFault(error.status)
+    throw new Error(`${originOf(service)}: ${cause}`)
+  }
+}
+
+function proxyFault(status: number): string {
+  if (status === 413)
+    return "a reverse proxy refuses a body of this size (413). The host's operator must raise its limit"
+  if (status === 504)
+    return 'a reverse proxy gave up waiting (504). An import may still finish; running it again is safe'
+  return `the answer was status ${status}, and did not come from a PDS`
+}
+
 export function agentFor(service: string, authorization?: string, did?: string): AgentLike {
-  const origin = /^https?:\/\//.test(service) ? service : `https://${service}`
+  const origin = originOf(service)
   return {
     did,
     fetchHandler(path, init) {
       const headers = { ...init.headers, ...(authorization && { authorization }) }
       return send(new URL(path, origin), { ...init, headers }).catch((error) => {
+        if (error instanceof SourceFailure) throw error
         throw new Error(`The call to ${origin} failed: ${messageOf(error)}`)
       })
     },

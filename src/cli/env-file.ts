@@ -7,7 +7,7 @@ const QUOTED = /^(["'])(.*?)\1\s*(?:#.*)?$/
 /** Not Node's own parser, which skips a broken line in silence and cuts a password at a `#`. */
 export function parseEnvFile(bytes: Uint8Array, name: string): Record<string, string> {
   const encoding = bytes[0] === 0xff ? 'utf-16le' : bytes[0] === 0xfe ? 'utf-16be' : 'utf-8'
-  const variables: Record<string, string> = {}
+  const variables = new Map<string, string>()
   for (const [index, raw] of new TextDecoder(encoding)
     .decode(bytes)
     .split(/\r\n?|\n/)
@@ -15,16 +15,18 @@ export function parseEnvFile(bytes: Uint8Array, name: string): Record<string, st
     const line = raw.trim()
     if (line === '' || line.startsWith('#')) continue
     const [, variable, text = ''] = ASSIGNMENT.exec(line) ?? []
-    if (!variable) throw new Error(`${name}, line ${index + 1}: expected NAME=value`)
+    // The environment would end a value at a NUL, in silence.
+    if (!variable || line.includes('\0'))
+      throw new Error(`${name}, line ${index + 1}: expected NAME=value`)
     const quoted = QUOTED.exec(text)?.[2]
     if (quoted === undefined && /^["'“”‘’]/.test(text)) {
       throw new Error(
         `${name}, line ${index + 1}: ${variable} needs a pair of plain quotes, or none`,
       )
     }
-    variables[variable] = quoted ?? text.replace(/\s+#.*$/, '')
+    variables.set(variable, quoted ?? text.replace(/\s#.*$/, '').trimEnd())
   }
-  return variables
+  return Object.fromEntries(variables)
 }
 
 /** The file wins over the environment. Node may have read it first, by its own rules. */

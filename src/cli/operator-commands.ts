@@ -1,7 +1,8 @@
 import type { network } from '../../codegen/index.js'
 import { Transport, json } from '../client/transport.js'
-import { agentFor } from './agent.js'
+import { agentFor, atHost } from './agent.js'
 import { type Command, required } from './command.js'
+import { parseBytes } from '../util/quantities.js'
 
 type Flags = Record<string, string | undefined>
 
@@ -15,12 +16,12 @@ function call<T>(
   const password = required(process.env.PDS_ADMIN_PASSWORD, 'PDS_ADMIN_PASSWORD')
   const url = service ?? `http://localhost:${process.env.PDS_PORT ?? 2583}`
   const agent = agentFor(url, `Basic ${Buffer.from(`admin:${password}`).toString('base64')}`)
-  return json(new Transport(agent).own(`operator.${method}`, request))
+  return json<T>(new Transport(agent).own(`operator.${method}`, request)).catch(atHost(url))
 }
 
 export const usage: Command = {
-  usage: '[<did>]',
-  summary: "List each account's records, bytes and quota",
+  usage: '[<account>]',
+  summary: "List each account's records, bytes and quota, and who has moved away",
   arity: [0, 1],
   flags,
   async run([did], given) {
@@ -30,31 +31,34 @@ export const usage: Command = {
       const page = await call<network.habitat.operator.listUsage.$OutputBody>(given, 'listUsage', {
         params: { did, cursor },
       })
-      for (const row of page.accounts)
-        console.log([row.did, row.records, row.bytes, row.quota ?? 'none'].join('\t'))
+      for (const row of page.accounts) {
+        const moved = row.movedTo ? [`moved to ${row.movedTo}`] : []
+        console.log([row.did, row.records, row.bytes, row.quota ?? 'none', ...moved].join('\t'))
+      }
       cursor = page.cursor
     } while (cursor)
   },
 }
 
 export const quota: Command = {
-  usage: '<did> <bytes | default>',
+  usage: '<account> <size, such as 5GB | default>',
   summary: "Set one account's quota",
-  arity: [2, 2],
+  arity: [2, 3],
   flags,
-  async run([did, bytes = ''], given) {
-    if (!/^(\d+|default)$/.test(bytes))
-      throw new Error('The quota must be a whole number of bytes, or "default"')
-    await call(given, 'setQuota', {
-      json: { did, quota: bytes === 'default' ? undefined : Number(bytes) },
-    })
-    console.log(`The quota of ${did} is now ${bytes}`)
+  async run([did, ...words], given) {
+    const size = words.join(' ')
+    const bytes = parseBytes(size)
+    if (bytes === undefined && size !== 'default') {
+      throw new Error('The quota must be a size, such as 5000000 or 5GB, or "default"')
+    }
+    await call(given, 'setQuota', { json: { did, quota: bytes } })
+    console.log(`The quota of ${did} is now ${bytes ?? size}`)
   },
 }
 
 function takedownCommand(applied: boolean, summary: string): Command {
   return {
-    usage: '<record uri> | <did> <blob cid>',
+    usage: '<record uri> | <account> <blob cid>',
     summary,
     arity: [1, 2],
     flags,

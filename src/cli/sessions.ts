@@ -2,19 +2,32 @@ import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { PearClient } from '../client/index.js'
 import { errorOf, isPearError } from '../client/transport.js'
-import { agentFor } from './agent.js'
+import { accountName } from '../wire/account-names.js'
+import { agentFor, atHost } from './agent.js'
+import { withTidyUp } from './command.js'
 
-/** The password comes from `variable` or from the terminal, never from an argument that `ps` would show. */
-export async function signIn(
+export interface Session {
+  service: string
+  did: string
+  pear: PearClient
+}
+
+/**
+ * Signs in for the length of `work`. The password comes from `variable` or from the terminal, never
+ * from an argument that `ps` would show.
+ */
+export async function withSession<T>(
   service: string,
-  identifier: string,
+  account: string,
   variable: string,
-): Promise<{ did: string; pear: PearClient }> {
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  const identifier = accountName(account)
   const password =
     process.env[variable] || (await ask(`Password of ${identifier} at ${service}`, variable))
   const createSession = async (
     authFactorToken?: string,
-  ): Promise<{ did: string; accessJwt: string }> => {
+  ): Promise<Record<'did' | 'accessJwt' | 'refreshJwt', string>> => {
     const response = await agentFor(service).fetchHandler(
       '/xrpc/com.atproto.server.createSession',
       {
@@ -23,14 +36,22 @@ export async function signIn(
         body: JSON.stringify({ identifier, password, authFactorToken }),
       },
     )
-    if (!response.ok) throw await errorOf(response)
-    return response.json()
+    const session = response.ok && (await response.json().catch(() => undefined))
+    if (!session?.accessJwt) throw await errorOf(response)
+    return session
   }
-  const { did, accessJwt } = await createSession().catch(async (error) => {
-    if (!isPearError(error, 'AuthFactorTokenRequired')) throw error
-    return createSession(await ask('Code from your email', 'a privileged app password'))
-  })
-  return { did, pear: new PearClient(agentFor(service, `Bearer ${accessJwt}`, did)) }
+  const { did, accessJwt, refreshJwt } = await createSession()
+    .catch(async (error) => {
+      if (!isPearError(error, 'AuthFactorTokenRequired')) throw error
+      return createSession(await ask('Code from your email', 'a privileged app password'))
+    })
+    .catch(atHost(service))
+  const signOut = (): Promise<unknown> =>
+    agentFor(service, `Bearer ${refreshJwt}`)
+      .fetchHandler('/xrpc/com.atproto.server.deleteSession', { method: 'POST' })
+      .catch(() => undefined)
+  const pear = new PearClient(agentFor(service, `Bearer ${accessJwt}`, did))
+  return withTidyUp(signOut, () => work({ service, did, pear }))
 }
 
 async function ask(question: string, alternative: string): Promise<string> {

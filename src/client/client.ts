@@ -3,6 +3,7 @@ import { changesThroughProxy, listThroughProxy } from './proxied-reads.js'
 import { Replica, type ReplicaOptions } from './replica.js'
 import { type AgentLike, PearError, Transport, errorOf, isPearError, json } from './transport.js'
 import type * as T from './types.js'
+import { accountNames } from '../wire/account-names.js'
 
 export interface PearClientOptions {
   /** Whose records to list when a call names no subjects, on a PDS without Pear. That has no inbox. */
@@ -221,9 +222,16 @@ export class PearClient {
     return this.#transport.own('repo.exportRepo', {})
   }
 
-  importRepo(car: Blob | Uint8Array | ReadableStream<Uint8Array>): Promise<T.ImportCounts> {
+  /** With `keepDeleted`, a record that was deleted here after the export was made stays deleted. */
+  async importRepo(
+    car: Blob | Uint8Array | ReadableStream<Uint8Array>,
+    params: { keepDeleted?: boolean } = {},
+  ): Promise<T.ImportCounts> {
+    // A stream cannot be sent twice. Any call, even a refused one, renews a stale nonce or token.
+    if ('getReader' in car)
+      await this.#get('clique.listCliques', { limit: 1 }).catch(() => undefined)
     const bytes = { body: car as BodyInit, type: 'application/vnd.ipld.car' }
-    return json(this.#transport.own('repo.importRepo', { bytes }))
+    return json(this.#transport.own('repo.importRepo', { params, bytes }))
   }
 
   #get<R>(method: string, params?: object): Promise<R> {
@@ -246,9 +254,8 @@ export class PearClient {
         'Your PDS cannot tell who shares with you. Name subjects, or set sharers',
       )
     }
-    return [
-      ...new Set(await Promise.all(subjects.map((subject) => this.#transport.resolve(subject)))),
-    ]
+    const names = subjects.flatMap(accountNames)
+    return [...new Set(await Promise.all(names.map((name) => this.#transport.resolve(name))))]
   }
 }
 

@@ -3,7 +3,7 @@ import { compareText, listCursor, mergePages, positionOfUri } from '../wire/list
 import { PearError, type Transport, isPearError, json } from './transport.js'
 import type { Change, ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
 
-const DEFAULT_LIMIT = 50
+const DEFAULT_LIMITS = { list: 500, changes: 50 }
 const TIMEOUT_MS = 4500
 const GONE = ['RepoNotFound', 'RepoTakendown', 'RepoDeactivated', 'BadJwtAudience']
 
@@ -36,7 +36,7 @@ export async function listThroughProxy(
   }))
   const { records, hasMore } = mergePages(pages, positionOfUri, {
     ...params,
-    limit: params.limit ?? DEFAULT_LIMIT,
+    limit: params.limit ?? DEFAULT_LIMITS.list,
   })
   return {
     records,
@@ -63,7 +63,7 @@ export async function changesThroughProxy(
   }
   for (const did of cursors.keys()) if (!owners.includes(did)) reset(did)
 
-  const limit = Math.ceil((params.limit ?? DEFAULT_LIMIT) / Math.max(1, owners.length))
+  const limit = Math.ceil((params.limit ?? DEFAULT_LIMITS.changes) / Math.max(1, owners.length))
   const answered = new AbortController()
   const askOne = async (owner: string, waitMs = 0): Promise<void> => {
     const signals = [

@@ -1,4 +1,5 @@
 import { isCid, toBase64 } from '@atproto/lex-data'
+import { accountName } from '../wire/account-names.js'
 
 /** What the client needs of an @atproto/api `Agent` or `AtpAgent`. */
 export interface AgentLike {
@@ -83,9 +84,10 @@ export class Transport {
     )
   }
 
-  async resolve(handleOrDid: string): Promise<string> {
-    if (handleOrDid.startsWith('did:')) return handleOrDid
-    const params = { handle: handleOrDid.toLowerCase() }
+  async resolve(account: string): Promise<string> {
+    const handle = accountName(account)
+    if (/^did:/i.test(handle)) return handle
+    const params = { handle }
     const { did } = await json<{ did: string }>(
       this.#send('com.atproto.identity.resolveHandle', { params }),
     )

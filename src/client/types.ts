@@ -12,7 +12,7 @@ export interface BlobJson {
   size: number
 }
 
-/** A DID, a clique id, or the lexicon's union. */
+/** A DID, a handle, a clique id, or the lexicon's union. */
 export type GranteeInput = string | Grantee
 
 type Friendly<T> = Omit<Plain<T>, 'repo' | 'grantees' | 'grantee' | '$type' | 'record'> &

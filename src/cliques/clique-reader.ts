@@ -6,10 +6,12 @@ import type { Database, Reader } from '../db/database.js'
 import { via } from '../db/indexes.js'
 import { type Slots, int, itemsOf, lookUp, matches, statement, text } from '../db/statement.js'
 import { denied } from '../errors.js'
-import type { RemoteCliques } from '../federation/remote-cliques.js'
+import type { CliqueQuery, RemoteCliques } from '../federation/remote-cliques.js'
 import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
 import { cliqueOwner } from '../wire/ids.js'
 import { type Clique, cliqueNotFound, selectClique } from './clique-rows.js'
+import { EVERYTHING, withinScope } from '../auth/scopes.js'
+import { concernsApp, isGrantedIn } from './clique-confinement.js'
 
 const selectAmong = statement((p: Slots<{ clique: string; dids: string[] }>, db, dialect) =>
   db
@@ -22,7 +24,7 @@ export const selectMembers = statement(
   (p: Slots<{ clique: string; after: string; limit: number }>, db) =>
     db
       .selectFrom('member')
-      .select('did')
+      .selectAll()
       .where(matches(p, 'clique'))
       .where('did', '>', p.after)
       .orderBy('did')
@@ -51,15 +53,15 @@ export class CliqueReader {
 
   async members(
     caller: Caller,
-    clique: string,
+    query: CliqueQuery,
     limit: number,
     cursor?: string,
   ): Promise<Page<string>> {
     const [after = ''] = parseKeyCursor(cursor, 1)
-    if (await this.#isRemote(caller, clique)) {
-      return this.remote.members(caller.did, clique, limit, cursor)
-    }
-    const rows = await this.#asMember(caller, clique, (tx) =>
+    const { clique } = query
+    const remote = await this.#ifRemote(caller, query)
+    if (remote) return this.remote.members(caller.did, remote, limit, cursor)
+    const rows = await this.#asMember(caller, query, (tx) =>
       tx.all(selectMembers, { clique, after, limit: limit + 1 }),
     )
     return toPage(
@@ -72,16 +74,20 @@ export class CliqueReader {
   /** Those of `did` and `others` that are members. */
   async findMembers(
     caller: Caller,
-    clique: string,
+    query: CliqueQuery,
     did: string,
     others: string[] = [],
   ): Promise<string[]> {
-    if (await this.#isRemote(caller, clique)) {
-      return this.remote.findMembers(caller.did, clique, did, others)
-    }
-    const dids = [did, ...others]
-    const rows = await this.#asMember(caller, clique, (tx) => tx.all(selectAmong, { clique, dids }))
+    const remote = await this.#ifRemote(caller, query)
+    if (remote) return this.remote.findMembers(caller.did, remote, did, others)
+    const asked = { clique: query.clique, dids: [did, ...others] }
+    const rows = await this.#asMember(caller, query, (tx) => tx.all(selectAmong, asked))
     return rows.map((row) => row.did)
+  }
+
+  /** For a grant, which an app may make to a clique that it could not see before. */
+  async assertMember(caller: Caller, clique: string): Promise<void> {
+    await this.findMembers({ ...caller, scopes: EVERYTHING }, { clique }, caller.did)
   }
 
   async list(caller: Caller, limit: number, cursor?: string): Promise<Page<Clique>> {
@@ -96,6 +102,7 @@ export class CliqueReader {
         limit: limit + 1,
       })
       for (const row of rows) {
+        if (!(await concernsApp(this.db, caller, row))) continue
         const isOwn = row.owner === caller.did && !caller.isRemote
         if (isOwn || (await this.directory.isActiveHere(row.owner))) visible.push(row)
       }
@@ -104,15 +111,23 @@ export class CliqueReader {
     return toPage(visible, limit, (row) => [row.clique])
   }
 
-  async #isRemote(caller: Caller, clique: string): Promise<boolean> {
-    return (await this.directory.route(caller, cliqueOwner(clique))) === 'elsewhere'
+  /** What to ask the owner's host, if that is another. */
+  async #ifRemote(caller: Caller, query: CliqueQuery): Promise<CliqueQuery | undefined> {
+    const { clique } = query
+    if ((await this.directory.route(caller, cliqueOwner(clique))) === 'here') return undefined
+    const collections = withinScope(caller.scopes.cliqueCollections, query.collections)
+    const isSettled = !collections || (await isGrantedIn(this.db, clique, collections))
+    return isSettled ? { clique } : { clique, collections }
   }
 
-  #asMember<T>(caller: Caller, clique: string, read: (tx: Reader) => Promise<T>): Promise<T> {
+  #asMember<T>(caller: Caller, query: CliqueQuery, read: (tx: Reader) => Promise<T>): Promise<T> {
+    const { clique } = query
+    const collections = withinScope(caller.scopes.cliqueCollections, query.collections)
     return this.db.snapshot(async (tx) => {
       const row = await tx.first(selectClique, { clique })
       const membership = await tx.first(selectAmong, { clique, dids: [caller.did] })
-      if (row?.deleted === 0 && membership) return read(tx)
+      if (row?.deleted === 0 && membership && (await concernsApp(tx, caller, row, collections)))
+        return read(tx)
       throw cliqueOwner(clique) === caller.did ? cliqueNotFound() : denied()
     })
   }

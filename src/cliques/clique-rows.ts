@@ -1,7 +1,7 @@
 import type { XRPCError } from '@atproto/xrpc-server'
 import type { OwnerWrite } from '../accounts/ledger.js'
 import { logOwnerEvent } from '../audit/events.js'
-import type { Schema } from '../db/schema.js'
+import type { Schema, Stamp } from '../db/schema.js'
 import { type Slots, matches, pick, statement } from '../db/statement.js'
 import { denied, invalid } from '../errors.js'
 import { announceMembers } from '../federation/outbox.js'
@@ -10,11 +10,20 @@ import { cliqueOwner } from '../wire/ids.js'
 
 export type Clique = Schema['clique']
 
+export interface NewClique {
+  clique: string
+  name?: string
+  madeBy?: string
+  stamp?: Stamp
+}
+
 export const selectClique = statement((p: Slots<{ clique: string }>, db) =>
   db.selectFrom('clique').selectAll().where(matches(p, 'clique')),
 )
 const insertCliqueRow = statement((p: Slots<Clique>, db) =>
-  db.insertInto('clique').values(pick(p, 'clique', 'owner', 'name', 'member_count', 'deleted')),
+  db
+    .insertInto('clique')
+    .values(pick(p, 'clique', 'owner', 'name', 'member_count', 'deleted', 'stamp', 'made_by')),
 )
 export const updateClique = statement((p: Slots<Clique>, db) =>
   db
@@ -25,10 +34,10 @@ export const updateClique = statement((p: Slots<Clique>, db) =>
 const insertMember = statement((p: Slots<Schema['member']>, db) =>
   db
     .insertInto('member')
-    .values(pick(p, 'clique', 'did'))
+    .values(pick(p, 'clique', 'did', 'stamp'))
     .onConflict((conflict) => conflict.doNothing()),
 )
-const deleteMember = statement((p: Slots<Schema['member']>, db) =>
+const deleteMember = statement((p: Slots<{ clique: string; did: string }>, db) =>
   db.deleteFrom('member').where(matches(p, 'clique', 'did')),
 )
 
@@ -45,22 +54,35 @@ export async function requireOwnClique({ tx, owner }: OwnerWrite, clique: string
 
 export async function insertClique(
   write: OwnerWrite,
-  clique: string,
-  name?: string,
+  { clique, name, madeBy = '', stamp = write.stamp }: NewClique,
 ): Promise<Clique> {
   const { tx, owner } = write
   if (name?.includes('\0')) throw invalid('A clique name cannot hold a NUL character')
-  const row: Clique = { clique, owner, name: name ?? null, member_count: 1, deleted: 0 }
+  const row: Clique = {
+    clique,
+    owner,
+    name: name ?? null,
+    member_count: 1,
+    deleted: 0,
+    stamp,
+    made_by: madeBy,
+  }
   await tx.run(insertCliqueRow, row)
-  await tx.run(insertMember, { clique, did: owner })
+  await tx.run(insertMember, { clique, did: owner, stamp })
   tx.signal(owner)
   return row
 }
 
-export async function addMembers(write: OwnerWrite, row: Clique, dids: string[]): Promise<void> {
+export async function addMembers(
+  write: OwnerWrite,
+  row: Clique,
+  dids: string[],
+  stamps?: Map<string, Stamp>,
+): Promise<void> {
   const added: string[] = []
   for (const did of dids) {
-    if (await write.tx.run(insertMember, { clique: row.clique, did })) added.push(did)
+    const stamp = stamps?.get(did) ?? write.stamp
+    if (await write.tx.run(insertMember, { clique: row.clique, did, stamp })) added.push(did)
   }
   if (row.member_count + added.length > LIMITS.membersPerClique) {
     throw invalid(`A clique holds at most ${LIMITS.membersPerClique} members`, 'CliqueFull')

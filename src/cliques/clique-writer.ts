@@ -13,11 +13,13 @@ import { BATCH_ROWS } from '../limits.js'
 import {
   type Clique,
   addMembers,
+  cliqueNotFound,
   insertClique,
   removeMembers,
   requireOwnClique,
   updateClique,
 } from './clique-rows.js'
+import { concernsApp } from './clique-confinement.js'
 
 export const selectGrantedCollections = statement(
   (p: Slots<{ grantee: string; owner: string }>, db, dialect) =>
@@ -54,12 +56,34 @@ const deleteCliqueRow = statement((p: Slots<{ clique: string }>, db) =>
 
 export async function createClique(
   write: OwnerWrite,
+  { scopes }: Caller,
   members: string[],
   name?: string,
 ): Promise<string> {
-  const row = await insertClique(write, `clique:${write.owner}/${randomUUID()}`, name)
+  const clique = `clique:${write.owner}/${randomUUID()}`
+  const row = await insertClique(write, { clique, name, madeBy: scopes.app })
   await addMembers(write, row, members)
   return row.clique
+}
+
+/** A collection in which a deny names the clique, if there is one. */
+export async function collectionDenying(
+  { tx, owner, now }: OwnerWrite,
+  clique: string,
+): Promise<string | undefined> {
+  return (await tx.first(selectDeny, { grantee: clique, owner, now }))?.collection
+}
+
+/** Ends every grant to the clique at once. `purge` removes its rows afterwards, in batches. */
+export async function markDeleted(write: OwnerWrite, row: Clique): Promise<void> {
+  await write.tx.run(updateClique, { ...row, deleted: 1 })
+  await logOwnerEvent(write, {
+    action: 'deleteClique',
+    collection: '',
+    uri: row.clique,
+    subject: null,
+  })
+  write.tx.signal(row.clique)
 }
 
 export class CliqueWriter {
@@ -69,7 +93,7 @@ export class CliqueWriter {
   ) {}
 
   create(caller: Caller, members: string[], name?: string): Promise<string> {
-    return this.ledger.write(caller.did, (write) => createClique(write, members, name))
+    return this.ledger.write(caller.did, (write) => createClique(write, caller, members, name))
   }
 
   addMembers(caller: Caller, clique: string, dids: string[]): Promise<void> {
@@ -80,25 +104,16 @@ export class CliqueWriter {
     return this.#change(caller, clique, (write, row) => removeMembers(write, row, dids))
   }
 
-  /** Marking the clique ends every grant to it at once. Its rows go afterwards, in batches. */
   async delete(caller: Caller, clique: string): Promise<void> {
     await this.#change(caller, clique, async (write, row) => {
-      const { tx, owner, now } = write
-      const deny = await tx.first(selectDeny, { grantee: clique, owner, now })
-      if (deny) {
+      const collection = await collectionDenying(write, clique)
+      if (collection) {
         throw invalid(
-          `A deny in ${deny.collection} names this clique, so deleting it would widen access. Lift the deny first`,
+          `A deny in ${collection} names this clique, so deleting it would widen access. Lift the deny first`,
           'CliqueInUse',
         )
       }
-      await tx.run(updateClique, { ...row, deleted: 1 })
-      await logOwnerEvent(write, {
-        action: 'deleteClique',
-        collection: '',
-        uri: clique,
-        subject: null,
-      })
-      tx.signal(clique)
+      await markDeleted(write, row)
     })
     await this.purge(clique)
   }
@@ -122,12 +137,15 @@ export class CliqueWriter {
   ): Promise<void> {
     return this.ledger.write(caller.did, async (write) => {
       const row = await requireOwnClique(write, clique)
+      if (!(await concernsApp(write.tx, caller, row))) throw cliqueNotFound()
       // Otherwise an app could open a collection outside its scopes by adding a member.
-      const granted = await write.tx.all(selectGrantedCollections, {
-        grantee: clique,
-        owner: caller.did,
-      })
-      for (const { collection } of granted) caller.scopes.assertWrite(collection, 'update')
+      const granted = caller.scopes.app
+        ? await write.tx.all(selectShares, { grantee: clique })
+        : await write.tx.all(selectGrantedCollections, { grantee: clique, owner: caller.did })
+      for (const { collection } of granted) caller.scopes.assertShare(collection)
+      // An app that may read everything sees every clique, but one with no grant is not its to change.
+      if (caller.scopes.app && granted.length === 0 && row.made_by !== caller.scopes.app)
+        caller.scopes.assertShare('*')
       await change(write, row)
     })
   }

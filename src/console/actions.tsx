@@ -58,7 +58,8 @@ export function ActionButton({
 
 interface FormProps {
   submit: string
-  action(field: (name: string) => string): Promise<unknown>
+  /** `field` gives a value with its spaces trimmed. */
+  action(field: (name: string) => string, data: FormData): Promise<unknown>
   children: ComponentChildren
 }
 
@@ -68,7 +69,9 @@ export function ActionForm({ submit, action, children }: FormProps): JSX.Element
     event.preventDefault()
     const form = event.currentTarget as HTMLFormElement
     const data = new FormData(form)
-    void run(() => action((name) => String(data.get(name) ?? '').trim()).then(() => form.reset()))
+    void run(() =>
+      action((name) => String(data.get(name) ?? '').trim(), data).then(() => form.reset()),
+    )
   }
   return (
     <form onSubmit={onSubmit}>

@@ -1,3 +1,5 @@
+import { accountNames } from 'pear-pds/client'
+
 interface Identity {
   did: string
   handle: string
@@ -20,8 +22,7 @@ export function identify(id: string): Promise<Identity> {
   return identity
 }
 
-/** Takes what a person typed: handles, with or without `@`, between commas or spaces. */
+/** Takes what a person typed. */
 export function didsOf(text: string): Promise<string[]> {
-  const names = text.split(/[\s,]+/).filter(Boolean)
-  return Promise.all(names.map(async (name) => (await identify(name.replace(/^@/, ''))).did))
+  return Promise.all(accountNames(text).map(async (name) => (await identify(name)).did))
 }

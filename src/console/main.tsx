@@ -11,7 +11,8 @@ import { CliquePage, CliquesPage } from './pages/cliques.js'
 import { DataPage } from './pages/data.js'
 import { CollectionPage, RecordPage } from './pages/records.js'
 import { SharedPage } from './pages/shared.js'
-import { UserContext, restoreSession, signIn } from './session.js'
+import { WelcomePage } from './pages/welcome.js'
+import { UserContext, restoreSession } from './session.js'
 
 const TABS = { '': 'Your data', shared: 'Shared', cliques: 'Cliques', log: 'Access log' }
 
@@ -83,24 +84,7 @@ function App(): JSX.Element {
         </p>
       </main>
     )
-  return (
-    <main class="welcome">
-      <section>
-        <h1 class="brand">Pear</h1>
-        <p>
-          See the private data that apps keep for you on this server, and decide who can read it.
-        </p>
-        {error && (
-          <p class="error" role="alert">
-            Signing in did not work: {error.message}
-          </p>
-        )}
-        <ActionButton kind="primary" action={signIn}>
-          Sign in
-        </ActionButton>
-      </section>
-    </main>
-  )
+  return <WelcomePage error={error} />
 }
 
 render(<App />, document.getElementById('app')!)

@@ -31,7 +31,11 @@ const oauth = new BrowserOAuthClient({
 } as unknown as ClientOptions)
 
 export async function restoreSession(): Promise<OAuthSession | undefined> {
-  return (await oauth.init())?.session
+  const session = (await oauth.init())?.session
+  // The first release asked for `repo:*`, which can post in public. Such a token is revoked.
+  if (!session || !(await session.getTokenInfo(false)).scope.includes('repo:')) return session
+  await session.signOut()
+  return undefined
 }
 
 export async function signIn(): Promise<void> {

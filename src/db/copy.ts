@@ -5,34 +5,42 @@ import type { Database, Reader, Writer } from './database.js'
 import type { Schema } from './schema.js'
 import { type Dialect, type Slots, statement } from './statement.js'
 import { TABLES, keyColumns } from './tables.js'
+import { COPIED_AT, SUPERSEDED, clearMeta, upsertMeta } from './meta.js'
 
 type Table = keyof Schema
 type Row = Record<string, unknown>
 
 const ALL_TABLES = Object.keys(TABLES) as Table[]
 
-/**
- * Copies a store into an empty one, in one transaction, and commits only if both then hold the
- * same. With `isLive` that is judged against the snapshot; without, against the source as it ends up.
- */
+export interface CopyOptions {
+  /** Judge the copy against a snapshot, and not against the source as it ends up. */
+  isLive: boolean
+  /** Overwrite a target that holds data. */
+  replace?: boolean
+  /** Notes for the target's `meta`. */
+  meta?: Record<string, string>
+  onTable?(table: string, rows: number): void
+}
+
+const selectAnyAccount = statement(() => sql`select owner from account limit 1`)
+
+export async function holdsData(db: Reader): Promise<boolean> {
+  return (await db.first(selectAnyAccount, {})) !== undefined
+}
+
+/** Copies a store in one transaction, and commits only if both then hold the same. */
 export async function copyStore(
   source: Database,
   target: Database,
-  { isLive, onTable }: { isLive: boolean; onTable(table: string, rows: number): void },
+  { isLive, replace, meta = {}, onTable }: CopyOptions,
 ): Promise<void> {
   await target.write(async (tx) => {
-    if (
-      await tx.first(
-        statement(() => sql`select owner from account limit 1`),
+    if (!replace && (await holdsData(tx))) throw new Error('The target store already holds data')
+    for (const table of ALL_TABLES)
+      await tx.run(
+        statement(() => sql`delete from ${sql.table(table)}`),
         {},
       )
-    ) {
-      throw new Error('The target store already holds data')
-    }
-    await tx.run(
-      statement(() => sql`delete from meta`),
-      {},
-    )
     const copied = await source.snapshot((from) =>
       fingerprint(from, (table, rows) => insertRows(tx, target.dialect, table, rows), onTable),
     )
@@ -40,6 +48,9 @@ export async function copyStore(
     if (!isLive && (await source.snapshot((from) => fingerprint(from))) !== copied) {
       throw new Error('The store changed during the copy. Stop the PDS first')
     }
+    // These say where a store stands, which is not true of its copy.
+    for (const name of [COPIED_AT, SUPERSEDED]) await tx.run(clearMeta, { name })
+    for (const [name, value] of Object.entries(meta)) await tx.run(upsertMeta, { name, value })
   })
 }
 

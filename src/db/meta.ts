@@ -20,5 +20,15 @@ export const deleteMeta = statement((p: Slots<{ name: string; value: string }>, 
   db.deleteFrom('meta').where(matches(p, 'name', 'value')),
 )
 
+export const clearMeta = statement((p: Slots<{ name: string }>, db) =>
+  db.deleteFrom('meta').where(matches(p, 'name')),
+)
+
 /** Present from an account's erasure until the database file has been rewritten. */
 export const UNSCRUBBED_ERASURE = 'unscrubbed erasure'
+
+/** In a copy that has not yet been served: a hash of how far its source had come. */
+export const COPIED_AT = 'copied at'
+
+/** In a SQLite store, once its copy has been served. */
+export const SUPERSEDED = 'superseded'

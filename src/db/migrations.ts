@@ -9,6 +9,17 @@ import { type Dialect, statement } from './statement.js'
 const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   firstSchema,
   () => ['alter table account add column deletion_begun bigint not null default 0'],
+  () => [
+    ...['origin', 'clock', 'untraced_until'].map(
+      (column) => `alter table account add column ${column} bigint not null default 0`,
+    ),
+    "alter table account add column seen text not null default '[]'",
+    `update account set untraced_until = ${Date.now() * 1000}`,
+    ...['record', 'entry', 'clique', 'member', 'mute'].map(
+      (table) => `alter table ${table} add column stamp text not null default ''`,
+    ),
+    "alter table clique add column made_by text not null default ''",
+  ],
 ]
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */

@@ -38,3 +38,11 @@ export async function openDatabase(settings: Settings, home: StoreHome): Promise
     throw new Error(`Cannot open the store ${store}: ${messageOf((error as Error).cause ?? error)}`)
   }
 }
+
+/** Whether another process has the store open, as a running PDS has. */
+export async function isStoreInUse(settings: Settings, home: StoreHome): Promise<boolean> {
+  if (!settings.databaseUrl)
+    return SqliteDatabase.isInUse(home.sqliteDriverPath(), sqliteLocation(settings, home))
+  const { PostgresSignals } = await import('./postgres-signals.js')
+  return PostgresSignals.hasListeners(settings.databaseUrl, postgresSchema(settings, home))
+}

@@ -20,12 +20,28 @@ export class PostgresSignals extends Signals {
     super()
   }
 
+  /** Whether any process has this store open. Each holds a shared lock for as long as it listens. */
+  static async hasListeners(url: string, channel: string): Promise<boolean> {
+    const client = new pg.Client({ connectionString: url, connectionTimeoutMillis: 5000 })
+    await client.on('error', () => undefined).connect()
+    try {
+      const { rows } = await client.query(
+        'select pg_try_advisory_lock(1, hashtext($1)) as is_free',
+        [channel],
+      )
+      return !rows[0].is_free
+    } finally {
+      await client.end()
+    }
+  }
+
   async start(): Promise<void> {
     const client = new pg.Client(this.config)
     client.on('error', () => undefined)
     try {
       await client.connect()
       await client.query(`listen "${this.channel}"`)
+      await client.query('select pg_advisory_lock_shared(1, hashtext($1))', [this.channel])
       const [{ pid }] = (await client.query('select pg_backend_pid() as pid')).rows
       client.on('notification', ({ processId, payload = '' }) => {
         if (processId !== pid) this.publish(payload.split(','))

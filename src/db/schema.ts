@@ -3,6 +3,9 @@ export type Effect = 'allow' | 'deny'
 /** SQLite has no booleans, so neither database gets them. */
 export type Flag = 0 | 1
 
+/** `<origin>.<clock>`: the write that made a row what it is. Empty in rows from before store format 3. */
+export type Stamp = string
+
 /** Times are Unix milliseconds unless marked. docs/architecture.md explains the tables. */
 export interface Schema {
   meta: { name: string; value: string }
@@ -14,6 +17,13 @@ export interface Schema {
     erasing: Flag
     /** Set before the PDS deletes the account. */
     deletion_begun: Flag
+    /** This and the next three are the account's lineage. An `origin` of 0 means `created_at`. */
+    origin: number
+    /** Microseconds, as is `untraced_until`. */
+    clock: number
+    untraced_until: number
+    /** JSON: an `[origin, clock]` for each other origin. */
+    seen: string
   }
   collection: {
     owner: string
@@ -37,6 +47,7 @@ export interface Schema {
     seq: number
     taken_down: Flag
     json: string
+    stamp: Stamp
   }
   entry: {
     owner: string
@@ -49,6 +60,7 @@ export interface Schema {
     /** Whether the grantee is a clique of someone other than the owner. */
     is_foreign: Flag
     seq: number
+    stamp: Stamp
   }
   /** One row for each grantee that has entries in a collection. */
   share: {
@@ -78,8 +90,11 @@ export interface Schema {
     name: string | null
     member_count: number
     deleted: Flag
+    stamp: Stamp
+    /** A hash of the OAuth client that made it, or empty. */
+    made_by: string
   }
-  member: { clique: string; did: string }
+  member: { clique: string; did: string; stamp: Stamp }
   blob: {
     owner: string
     cid: string
@@ -116,7 +131,7 @@ export interface Schema {
     queued_at: number
   }
   inbox: { recipient: string; collection: string; sender: string; at: number }
-  mute: { owner: string; did: string }
+  mute: { owner: string; did: string; stamp: Stamp }
   /** Feed positions that are too large for a cursor. */
   feed_state: { reader: string; id: string; at: number; json: string }
   /** The owners that stored positions have named, so that a lost position can still reset them. */

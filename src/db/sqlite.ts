@@ -48,6 +48,20 @@ export class SqliteDatabase implements Database {
     return db
   }
 
+  /** In WAL mode even an idle connection holds a lock, which keeps an exclusive one out. */
+  static isInUse(driverPath: string, location: string): boolean {
+    if (!existsSync(location)) return false
+    const { native } = new SqliteConnection(driverPath, location)
+    try {
+      native.exec('pragma locking_mode = exclusive; begin exclusive; commit')
+      return false
+    } catch (error) {
+      return String((error as { code?: unknown }).code).startsWith('SQLITE_BUSY')
+    } finally {
+      native.close()
+    }
+  }
+
   all<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R[]> {
     return this.#reader.all(statement, args)
   }

@@ -1,7 +1,7 @@
 import { type RawBuilder, sql } from 'kysely'
 import { BATCH_ROWS } from '../limits.js'
-import type { Schema } from './schema.js'
-import { type Slots, type Statement, statement } from './statement.js'
+import type { Schema, Stamp } from './schema.js'
+import { type Slots, type Statement, matches, statement } from './statement.js'
 
 /** Every table's primary key. */
 export const TABLES = {
@@ -40,5 +40,29 @@ export function deleteBatch<P extends object>(
     (p: Slots<P>) => sql`
       delete from ${sql.table(table)} where (${key}) in (
         select ${key} from ${sql.table(table)} where ${where(p)} limit ${sql.lit(limit)})`,
+  )
+}
+
+export type StampedTable = 'record' | 'entry' | 'clique' | 'member' | 'mute'
+export type KeyOf<T extends keyof Schema> = Pick<
+  Schema[T],
+  (typeof TABLES)[T][number] & keyof Schema[T]
+>
+
+function hasKey(table: keyof Schema, p: Slots<Record<string, unknown>>): RawBuilder<boolean> {
+  return matches(p, ...TABLES[table])
+}
+
+/** Reads one row by its primary key. */
+export function selectByKey<T extends keyof Schema>(table: T): Statement<KeyOf<T>, Schema[T]> {
+  return statement((p) => sql`select * from ${sql.table(table)} where ${hasKey(table, p)}`)
+}
+
+export function updateStamp<T extends StampedTable>(
+  table: T,
+): Statement<KeyOf<T> & { stamp: Stamp }, unknown> {
+  return statement(
+    (p: Slots<Record<string, unknown>>) =>
+      sql`update ${sql.table(table)} set stamp = ${p.stamp} where ${hasKey(table, p)}`,
   )
 }

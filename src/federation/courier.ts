@@ -182,7 +182,7 @@ export class Courier {
   async *#remoteMembers(owner: string, clique: string): AsyncGenerator<string[]> {
     let cursor: string | undefined
     for (let asked = 0; asked < LIMITS.membersPerClique; asked += BATCH_ROWS) {
-      const page = await this.remoteCliques.members(owner, clique, BATCH_ROWS, cursor)
+      const page = await this.remoteCliques.members(owner, { clique }, BATCH_ROWS, cursor)
       yield page.items.slice(0, BATCH_ROWS)
       if (!(cursor = page.cursor)) return
     }

@@ -8,6 +8,7 @@ import { checkDataModel } from '../records/data-model.js'
 import { withDeadline } from '../util/async.js'
 import { BoundedMap } from '../util/bounded-map.js'
 import type { Plain } from '../wire/plain.js'
+import type { Feature } from '../wire/features.js'
 
 export interface RemoteCall {
   /** The account here in whose name the call is made. */
@@ -17,6 +18,8 @@ export interface RemoteCall {
   params?: Record<string, string | number | boolean | string[] | undefined>
   body?: object
   headers?: Record<string, string>
+  /** Set if a host that lacks this feature would ignore a part of the call. */
+  needs?: Feature
   timeoutMs?: number
   isLongPoll?: boolean
   signal?: AbortSignal
@@ -48,7 +51,7 @@ export function nonsense(): XRPCError {
 
 /** Calls Pear on the host of another account. */
 export class RemoteHosts {
-  readonly #probes = new BoundedMap<string, { at: number; hasPear: boolean }>(10_000)
+  readonly #probes = new BoundedMap<string, { at: number; features?: string[] }>(10_000)
 
   constructor(
     private readonly outbound: Outbound,
@@ -100,8 +103,10 @@ export class RemoteHosts {
     call: RemoteCall,
     signal: AbortSignal,
   ): Promise<OutboundResponse> {
-    if (!(await this.#hasPear(origin, signal))) {
-      throw invalid("The owner's host does not run Pear", 'HostWithoutPear')
+    const features = await this.#featuresOf(origin, call.needs, signal)
+    if (!features) throw invalid("The owner's host does not run Pear", 'HostWithoutPear')
+    if (call.needs && !features.includes(call.needs)) {
+      throw invalid("The owner's host runs a release of Pear that cannot do this", 'HostTooOld')
     }
     const query = new URLSearchParams()
     for (const [name, value] of Object.entries(call.params ?? {})) {
@@ -133,10 +138,15 @@ export class RemoteHosts {
     throw upstreamFailure(`The owner's host answered with status ${response.status}`)
   }
 
-  /** Asked with no token, so a host without Pear learns nothing, and is then left alone for a while. */
-  async #hasPear(origin: string, signal: AbortSignal): Promise<boolean> {
+  /** Undefined without Pear. Asked with no token, so such a host learns nothing, and is then left alone for a while. */
+  async #featuresOf(
+    origin: string,
+    needs: Feature | undefined,
+    signal: AbortSignal,
+  ): Promise<string[] | undefined> {
     const known = this.#probes.get(origin)
-    if (known && (known.hasPear || Date.now() - known.at < PROBE_REUSE_MS)) return known.hasPear
+    const isEnough = known?.features && (!needs || known.features.includes(needs))
+    if (known && (isEnough || Date.now() - known.at < PROBE_REUSE_MS)) return known.features
     const describe = network.habitat.server.describeServer.main
     const { status, body } = await this.outbound.send({
       origin,
@@ -146,9 +156,12 @@ export class RemoteHosts {
     if (status === 429 || (status >= 500 && status !== 501)) {
       throw upstreamFailure(`The owner's host answered with status ${status}`)
     }
-    const hasPear = status === 200 && describe.output.schema.matches(parseJson(body))
-    this.#probes.set(origin, { at: Date.now(), hasPear })
-    return hasPear
+    const description = status === 200 && parseJson(body)
+    const features = describe.output.schema.matches(description)
+      ? (description.features ?? [])
+      : undefined
+    this.#probes.set(origin, { at: Date.now(), features })
+    return features
   }
 }
 

@@ -115,6 +115,6 @@ function verified(asked: Asked, sent: Sent): ReadableRecord {
     cid,
     json: JSON.stringify(value),
     updatedAt: updatedAt ? parseMicros(updatedAt) : 0,
-    grantees: permissions && parseGrantees(permissions),
+    grantees: permissions && parseGrantees(permissions).map((grantee) => ({ grantee })),
   }
 }

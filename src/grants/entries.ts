@@ -11,6 +11,11 @@ import { cliqueOwner, collectionUri, isClique, recordUri } from '../wire/ids.js'
 
 export type Entry = Schema['entry']
 export type EntryKey = Pick<Entry, 'collection' | 'rkey' | 'grantee'>
+export interface Grant {
+  grantee: string
+  /** Unix milliseconds. */
+  expiresAt?: number
+}
 type ShareKey = Pick<Entry, 'owner' | 'collection' | 'grantee'>
 
 export const selectEntry = statement((p: Slots<EntryKey & { owner: string }>, db) =>
@@ -35,7 +40,7 @@ const selectOfGrantee = statement(
     order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
 const upsertEntry = statement((p: Slots<Entry>, db) => {
-  const state = pick(p, 'effect', 'expires_at', 'seq')
+  const state = pick(p, 'effect', 'expires_at', 'seq', 'stamp')
   return db
     .insertInto('entry')
     .values({ ...pick(p, 'owner', 'collection', 'rkey', 'grantee', 'is_foreign'), ...state })
@@ -81,6 +86,7 @@ export async function putEntry(
   key: EntryKey,
   effect: Effect,
   expiresAt: number | null = null,
+  stamp = write.stamp,
 ): Promise<void> {
   const { tx, owner } = write
   const { collection, rkey, grantee } = key
@@ -95,6 +101,7 @@ export async function putEntry(
     expires_at: expiresAt,
     is_foreign: isForeignClique(grantee, owner) ? 1 : 0,
     seq: await logEnd(write, key, old),
+    stamp,
   }
   await tx.run(upsertEntry, entry)
   const isNewShare = !old && (await tx.run(countInShare, entry)) === 0

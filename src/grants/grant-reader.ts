@@ -8,7 +8,7 @@ import { type Slots, int, matches, statement, text } from '../db/statement.js'
 import { invalid } from '../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../identifiers.js'
 import type { RecordKey } from '../wire/ids.js'
-import { type Entry, isInForce, selectEntriesAt, selectEntry } from './entries.js'
+import { type Entry, type Grant, isInForce, selectEntriesAt, selectEntry } from './entries.js'
 
 interface EntryQuery extends RecordKey, Confinement {
   now: number
@@ -50,16 +50,28 @@ export const selectForeignGrants = statement((p: Slots<RecordKey>, _, dialect) =
   return foreignGrantsAt(p.owner, keys, dialect)
 })
 
-/** The grantees that a record, or with an empty key a collection, is open to. Never the denies. */
-export async function allowedGrantees(db: Reader, key: RecordKey): Promise<string[]> {
+/**
+ * The grantees that a record, or with an empty key a collection, is open to. Never the denies, and
+ * the expiries only if `reader` is the owner.
+ */
+export async function allowedGrantees(
+  db: Reader,
+  key: RecordKey,
+  reader?: string,
+): Promise<Grant[]> {
   const now = Date.now()
-  const effects = new Map<string, string>()
+  const deciding = new Map<string, Entry>()
   for (const rkey of new Set(['', key.rkey])) {
     for (const entry of await db.all(selectEntriesAt, { ...key, rkey })) {
-      if (isInForce(entry, now)) effects.set(entry.grantee, entry.effect)
+      if (isInForce(entry, now)) deciding.set(entry.grantee, entry)
     }
   }
-  return [...effects].flatMap(([grantee, effect]) => (effect === 'allow' ? grantee : []))
+  return [...deciding.values()]
+    .filter(({ effect }) => effect === 'allow')
+    .map(({ grantee, expires_at }) => ({
+      grantee,
+      expiresAt: (reader === key.owner && expires_at) || undefined,
+    }))
 }
 
 /** Shows owners their own entries. */

@@ -14,6 +14,8 @@ import {
   putEntry,
   selectEntry,
 } from './entries.js'
+import type { Reader } from '../db/database.js'
+import { allowedGrantees } from './grant-reader.js'
 
 export interface GrantChange {
   collection: string
@@ -37,12 +39,13 @@ export async function addEntries(write: OwnerWrite, change: GrantChange): Promis
 
 export class GrantWriter {
   constructor(
+    private readonly db: Reader,
     private readonly ledger: Ledger,
     private readonly cliques: CliqueReader,
   ) {}
 
   async add(caller: Caller, change: GrantChange): Promise<void> {
-    caller.scopes.assertWrite(change.collection, 'update')
+    caller.scopes.assertShare(change.collection)
     if (change.expiresAt !== undefined && change.expiresAt <= Date.now()) {
       throw invalid('expiresAt is in the past')
     }
@@ -51,12 +54,12 @@ export class GrantWriter {
         'A deny can name a DID or one of your own cliques, but not the clique of another',
       )
     }
-    await this.assertJoined(caller, change.grantees)
+    await this.#assertJoined(caller, change.grantees)
     await this.ledger.write(caller.did, (write) => addEntries(write, change))
   }
 
   async remove(caller: Caller, { collection, rkey, grantees, effect }: GrantChange): Promise<void> {
-    caller.scopes.assertWrite(collection, 'update')
+    caller.scopes.assertShare(collection)
     // A grantee may be allowed a great many records, so that can take several transactions.
     for (let left = grantees; left.length > 0;) {
       left = await this.ledger.write(caller.did, async (write) => {
@@ -71,12 +74,27 @@ export class GrantWriter {
     }
   }
 
+  /** A save that only repeats a grant goes through, even if the owner has left that clique. */
+  async assertJoinedForWrites(
+    caller: Caller,
+    writes: { collection: string; rkey: string; grants: { grantee: string }[] }[],
+  ): Promise<void> {
+    const added: string[] = []
+    for (const { collection, rkey, grants } of writes) {
+      const foreign = grants
+        .map(({ grantee }) => grantee)
+        .filter((id) => isForeignClique(id, caller.did))
+      if (foreign.length === 0) continue
+      const allowed = await allowedGrantees(this.db, { owner: caller.did, collection, rkey })
+      added.push(...foreign.filter((id) => !allowed.some(({ grantee }) => grantee === id)))
+    }
+    await this.#assertJoined(caller, added)
+  }
+
   /** An owner may grant to another's clique only from inside it. This may ask another host. */
-  async assertJoined(caller: Caller, grantees: string[]): Promise<void> {
+  async #assertJoined(caller: Caller, grantees: string[]): Promise<void> {
     const foreign = new Set(grantees.filter((grantee) => isForeignClique(grantee, caller.did)))
-    await Promise.all(
-      [...foreign].map((clique) => this.cliques.findMembers(caller, clique, caller.did)),
-    )
+    await Promise.all([...foreign].map((clique) => this.cliques.assertMember(caller, clique)))
   }
 }
 

@@ -3,9 +3,10 @@ import { once } from 'node:events'
 import { createReadStream } from 'node:fs'
 import { open, readdir, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
-import type { Readable } from 'node:stream'
+import { Readable } from 'node:stream'
 import { cidForRawHash, parseCid } from '@atproto/lex-data'
 import type { AppContext } from '@atproto/pds'
+import { chunksOfFile, openNamelessFile } from '../util/nameless-file.js'
 
 /** Both ends count, as in a Range header. */
 export interface ByteRange {
@@ -44,12 +45,22 @@ export class BlobStorage {
   }
 
   /** Resolves once the bytes are durable. */
-  async put(owner: string, key: string, bytes: Readable): Promise<void> {
+  async put(owner: string, key: string, bytes: AsyncIterable<Uint8Array>): Promise<void> {
     const store = this.#store(owner)
-    await store.putPermanent(parseCid(key), bytes)
-    if (!this.#isDisk) return
-    const file = store.getStoredPath(key)
-    await Promise.all([file, dirname(file), dirname(dirname(file))].map(flushToDisk))
+    if (this.#isDisk) {
+      await putStream(store, key, bytes)
+      const file = store.getStoredPath(key)
+      await Promise.all([file, dirname(file), dirname(dirname(file))].map(flushToDisk))
+      return
+    }
+    // The PDS gives an upload to S3 only seconds, so a slow sender's bytes wait here until all have come.
+    const parked = await openNamelessFile(dirname(this.ctx.cfg.db.accountDbLoc))
+    try {
+      for await (const chunk of bytes) await parked.appendFile(chunk)
+      await putStream(store, key, chunksOfFile(parked))
+    } finally {
+      await parked.close()
+    }
   }
 
   read(owner: string, key: string, range?: ByteRange): Promise<Readable> {
@@ -62,7 +73,7 @@ export class BlobStorage {
   }
 
   delete(owner: string, key: string): Promise<void> {
-    return this.#store(owner).delete(parseCid(key))
+    return this.#store(owner).delete(parseCid(key)).catch(unlessAbsent)
   }
 
   readTemporary(owner: string, tempKey: string): Promise<Readable> {
@@ -74,7 +85,7 @@ export class BlobStorage {
     const store = this.#store(owner)
     const path = store.getTmpPath(tempKey)
     if (this.#isDisk) await rm(path, { force: true })
-    else await store.client.deleteObject({ Bucket: store.bucket, Key: path })
+    else await store.client.deleteObject({ Bucket: store.bucket, Key: path }).catch(unlessAbsent)
   }
 
   /** The keys of all of an account's objects, public ones too. */
@@ -102,15 +113,34 @@ export class BlobStorage {
     if (this.#isDisk) {
       const stream = createReadStream(path, { ...range, highWaterMark: 256 * 1024 })
       await once(stream, 'open')
-      return stream
+      return heard(stream)
     }
     const Range = range && `bytes=${range.start}-${range.end}`
-    return (await store.client.getObject({ Bucket: store.bucket, Key: path, Range })).Body
+    return heard((await store.client.getObject({ Bucket: store.bucket, Key: path, Range })).Body)
   }
 
   #store(owner: string): Store {
     return this.ctx.blobstore(owner) as Store
   }
+}
+
+/** A stream can fail before its reader has begun, or after it has left. The reader still finds out. */
+function heard(stream: Readable): Readable {
+  return stream.on('error', () => undefined)
+}
+
+async function putStream(
+  store: Store,
+  key: string,
+  bytes: AsyncIterable<Uint8Array>,
+): Promise<void> {
+  const stream = heard(Readable.from(bytes, { objectMode: false }))
+  await store.putPermanent(parseCid(key), stream).finally(() => stream.destroy())
+}
+
+// S3 itself reports success for a key that it lacks, but some stores that speak its protocol do not.
+function unlessAbsent(error: Error): void {
+  if (error.name !== 'NoSuchKey' && error.name !== 'NotFound') throw error
 }
 
 async function flushToDisk(path: string): Promise<void> {

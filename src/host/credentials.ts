@@ -3,7 +3,8 @@ import { XRPCError } from '@atproto/xrpc-server'
 import type { Request, Response } from 'express'
 
 export type Session =
-  { kind: 'full' | 'appPassword'; did: string } | { kind: 'oauth'; did: string; scopes: string[] }
+  | { kind: 'full' | 'appPassword'; did: string }
+  | { kind: 'oauth'; did: string; scopes: string[]; clientId?: string }
 
 type Verifier = AppContext['authVerifier']
 type AuthScope = NonNullable<Parameters<Verifier['authorization']>[0]['additional']>[number]
@@ -27,7 +28,8 @@ export class Credentials {
     if (!('credentials' in result)) throw XRPCError.fromErrorResult(result)
     const { credentials } = result
     if (credentials.type === 'oauth') {
-      return { kind: 'oauth', did: credentials.did, scopes: [...credentials.permissions.scopes] }
+      const scopes = [...credentials.permissions.scopes]
+      return { kind: 'oauth', did: credentials.did, scopes, clientId: clientIdOf(req) }
     }
     const kind = FULL_SCOPES.includes(credentials.scope) ? 'full' : 'appPassword'
     return { kind, did: credentials.did }
@@ -39,6 +41,12 @@ export class Credentials {
     )
     if (!('credentials' in result)) throw XRPCError.fromErrorResult(result)
   }
+}
+
+/** The PDS has verified the token by now, but does not pass this claim on. */
+function clientIdOf({ headers }: Request): string | undefined {
+  const claims = headers.authorization?.split('.')[1] ?? ''
+  return JSON.parse(Buffer.from(claims, 'base64url').toString()).client_id
 }
 
 // The PDS may have its own copy of @atproto/xrpc-server, so its errors are known by their shape.

@@ -11,7 +11,7 @@ import { Deletions } from './deletions.js'
 import { Identities } from './identity.js'
 import { Outbound } from './outbound.js'
 import type { PdsModule } from './pds-module.js'
-import { type RateLimits, rateLimitsOf } from './rate-limits.js'
+import { RateLimits } from './rate-limits.js'
 import { StockBlobs } from './stock-blobs.js'
 
 export type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
@@ -34,6 +34,8 @@ export type PrepareStockRecord = (
 export interface Host extends StoreHome {
   origin: string
   blobUploadLimit: number
+  /** What the PDS allows for imports of public repos. */
+  imports: { isAccepted: boolean; maxBytes?: number }
   log: Logger
   rateLimits?: RateLimits
   accounts: Accounts
@@ -55,10 +57,14 @@ export function createHost(ctx: AppContext, pds: PdsModule): Host {
     serviceDid: ctx.cfg.service.did,
     origin,
     blobUploadLimit: ctx.cfg.service.blobUploadLimit,
+    imports: {
+      isAccepted: ctx.cfg.service.acceptingImports,
+      maxBytes: ctx.cfg.service.maxImportSize,
+    },
     accountDbLocation: ctx.cfg.db.accountDbLoc,
     sqliteDriverPath: pds.sqliteDriverPath,
     log: pds.exports.httpLogger.child({ extension: 'pear' }),
-    rateLimits: rateLimitsOf(ctx),
+    rateLimits: RateLimits.of(ctx),
     accounts,
     deletions: new Deletions(ctx),
     identities: new Identities(ctx, origin, accounts),
@@ -75,7 +81,13 @@ function stockPreparer({ exports: { repoPrepare } }: PdsModule): PrepareStockRec
     const options = { did: owner, collection, rkey, record, validate }
     const prepared = await repoPrepare
       .prepareCreate(options as Parameters<typeof repoPrepare.prepareCreate>[0])
-      .catch((error) => Promise.reject(invalid(messageOf(error))))
+      .catch((error) => {
+        // The PDS spreads a list into a call's arguments, and the stack holds only so many.
+        const isTooLong = error instanceof RangeError
+        throw invalid(
+          isTooLong ? 'A list in a record holds at most about 100,000 items' : messageOf(error),
+        )
+      })
     return {
       rkey: prepared.uri.rkey,
       cid: prepared.cid.toString(),

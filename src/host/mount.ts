@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { PDS } from '@atproto/pds'
 import type { RequestHandler } from 'express'
-import { NAMESPACE, refuse } from './unavailable.js'
+import { announceMounted, isPrivateRequest, refuse } from './unavailable.js'
 
 export const BLOB_LINK_PATH = '/pear/blob'
 
@@ -28,7 +28,7 @@ export function mount(pds: PDS, handler: RequestHandler): void {
   const handle = app.handle.bind(app)
   app.handle = (req, res, next) => {
     const url = req.url ?? ''
-    if (corsAt < 0 && NAMESPACE.test(url)) return refuse(res)
+    if (corsAt < 0 && isPrivateRequest(req)) return refuse(res)
     // The PDS logs each URL before any route sees it.
     if (url.startsWith(`${BLOB_LINK_PATH}/`)) {
       linkTokens.set(req, url.slice(BLOB_LINK_PATH.length + 1).split('?')[0] ?? '')
@@ -36,6 +36,7 @@ export function mount(pds: PDS, handler: RequestHandler): void {
     }
     handle(req, res, next)
   }
+  announceMounted()
   if (corsAt < 0) throw new Error("The PDS's Express app has no corsMiddleware layer to follow")
   pds.app.use(handler)
   stack.splice(corsAt + 1, 0, ...stack.splice(-1))

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { AppContext } from '@atproto/pds'
 import type { DidString } from '@atproto/syntax'
+import { createServiceJwt } from '@atproto/xrpc-server'
 import PQueue from 'p-queue'
 import { BoundedMap } from '../util/bounded-map.js'
 
@@ -44,7 +45,20 @@ export class Outbound {
     if (known && !fresh && Date.now() - known.at < TOKEN_REUSE_MS) return known.token
     const token = this.ctx.serviceAuthJwt(issuer as DidString, audience, method)
     this.#tokens.set(key, { at: Date.now(), token })
+    token.catch(() => this.#tokens.delete(key))
     return token
+  }
+
+  async signToken(claims: {
+    iss: string
+    aud: string
+    lxm: string
+    exp?: number
+  }): Promise<string> {
+    return createServiceJwt({
+      ...claims,
+      keypair: await this.ctx.actorStore.keypair(claims.iss as DidString),
+    })
   }
 
   async send(request: OutboundRequest): Promise<OutboundResponse> {
@@ -67,6 +81,8 @@ export class Outbound {
       body,
       signal,
     })
+    // Leaving the loop early destroys the body with an error, which needs a listener.
+    response.body.on('error', () => undefined)
     const chunks: Buffer[] = []
     let size = 0
     for await (const chunk of response.body) {

@@ -1,28 +1,91 @@
 import type { AppContext } from '@atproto/pds'
-import { MemoryRateLimiter, type Options, RedisRateLimiter } from '@atproto/xrpc-server'
+import {
+  MemoryRateLimiter,
+  RateLimitExceededError,
+  type RateLimiter,
+  type RateLimiterStatus,
+  RedisRateLimiter,
+} from '@atproto/xrpc-server'
+import type { Request, Response } from 'express'
 
 const MINUTE = 60_000
 const HOUR = 60 * MINUTE
 
-export type RateLimits = NonNullable<Options['rateLimits']>
+interface Charge {
+  key: string
+  points: number
+}
 
 /** The PDS's switches and budgets. Pear counts separately, so private use leaves the public budget alone. */
-export function rateLimitsOf({
-  cfg: { rateLimits },
-  redisScratch,
-}: AppContext): RateLimits | undefined {
-  if (!rateLimits.enabled) return undefined
-  const { bypassKey, bypassIps = [] } = rateLimits
-  return {
-    creator: (options) =>
-      redisScratch ? new RedisRateLimiter(redisScratch, options) : new MemoryRateLimiter(options),
-    bypass: ({ req }) =>
-      (!!bypassKey && req.headers['x-ratelimit-bypass'] === bypassKey) ||
-      bypassIps.includes(req.ip ?? ''),
-    global: [{ name: 'pear-ip', durationMs: 5 * MINUTE, points: 3000 }],
-    shared: [
-      { name: 'pear-write-hour', durationMs: HOUR, points: 5000 },
-      { name: 'pear-write-day', durationMs: 24 * HOUR, points: 35_000 },
-    ],
+export class RateLimits {
+  readonly #byAddress: RateLimiter<Charge>[]
+  readonly #writes: RateLimiter<Charge>[]
+
+  private constructor(
+    private readonly bypass: { bypassKey?: string; bypassIps?: string[] },
+    redis: AppContext['redisScratch'],
+  ) {
+    const budget = (name: string, durationMs: number, points: number): RateLimiter<Charge> => {
+      const options = {
+        keyPrefix: `rl-pear-${name}`,
+        durationMs,
+        points,
+        calcKey: (charge: Charge) => charge.key,
+        calcPoints: (charge: Charge) => charge.points,
+        // As on the stock routes, a Redis that is away limits nobody.
+        onError: async () => null,
+      }
+      return redis ? new RedisRateLimiter(redis, options) : new MemoryRateLimiter(options)
+    }
+    this.#byAddress = [budget('ip', 5 * MINUTE, 3000)]
+    this.#writes = [budget('write-hour', HOUR, 5000), budget('write-day', 24 * HOUR, 35_000)]
   }
+
+  static of({ cfg: { rateLimits }, redisScratch }: AppContext): RateLimits | undefined {
+    return rateLimits.enabled ? new RateLimits(rateLimits, redisScratch) : undefined
+  }
+
+  countRequest(req: Request, res: Response): Promise<void> {
+    return this.#count(req, res, this.#byAddress, { key: req.ip ?? '', points: 1 })
+  }
+
+  countWrite(req: Request, res: Response, did: string, points: number): Promise<void> {
+    return this.#count(req, res, this.#writes, { key: did, points })
+  }
+
+  async #count(
+    req: Request,
+    res: Response,
+    budgets: RateLimiter<Charge>[],
+    charge: Charge,
+  ): Promise<void> {
+    const { bypassKey, bypassIps = [] } = this.bypass
+    if (bypassKey && req.headers['x-ratelimit-bypass'] === bypassKey) return
+    if (bypassIps.includes(req.ip ?? '')) return
+    try {
+      for (const status of await Promise.all(budgets.map((budget) => budget.consume(charge)))) {
+        if (status) reportIfTightest(res, status)
+      }
+    } catch (error) {
+      if (error instanceof RateLimitExceededError) {
+        reportIfTightest(res, error.status)
+        res.setHeader('retry-after', Math.ceil(error.status.msBeforeNext / 1000))
+      }
+      throw error
+    }
+  }
+}
+
+function reportIfTightest(res: Response, status: RateLimiterStatus): void {
+  const reported = res.getHeader('ratelimit-remaining')
+  if (reported === undefined) {
+    res.appendHeader(
+      'access-control-expose-headers',
+      'RateLimit-Limit, RateLimit-Reset, RateLimit-Remaining, RateLimit-Policy, Retry-After',
+    )
+  } else if (Number(reported) < status.remainingPoints) return
+  res.setHeader('ratelimit-limit', status.limit)
+  res.setHeader('ratelimit-reset', Math.floor((Date.now() + status.msBeforeNext) / 1000))
+  res.setHeader('ratelimit-remaining', status.remainingPoints)
+  res.setHeader('ratelimit-policy', `${status.limit};w=${status.duration}`)
 }

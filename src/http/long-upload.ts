@@ -11,11 +11,12 @@ const lenientServers = new WeakSet<Server>()
 export function allowLongUpload(req: IncomingMessage, res: ServerResponse): void {
   const socket = req.socket as Socket & { server: Server }
   const { server } = socket
+  if (socket.destroyed) return
   if (!lenientServers.has(server)) ignoreTimeoutsOfUploads(server)
   uploads.set(socket, req)
   res.once('close', () => uploads.delete(socket))
-  req.setTimeout(server.requestTimeout)
-  req.once('end', () => req.setTimeout(server.timeout))
+  socket.setTimeout(server.requestTimeout)
+  req.once('end', () => socket.setTimeout(server.timeout))
 }
 
 // Not a listener, because Node stops answering all other client errors once there is one.

@@ -1,4 +1,3 @@
-import type { Readable } from 'node:stream'
 import type { l } from '@atproto/lex-schema'
 import type { Request, Response } from 'express'
 import type { Audience } from '../auth/authenticator.js'
@@ -8,15 +7,16 @@ import type { Plain } from '../wire/plain.js'
 import type { RawJson } from './respond.js'
 
 type Schema = l.Query | l.Procedure
+type Bytes = AsyncIterable<Uint8Array>
 type Access = Audience | 'anyone' | 'operator'
 
 export interface Call<S extends Schema, A extends Access> {
   caller: A extends Audience ? Caller : undefined
   params: l.InferMethodParams<S>
-  input: l.InferMethodInputBody<S, Readable>
+  input: l.InferMethodInputBody<S, Bytes>
   req: Request
   res: Response
-  /** Aborts if the client of a query goes away. */
+  /** Aborts if the client goes away before the answer has begun. */
   signal: AbortSignal
 }
 
@@ -29,7 +29,7 @@ export interface Method<S extends Schema = Schema, A extends Access = Access> {
   schema: S
   access: A
   /** What a call takes from the account's write budget, as on the stock routes. */
-  writePoints?(input: l.InferMethodInputBody<S, Readable>): number
+  writePoints?(input: l.InferMethodInputBody<S, Bytes>): number
   handle(call: Call<S, A>, services: Omit<Services, 'background'>): Promise<Output<S>>
 }
 

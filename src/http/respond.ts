@@ -1,6 +1,9 @@
 import type { ServerResponse } from 'node:http'
+import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import type { XRPCError } from '@atproto/xrpc-server'
+
+const HANG_UPS: unknown[] = ['ERR_STREAM_PREMATURE_CLOSE', 'ERR_STREAM_UNABLE_TO_PIPE']
 
 /** JSON that is already text. Stored values go out this way, without being parsed. */
 export class RawJson {
@@ -28,9 +31,20 @@ export function sendJson(res: ServerResponse, body: unknown): void {
   res.end(bytes)
 }
 
-export function sendStream(res: ServerResponse, bytes: AsyncIterable<Uint8Array>): Promise<void> {
-  // With the PDS's middleware, a pipeline passes the count at which Node suspects a leak.
-  return pipeline(bytes, res.setMaxListeners(20))
+/** A client that hangs up is no failure of the host's. */
+export async function sendStream(
+  res: ServerResponse,
+  bytes: AsyncIterable<Uint8Array>,
+): Promise<void> {
+  try {
+    // With the PDS's middleware, a pipeline passes the count at which Node suspects a leak.
+    await pipeline(bytes, res.setMaxListeners(20))
+  } catch (error) {
+    if (!HANG_UPS.includes((error as NodeJS.ErrnoException).code)) throw error
+  } finally {
+    // A pipeline to a closed response does not start, and would leave the file open.
+    if (bytes instanceof Readable) bytes.destroy()
+  }
 }
 
 export function sendError(res: ServerResponse, error: XRPCError): void {

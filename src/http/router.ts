@@ -2,7 +2,7 @@ import { MethodNotImplementedError, XRPCError, extractUrlNsid } from '@atproto/x
 import type { Request, RequestHandler, Response } from 'express'
 import type { Host } from '../host/host.js'
 import { BLOB_LINK_PATH, linkTokenOf } from '../host/mount.js'
-import { NAMESPACE } from '../host/unavailable.js'
+import { NAMESPACE, isPrivateTokenRequest } from '../host/unavailable.js'
 import type { Services } from '../services.js'
 import type { Settings } from '../settings.js'
 import { createConsoleRoutes } from './console-routes.js'
@@ -11,28 +11,28 @@ import { createRequestMeter } from './metrics.js'
 import { sendError } from './respond.js'
 import { sendBlob } from './send-blob.js'
 import { XrpcMethods } from './xrpc.js'
+import { sendServiceToken } from './service-auth.js'
 
 const PAGES = /^\/pear(\/|\?|$)/
 
-/** Answers the whole namespace and `/pear`, and passes everything else on. */
+/** Answers the whole namespace, requests for its tokens and `/pear`, and passes everything else on. */
 export function createRouter(
   methods: Method[],
   services: Services,
   host: Host,
   settings: Settings,
 ): RequestHandler {
-  const xrpc = new XrpcMethods(methods, services, host)
+  const xrpc = new XrpcMethods(services, host)
   const serveConsole = settings.console ? createConsoleRoutes(host, services.directory) : undefined
   const known = new Map<string | undefined, Method>(
     methods.map((method) => [method.schema.nsid, method]),
   )
   const measure = createRequestMeter()
 
-  // Not xrpc-server's error handler: it logs messages, and those can quote a record.
+  // A refusal is not logged, because its message can quote a record.
   function fail(method: string, res: Response, cause: unknown): void {
     const error = XRPCError.fromError(cause)
-    const isClientGone = (cause as { code?: string }).code === 'ERR_STREAM_PREMATURE_CLOSE'
-    if (error.statusCode >= 500 && error.statusCode !== 501 && !isClientGone) {
+    if (error.statusCode >= 500 && error.statusCode !== 501) {
       host.log.error(
         { method, status: error.statusCode, err: error.cause ?? error },
         'a call failed',
@@ -45,11 +45,16 @@ export function createRouter(
     const token = linkTokenOf(req)
     if (req.method !== 'GET' && req.method !== 'HEAD') return false
     if (token === undefined && !serveConsole) return false
-    await xrpc.limitRate(req, res)
+    await host.rateLimits?.countRequest(req, res)
     if (token === undefined) return serveConsole!(req, res)
     measure(BLOB_LINK_PATH, res)
     await sendBlob(req, res, await services.blobLinks.follow(token), true)
     return true
+  }
+
+  async function serveToken(req: Request, res: Response): Promise<void> {
+    await host.rateLimits?.countRequest(req, res)
+    await sendServiceToken(req, res, services.authenticator, host)
   }
 
   return (req, res, next) => {
@@ -57,10 +62,10 @@ export function createRouter(
       const method = known.get(extractUrlNsid(req.url))
       const name = method?.schema.nsid ?? 'unknown'
       measure(name, res)
-      const onError = (error?: unknown): void =>
-        fail(name, res, error ?? new MethodNotImplementedError())
-      if (method) xrpc.call(method, req, res, onError).catch(onError)
-      else onError()
+      if (method) xrpc.call(method, req, res).catch((error) => fail(name, res, error))
+      else fail(name, res, new MethodNotImplementedError())
+    } else if (isPrivateTokenRequest(req.url)) {
+      serveToken(req, res).catch((error) => fail('getServiceAuth', res, error))
     } else if (PAGES.test(req.url)) {
       servePage(req, res).then(
         (isServed) => isServed || next(),

@@ -1,83 +1,86 @@
-import type { l } from '@atproto/lex-schema'
-import { type RateLimitOpts, type Server, createServer } from '@atproto/xrpc-server'
 import type { Request, Response } from 'express'
 import type { Caller } from '../auth/caller.js'
+import { invalid } from '../errors.js'
 import type { Host } from '../host/host.js'
 import type { Services } from '../services.js'
-import { readJsonBody } from './json-body.js'
+import { readJsonInput, readParams } from './inputs.js'
 import type { Call, Method } from './method.js'
+import { requestBody } from './request-body.js'
 import { sendJson } from './respond.js'
 
 type AnyCall = Call<Method['schema'], Method['access']>
 
-/** Authenticates calls, then hands them to xrpc-server for parameters, inputs and rate limits. */
+/**
+ * Takes a call from its request to its answer. Not through xrpc-server's routes, whose decoding
+ * streams can fail before a handler listens, and that ends the process.
+ */
 export class XrpcMethods {
-  readonly #server: Server
-  readonly #callers = new WeakMap<Request, Caller>()
-
   constructor(
-    methods: Method[],
     private readonly services: Services,
     private readonly host: Pick<Host, 'credentials' | 'rateLimits'>,
-  ) {
-    this.#server = createServer([], { validateResponse: false, rateLimits: host.rateLimits })
-    for (const method of methods) {
-      this.#server.add(method.schema as l.Procedure, {
-        rateLimit: this.#writeBudgets(method) as [],
-        handler: async ({ params, input, req, res, signal }) => {
-          const call = {
-            caller: this.#callers.get(req),
-            params,
-            input: input?.body,
-            req,
-            res,
-            signal,
-          }
-          const output: unknown = await method.handle(call as AnyCall, services)
-          if (output !== undefined) sendJson(res, output)
-          return undefined as never
-        },
-      })
+  ) {}
+
+  async call(method: Method, req: Request, res: Response): Promise<void> {
+    const { services, host } = this
+    const { schema, writePoints } = method
+    await host.rateLimits?.countRequest(req, res)
+    const caller = await this.#authenticate(method, req, res)
+    assertHttpMethod(req, schema.type === 'query' ? 'GET' : 'POST')
+    const params = await readParams(schema, req, services.directory)
+    const payload = 'input' in schema ? schema.input : undefined
+    const bytes = payload?.encoding && !payload.schema ? requestBody(req) : undefined
+    const input = payload?.schema
+      ? await readJsonInput(payload.schema, req, services.directory)
+      : bytes
+    if (caller && writePoints) {
+      await host.rateLimits?.countWrite(req, res, caller.did, writePoints(input as never))
+    }
+    let signal: AbortSignal | undefined
+    const call = {
+      caller,
+      params,
+      input,
+      req,
+      res,
+      get signal() {
+        return (signal ??= abortedOnHangUp(res))
+      },
+    }
+    try {
+      const output: unknown = await method.handle(call as AnyCall, services)
+      if (output !== undefined) sendJson(res, output)
+      else if (!res.headersSent) res.end()
+    } catch (error) {
+      if (!signal?.aborted) throw error
+    } finally {
+      // Not awaited: a read that is under way lasts until the client sends more.
+      bytes?.return().then(
+        () => req.resume(),
+        () => undefined,
+      )
     }
   }
 
-  // Not through xrpc-server's `auth` option, which builds an error object on every call.
-  async call(
+  async #authenticate(
     { schema, access }: Method,
     req: Request,
     res: Response,
-    fail: (error?: unknown) => void,
-  ): Promise<void> {
-    if (access === 'operator') await this.host.credentials.operator(req, res)
-    else if (access !== 'anyone') {
-      this.#callers.set(
-        req,
-        await this.services.authenticator.caller(req, res, schema.nsid, access),
-      )
-    }
-    if ('input' in schema && schema.input.encoding === 'application/json')
-      await readJsonBody(req, res)
-    // Only the check of the parameters runs before this returns. It makes an error for each absent one.
-    const { stackTraceLimit } = Error
-    Error.stackTraceLimit = 0
-    try {
-      this.#server.routes(req, res, fail)
-    } finally {
-      Error.stackTraceLimit = stackTraceLimit
-    }
+  ): Promise<Caller | undefined> {
+    if (access === 'anyone') return undefined
+    if (access === 'operator') return void (await this.host.credentials.operator(req, res))
+    return this.services.authenticator.caller(req, res, schema.nsid, access)
   }
+}
 
-  /** Counts a request that is not a call against the same limit for its address. */
-  async limitRate(req: Request, res: Response): Promise<void> {
-    await this.#server.globalRateLimiter?.handle({ req, res } as never)
-  }
+function assertHttpMethod({ method }: Request, expected: 'GET' | 'POST'): void {
+  if (method === expected || (method === 'HEAD' && expected === 'GET')) return
+  throw invalid(`Incorrect HTTP method (${method}) expected ${expected}`)
+}
 
-  #writeBudgets({ writePoints }: Method): RateLimitOpts[] {
-    if (!writePoints) return []
-    return ['pear-write-hour', 'pear-write-day'].map((name) => ({
-      name,
-      calcKey: ({ req }) => this.#callers.get(req)?.did ?? null,
-      calcPoints: ({ input }) => writePoints(input?.body as never),
-    }))
-  }
+function abortedOnHangUp(res: Response): AbortSignal {
+  const controller = new AbortController()
+  const onClose = (): void => void (res.writableFinished || res.headersSent || controller.abort())
+  if (res.destroyed) onClose()
+  else res.once('close', onClose)
+  return controller.signal
 }

@@ -1,7 +1,7 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
 import { type Directory, repoNotFound } from '../accounts/directory.js'
-import type { Ledger } from '../accounts/ledger.js'
+import type { Ledger, OwnerWrite } from '../accounts/ledger.js'
 import type { Caller } from '../auth/caller.js'
 import type { Writer } from '../db/database.js'
 import type { Schema } from '../db/schema.js'
@@ -37,7 +37,7 @@ const trimRecipient = keepNewest(NOTICES_PER_RECIPIENT, 'recipient')
 const insertMute = statement((p: Slots<Schema['mute']>, db) =>
   db
     .insertInto('mute')
-    .values(pick(p, 'owner', 'did'))
+    .values(pick(p, 'owner', 'did', 'stamp'))
     .onConflict((conflict) => conflict.doNothing()),
 )
 const deleteMute = statement((p: Slots<Schema['mute']>, db) =>
@@ -56,7 +56,14 @@ export async function noteSharer(tx: Writer, notice: Notice): Promise<void> {
   tx.signal(notice.recipient)
 }
 
-export async function setMute(tx: Writer, mute: Schema['mute'], isMuted: boolean): Promise<void> {
+export async function setMute(
+  write: OwnerWrite,
+  did: string,
+  isMuted: boolean,
+  stamp = write.stamp,
+): Promise<void> {
+  const { tx, owner } = write
+  const mute = { owner, did, stamp }
   await tx.run(isMuted ? insertMute : deleteMute, mute)
   if ((await tx.first(countMutes, mute))!.count > MUTES_PER_ACCOUNT) {
     throw invalid(`An account can mute at most ${MUTES_PER_ACCOUNT} sharers`)
@@ -84,7 +91,7 @@ export class InboxWriter {
   }
 
   async setMuted({ did: owner }: Caller, did: string, isMuted: boolean): Promise<void> {
-    await this.ledger.write(owner, ({ tx }) => setMute(tx, { owner, did }, isMuted))
+    await this.ledger.write(owner, (write) => setMute(write, did, isMuted))
   }
 
   #count(key: string, limit: number, scope: string): void {

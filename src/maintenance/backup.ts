@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs'
 import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { newEpoch } from '../accounts/ledger.js'
+import { newEpoch, updateAccount } from '../accounts/ledger.js'
+import { withNewOrigin } from '../accounts/lineage.js'
 import type { BlobRow } from '../blobs/blob-rows.js'
 import { readVerified } from '../blobs/verified.js'
 import { copyStore, readTable } from '../db/copy.js'
@@ -13,10 +14,23 @@ import { messageOf } from '../errors.js'
 import type { BlobStorage } from '../host/blob-storage.js'
 import type { Host } from '../host/host.js'
 
-// A restored store reuses change numbers, so cursors from before must get a reset.
 const renewEpochs = statement((p: Slots<{ epoch: string }>, db) =>
   db.updateTable('collection').set(pick(p, 'epoch')),
 )
+
+/** A store that goes back in time reuses change numbers and clocks, so cursors and lineages start anew. */
+export function branchOff(copy: Database): Promise<void> {
+  return copy.write(async (tx) => {
+    await tx.run(renewEpochs, { epoch: newEpoch() })
+    for await (const accounts of readTable(tx, 'account')) {
+      for (const account of accounts) await tx.run(updateAccount, withNewOrigin(account))
+    }
+  })
+}
+
+export function partialBackupOf(folder: string): string {
+  return `${folder}.partial`
+}
 
 /** Writes `pear.sqlite` and `blobs/` to a new folder, which appears only once it is complete. */
 export async function backUp(
@@ -26,7 +40,7 @@ export async function backUp(
   report: (line: string) => void,
 ): Promise<{ unreadableBlobs: number }> {
   if (existsSync(folder)) throw new Error(`${folder} exists already`)
-  const partial = `${folder}.partial`
+  const partial = partialBackupOf(folder)
   await rm(partial, { recursive: true, force: true })
   await mkdir(join(partial, 'blobs'), { recursive: true, mode: 0o700 })
   const copy = await SqliteDatabase.open(host.sqliteDriverPath(), join(partial, 'pear.sqlite'))
@@ -37,7 +51,7 @@ export async function backUp(
       isLive: true,
       onTable: (table, rows) => report(`${table}: ${rows} rows`),
     })
-    await copy.write((tx) => tx.run(renewEpochs, { epoch: newEpoch() }))
+    await branchOff(copy)
     for await (const blobs of readTable(copy, 'blob')) {
       for (const blob of blobs) {
         const problem = await copyBlob(host.blobStorage, blob, join(partial, 'blobs', blob.owner))

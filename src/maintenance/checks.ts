@@ -4,6 +4,7 @@ import type { Database } from '../db/database.js'
 import { UNSCRUBBED_ERASURE, selectMeta } from '../db/meta.js'
 import { type Slots, statement } from '../db/statement.js'
 import type { Host } from '../host/host.js'
+import { Directory } from '../accounts/directory.js'
 
 export interface Finding {
   /** A warning loses no data. */
@@ -93,6 +94,23 @@ export async function* checkBlobs(
           message: `${owner} references the blob ${cid}, which its import did not bring`,
         }
       }
+    }
+  }
+}
+
+export async function* checkOwners(
+  db: Database,
+  host: Pick<Host, 'accounts' | 'identities' | 'origin'>,
+): AsyncGenerator<Finding> {
+  const directory = new Directory(host)
+  for await (const accounts of readTable(db, 'account')) {
+    for (const { owner, bytes } of accounts) {
+      const home = bytes > 0 && (await directory.newHomeOf(owner))
+      if (home)
+        yield {
+          level: 'warning',
+          message: `${owner} has moved to ${home}, and left ${bytes} bytes of private data here`,
+        }
     }
   }
 }

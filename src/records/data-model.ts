@@ -52,6 +52,10 @@ function visit(value: unknown, depthLeft: number, blobs: BlobReference[]): void 
   if (typeof value !== 'object' || value === null) return
   const isArray = Array.isArray(value)
   if (!isArray && isLinkOrBytes(value as Fields)) return
+  // The libraries take this shape for a CID, so the value would not come back as it went in.
+  if (!isArray && '/' in value && value['/'] !== null && value['/'] === (value as Fields).bytes) {
+    throw new Violation('cannot have the same value in "/" and "bytes"')
+  }
   if (depthLeft === 0)
     throw new Violation(`is nested deeper than the limit of ${LIMITS.recordDepth}`)
   for (const [key, child] of Object.entries(value)) {

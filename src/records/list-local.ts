@@ -16,6 +16,7 @@ import {
   selectStreams,
 } from './list-streams.js'
 import { type ReadableRecord, mayReadCollection, readRecord } from './record-query.js'
+import type { Grant } from '../grants/entries.js'
 
 export interface ListQuery {
   collection: string
@@ -45,7 +46,7 @@ export async function listLocal(
   let bytes = 0
   for (const { owner, rkey, cid, json, size, updated_at } of rows.slice(0, query.limit)) {
     const grantees = query.includePermissions
-      ? await allowedGrantees(tx, { owner, collection, rkey })
+      ? await allowedGrantees(tx, { owner, collection, rkey }, viewpoint.reader)
       : undefined
     bytes += size + granteeBytes(grantees)
     if (bytes > LIMITS.pageBytes && records.length > 0) break
@@ -57,8 +58,8 @@ export async function listLocal(
   return { records, hasMore: rows.length > records.length }
 }
 
-export function granteeBytes(grantees?: string[]): number {
-  return grantees?.reduce((bytes, grantee) => bytes + grantee.length + 60, 0) ?? 0
+export function granteeBytes(grantees?: Grant[]): number {
+  return grantees?.reduce((bytes, { grantee }) => bytes + grantee.length + 60, 0) ?? 0
 }
 
 /** Opens streams in the order of their heads, and stops at the first that starts past the page. */

@@ -3,6 +3,7 @@ import { type Viewpoint, mayRead, presentWorld } from '../access/rule.js'
 import type { Reader } from '../db/database.js'
 import { type Slots, statement } from '../db/statement.js'
 import type { RecordKey } from '../wire/ids.js'
+import type { Grant } from '../grants/entries.js'
 
 /** A record that has passed the access rule. `json` is its value, ready to send. */
 export interface ReadableRecord extends RecordKey {
@@ -10,7 +11,7 @@ export interface ReadableRecord extends RecordKey {
   json: string
   /** Microseconds. */
   updatedAt: number
-  grantees?: string[]
+  grantees?: Grant[]
 }
 
 const selectIfAllowed = statement(

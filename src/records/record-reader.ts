@@ -94,7 +94,7 @@ export class RecordReader {
   #readWithGrantees(viewpoint: Viewpoint, key: RecordKey): ReturnType<typeof readRecord> {
     return this.db.snapshot(async (tx) => {
       const result = await readRecord(tx, viewpoint, key)
-      if (result.record) result.record.grantees = await allowedGrantees(tx, key)
+      if (result.record) result.record.grantees = await allowedGrantees(tx, key, viewpoint.reader)
       return result
     })
   }

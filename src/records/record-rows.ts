@@ -1,12 +1,12 @@
 // The only writer of records. It keeps blob references, byte counts and the history in step.
 import type { OwnerWrite } from '../accounts/ledger.js'
 import { setReferences } from '../blobs/blob-rows.js'
-import type { Schema } from '../db/schema.js'
+import type { Schema, Stamp } from '../db/schema.js'
 import { type Slots, matches, pick, statement } from '../db/statement.js'
 import { deleteEntry, selectEntriesAt } from '../grants/entries.js'
 import type { RecordKey } from '../wire/ids.js'
 
-export type RecordHead = Omit<Schema['record'], 'json'>
+export type RecordHead = Omit<Schema['record'], 'json' | 'stamp'>
 
 export interface RecordContent {
   collection: string
@@ -14,8 +14,9 @@ export interface RecordContent {
   cid: string
   json: string
   blobCids: string[]
-  /** Microseconds. Only an import sets it. */
+  /** Microseconds. Only an import sets this and the stamp. */
   updatedAt?: number
+  stamp?: Stamp
 }
 
 export const selectHead = statement((p: Slots<RecordKey>, db) =>
@@ -25,7 +26,7 @@ export const selectHead = statement((p: Slots<RecordKey>, db) =>
     .where(matches(p, 'owner', 'collection', 'rkey')),
 )
 const upsertRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, db) => {
-  const content = pick(p, 'cid', 'size', 'updated_at', 'seq', 'json')
+  const content = pick(p, 'cid', 'size', 'updated_at', 'seq', 'json', 'stamp')
   return db
     .insertInto('record')
     .values({ ...pick(p, 'owner', 'collection', 'rkey'), ...content, taken_down: 0 })
@@ -33,10 +34,10 @@ const upsertRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, 
       conflict.columns(['owner', 'collection', 'rkey']).doUpdateSet(content),
     )
 })
-const updateTakedown = statement((p: Slots<RecordHead>, db) =>
+const updateTakedown = statement((p: Slots<RecordHead & { stamp: Stamp }>, db) =>
   db
     .updateTable('record')
-    .set(pick(p, 'taken_down', 'seq'))
+    .set(pick(p, 'taken_down', 'seq', 'stamp'))
     .where(matches(p, 'owner', 'collection', 'rkey')),
 )
 export const deleteRecordRow = statement((p: Slots<RecordKey>, db) =>
@@ -48,13 +49,13 @@ export async function storeRecord(
   content: RecordContent,
   old?: RecordHead,
 ): Promise<void> {
-  const { collection, rkey, cid, json, blobCids } = content
+  const { collection, rkey, cid, json, blobCids, stamp = write.stamp } = content
   const key = { owner: write.owner, collection, rkey }
   const seq = await logEnd(write, key, old)
   const touchedAt = await touch(write, collection, old ? 0 : 1, content.updatedAt)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
-  await write.tx.run(upsertRecord, { ...key, cid, json, size, seq, updated_at })
+  await write.tx.run(upsertRecord, { ...key, cid, json, size, seq, updated_at, stamp })
   write.addedBytes += size - (old?.size ?? 0)
   if (old || blobCids.length > 0) await setReferences(write, key, blobCids)
 }
@@ -74,7 +75,9 @@ export async function setRecordTakedown(
   applied: boolean,
 ): Promise<void> {
   const seq = await logEnd(write, old, old)
-  await write.tx.run(updateTakedown, { ...old, seq, taken_down: applied ? 1 : 0 })
+  // Exports have left it out, so to other copies of the account it must be new.
+  const { stamp } = write
+  await write.tx.run(updateTakedown, { ...old, seq, stamp, taken_down: applied ? 1 : 0 })
 }
 
 function logEnd(

@@ -1,17 +1,17 @@
 import type { LexMap } from '@atproto/lex-data'
-import { lexToJson } from '@atproto/lex-json'
 import type { Ledger, OwnerWrite } from '../accounts/ledger.js'
 import type { Caller } from '../auth/caller.js'
 import { assertReferable } from '../blobs/blob-rows.js'
 import type { BlobWriter } from '../blobs/blob-writer.js'
 import { createClique } from '../cliques/clique-writer.js'
 import { invalid } from '../errors.js'
-import { type GrantWriter, addEntries } from '../grants/grant-writer.js'
-import type { PrepareStockRecord } from '../host/host.js'
-import { parseCollection, parseGrantees } from '../identifiers.js'
+import type { GrantWriter } from '../grants/grant-writer.js'
+import type { Grant } from '../grants/entries.js'
+import { grantOnWrite, parseGrants } from '../grants/write-grants.js'
+import { parseCollection } from '../identifiers.js'
 import { isClique, recordUri } from '../wire/ids.js'
-import { type BlobReference, checkDataModel } from './data-model.js'
-import type { LexiconFolder } from './lexicon-folder.js'
+import type { BlobReference } from './data-model.js'
+import type { RecordValidator } from './record-validator.js'
 import { type RecordHead, removeRecord, selectHead, storeRecord } from './record-rows.js'
 
 interface Put {
@@ -46,15 +46,14 @@ interface PreparedPut extends Omit<Put, 'record' | 'grantees'> {
   cid: string
   json: string
   blobs: BlobReference[]
-  grantees: string[]
+  grants: Grant[]
   validationStatus?: string
 }
 
 export class RecordWriter {
   constructor(
     private readonly ledger: Ledger,
-    private readonly prepareStock: PrepareStockRecord,
-    private readonly lexicons: LexiconFolder,
+    private readonly validator: RecordValidator,
     private readonly grants: GrantWriter,
     private readonly blobs: BlobWriter,
   ) {}
@@ -67,10 +66,7 @@ export class RecordWriter {
       prepared.push(write.action === 'delete' ? write : await this.#prepare(caller, write))
     }
     const puts = prepared.filter((write) => write.action !== 'delete')
-    await this.grants.assertJoined(
-      caller,
-      puts.flatMap(({ grantees }) => grantees),
-    )
+    await this.grants.assertJoinedForWrites(caller, puts)
     return this.blobs.withStockUploads(
       caller.did,
       puts.flatMap(({ blobs }) => blobs),
@@ -90,18 +86,19 @@ export class RecordWriter {
 
   async #prepare(caller: Caller, put: Put): Promise<PreparedPut> {
     const { action, collection, validate, createGranteesClique, swapRecord } = put
-    const grantees = parseGrantees(put.grantees)
-    if (createGranteesClique && grantees.some(isClique)) {
-      throw invalid('With createGranteesClique, every grantee must be a DID')
+    const grants = parseGrants(put.grantees)
+    if (
+      createGranteesClique &&
+      grants.some(({ grantee, expiresAt }) => isClique(grantee) || expiresAt)
+    ) {
+      throw invalid('With createGranteesClique, every grantee must be a DID, with no expiry')
     }
-    const blobs = checkDataModel(lexToJson(put.record), 'record')
-    const isOperatorsToCheck = validate !== false && this.lexicons.defines(collection)
     const key = { owner: caller.did, collection, rkey: put.rkey }
-    const stock = await this.prepareStock(key, put.record, isOperatorsToCheck ? false : validate)
-    const { rkey, cid } = stock
-    const json = JSON.stringify(lexToJson(stock.record))
-    if (isOperatorsToCheck) this.lexicons.assertValid(collection, rkey, json)
-    const validationStatus = isOperatorsToCheck ? 'valid' : stock.validationStatus
+    const { rkey, cid, json, blobs, validationStatus } = await this.validator.check(
+      key,
+      put.record,
+      validate,
+    )
     return {
       action,
       collection,
@@ -109,7 +106,7 @@ export class RecordWriter {
       cid,
       json,
       blobs,
-      grantees,
+      grants,
       createGranteesClique,
       swapRecord,
       validationStatus,
@@ -136,13 +133,15 @@ async function applyOne(
   if (old && action === 'create') throw invalid(`${uri} already exists`, 'RecordAlreadyExists')
   for (const blob of one.blobs) await assertReferable(write, blob, caller.scopes.collections)
   await storeRecord(write, { ...one, blobCids: one.blobs.map(({ cid }) => cid) }, old)
-  const clique = one.createGranteesClique ? await createClique(write, one.grantees) : undefined
-  await addEntries(write, {
-    collection,
-    rkey,
-    grantees: clique ? [clique] : one.grantees,
-    effect: 'allow',
-  })
+  const members = one.grants.map(({ grantee }) => grantee)
+  const clique = one.createGranteesClique ? await createClique(write, caller, members) : undefined
+  await grantOnWrite(
+    write,
+    caller,
+    { collection, rkey },
+    clique ? [{ grantee: clique }] : one.grants,
+    old !== undefined,
+  )
   return { uri, cid: one.cid, validationStatus: one.validationStatus, clique }
 }
 

@@ -1,8 +1,10 @@
+import { sql } from 'kysely'
+import { entriesOfShare } from '../access/shares.js'
 import type { Ledger } from '../accounts/ledger.js'
 import type { Caller } from '../auth/caller.js'
 import { isInScope } from '../auth/scopes.js'
 import type { Reader } from '../db/database.js'
-import { type Slots, matches, statement } from '../db/statement.js'
+import { type Slots, hasRow, matches, statement } from '../db/statement.js'
 import { upstreamFailure } from '../errors.js'
 import { allowedGrantees } from '../grants/grant-reader.js'
 import type { Host } from '../host/host.js'
@@ -18,6 +20,19 @@ export interface CollectionSummary {
 
 export const selectCollections = statement((p: Slots<{ owner: string }>, db) =>
   db.selectFrom('collection').selectAll().where(matches(p, 'owner')).orderBy('collection'),
+)
+
+// An app may make a clique for each record.
+const MOST_RECORD_GRANTEES = 1000
+
+const selectGrantees = statement(
+  (p: Slots<{ owner: string; collection: string; now: number }>, _, dialect) => {
+    const allows = sql`${entriesOfShare(dialect)}
+    and e.effect = 'allow' and (e.expires_at is null or e.expires_at > ${p.now})`
+    return sql<{ grantee: string }>`
+    select s.grantee from share s where ${matches(p, 'owner', 'collection')} and ${hasRow(allows, dialect)}
+    order by s.grantee limit ${sql.lit(MOST_RECORD_GRANTEES)}`
+  },
 )
 
 /** Tells owners what they hold. */
@@ -49,7 +64,9 @@ export class RepoSummary {
       owner,
     })) {
       if (record_count === 0 || !isInScope(scopes.collections, collection)) continue
-      const grantees = await allowedGrantees(this.db, { owner, collection, rkey: '' })
+      const onCollection = await allowedGrantees(this.db, { owner, collection, rkey: '' })
+      const onRecords = await this.db.all(selectGrantees, { owner, collection, now: Date.now() })
+      const grantees = [...new Set([...onCollection, ...onRecords].map(({ grantee }) => grantee))]
       summaries.push({
         nsid: collection,
         recordCount: record_count,

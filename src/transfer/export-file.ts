@@ -1,93 +1,102 @@
 import { createHash } from 'node:crypto'
-import type { Readable } from 'node:stream'
-import { decode } from '@atproto/lex-cbor'
-import { type Cid, SHA256_HASH_CODE } from '@atproto/lex-data'
-import { readCarStream } from '@atproto/repo'
+import { type Cid, SHA256_HASH_CODE, cidForRawHash, isCid, isRawCid } from '@atproto/lex-data'
 import { XRPCError } from '@atproto/xrpc-server'
-import { invalid } from '../errors.js'
-import { noteSpentBytes } from '../util/garbage.js'
-import { bodyOf } from '../util/request-body.js'
-import { type Block, FORMAT_VERSION, MANIFEST_TYPE, manifestSchema } from './format.js'
+import { BlockTooLarge, CarReader, LARGEST_BLOCK_BYTES, decodeCbor } from './car.js'
+import {
+  type Block,
+  FORMAT_VERSION,
+  type ItemOf,
+  MANIFEST_TYPE,
+  type Manifest,
+  manifestSchema,
+} from './format.js'
 
-// The CAR reader would buffer whatever length a block claims.
-const LARGEST_BLOCK_BYTES = 4 * 1024 * 1024
-
-export function invalidExport(reason: string): XRPCError {
-  return invalid(`Nothing was imported: ${reason}`, 'InvalidExport')
+export class InvalidExport extends XRPCError {
+  constructor(readonly reason: string) {
+    super(400, `Nothing was imported: ${reason}`, 'InvalidExport')
+  }
 }
 
 export function decodeBlock({ cid, bytes }: Block): unknown {
   try {
-    return decode(bytes)
+    return decodeCbor(bytes)
   } catch {
-    throw invalidExport(`the block ${cid} is not valid CBOR`)
+    throw new InvalidExport(`the block ${cid} is not valid CBOR`)
   }
 }
 
-/** Reads an uploaded export one block at a time, and checks each against its hash. */
+/** Reads an export one block at a time, and checks each against its hash. */
 export class ExportFile {
-  #blocks!: AsyncIterator<Block>
-  #received = 0
-  #blockStart = 0
+  private constructor(private readonly car: CarReader) {}
 
-  private constructor() {}
-
-  /** Resolves to the file and the CIDs of its pages. */
-  static async open(body: Readable, owner: string): Promise<[ExportFile, Cid[]]> {
-    const file = new ExportFile()
-    const bytes = bodyOf(body, (size) => {
-      if ((file.#received = size) - file.#blockStart <= LARGEST_BLOCK_BYTES) return
-      throw invalidExport(`a block is over the limit of ${LARGEST_BLOCK_BYTES} bytes`)
-    })
-    const car = await readCarStream(bytes, { skipCidVerification: true }).catch(unreadable)
-    file.#blocks = car.blocks[Symbol.asyncIterator]()
-    const [root] = car.roots
-    if (!root || car.roots.length > 1) throw invalidExport('the CAR file must have one root')
+  static async open(
+    bytes: AsyncIterable<Uint8Array>,
+    owner: string,
+  ): Promise<[ExportFile, Manifest]> {
+    const car = new CarReader(bytes)
+    const file = new ExportFile(car)
+    const [root, ...others] = await car.roots().catch(unreadable)
+    if (!isCid(root) || others.length > 0)
+      throw new InvalidExport('the CAR file must have one root')
     const first = await file.next()
     const manifest = (root.equals(first.cid) ? decodeBlock(first) : null) as {
       $type?: unknown
       version?: unknown
     } | null
     if (manifest?.$type !== MANIFEST_TYPE)
-      throw invalidExport('this is not an export of private data')
+      throw new InvalidExport('this is not an export of private data')
     if (manifest.version !== FORMAT_VERSION)
-      throw invalidExport(`this host reads only format ${FORMAT_VERSION}`)
-    if (!manifestSchema.matches(manifest)) throw invalidExport('the manifest is malformed')
-    if (manifest.did !== owner) throw invalidExport('this is the export of another account')
-    return [file, manifest.pages]
+      throw new InvalidExport(`this host reads only format ${FORMAT_VERSION}`)
+    if (!manifestSchema.matches(manifest)) throw new InvalidExport('the manifest is malformed')
+    if (manifest.did !== owner) throw new InvalidExport('this is the export of another account')
+    return [file, manifest]
   }
 
   async next(expected?: Cid): Promise<Block> {
-    const { done, value: block } = await this.#blocks.next().catch(unreadable)
-    if (done) throw invalidExport('the file is cut short')
-    this.#blockStart = this.#received
-    noteSpentBytes(block.bytes.length)
+    const block = await this.car.block().catch(unreadable)
+    if (!block) throw new InvalidExport('the file is cut short')
     const { code, digest } = block.cid.multihash
     if (
       code !== SHA256_HASH_CODE ||
       !createHash('sha256').update(block.bytes).digest().equals(digest)
     ) {
-      throw invalidExport(
-        `the block ${block.cid} does not match its hash, so the file is altered or cut short`,
+      throw new InvalidExport(
+        `the block ${block.cid} does not match its hash, so the file is altered`,
       )
     }
     if (expected && !expected.equals(block.cid))
-      throw invalidExport(`the block ${expected} is missing`)
+      throw new InvalidExport(`the block ${expected} is missing`)
     return block
   }
 
-  async end(): Promise<void> {
-    const { done } = await this.#blocks.next().catch(unreadable)
-    if (!done) throw invalidExport('the file goes on after its last page')
+  /** The bytes of the blob that comes next. */
+  async *blob({ cid, size }: ItemOf<'blobs'>): AsyncGenerator<Uint8Array, void> {
+    const hash = createHash('sha256')
+    let left = size
+    while (left > 0) {
+      const { cid: partCid, bytes } = await this.next()
+      if (!isRawCid(partCid) || bytes.length === 0)
+        throw new InvalidExport(`a part of the blob ${cid} is missing`)
+      left -= bytes.length
+      hash.update(bytes)
+      yield bytes
+    }
+    if (left < 0 || !cidForRawHash(hash.digest()).equals(cid)) {
+      throw new InvalidExport(`the blob ${cid} does not match its hash`)
+    }
   }
 
-  async close(): Promise<void> {
-    await this.#blocks.return?.()
+  async end(): Promise<void> {
+    if (await this.car.block().catch(unreadable))
+      throw new InvalidExport('the file goes on after its last page')
   }
 }
 
 function unreadable(error: unknown): never {
-  throw error instanceof XRPCError
-    ? error
-    : invalidExport('this is not a CAR file, or it is altered or cut short')
+  if (error instanceof XRPCError) throw error
+  throw new InvalidExport(
+    error instanceof BlockTooLarge
+      ? `a block is over the limit of ${LARGEST_BLOCK_BYTES} bytes`
+      : 'this is not a CAR file, or it is altered or cut short',
+  )
 }

@@ -1,56 +1,17 @@
 import { parseCid } from '@atproto/lex-data'
-import { sql } from 'kysely'
 import { plainViewpoint } from '../access/viewpoints.js'
+import { Lineage, stampOf } from '../accounts/lineage.js'
 import { isInScope } from '../auth/scopes.js'
-import { selectMembers } from '../cliques/clique-reader.js'
+import { isReferencedWithin } from '../blobs/blob-rows.js'
 import { selectGrantedCollections } from '../cliques/clique-writer.js'
 import type { Reader } from '../db/database.js'
-import { via } from '../db/indexes.js'
-import type { Schema } from '../db/schema.js'
-import { type Slots, matches, statement } from '../db/statement.js'
-import { isReferencedWithin } from '../blobs/blob-rows.js'
+import type { Schema, Stamp } from '../db/schema.js'
 import { isInForce } from '../grants/entries.js'
 import { BATCH_ROWS } from '../limits.js'
 import { listLocal } from '../records/list-local.js'
 import type { ReadableRecord } from '../records/record-query.js'
-import { selectCollections } from '../records/repo-summary.js'
-import { breathe, chunked } from '../util/async.js'
-import type { ExportPage, ItemOf } from './format.js'
-
-type After = { owner: string; after: string }
-
-const batch = sql.lit(BATCH_ROWS)
-
-const selectCliques = statement((p: Slots<After>, db, dialect) =>
-  db
-    .selectFrom('clique')
-    .selectAll()
-    .where(matches(p, 'owner'))
-    .where('deleted', '=', 0)
-    .where(via('clique_by_owner', 'clique', dialect))
-    .where('clique', '>', p.after)
-    .orderBy('clique')
-    .limit(batch),
-)
-const selectEntries = statement(
-  (p: Slots<Pick<Schema['entry'], 'owner' | 'collection' | 'rkey' | 'grantee'>>) => sql<
-    Schema['entry']
-  >`
-    select * from entry where ${matches(p, 'owner', 'collection')}
-      and (rkey, grantee) > (${p.rkey}, ${p.grantee}) order by rkey, grantee limit ${batch}`,
-)
-const selectBlobs = statement((p: Slots<After>, db) =>
-  db
-    .selectFrom('blob')
-    .selectAll()
-    .where(matches(p, 'owner'))
-    .where('cid', '>', p.after)
-    .orderBy('cid')
-    .limit(batch),
-)
-const selectMutes = statement((p: Slots<{ owner: string }>, db) =>
-  db.selectFrom('mute').select('did').where(matches(p, 'owner')).orderBy('did'),
-)
+import { AccountRows } from './account-rows.js'
+import type { ExportPage, FileLineage, ItemOf } from './format.js'
 
 export interface PageWithValues {
   page: ExportPage
@@ -58,50 +19,73 @@ export interface PageWithValues {
 }
 
 /**
- * Reads an account for export, from one snapshot. An import applies the pages in this order, so
- * denies come before records and allows after them: nothing is ever wider open than it was.
+ * Reads an account for export, from one snapshot. A file with no lineage is applied in this order,
+ * so denies come before records and allows after them: nothing is ever wider open than it was.
  */
 export class ExportPages {
+  readonly #rows: AccountRows
+  readonly #withheld: FileLineage['withheld'] = []
+
   constructor(
     private readonly tx: Reader,
-    private readonly owner: string,
+    private readonly account: Schema['account'],
     private readonly scope?: string[],
-  ) {}
+  ) {
+    this.#rows = new AccountRows(tx, account.owner)
+  }
 
   async *read(): AsyncGenerator<PageWithValues> {
-    const { tx, owner, scope } = this
-    const all = (await tx.all(selectCollections, { owner })).map(({ collection }) => collection)
-    const collections = all.filter((collection) => isInScope(scope, collection))
+    const collections = (await this.#rows.collections()).filter((nsid) =>
+      isInScope(this.scope, nsid),
+    )
     yield* this.#cliques()
     for (const collection of collections) yield* this.#entries(collection, 'deny')
     yield* this.#blobs()
     for (const collection of collections) yield* this.#records(collection)
     for (const collection of collections) yield* this.#entries(collection, 'allow')
-    if (scope) return
-    for (const items of chunked(await tx.all(selectMutes, { owner }), BATCH_ROWS))
-      yield pageOf('mutes', items)
+    if (this.scope) return
+    for await (const rows of this.#rows.mutes()) {
+      yield pageOf(
+        'mutes',
+        rows.map((row) => ({ did: row.did, stamp: this.#stamp(row) })),
+      )
+    }
+  }
+
+  /** Once the pages are read. A part of an account has none: what it leaves out was not removed. */
+  lineage(): FileLineage | undefined {
+    if (this.scope) return undefined
+    const { seen, untracedUntil } = Lineage.of(this.account)
+    const clocks = [...seen].map(([origin, clock]) => ({ origin, clock }))
+    return { seen: clocks, untracedUntil, withheld: this.#withheld }
+  }
+
+  #stamp(row: { stamp: Stamp }): Stamp {
+    return stampOf(this.account, row)
   }
 
   async *#cliques(): AsyncGenerator<PageWithValues> {
-    const { tx, owner, scope } = this
-    for await (const rows of batches((last?: Schema['clique']) =>
-      tx.all(selectCliques, { owner, after: last?.clique ?? '' }),
-    )) {
-      const cliques: { clique: string; name?: string }[] = []
-      for (const { clique, name } of rows) {
+    const { tx, scope } = this
+    for await (const rows of this.#rows.cliques()) {
+      const cliques: ItemOf<'cliques'>[] = []
+      for (const row of rows) {
+        const { owner, clique, name, made_by } = row
         const grantedIn = scope
           ? await tx.all(selectGrantedCollections, { owner, grantee: clique })
           : []
         if (scope && !grantedIn.some(({ collection }) => scope.includes(collection))) continue
-        cliques.push(name === null ? { clique } : { clique, name })
+        cliques.push({
+          clique,
+          name: name ?? undefined,
+          madeBy: made_by || undefined,
+          stamp: this.#stamp(row),
+        })
       }
       yield pageOf('cliques', cliques)
-      const members: { clique: string; did: string }[] = []
+      const members: object[] = []
       for (const { clique } of cliques) {
-        const next = (last?: { did: string }) =>
-          tx.all(selectMembers, { clique, after: last?.did ?? '', limit: BATCH_ROWS })
-        for await (const found of batches(next)) {
-          members.push(...found.map(({ did }) => ({ clique, did })))
+        for await (const found of this.#rows.members(clique)) {
+          members.push(...found.map((row) => ({ clique, did: row.did, stamp: this.#stamp(row) })))
           if (members.length >= BATCH_ROWS) yield pageOf('members', members.splice(0, BATCH_ROWS))
         }
       }
@@ -109,32 +93,27 @@ export class ExportPages {
     }
   }
 
-  async *#entries(collection: string, wanted: 'allow' | 'deny'): AsyncGenerator<PageWithValues> {
-    const start = { owner: this.owner, collection, rkey: '', grantee: '' }
-    for await (const rows of batches((last?: Schema['entry']) =>
-      this.tx.all(selectEntries, last ?? start),
-    )) {
+  async *#entries(collection: string, effect: 'allow' | 'deny'): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.entries(collection)) {
       const items = rows
-        .filter((entry) => entry.effect === wanted && isInForce(entry, Date.now()))
-        .map(({ rkey, grantee, effect, expires_at }) => ({
+        .filter((entry) => entry.effect === effect && isInForce(entry, Date.now()))
+        .map((entry) => ({
           collection,
-          rkey,
-          grantee,
+          rkey: entry.rkey,
+          grantee: entry.grantee,
           effect,
-          ...(expires_at !== null && { expiresAt: expires_at }),
+          expiresAt: entry.expires_at ?? undefined,
+          stamp: this.#stamp(entry),
         }))
       yield pageOf('permissions', items)
     }
   }
 
   async *#blobs(): AsyncGenerator<PageWithValues> {
-    const { tx, owner, scope } = this
-    for await (const rows of batches((last?: Schema['blob']) =>
-      tx.all(selectBlobs, { owner, after: last?.cid ?? '' }),
-    )) {
+    for await (const rows of this.#rows.blobs()) {
       const items: ItemOf<'blobs'>[] = []
-      for (const { cid, mime_type, size, taken_down } of rows) {
-        if (taken_down || !(await isReferencedWithin(tx, { owner, cid }, scope))) continue
+      for (const { owner, cid, mime_type, size, taken_down } of rows) {
+        if (taken_down || !(await isReferencedWithin(this.tx, { owner, cid }, this.scope))) continue
         items.push({ cid: parseCid(cid), mimeType: mime_type, size })
       }
       yield pageOf('blobs', items)
@@ -142,31 +121,34 @@ export class ExportPages {
   }
 
   async *#records(collection: string): AsyncGenerator<PageWithValues> {
-    const { tx, owner } = this
+    const { owner } = this.account
     let after: ReadableRecord | undefined
-    do {
-      const query = { collection, after, reverse: true, limit: BATCH_ROWS }
-      const { records, hasMore } = await listLocal(tx, plainViewpoint(owner), [owner], query)
-      const items = records.map(({ rkey, cid, updatedAt }) => ({
-        collection,
-        rkey,
-        cid: parseCid(cid),
-        updatedAt,
-      }))
-      yield { ...pageOf('records', items), records }
-      after = hasMore ? records.at(-1) : undefined
-    } while (after)
+    for await (const heads of this.#rows.records(collection)) {
+      for (const { rkey, cid } of heads.filter((head) => head.taken_down)) {
+        this.#withheld.push({
+          collection,
+          rkey,
+          cid: parseCid(cid),
+        } as FileLineage['withheld'][number])
+      }
+      // The values come through the access rule, in the same order, a few megabytes at a time.
+      for (const shown = heads.filter((head) => !head.taken_down); shown.length > 0;) {
+        const query = { collection, after, reverse: true, limit: shown.length }
+        const { records } = await listLocal(this.tx, plainViewpoint(owner), [owner], query)
+        const items = shown.splice(0, records.length).map((head) => ({
+          collection,
+          rkey: head.rkey,
+          cid: parseCid(head.cid),
+          updatedAt: head.updated_at,
+          stamp: this.#stamp(head),
+        }))
+        yield { ...pageOf('records', items), records }
+        after = records.at(-1)!
+      }
+    }
   }
 }
 
 export function pageOf(kind: ExportPage['kind'], items: object[]): PageWithValues {
   return { page: { kind, items } as ExportPage }
-}
-
-async function* batches<T>(next: (last?: T) => Promise<T[]>): AsyncGenerator<T[]> {
-  for (let rows = await next(); ; rows = await next(rows.at(-1))) {
-    yield rows
-    if (rows.length < BATCH_ROWS) return
-    await breathe()
-  }
 }

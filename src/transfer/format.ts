@@ -2,8 +2,10 @@
 import type { Cid } from '@atproto/lex-data'
 import { l } from '@atproto/lex-schema'
 import { BATCH_ROWS } from '../limits.js'
+import { MOST_ORIGINS } from '../accounts/lineage.js'
 
 export const MANIFEST_TYPE = 'network.habitat.repo.exportRepo#manifest'
+// A reader that knows nothing of `lineage` and stamps still imports these files, by only adding.
 export const FORMAT_VERSION = 1
 export const BLOB_CHUNK_BYTES = 256 * 1024
 
@@ -12,24 +14,45 @@ export interface Block {
   bytes: Uint8Array
 }
 
+const did = l.string({ format: 'did' })
+const collection = l.string({ format: 'nsid' })
+const rkey = l.string({ format: 'record-key' })
+const id = l.string({ maxLength: 500 })
+const count = l.integer({ minimum: 0 })
+const stamp = l.optional(l.string({ maxLength: 40 }))
+
 export const manifestSchema = l.object({
   $type: l.literal(MANIFEST_TYPE),
   version: l.integer(),
-  did: l.string({ format: 'did' }),
+  did,
   pages: l.array(l.cid()),
+  lineage: l.optional(
+    l.object({
+      seen: l.array(l.object({ origin: count, clock: count }), { maxLength: MOST_ORIGINS }),
+      untracedUntil: count,
+      withheld: l.array(l.object({ collection, rkey, cid: l.cid() })),
+    }),
+  ),
 })
 
-const did = l.string({ format: 'did' })
-const collection = l.string({ format: 'nsid' })
-const id = l.string({ maxLength: 500 })
+export type Manifest = l.Infer<typeof manifestSchema>
+export type FileLineage = NonNullable<Manifest['lineage']>
 
 function page<const Kind extends string, Item extends l.Validator>(kind: Kind, item: Item) {
   return l.object({ kind: l.literal(kind), items: l.array(item, { maxLength: BATCH_ROWS }) })
 }
 
 export const pageSchema = l.discriminatedUnion('kind', [
-  page('cliques', l.object({ clique: id, name: l.optional(l.string({ maxLength: 256 })) })),
-  page('members', l.object({ clique: id, did })),
+  page(
+    'cliques',
+    l.object({
+      clique: id,
+      name: l.optional(l.string({ maxLength: 256 })),
+      madeBy: l.optional(id),
+      stamp,
+    }),
+  ),
+  page('members', l.object({ clique: id, did, stamp })),
   page(
     'permissions',
     l.object({
@@ -38,20 +61,22 @@ export const pageSchema = l.discriminatedUnion('kind', [
       grantee: id,
       effect: l.enum(['allow', 'deny']),
       expiresAt: l.optional(l.integer({ minimum: 0, maximum: 253_402_300_799_999 })),
+      stamp,
     }),
   ),
-  page('blobs', l.object({ cid: l.cid(), mimeType: id, size: l.integer({ minimum: 0 }) })),
+  page('blobs', l.object({ cid: l.cid(), mimeType: id, size: count })),
   page(
     'records',
     l.object({
       collection,
-      rkey: l.string({ format: 'record-key' }),
+      rkey,
       cid: l.cid(),
-      updatedAt: l.integer({ minimum: 0 }),
+      updatedAt: count,
+      stamp,
     }),
   ),
   page('shares', l.object({ did, collection })),
-  page('mutes', l.object({ did })),
+  page('mutes', l.object({ did, stamp })),
 ])
 
 export type ExportPage = l.Infer<typeof pageSchema>

@@ -7,16 +7,20 @@ import { parseClique, parseCollection, parseDid, parseEntryKey } from '../identi
 import { LIMITS } from '../limits.js'
 import { checkDataModel, cidOfCbor, jsonToCbor } from '../records/data-model.js'
 import { cliqueOwner, isClique } from '../wire/ids.js'
-import { decodeBlock, invalidExport } from './export-file.js'
+import { ExportFile, InvalidExport, decodeBlock } from './export-file.js'
 import { type Block, type ExportPage, type ItemOf, pageSchema } from './format.js'
 
-// A little over the limit on a request, because `$type` is added to a record that lacks one.
-const LARGEST_RECORD_BYTES = LIMITS.jsonBytes + 1000
+// A record can be larger than the request that wrote it: 9e15 is stored as sixteen digits.
+const LARGEST_RECORD_BYTES = 3.5 * LIMITS.jsonBytes
+const STAMP = /^\d{1,16}\.\d{1,16}$/
 
 export class PageChecker {
   readonly #memberCounts = new Map<string, number>()
 
-  constructor(private readonly owner: string) {}
+  constructor(
+    private readonly owner: string,
+    private readonly hasLineage: boolean,
+  ) {}
 
   parse(block: Block): ExportPage {
     const page = decodeBlock(block)
@@ -32,6 +36,10 @@ export class PageChecker {
       if ('collection' in item) parseCollection(item.collection)
       if ('did' in item) assertCanonical(item.did)
     }
+    if (this.hasLineage && page.kind !== 'blobs' && page.kind !== 'shares') {
+      if (!page.items.every(({ stamp = '' }) => STAMP.test(stamp)))
+        throw new Error('an item has no stamp')
+    }
     if (page.kind === 'cliques') page.items.forEach((item) => this.#checkClique(item))
     if (page.kind === 'members') page.items.forEach((item) => this.#countMember(item))
     if (page.kind !== 'permissions') return
@@ -43,11 +51,12 @@ export class PageChecker {
     }
   }
 
-  #checkClique({ clique, name }: ItemOf<'cliques'>): void {
+  #checkClique({ clique, name, madeBy = '' }: ItemOf<'cliques'>): void {
     if (parseClique(clique) !== clique || cliqueOwner(clique) !== this.owner) {
       throw new Error('a clique belongs to another account')
     }
     if (name?.includes('\0')) throw new Error('a clique name holds a NUL character')
+    if (!/^[\w-]*$/.test(madeBy)) throw new Error('madeBy is not a hash')
     this.#memberCounts.set(clique, this.#memberCounts.get(clique) ?? 1)
   }
 
@@ -58,6 +67,19 @@ export class PageChecker {
     if (count === LIMITS.membersPerClique) throw new Error(`a clique has over ${count} members`)
     this.#memberCounts.set(clique, count + 1)
   }
+}
+
+/** Reads a whole export, and throws an `InvalidExport` unless every part is there and right. */
+export async function verifyExport(bytes: AsyncIterable<Uint8Array>, owner: string): Promise<void> {
+  const [file, { pages, lineage }] = await ExportFile.open(bytes, owner)
+  const checker = new PageChecker(owner, lineage !== undefined)
+  for (const cid of pages) {
+    const page = checker.parse(await file.next(cid))
+    for (const item of page.kind === 'records' ? page.items : []) await file.next(item.cid)
+    for (const item of page.kind === 'blobs' ? page.items : [])
+      for await (const _ of file.blob(item));
+  }
+  await file.end()
 }
 
 export function decodeRecord(block: Block): { json: string; blobCids: string[] } {
@@ -73,7 +95,7 @@ export function checkRecord({ collection, rkey }: ItemOf<'records'>, block: Bloc
   return checking(`the record ${collection}/${rkey}`, () => {
     const { json } = decodeRecord(block)
     const size = Buffer.byteLength(json)
-    if (size > LARGEST_RECORD_BYTES) throw new Error(`it is over ${LIMITS.jsonBytes} bytes`)
+    if (size > LARGEST_RECORD_BYTES) throw new Error(`it is over ${LARGEST_RECORD_BYTES} bytes`)
     const value = JSON.parse(json)
     if (value?.$type !== collection) throw new Error('its $type is not its collection')
     if (!cidOfCbor(jsonToCbor(value)).equals(block.cid))
@@ -91,6 +113,6 @@ function checking<T>(what: string, check: () => T): T {
   try {
     return check()
   } catch (error) {
-    throw invalidExport(`${what} is not valid: ${messageOf(error).slice(0, 300)}`)
+    throw new InvalidExport(`${what} is not valid: ${messageOf(error).slice(0, 300)}`)
   }
 }

@@ -1,26 +1,47 @@
-import type { Readable } from 'node:stream'
-import { type Cid, isRawCid } from '@atproto/lex-data'
+import { dirname } from 'node:path'
+import { XRPCError } from '@atproto/xrpc-server'
 import { type Ledger, quotaExceeded } from '../accounts/ledger.js'
 import type { Caller } from '../auth/caller.js'
 import { selectBlob } from '../blobs/blob-rows.js'
-import { concreteMimeType } from '../blobs/blob-writer.js'
 import type { LooseObjects, StagedBlob } from '../blobs/loose-objects.js'
+import { concreteMimeType } from '../blobs/media-types.js'
+import type { CliqueWriter } from '../cliques/clique-writer.js'
 import type { Reader } from '../db/database.js'
+import { ScratchTable } from '../db/scratch-table.js'
+import { invalid } from '../errors.js'
+import type { Host } from '../host/host.js'
 import { selectHead } from '../records/record-rows.js'
+import type { Settings } from '../settings.js'
 import { pacer } from '../util/async.js'
-import { ExportFile, invalidExport } from './export-file.js'
-import type { Block, ItemOf } from './format.js'
-import { ImportApplier } from './import-applier.js'
+import { counted } from '../util/bytes.js'
+import { scratchPath } from '../util/nameless-file.js'
+import { ExportFile, InvalidExport } from './export-file.js'
+import type { Block, ItemOf, Manifest } from './format.js'
 import { PageChecker, checkRecord } from './import-checks.js'
+import { AdditiveMerge } from './merge/additive-merge.js'
+import { FileIndex } from './merge/file-index.js'
+import { ImportWrites } from './merge/import-writes.js'
+import { TracedMerge } from './merge/traced-merge.js'
 import type { Spool } from './spool.js'
 
-export type ImportCounts = Record<'records' | 'blobs' | 'permissions' | 'cliques', number>
+type Counts = Record<'records' | 'blobs' | 'permissions' | 'cliques', number>
+
+/** `removed` and `conflicts` are left out if they are 0. */
+export type ImportResult = Counts & { removed?: number; conflicts?: number }
+
+export interface Upload {
+  bytes: AsyncIterable<Uint8Array>
+  /** 0 if the sender does not say. */
+  size: number
+  keepDeleted: boolean
+}
 
 interface Progress {
   caller: Caller
   file: ExportFile
-  counts: ImportCounts
+  counts: Counts
   staged: Map<string, StagedBlob>
+  index?: FileIndex
 }
 
 export class Importer {
@@ -28,29 +49,64 @@ export class Importer {
     private readonly db: Reader,
     private readonly ledger: Ledger,
     private readonly loose: LooseObjects,
-    private readonly blobLimit: number,
+    private readonly cliques: CliqueWriter,
+    private readonly host: Pick<
+      Host,
+      'blobUploadLimit' | 'imports' | 'accountDbLocation' | 'sqliteDriverPath'
+    >,
+    private readonly settings: Pick<Settings, 'acceptImports' | 'maxImportBytes'>,
   ) {}
 
   /** Verifies the whole file into the spool and the staging area, and only then applies it. */
-  async import(caller: Caller, body: Readable, spool: Spool): Promise<ImportCounts> {
+  async import(caller: Caller, upload: Upload, spool: Spool): Promise<ImportResult> {
     // An export holds cliques, and those can open any collection.
     caller.scopes.assertWrite('*', 'create')
-    caller.scopes.assertWrite('*', 'update')
-    const [file, pages] = await ExportFile.open(body, caller.did)
+    caller.scopes.assertShare('*')
+    const [file, manifest] = await ExportFile.open(this.#admit(upload), caller.did)
+    const { lineage } = manifest
     const counts = { records: 0, blobs: 0, permissions: 0, cliques: 0 }
     const staged = new Map<string, StagedBlob>()
+    const { sqliteDriverPath, accountDbLocation } = this.host
+    const table =
+      lineage && new ScratchTable(sqliteDriverPath(), scratchPath(dirname(accountDbLocation)))
     try {
-      await spool.fill(this.#verify(pages, { caller, file, counts, staged }))
-      await new ImportApplier(this.ledger, caller.did, staged).apply(await spool.read())
-      return counts
+      const index = table && new FileIndex(table)
+      await spool.fill(this.#verify(manifest, { caller, file, counts, staged, index }))
+      const writes = new ImportWrites(this.ledger, caller.did, staged)
+      if (!lineage || !index) {
+        await new AdditiveMerge(writes).apply(spool.read())
+        return counts
+      }
+      index.addWithheld(lineage)
+      const merge = new TracedMerge(this.db, this.cliques, writes)
+      const { removed, conflicts } = await merge.apply(
+        caller,
+        { lineage, index, blocks: spool.read() },
+        upload.keepDeleted,
+      )
+      return { ...counts, removed: removed || undefined, conflicts: conflicts || undefined }
     } finally {
-      await file.close()
+      table?.close()
       for (const blob of staged.values()) await this.loose.discard(blob)
     }
   }
 
-  async *#verify(pages: Cid[], progress: Progress): AsyncGenerator<Block> {
-    const { caller, file, counts } = progress
+  #admit({ bytes, size }: Upload): AsyncIterable<Uint8Array> {
+    const { imports } = this.host
+    const { acceptImports = imports.isAccepted, maxImportBytes = imports.maxBytes } = this.settings
+    if (!acceptImports)
+      throw invalid('This host takes no imports (PEAR_ACCEPT_IMPORTS)', 'ImportsDisabled')
+    const assertFits = (received: number): void => {
+      if (maxImportBytes === undefined || received <= maxImportBytes) return
+      const message = `This host takes imports of at most ${maxImportBytes} bytes (PEAR_MAX_IMPORT_BYTES)`
+      throw new XRPCError(413, message, 'ImportTooLarge')
+    }
+    assertFits(size)
+    return counted(bytes, assertFits)
+  }
+
+  async *#verify({ pages, lineage }: Manifest, progress: Progress): AsyncGenerator<Block> {
+    const { caller, file, counts, index } = progress
     const owner = caller.did
     const { bytes: used, quota = Infinity } = await this.ledger.usage(owner)
     let inFile = 0
@@ -60,12 +116,13 @@ export class Importer {
       added += size - replaced
       if (added > 0 && Math.max(inFile, used + added) > quota) throw quotaExceeded(quota)
     }
-    const checker = new PageChecker(owner)
+    const checker = new PageChecker(owner, lineage !== undefined)
     const pause = pacer()
     for (const cid of pages) {
       const pageBlock = await file.next(cid)
       const page = checker.parse(pageBlock)
-      if (page.kind in counts) counts[page.kind as keyof ImportCounts] += page.items.length
+      if (page.kind in counts) counts[page.kind as keyof Counts] += page.items.length
+      index?.add(page)
       yield pageBlock
       for (const item of page.kind === 'records' ? page.items : []) {
         const block = await file.next(item.cid)
@@ -88,28 +145,13 @@ export class Importer {
     await file.end()
   }
 
-  async #stageBlob(
-    { cid, mimeType, size }: ItemOf<'blobs'>,
-    { caller, file, staged }: Progress,
-  ): Promise<void> {
-    caller.scopes.assertUpload(concreteMimeType(mimeType))
-    if (size > this.blobLimit) {
-      throw invalidExport(`the blob ${cid} is over this host's limit of ${this.blobLimit} bytes`)
-    }
-    if (staged.has(cid.toString())) throw invalidExport(`the blob ${cid} is listed twice`)
-    async function* chunks(): AsyncGenerator<Uint8Array> {
-      for (let left = size; left > 0;) {
-        const { cid: chunkCid, bytes } = await file.next()
-        if (!isRawCid(chunkCid) || bytes.length === 0)
-          throw invalidExport(`a part of the blob ${cid} is missing`)
-        left -= bytes.length
-        yield bytes
-      }
-    }
-    const blob = await this.loose.stage(caller.did, chunks())
-    staged.set(cid.toString(), blob)
-    if (blob.cid !== cid.toString() || blob.size !== size) {
-      throw invalidExport(`the blob ${cid} does not match its hash`)
-    }
+  async #stageBlob(item: ItemOf<'blobs'>, { caller, file, staged }: Progress): Promise<void> {
+    const cid = item.cid.toString()
+    const limit = this.host.blobUploadLimit
+    caller.scopes.assertUpload(concreteMimeType(item.mimeType))
+    if (item.size > limit)
+      throw new InvalidExport(`the blob ${cid} is over this host's limit of ${limit} bytes`)
+    if (staged.has(cid)) throw new InvalidExport(`the blob ${cid} is listed twice`)
+    staged.set(cid, await this.loose.stage(caller.did, file.blob(item)))
   }
 }

@@ -1,9 +1,8 @@
-import { randomUUID } from 'node:crypto'
-import { type FileHandle, open, unlink } from 'node:fs/promises'
-import { join } from 'node:path'
-import { readCarStream, writeCarStream } from '@atproto/repo'
+import type { FileHandle } from 'node:fs/promises'
+import { writeCarStream } from '@atproto/repo'
 import { unavailable } from '../errors.js'
-import { noteSpentBytes } from '../util/garbage.js'
+import { chunksOfFile, openNamelessFile } from '../util/nameless-file.js'
+import { CarReader } from './car.js'
 import type { Block } from './format.js'
 
 const WRITE_BYTES = 64 * 1024
@@ -18,22 +17,18 @@ export async function* coalesce(chunks: AsyncIterable<Uint8Array>): AsyncGenerat
     if ((size += chunk.length) < WRITE_BYTES) continue
     if (held.length > 0) yield Buffer.concat(held)
     if (isLarge) yield chunk
-    noteSpentBytes(size)
     held = []
     size = 0
   }
   if (size > 0) yield Buffer.concat(held)
 }
 
-/** Blocks parked on disk. The file has no name, so not even a crash leaves it behind. */
+/** Blocks parked on disk. */
 export class Spool {
   private constructor(private readonly file: FileHandle) {}
 
   static async open(directory: string): Promise<Spool> {
-    const path = join(directory, `pear-spool-${randomUUID()}`)
-    const file = await open(path, 'wx+', 0o600).catch(diskFailure)
-    await unlink(path)
-    return new Spool(file)
+    return new Spool(await openNamelessFile(directory).catch(diskFailure))
   }
 
   async fill(blocks: AsyncIterable<Block>): Promise<void> {
@@ -42,10 +37,10 @@ export class Spool {
     }
   }
 
-  async read(): Promise<AsyncGenerator<Block>> {
-    const bytes = this.file.createReadStream({ start: 0, autoClose: false })
-    return (await readCarStream(bytes, { skipCidVerification: true }))
-      .blocks as unknown as AsyncGenerator<Block>
+  async *read(): AsyncGenerator<Block, void> {
+    const car = new CarReader(chunksOfFile(this.file))
+    await car.roots()
+    for (let block = await car.block(); block; block = await car.block()) yield block
   }
 
   close(): Promise<void> {

@@ -1,8 +1,7 @@
-import type { Readable } from 'node:stream'
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Caller } from '../auth/caller.js'
-import type { Exporter } from './exporter.js'
-import type { ImportCounts, Importer } from './importer.js'
+import type { Download, Exporter } from './exporter.js'
+import type { ImportResult, Importer, Upload } from './importer.js'
 import { Spool } from './spool.js'
 
 const PER_ACCOUNT = 2
@@ -20,15 +19,15 @@ export class Transfers {
   export(
     caller: Caller,
     aborted: AbortSignal,
-    send: (car: AsyncIterable<Uint8Array>) => Promise<void>,
+    send: (download: Download) => Promise<void>,
   ): Promise<void> {
     return this.#withSpool(caller, async (spool) =>
       send(await this.exporter.export(caller, spool, aborted)),
     )
   }
 
-  import(caller: Caller, body: Readable): Promise<ImportCounts> {
-    return this.#withSpool(caller, (spool) => this.importer.import(caller, body, spool))
+  import(caller: Caller, upload: Upload): Promise<ImportResult> {
+    return this.#withSpool(caller, (spool) => this.importer.import(caller, upload, spool))
   }
 
   async #withSpool<T>({ did }: Caller, work: (spool: Spool) => Promise<T>): Promise<T> {

@@ -1,9 +1,7 @@
-import { scopeFor } from './scopes.js'
+import { markerOf } from './private-scopes.js'
 
-const SCOPE = scopeFor({
-  collections: ['*'],
-  abilities: ['read', 'readBlobs', 'describe', 'share', 'cliques', 'inbox', 'audit', 'export'],
-})
+// The console runs only on a host with Pear, where a marker alone is enough.
+const SCOPE = `atproto rpc:${markerOf('*', 'share')}?aud=*`
 
 export interface ConsoleClientMetadata {
   client_id: string

@@ -5,8 +5,8 @@ export interface RecordKey {
 }
 
 export type Grantee =
-  | { $type: 'network.habitat.grantee#didGrantee'; did: string }
-  | { $type: 'network.habitat.grantee#clique'; clique: string }
+  | { $type: 'network.habitat.grantee#didGrantee'; did: string; expiresAt?: string }
+  | { $type: 'network.habitat.grantee#clique'; clique: string; expiresAt?: string }
 
 export function collectionUri(owner: string, collection: string): string {
   return `habitat://${owner}/${collection}`

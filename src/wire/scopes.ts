@@ -49,7 +49,10 @@ export interface ScopeRequest {
   uploads?: string[]
 }
 
-/** The least OAuth scope string that lets an app do these things in these collections. */
+/**
+ * The least `repo:` and `rpc:` scopes that let an app do these things in these collections. They also
+ * let it write the public collections of those names, which those of `privateScopeFor` do not.
+ */
 export function scopeFor({ collections, abilities, uploads = [] }: ScopeRequest): string {
   const needs = abilities.map((ability): Needs => {
     if (!Object.hasOwn(ABILITIES, ability)) throw new TypeError(`Unknown ability: ${ability}`)

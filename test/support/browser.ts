@@ -37,7 +37,7 @@ export async function useBrowser(...moreArgs) {
 }
 
 /** Signs in and consents on the PDS's own OAuth pages. */
-export async function authorize(page, { handle, password }) {
+export async function authorize(page, { handle, password }, onConsent?) {
   await page.waitForURL(/\/oauth\/authorize/)
   const passwordField = page.locator('input[type=password]')
   const signIn = page.getByRole('button', { name: 'Sign in' })
@@ -47,6 +47,9 @@ export async function authorize(page, { handle, password }) {
   if (await username.isEditable()) await username.fill(handle)
   await passwordField.fill(password)
   await passwordField.press('Enter')
-  await page.getByRole('button', { name: 'Authorize' }).click()
+  const consent = page.getByRole('button', { name: 'Authorize' })
+  await consent.waitFor()
+  await onConsent?.(page)
+  await consent.click()
   await page.waitForURL((url) => !url.pathname.startsWith('/oauth'))
 }

@@ -55,21 +55,26 @@ export class History {
 
   someKey = () => (this.random.chance(0.25) ? '' : this.random.pick(RKEYS))
 
-  async put(owner) {
+  async put(owner, mayGrant = true) {
     const { collection, random } = this
     const rkey = random.pick(RKEYS)
-    const grantees = random.chance(0.4) ? [this.someGrantee(owner)] : []
+    const grantees = random.chance(0.4) && mayGrant ? [this.someGrantee(owner)] : []
     const blob = random.chance(0.3)
       ? await owner.pear.uploadBlob(bytesOf(`${collection} ${random.int(2)}`))
       : undefined
     const record = { n: random.int(1000), blob }
     const { uri, cid } = await owner.pear.putRecord({ collection, rkey, record, grantees })
+    const isUpdate = this.model.records.has(uri)
     this.model.records.set(uri, { owner: owner.did, rkey, cid, blob: blob?.ref.$link })
     if (blob && !this.blobs.some(([did, cid]) => did === owner.did && cid === blob.ref.$link)) {
       this.blobs.push([owner.did, blob.ref.$link])
     }
-    for (const grantee of grantees)
+    for (const grantee of grantees) {
+      const standing =
+        this.model.find(owner.did, rkey, grantee) ?? this.model.find(owner.did, '', grantee)
+      if (isUpdate && standing?.effect === 'allow') continue
       this.model.add({ owner: owner.did, rkey, grantee, effect: 'allow' })
+    }
   }
 
   async delete(owner) {

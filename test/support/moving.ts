@@ -1,4 +1,7 @@
 import { AtpAgent } from '@atproto/api'
+import { decode, encode } from '@atproto/lex-cbor'
+import { cidForCbor } from '@atproto/lex-data'
+import { readCarStream, writeCarStream } from '@atproto/repo'
 import { createUpdateOp } from '@did-plc/lib'
 import { PearClient } from 'pear-pds/client'
 import { statusSettles } from './helpers.js'
@@ -33,4 +36,38 @@ export async function switchOver(old, moved) {
   await plcClient.sendOperation(old.did, operation)
   await moved.agent.com.atproto.server.activateAccount()
   await statusSettles()
+}
+
+export const exportOf = async (account) =>
+  Buffer.from(await (await account.pear.exportRepo()).bytes())
+
+/** An export with another manifest, and if they are given, other blocks. */
+export async function rewritten(car, change, blocks?) {
+  const [manifest, ...rest] = await Array.fromAsync((await readCarStream([car])).blocks)
+  const bytes = encode(change(decode(manifest.bytes)))
+  const root = { bytes, cid: await cidForCbor(bytes) }
+  return Buffer.concat(await Array.fromAsync(writeCarStream(root.cid, [root, ...(blocks ?? rest)])))
+}
+
+/** One account, wherever it is. `account` is changed in place to be its session at its present home. */
+export class Traveller {
+  constructor(account) {
+    this.account = account
+    this.sessions = new Map([[account.host, { ...account }]])
+  }
+
+  async at(host) {
+    if (!this.sessions.has(host)) this.sessions.set(host, await arriveAt(host, this.account))
+    return this.sessions.get(host)
+  }
+
+  /** Moves as the docs say. `carry` takes the private data over. */
+  async moveTo(host, carry = async (from, to) => to.pear.importRepo(await exportOf(from))) {
+    const [from, to] = [await this.at(this.account.host), await this.at(host)]
+    await from.agent.com.atproto.server.deactivateAccount({})
+    const result = await carry(from, to)
+    await switchOver(from, to)
+    Object.assign(this.account, to)
+    return result
+  }
 }

@@ -14,6 +14,11 @@ export { $nsid }
 type DidGrantee = {
   $type?: 'network.habitat.grantee#didGrantee'
   did: l.DidString
+
+  /**
+   * When the grant ends. A record's owner gets it with includePermissions, and a write honours it.
+   */
+  expiresAt?: l.DatetimeString
 }
 
 export type { DidGrantee }
@@ -22,7 +27,12 @@ export type { DidGrantee }
 const didGrantee = /*#__PURE__*/ l.typedObject<DidGrantee>(
   $nsid,
   'didGrantee',
-  /*#__PURE__*/ l.object({ did: /*#__PURE__*/ l.string({ format: 'did' }) }),
+  /*#__PURE__*/ l.object({
+    did: /*#__PURE__*/ l.string({ format: 'did' }),
+    expiresAt: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'datetime' }),
+    ),
+  }),
 )
 
 export { didGrantee }
@@ -35,6 +45,11 @@ type Clique = {
    * A clique id: clique:<owner did>/<key>.
    */
   clique: string
+
+  /**
+   * When the grant ends. A record's owner gets it with includePermissions, and a write honours it.
+   */
+  expiresAt?: l.DatetimeString
 }
 
 export type { Clique }
@@ -45,6 +60,9 @@ const clique = /*#__PURE__*/ l.typedObject<Clique>(
   'clique',
   /*#__PURE__*/ l.object({
     clique: /*#__PURE__*/ l.string({ maxLength: 2200 }),
+    expiresAt: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'datetime' }),
+    ),
   }),
 )
 

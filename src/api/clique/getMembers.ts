@@ -8,7 +8,7 @@ export default defineMethod({
   async handle({ caller, params }, { cliqueReader }) {
     const { items, cursor } = await cliqueReader.members(
       caller,
-      parseClique(params.clique),
+      { clique: parseClique(params.clique), collections: params.collections },
       params.limit,
       params.cursor,
     )

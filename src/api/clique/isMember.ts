@@ -8,7 +8,8 @@ export default defineMethod({
   async handle({ caller, params }, { cliqueReader }) {
     const did = parseDid(params.did)
     const others = params.others?.map(parseDid)
-    const members = await cliqueReader.findMembers(caller, parseClique(params.clique), did, others)
+    const query = { clique: parseClique(params.clique), collections: params.collections }
+    const members = await cliqueReader.findMembers(caller, query, did, others)
     return {
       found: members.includes(did),
       othersFound: others?.filter((other) => members.includes(other)),

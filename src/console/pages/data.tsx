@@ -1,6 +1,7 @@
 import type { RepoDescription } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { ActionButton } from '../actions.js'
+import { downloadExport } from '../download.js'
 import { Loaded, useLoad } from '../loading.js'
 import { counted, formatBytes, formatTime, href } from '../names.js'
 import { useUser } from '../session.js'
@@ -8,12 +9,6 @@ import { useUser } from '../session.js'
 export function DataPage(): JSX.Element {
   const { did, pear } = useUser()
   const repo = useLoad(() => pear.describeRepo(), [])
-
-  async function download(): Promise<void> {
-    const url = URL.createObjectURL(await (await pear.exportRepo()).blob())
-    Object.assign(document.createElement('a'), { href: url, download: 'private-data.car' }).click()
-    setTimeout(() => URL.revokeObjectURL(url), 60_000)
-  }
 
   return (
     <>
@@ -33,7 +28,7 @@ export function DataPage(): JSX.Element {
                       <a href={href('records', did, nsid)}>{nsid}</a>
                       <div class="quiet">
                         {counted(recordCount, 'record')} · changed {formatTime(lastTouched)}
-                        {grantees.length > 0 && ' · shared as a whole'}
+                        {grantees.length > 0 && ' · shared'}
                       </div>
                     </div>
                   </li>
@@ -43,7 +38,7 @@ export function DataPage(): JSX.Element {
             <section>
               <h2>Storage</h2>
               <Usage {...usage} />
-              <ActionButton action={download}>Download your export</ActionButton>
+              <ActionButton action={() => downloadExport(pear)}>Download your export</ActionButton>
             </section>
           </>
         )}

@@ -18,6 +18,11 @@ export const $params = /*#__PURE__*/ l.params({
       maxLength: 100,
     }),
   ),
+  collections: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'nsid' }), {
+      maxLength: 100,
+    }),
+  ),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -43,6 +48,7 @@ const main = /*#__PURE__*/ l.query($nsid, $params, $output, [
   'RepoTakendown',
   'RepoDeactivated',
   'HostWithoutPear',
+  'HostTooOld',
 ])
 
 export { main }

@@ -57,6 +57,11 @@ type Usage = {
    * The limit in force.
    */
   quota?: number
+
+  /**
+   * Set if the account's DID now names this other host, so that its data here is left behind.
+   */
+  movedTo?: l.UriString
 }
 
 export type { Usage }
@@ -69,6 +74,9 @@ const usage = /*#__PURE__*/ l.typedObject<Usage>(
     bytes: /*#__PURE__*/ l.integer(),
     records: /*#__PURE__*/ l.integer(),
     quota: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    movedTo: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'uri' }),
+    ),
   }),
 )
 

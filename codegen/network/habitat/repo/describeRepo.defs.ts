@@ -54,7 +54,7 @@ type Collection = {
   lastTouched: l.DatetimeString
 
   /**
-   * Who is allowed the whole collection.
+   * Those who are allowed the whole collection, then up to 1,000 who are allowed some of its records.
    */
   grantees: (
     l.$Typed<HabitatGrantee.DidGrantee> | l.$Typed<HabitatGrantee.Clique>

@@ -10,7 +10,9 @@ type $nsid = typeof $nsid
 
 export { $nsid }
 
-export const $params = /*#__PURE__*/ l.params()
+export const $params = /*#__PURE__*/ l.params({
+  keepDeleted: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+})
 
 export type $Params = l.InferOutput<typeof $params>
 
@@ -24,6 +26,8 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   blobs: /*#__PURE__*/ l.integer(),
   permissions: /*#__PURE__*/ l.integer(),
   cliques: /*#__PURE__*/ l.integer(),
+  removed: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+  conflicts: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -32,10 +36,12 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Merge the caller's own export into their account. The whole file is verified before anything changes. */
+/** Merge the caller's own export into their account, with the removals that it carries. The whole file is verified before anything changes. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'InvalidExport',
   'QuotaExceeded',
+  'ImportsDisabled',
+  'ImportTooLarge',
 ])
 
 export { main }

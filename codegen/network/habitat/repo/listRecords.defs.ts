@@ -26,7 +26,7 @@ export const $params = /*#__PURE__*/ l.params({
   limit: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.withDefault(
       /*#__PURE__*/ l.integer({ minimum: 1, maximum: 500 }),
-      50,
+      500,
     ),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),

@@ -18,6 +18,11 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   did: /*#__PURE__*/ l.string({ format: 'did' }),
   version: /*#__PURE__*/ l.string(),
   limits: /*#__PURE__*/ l.ref<Limits>((() => limits) as any),
+  features: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(
+      /*#__PURE__*/ l.string<{ knownValues: ['privateScopes', 'lineage'] }>(),
+    ),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
