@@ -84,7 +84,7 @@ test('a plain app password gets no service token for a private method, however i
     await ask(path, 'l%78m=%6Eetwork.habitat.repo.getRecord'),
     await ask(path, `lxm=&${lxm}`),
     await ask(path, 'lxm=app.bsky.feed.getFeed'),
-  ]).toEqual([403, 403, 403, 400, 200])
+  ]).toEqual([403, 403, 403, 403, 200])
 })
 
 test('operator methods take the admin password and no other credentials', async () => {

@@ -227,6 +227,7 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
     expect((await cli(['doctor'], host.env)).stdout).toContain(
       `missing the bytes of the blob ${cid}`,
     )
+    await owner.pear.uploadBlob(bytesOf('worth keeping'))
   })
 
   test("deleting an account deletes its objects and nobody else's", async () => {
@@ -287,12 +288,15 @@ describe('on S3', () => {
     const blob = await owner.pear.uploadBlob(bytesOf('lost'))
     await owner.pear.createRecord({ collection: newCollection(), record: { blob } })
     const folder = join(hosts.s3.directory, 'to-restore')
-    await cli(['backup', folder], hosts.s3.env)
+    expect(await cli(['backup', folder], hosts.s3.env)).toMatchObject({ code: 0 })
     rmSync(objectsOf(owner)[0])
     await hosts.s3.stop()
-    const { code } = await cli(['db', 'restore', folder], hosts.s3.env)
+    const { code, output } = await cli(['db', 'restore', folder], hosts.s3.env)
     await hosts.s3.start()
-    expect([code, await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))]).toEqual([0, 'lost'])
+    expect([code, await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))], output).toEqual([
+      0,
+      'lost',
+    ])
   })
 })
 

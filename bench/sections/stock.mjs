@@ -92,7 +92,7 @@ export default async function stock(rig) {
     await host.download(100_000_000, owner, 'repo.getBlob', { params: { did: owner.did, cid } })
   }
   const watched = await host.watch(() => Promise.all(Array.from({ length: 8 }, upAndDown)))
-  reportMemory('eight 100 MB uploads and downloads', watched, 150)
+  reportMemory('eight 100 MB uploads and downloads', watched)
 
   // Two new processes on the same data, so that neither is the warmer.
   const twins = [

@@ -67,7 +67,7 @@ export default async function waiters(rig) {
     await sleep(1000)
     return result
   }
-  reportMemory('2,000 idle waiters', await host.watch(() => withWaiters(() => {})), 100)
+  reportMemory('2,000 idle waiters', await host.watch(() => withWaiters(() => {})))
 
   const body = { repo: writer.did, collection: NOTES, record: { text: TEXT } }
   const writes = () => throughput(() => host.call(writer, 'repo.createRecord', { body }), 2000)

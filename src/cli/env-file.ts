@@ -18,6 +18,8 @@ export function parseEnvFile(bytes: Uint8Array, name: string): Record<string, st
     // The environment would end a value at a NUL, in silence.
     if (!variable || line.includes('\0'))
       throw new Error(`${name}, line ${index + 1}: expected NAME=value`)
+    if (text.includes('\ufffd'))
+      throw new Error(`${name}, line ${index + 1}: save the file as UTF-8`)
     const quoted = QUOTED.exec(text)?.[2]
     if (quoted === undefined && /^["'“”‘’]/.test(text)) {
       throw new Error(

@@ -12,6 +12,7 @@ import { deleteSomeEntries } from '../grants/entries.js'
 import { BATCH_ROWS } from '../limits.js'
 import {
   type Clique,
+  type NewClique,
   addMembers,
   cliqueNotFound,
   insertClique,
@@ -56,12 +57,11 @@ const deleteCliqueRow = statement((p: Slots<{ clique: string }>, db) =>
 
 export async function createClique(
   write: OwnerWrite,
-  { scopes }: Caller,
   members: string[],
-  name?: string,
+  details: Pick<NewClique, 'name' | 'madeBy'> = {},
 ): Promise<string> {
   const clique = `clique:${write.owner}/${randomUUID()}`
-  const row = await insertClique(write, { clique, name, madeBy: scopes.app })
+  const row = await insertClique(write, { ...details, clique })
   await addMembers(write, row, members)
   return row.clique
 }
@@ -93,7 +93,9 @@ export class CliqueWriter {
   ) {}
 
   create(caller: Caller, members: string[], name?: string): Promise<string> {
-    return this.ledger.write(caller.did, (write) => createClique(write, caller, members, name))
+    return this.ledger.write(caller.did, (write) =>
+      createClique(write, members, { name, madeBy: caller.scopes.app }),
+    )
   }
 
   addMembers(caller: Caller, clique: string, dids: string[]): Promise<void> {

@@ -134,7 +134,9 @@ async function applyOne(
   for (const blob of one.blobs) await assertReferable(write, blob, caller.scopes.collections)
   await storeRecord(write, { ...one, blobCids: one.blobs.map(({ cid }) => cid) }, old)
   const members = one.grants.map(({ grantee }) => grantee)
-  const clique = one.createGranteesClique ? await createClique(write, caller, members) : undefined
+  const clique = one.createGranteesClique
+    ? await createClique(write, members, { madeBy: caller.scopes.app })
+    : undefined
   await grantOnWrite(
     write,
     caller,
