@@ -23,7 +23,7 @@ export default defineConfig({
     fsModuleCache: false,
     expect: { poll: { timeout: 15_000 } },
     projects: [
-      project('main', ['test/*.test.ts'], 120_000),
+      project('main', ['test/*.test.ts', 'test/!(package|faults)/**/*.test.ts'], 120_000),
       project('package', ['test/package/*.test.ts'], 1_200_000),
       project('faults', ['test/faults/*.test.ts'], 3_600_000),
     ],

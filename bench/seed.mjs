@@ -1,13 +1,13 @@
 // Fills a store through Pear's own writers, which is many times faster than HTTP.
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { Ledger } from '../dist/src/accounts/ledger.js'
-import { createClique } from '../dist/src/cliques/clique-writer.js'
-import { openDatabase } from '../dist/src/db/open.js'
-import { statement } from '../dist/src/db/statement.js'
-import { putEntry } from '../dist/src/grants/entries.js'
-import { cidOfCbor, jsonToCbor } from '../dist/src/records/data-model.js'
-import { storeRecord } from '../dist/src/records/record-rows.js'
+import { Ledger } from '../dist/src/server/store/ledger.js'
+import { createClique } from '../dist/src/server/features/cliques/clique-writer.js'
+import { openDatabase } from '../dist/src/server/store/open.js'
+import { statement } from '../dist/src/server/store/sql/statement.js'
+import { putEntry } from '../dist/src/server/features/grants/entries.js'
+import { cidOfCbor, jsonToCbor } from '../dist/src/server/formats/data-model.js'
+import { storeRecord } from '../dist/src/server/features/records/record-rows.js'
 import { NOTES, TEXT, madeUpDid } from './rig.mjs'
 
 const dropOutbox = statement((_, db) => db.deleteFrom('outbox'))

@@ -1,6 +1,6 @@
 import type { PDS } from '@atproto/pds'
-import { type Pear, install } from './install.js'
-import type { PearOptions } from './settings.js'
+import { type Pear, install } from './server/install.js'
+import type { PearOptions } from './server/settings.js'
 
 export type { Pear, PearOptions }
 

@@ -2,8 +2,8 @@
 // These imports need nothing but Node, so that a broken install cannot take the PDS down.
 import { join } from 'node:path'
 import type { PDS } from '@atproto/pds'
-import { type PdsModule, entryScript, loadPdsFrom } from './host/pds-module.js'
-import { announceFailure, refuseUntilMounted } from './host/unavailable.js'
+import { type PdsModule, entryScript, loadPdsFrom } from './server/host/pds-module.js'
+import { announceFailure, refuseUntilMounted } from './server/host/unavailable.js'
 
 function installOnStart(pdsModule: PdsModule): void {
   const prototype = pdsModule.exports.PDS?.prototype
@@ -11,7 +11,7 @@ function installOnStart(pdsModule: PdsModule): void {
   if (!start)
     throw new Error(`@atproto/pds ${pdsModule.version} lacks PDS.start, which Pear relies on`)
   prototype.start = async function (this: PDS, ...args) {
-    await import('./install.js').then(
+    await import('./server/install.js').then(
       ({ install }) => install(this, undefined, pdsModule),
       failClosed,
     )

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import * as client from 'pear-pds/client'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { readSettings } from '../src/settings.js'
+import { readSettings } from '../src/server/settings.js'
 import {
   bytesOf,
   inMs,

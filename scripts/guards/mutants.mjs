@@ -3,13 +3,13 @@ import { readFileSync } from 'node:fs'
 
 /** Each file with the tests that should notice, the likeliest first. A second word picks by title. */
 const TARGETS = {
-  'src/access/rule.ts': ['permissions', 'histories', 'sync'],
-  'src/auth/authenticator.ts': ['auth', 'oauth', 'markers'],
-  'src/auth/service-tokens.ts': ['auth', 'federation did:web'],
-  'src/auth/signature.ts': ['auth', 'federation did:web'],
-  'src/auth/repo-scopes.ts': ['oauth', 'markers'],
-  'src/auth/marker-scopes.ts': ['markers'],
-  'src/auth/confinement.ts': ['oauth'],
+  'src/server/access/rule.ts': ['grants', 'histories', 'sync'],
+  'src/server/access/callers/authenticator.ts': ['callers', 'repo-scopes', 'marker-scopes'],
+  'src/server/access/callers/service-tokens.ts': ['callers', 'federation did:web'],
+  'src/server/access/callers/signature.ts': ['callers', 'federation did:web'],
+  'src/server/access/callers/repo-scopes.ts': ['repo-scopes', 'marker-scopes'],
+  'src/server/access/callers/marker-scopes.ts': ['marker-scopes'],
+  'src/server/access/callers/confinement.ts': ['repo-scopes'],
 }
 
 const OPERATORS = [
@@ -33,7 +33,7 @@ export function mutants() {
         mutation: { file, start: index, end: index + found.length, text },
         runs: tests
           .map((test) => test.split(' '))
-          .map(([name, title = '.']) => [`test/${name}.test.ts`, '-t', title]),
+          .map(([name, title = '.']) => [`/${name}.test.ts`, '-t', title]),
       })),
     )
   })

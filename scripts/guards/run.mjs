@@ -17,7 +17,7 @@ function guardCase([path, on, off, test, title]) {
   return {
     name: `${file}: ${on}`,
     mutation: { file, start: found.index, end: found.index + found[0].length, text: off },
-    runs: [[`test/${test}.test.ts`, '-t', title]],
+    runs: [[`/${test}.test.ts`, '-t', title]],
   }
 }
 

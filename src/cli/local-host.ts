@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs'
 import type { ServerConfig, ServerSecrets } from '@atproto/pds'
-import type { Database } from '../db/database.js'
-import { openDatabase, sqliteLocation } from '../db/open.js'
-import { messageOf } from '../errors.js'
-import { type Host, createHost } from '../host/host.js'
-import { type PdsModule, findPds } from '../host/pds-module.js'
-import { type Settings, readSettings } from '../settings.js'
+import type { Database } from '../server/store/sql/database.js'
+import { openDatabase, sqliteLocation } from '../server/store/open.js'
+import { messageOf } from '../server/errors.js'
+import { type Host, createHost } from '../server/host/host.js'
+import { type PdsModule, findPds } from '../server/host/pds-module.js'
+import { type Settings, readSettings } from '../server/settings.js'
 
 const REQUIRED = [
   ['PDS_JWT_SECRET'],

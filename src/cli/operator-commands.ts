@@ -2,7 +2,7 @@ import type { network } from '../../codegen/index.js'
 import { Transport, json } from '../client/transport.js'
 import { agentFor, atHost } from './agent.js'
 import { type Command, required } from './command.js'
-import { parseBytes } from '../util/quantities.js'
+import { parseBytes } from '../server/util/quantities.js'
 
 type Flags = Record<string, string | undefined>
 

@@ -1,6 +1,6 @@
 import { parseArgs } from 'node:util'
-import { messageOf } from '../errors.js'
-import { VERSION } from '../package.js'
+import { messageOf } from '../server/errors.js'
+import { VERSION } from '../server/package.js'
 import type { Command } from './command.js'
 import { loadEnvFile } from './env-file.js'
 import { doctor, serve } from './host-commands.js'

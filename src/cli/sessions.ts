@@ -2,7 +2,7 @@ import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { PearClient } from '../client/index.js'
 import { errorOf, isPearError } from '../client/transport.js'
-import { accountName } from '../wire/account-names.js'
+import { accountName } from '../protocol/account-names.js'
 import { agentFor, atHost } from './agent.js'
 import { withTidyUp } from './command.js'
 

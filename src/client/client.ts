@@ -1,9 +1,9 @@
-import { cliqueOwner, splitRecordUri, toGrantee } from '../wire/ids.js'
+import { cliqueOwner, splitRecordUri, toGrantee } from '../protocol/ids.js'
 import { changesThroughProxy, listThroughProxy } from './proxied-reads.js'
 import { Replica, type ReplicaOptions } from './replica.js'
 import { type AgentLike, PearError, Transport, errorOf, isPearError, json } from './transport.js'
 import type * as T from './types.js'
-import { accountNames } from '../wire/account-names.js'
+import { accountNames } from '../protocol/account-names.js'
 
 export interface PearClientOptions {
   /** Whose records to list when a call names no subjects, on a PDS without Pear. That has no inbox. */

@@ -1,8 +1,8 @@
 export { lexicons } from '../../codegen/documents.js'
-export { type Grantee, type RecordKey, recordUri, splitRecordUri } from '../wire/ids.js'
-export { type Ability, type ScopeRequest, scopeFor } from '../wire/scopes.js'
-export { type PrivateScopeRequest, privateScopeFor } from '../wire/private-scopes.js'
-export { accountName, accountNames } from '../wire/account-names.js'
+export { type Grantee, type RecordKey, recordUri, splitRecordUri } from '../protocol/ids.js'
+export { type Ability, type ScopeRequest, scopeFor } from '../protocol/scopes.js'
+export { type PrivateScopeRequest, privateScopeFor } from '../protocol/private-scopes.js'
+export { accountName, accountNames } from '../protocol/account-names.js'
 export { type PearClientOptions, PearClient } from './client.js'
 export { indexedDbStore } from './indexed-db.js'
 export type {

@@ -1,5 +1,5 @@
 // On a PDS without Pear, the client does what Pear would: it asks each owner and merges.
-import { compareText, listCursor, mergePages, positionOfUri } from '../wire/list-order.js'
+import { compareText, listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
 import { PearError, type Transport, isPearError, json } from './transport.js'
 import type { Change, ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
 

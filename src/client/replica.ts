@@ -1,4 +1,4 @@
-import { compareListed, positionOfUri } from '../wire/list-order.js'
+import { compareListed, positionOfUri } from '../protocol/list-order.js'
 import { isPearError } from './transport.js'
 import type { Change, ChangePage, ChangesParams, PrivateRecord } from './types.js'
 

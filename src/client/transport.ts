@@ -1,5 +1,5 @@
 import { isCid, toBase64 } from '@atproto/lex-data'
-import { accountName } from '../wire/account-names.js'
+import { accountName } from '../protocol/account-names.js'
 
 /** What the client needs of an @atproto/api `Agent` or `AtpAgent`. */
 export interface AgentLike {

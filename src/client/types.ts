@@ -1,6 +1,6 @@
 import type { network } from '../../codegen/index.js'
-import type { Grantee } from '../wire/ids.js'
-import type { Plain } from '../wire/plain.js'
+import type { Grantee } from '../protocol/ids.js'
+import type { Plain } from '../protocol/plain.js'
 
 /** A record's value, as JSON: bytes are `{ $bytes }`, links `{ $link }`, and blobs `BlobJson`. */
 export type RecordValue = Record<string, unknown>

@@ -1,6 +1,6 @@
 import type { Clique } from 'pear-pds/client'
 import type { JSX } from 'preact'
-import { cliqueOwner, isClique } from '../wire/ids.js'
+import { cliqueOwner, isClique } from '../protocol/ids.js'
 import { identify } from './identities.js'
 import { useLoad } from './loading.js'
 import { type User, useUser } from './session.js'

@@ -2,7 +2,7 @@ import { BrowserOAuthClient, type OAuthSession } from '@atproto/oauth-client-bro
 import type { PearClient } from 'pear-pds/client'
 import { createContext } from 'preact'
 import { useContext } from 'preact/hooks'
-import { consoleClientMetadata } from '../wire/console-client.js'
+import { consoleClientMetadata } from '../protocol/console-client.js'
 import { identify } from './identities.js'
 
 type ClientOptions = ConstructorParameters<typeof BrowserOAuthClient>[0]

@@ -1,7 +1,7 @@
 import type { Permission, PermissionCheck } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
-import { isClique } from '../wire/ids.js'
+import { isClique } from '../protocol/ids.js'
 import { ActionButton, ActionForm, HandleField } from './actions.js'
 import { didsOf } from './identities.js'
 import { List, useLoad } from './loading.js'

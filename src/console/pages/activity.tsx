@@ -1,6 +1,6 @@
 import type { AccessEvent } from 'pear-pds/client'
 import type { JSX } from 'preact'
-import { isClique } from '../../wire/ids.js'
+import { isClique } from '../../protocol/ids.js'
 import { List } from '../loading.js'
 import { GranteeName, Handle, formatTime, href } from '../names.js'
 import { useUser } from '../session.js'

@@ -1,6 +1,6 @@
 import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
-import { cliqueOwner } from '../../wire/ids.js'
+import { cliqueOwner } from '../../protocol/ids.js'
 import { ActionButton, ActionForm, HandleField } from '../actions.js'
 import { didsOf } from '../identities.js'
 import { List } from '../loading.js'

@@ -1,0 +1,18 @@
+import { network } from '../../../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { parseClique, parseDid } from '../../../formats/identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.clique.isMember.main,
+  access: 'readers',
+  async handle({ caller, params }, { cliqueReader }) {
+    const did = parseDid(params.did)
+    const others = params.others?.map(parseDid)
+    const query = { clique: parseClique(params.clique), collections: params.collections }
+    const members = await cliqueReader.findMembers(caller, query, did, others)
+    return {
+      found: members.includes(did),
+      othersFound: others?.filter((other) => members.includes(other)),
+    }
+  },
+})

@@ -1,0 +1,12 @@
+import { network } from '../../../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { parseDid } from '../../../formats/identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.inbox.setMuted.main,
+  access: 'activeOwner',
+  writePoints: () => 1,
+  async handle({ caller, input }, { inboxWriter }) {
+    await inboxWriter.setMuted(caller, parseDid(input.did), input.muted)
+  },
+})

@@ -1,0 +1,16 @@
+import { network } from '../../../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { parseDid } from '../../../formats/identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.operator.listUsage.main,
+  access: 'operator',
+  async handle({ params }, { operator }) {
+    const { items, cursor } = await operator.usage(
+      params.did && parseDid(params.did),
+      params.limit,
+      params.cursor,
+    )
+    return { accounts: items, cursor }
+  },
+})

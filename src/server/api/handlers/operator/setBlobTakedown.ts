@@ -1,0 +1,11 @@
+import { network } from '../../../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { parseDid } from '../../../formats/identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.operator.setBlobTakedown.main,
+  access: 'operator',
+  async handle({ input }, { operator }) {
+    await operator.setBlobTakedown(parseDid(input.did), input.cid, input.applied)
+  },
+})

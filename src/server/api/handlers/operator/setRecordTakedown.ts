@@ -1,0 +1,17 @@
+import { network } from '../../../../../codegen/index.js'
+import { invalid } from '../../../errors.js'
+import { defineMethod } from '../../http/method.js'
+import { splitRecordUri } from '../../../../protocol/ids.js'
+
+export default defineMethod({
+  schema: network.habitat.operator.setRecordTakedown.main,
+  access: 'operator',
+  async handle({ input }, { directory, operator }) {
+    const key = /^[!-~]+$/.test(input.uri) && splitRecordUri(input.uri)
+    if (!key) throw invalid('A record URI has the form habitat://<did>/<collection>/<rkey>')
+    await operator.setRecordTakedown(
+      { ...key, owner: await directory.resolveRepo(key.owner) },
+      input.applied,
+    )
+  },
+})

@@ -1,0 +1,18 @@
+import { network } from '../../../../../codegen/index.js'
+import { parseMicros } from '../../../formats/identifiers.js'
+import { parseGrantChange } from '../../shapes.js'
+import { defineMethod } from '../../http/method.js'
+import { invalid } from '../../../errors.js'
+
+export default defineMethod({
+  schema: network.habitat.permissions.addPermission.main,
+  access: 'activeOwner',
+  writePoints: () => 1,
+  async handle({ caller, input }, { grantWriter }) {
+    if (input.grantees?.some((grantee) => grantee.expiresAt)) {
+      throw invalid('Here expiresAt goes beside the grantees, and not in one')
+    }
+    const expiresAt = input.expiresAt && Math.floor(parseMicros(input.expiresAt) / 1000)
+    await grantWriter.add(caller, { ...parseGrantChange(input), expiresAt })
+  },
+})

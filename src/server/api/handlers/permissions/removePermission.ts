@@ -1,0 +1,11 @@
+import { network } from '../../../../../codegen/index.js'
+import { parseGrantChange } from '../../shapes.js'
+import { defineMethod } from '../../http/method.js'
+
+export default defineMethod({
+  schema: network.habitat.permissions.removePermission.main,
+  access: 'activeOwner',
+  async handle({ caller, input }, { grantWriter }) {
+    await grantWriter.remove(caller, parseGrantChange(input))
+  },
+})

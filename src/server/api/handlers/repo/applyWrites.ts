@@ -1,0 +1,29 @@
+import { network } from '../../../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import type { RecordWrite } from '../../../features/records/record-writer.js'
+
+const POINTS = { create: 3, put: 2, delete: 1 }
+
+function toRecordWrite(
+  write: network.habitat.repo.applyWrites.$InputBody['writes'][number],
+): RecordWrite {
+  switch (write.$type) {
+    case 'network.habitat.repo.applyWrites#create':
+      return { ...write, action: 'create', swapRecord: undefined }
+    case 'network.habitat.repo.applyWrites#update':
+      return { ...write, action: 'put', createGranteesClique: false }
+    case 'network.habitat.repo.applyWrites#delete':
+      return { ...write, action: 'delete' }
+  }
+}
+
+export default defineMethod({
+  schema: network.habitat.repo.applyWrites.main,
+  access: 'activeOwner',
+  writePoints: ({ writes }) =>
+    writes.reduce((sum, write) => sum + POINTS[toRecordWrite(write).action], 0),
+  async handle({ caller, input }, { directory, recordWriter }) {
+    await directory.assertOwnRepo(caller, input.repo)
+    return { results: await recordWriter.apply(caller, input.writes.map(toRecordWrite)) }
+  },
+})

@@ -1,0 +1,13 @@
+import { network } from '../../../../../codegen/index.js'
+import { defineMethod } from '../../http/method.js'
+import { sendBlob } from '../../http/send-blob.js'
+import { parseDid } from '../../../formats/identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.repo.getBlob.main,
+  access: 'readers',
+  async handle({ caller, params, req, res }, { blobReader }) {
+    const query = { owner: parseDid(params.did), cid: params.cid, collections: params.collections }
+    await sendBlob(req, res, await blobReader.get(caller, query))
+  },
+})

@@ -1,0 +1,14 @@
+import { network } from '../../../../../codegen/index.js'
+import { recordJson } from '../../shapes.js'
+import { defineMethod } from '../../http/method.js'
+import { parseCollection } from '../../../formats/identifiers.js'
+
+export default defineMethod({
+  schema: network.habitat.repo.getRecord.main,
+  access: 'readers',
+  async handle({ caller, params }, { directory, recordReader }) {
+    const collection = parseCollection(params.collection)
+    const key = { owner: await directory.resolveRepo(params.repo), collection, rkey: params.rkey }
+    return recordJson(await recordReader.get(caller, key, params.includePermissions), 'record')
+  },
+})

@@ -1,0 +1,36 @@
+import { isValidDid, isValidRecordKey } from '@atproto/syntax'
+import { network } from '../../../../../codegen/index.js'
+import { ifAny, recordJson } from '../../shapes.js'
+import { invalidCursor } from '../../../errors.js'
+import { defineMethod } from '../../http/method.js'
+import { RawJson } from '../../http/respond.js'
+import { parseCollection, parseMicros } from '../../../formats/identifiers.js'
+import { listCursor } from '../../../../protocol/list-order.js'
+
+function parsePosition(cursor: string): { rkey: string; owner: string } {
+  const [rkey = '', owner = '', extra] = cursor.split('/')
+  if (!isValidRecordKey(rkey) || !isValidDid(owner) || extra !== undefined) throw invalidCursor()
+  return { rkey, owner }
+}
+
+export default defineMethod({
+  schema: network.habitat.repo.listRecords.main,
+  access: 'readers',
+  async handle({ caller, params }, { recordReader }) {
+    const { records, hasMore, unreachable } = await recordReader.list(caller, params.subjects, {
+      collection: parseCollection(params.collection),
+      limit: params.limit,
+      reverse: params.reverse,
+      includePermissions: params.includePermissions,
+      after: params.cursor === undefined ? undefined : parsePosition(params.cursor),
+      since: params.since && parseMicros(params.since),
+    })
+    const cursor = hasMore ? listCursor(records.at(-1)!) : undefined
+    const listed = records.map((record) => recordJson(record, 'listed'))
+    return RawJson.with(
+      { cursor, unreachable: ifAny(unreachable) },
+      'records',
+      RawJson.list(listed),
+    )
+  },
+})

@@ -1,0 +1,79 @@
+// Reads a call's parameters and JSON input as real apps send them, and checks them by the lexicon.
+import type { IncomingMessage } from 'node:http'
+import { type JsonValue, jsonToLex } from '@atproto/lex-json'
+import { l } from '@atproto/lex-schema'
+import type { Directory } from '../../peers/directory.js'
+import { invalid, messageOf } from '../../errors.js'
+import { isObject, resolveAccountFields } from './account-fields.js'
+import { readJsonBody } from './request-body.js'
+
+type Fields = Record<string, unknown>
+type Schema = l.Query | l.Procedure
+
+// Forms and Go clients send these for "none". An empty swapRecord or expiresAt is still refused,
+// since dropping one would drop a condition.
+const BLANKS: Fields = { rkey: '', grantees: null, members: null, validate: null }
+
+export function queryOf({ url = '' }: IncomingMessage): URLSearchParams {
+  const start = url.indexOf('?')
+  return new URLSearchParams(start < 0 ? '' : url.slice(start + 1))
+}
+
+export async function readParams(
+  schema: Schema,
+  req: IncomingMessage,
+  directory: Directory,
+): Promise<Fields> {
+  const query = queryOf(req)
+  const fields: Fields = {}
+  for (const name of Object.keys(schema.parameters.shape)) {
+    const values = query.getAll(name).filter(Boolean)
+    if (values.length > 0) fields[name] = name === 'did' && values.length === 1 ? values[0] : values
+  }
+  await resolveAccountFields(fields, directory)
+  const pairs = Object.entries(fields).flatMap(([name, values]) =>
+    [values].flat().map((value) => [name, value] as [string, string]),
+  )
+  try {
+    return narrowed(schema, Object.keys(fields)).fromURLSearchParams(pairs)
+  } catch (error) {
+    throw invalid(`Invalid ${schema.nsid} params: ${messageOf(error)}`)
+  }
+}
+
+export async function readJsonInput(
+  schema: l.Validator,
+  req: IncomingMessage,
+  directory: Directory,
+): Promise<unknown> {
+  const fields = await readJsonBody(req)
+  const holders = [fields, ...(Array.isArray(fields.writes) ? fields.writes : [])].filter(isObject)
+  for (const [name, blank] of Object.entries(BLANKS)) {
+    const field = (schema as l.ObjectSchema).shape[name]
+    if (field && !(field instanceof l.OptionalSchema)) continue
+    for (const holder of holders) if (holder[name] === blank) delete holder[name]
+  }
+  await resolveAccountFields(fields, directory)
+  try {
+    return (schema as l.Schema).parse(jsonToLex(fields as JsonValue))
+  } catch (error) {
+    throw invalid(messageOf(error))
+  }
+}
+
+const narrowedSchemas = new Map<string, l.ParamsSchema>()
+
+/** Without the optional parameters that are absent. The library builds an error for each of those. */
+function narrowed({ nsid, parameters }: Schema, present: string[]): l.ParamsSchema {
+  const key = `${nsid} ${present}`
+  let schema = narrowedSchemas.get(key)
+  if (!schema) {
+    const isNeeded = ([name, field]: [string, l.Validator]): boolean =>
+      present.includes(name) ||
+      !(field instanceof l.OptionalSchema) ||
+      field.validator instanceof l.WithDefaultSchema
+    const shape = Object.entries(parameters.shape as Record<string, l.Validator>).filter(isNeeded)
+    narrowedSchemas.set(key, (schema = l.params(Object.fromEntries(shape) as l.ParamsShape)))
+  }
+  return schema
+}

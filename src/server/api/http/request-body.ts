@@ -1,0 +1,93 @@
+import type { IncomingMessage } from 'node:http'
+import { type Readable, type Transform, finished } from 'node:stream'
+import { createBrotliDecompress, createGunzip, createInflate } from 'node:zlib'
+import { XRPCError } from '@atproto/xrpc-server'
+import { invalid } from '../../errors.js'
+import { LIMITS } from '../../limits.js'
+import { checkDataModel } from '../../formats/data-model.js'
+
+const DECODERS = new Map<string, () => Transform>([
+  ['gzip', createGunzip],
+  ['x-gzip', createGunzip],
+  ['deflate', createInflate],
+  ['br', createBrotliDecompress],
+])
+const MOST_ENCODINGS = 3
+// The deepest record of any input is `writes[i].record`.
+const ENVELOPE_DEPTH = 3
+// After JSON's own type, these are what fetch and curl send when they are not told one.
+const JSON_TYPES = ['application/json', 'text/plain', 'application/x-www-form-urlencoded', '']
+
+export function mediaTypeOf(req: IncomingMessage): string {
+  return (req.headers['content-type'] ?? '').split(';')[0]!.trim().toLowerCase()
+}
+
+/** The body's size as the sender states it, or 0 if that says nothing of the decoded bytes. */
+export function declaredSizeOf({ headers }: IncomingMessage): number {
+  return headers['content-encoding'] ? 0 : Number(headers['content-length'] ?? 0)
+}
+
+/**
+ * The decoded bytes of a body. No stream exists before the first read, so none can fail unheard.
+ * Stopping early leaves the socket open, so that a refusal can still be sent.
+ */
+export async function* requestBody(req: IncomingMessage): AsyncGenerator<Buffer, void> {
+  const decoders = decodersFor(req).map((create) => create())
+  let source: Readable = req
+  for (const decoder of decoders) {
+    finished(source, { writable: false }, (error) => error && decoder.destroy(error))
+    source = source.pipe(decoder.on('error', () => undefined))
+  }
+  try {
+    yield* source.iterator({ destroyOnReturn: false })
+  } catch {
+    throw invalid('The body was cut short or badly encoded', 'UploadIncomplete')
+  } finally {
+    req.unpipe()
+    for (const decoder of decoders) decoder.destroy()
+  }
+}
+
+export async function readJsonBody(req: IncomingMessage): Promise<Record<string, unknown>> {
+  if (!JSON_TYPES.includes(mediaTypeOf(req))) throw invalid('The body must be application/json')
+  const assertFits = (size: number): void => {
+    if (size <= LIMITS.jsonBytes) return
+    throw new XRPCError(413, `A JSON body holds at most ${LIMITS.jsonBytes} bytes`)
+  }
+  assertFits(declaredSizeOf(req))
+  const chunks: Buffer[] = []
+  let size = 0
+  for await (const chunk of requestBody(req)) {
+    assertFits((size += chunk.length))
+    chunks.push(chunk)
+  }
+  const body = size === 0 ? {} : parseObject(Buffer.concat(chunks))
+  if (!body) throw invalid('The body is not a JSON object in UTF-8')
+  checkDataModel(body, '', ENVELOPE_DEPTH)
+  return body
+}
+
+const utf8 = new TextDecoder('utf-8', { fatal: true })
+
+function parseObject(bytes: Buffer): Record<string, unknown> | undefined {
+  try {
+    const value = JSON.parse(utf8.decode(bytes))
+    return typeof value === 'object' && !Array.isArray(value) ? value : undefined
+  } catch {
+    return undefined
+  }
+}
+
+function decodersFor({ headers }: IncomingMessage): (() => Transform)[] {
+  const names = (headers['content-encoding'] ?? '')
+    .split(',')
+    .map((name) => name.trim().toLowerCase())
+    .filter((name) => name !== '' && name !== 'identity')
+  if (names.length > MOST_ENCODINGS || !names.every((name) => DECODERS.has(name))) {
+    throw new XRPCError(
+      415,
+      `Content-Encoding takes up to ${MOST_ENCODINGS} of gzip, deflate and br`,
+    )
+  }
+  return names.reverse().map((name) => DECODERS.get(name)!)
+}

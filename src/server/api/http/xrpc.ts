@@ -1,0 +1,86 @@
+import type { Request, Response } from 'express'
+import type { Caller } from '../../access/callers/caller.js'
+import { invalid } from '../../errors.js'
+import type { Host } from '../../host/host.js'
+import type { Services } from '../../services.js'
+import { readJsonInput, readParams } from './inputs.js'
+import type { Call, Method } from './method.js'
+import { requestBody } from './request-body.js'
+import { sendJson } from './respond.js'
+
+type AnyCall = Call<Method['schema'], Method['access']>
+
+/**
+ * Takes a call from its request to its answer. Not through xrpc-server's routes, whose decoding
+ * streams can fail before a handler listens, and that ends the process.
+ */
+export class XrpcMethods {
+  constructor(
+    private readonly services: Services,
+    private readonly host: Pick<Host, 'credentials' | 'rateLimits'>,
+  ) {}
+
+  async call(method: Method, req: Request, res: Response): Promise<void> {
+    const { services, host } = this
+    const { schema, writePoints } = method
+    await host.rateLimits?.countRequest(req, res)
+    const caller = await this.#authenticate(method, req, res)
+    assertHttpMethod(req, schema.type === 'query' ? 'GET' : 'POST')
+    const params = await readParams(schema, req, services.directory)
+    const payload = 'input' in schema ? schema.input : undefined
+    const bytes = payload?.encoding && !payload.schema ? requestBody(req) : undefined
+    const input = payload?.schema
+      ? await readJsonInput(payload.schema, req, services.directory)
+      : bytes
+    if (caller && writePoints) {
+      await host.rateLimits?.countWrite(req, res, caller.did, writePoints(input as never))
+    }
+    let signal: AbortSignal | undefined
+    const call = {
+      caller,
+      params,
+      input,
+      req,
+      res,
+      get signal() {
+        return (signal ??= abortedOnHangUp(res))
+      },
+    }
+    try {
+      const output: unknown = await method.handle(call as AnyCall, services)
+      if (output !== undefined) sendJson(res, output)
+      else if (!res.headersSent) res.end()
+    } catch (error) {
+      if (!signal?.aborted) throw error
+    } finally {
+      // Not awaited: a read that is under way lasts until the client sends more.
+      bytes?.return().then(
+        () => req.resume(),
+        () => undefined,
+      )
+    }
+  }
+
+  async #authenticate(
+    { schema, access }: Method,
+    req: Request,
+    res: Response,
+  ): Promise<Caller | undefined> {
+    if (access === 'anyone') return undefined
+    if (access === 'operator') return void (await this.host.credentials.operator(req, res))
+    return this.services.authenticator.caller(req, res, schema.nsid, access)
+  }
+}
+
+function assertHttpMethod({ method }: Request, expected: 'GET' | 'POST'): void {
+  if (method === expected || (method === 'HEAD' && expected === 'GET')) return
+  throw invalid(`Incorrect HTTP method (${method}) expected ${expected}`)
+}
+
+function abortedOnHangUp(res: Response): AbortSignal {
+  const controller = new AbortController()
+  const onClose = (): void => void (res.writableFinished || res.headersSent || controller.abort())
+  if (res.destroyed) onClose()
+  else res.once('close', onClose)
+  return controller.signal
+}

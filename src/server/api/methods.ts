@@ -1,0 +1,70 @@
+import type { Method } from './http/method.js'
+import addMembers from './handlers/clique/addMembers.js'
+import createClique from './handlers/clique/createClique.js'
+import deleteClique from './handlers/clique/deleteClique.js'
+import getMembers from './handlers/clique/getMembers.js'
+import isMember from './handlers/clique/isMember.js'
+import listCliques from './handlers/clique/listCliques.js'
+import removeMembers from './handlers/clique/removeMembers.js'
+import listShares from './handlers/inbox/listShares.js'
+import setMuted from './handlers/inbox/setMuted.js'
+import notifyOfUpdate from './handlers/internal/notifyOfUpdate.js'
+import listUsage from './handlers/operator/listUsage.js'
+import setBlobTakedown from './handlers/operator/setBlobTakedown.js'
+import setQuota from './handlers/operator/setQuota.js'
+import setRecordTakedown from './handlers/operator/setRecordTakedown.js'
+import addPermission from './handlers/permissions/addPermission.js'
+import checkPermission from './handlers/permissions/checkPermission.js'
+import listAccessLog from './handlers/permissions/listAccessLog.js'
+import listPermissions from './handlers/permissions/listPermissions.js'
+import removePermission from './handlers/permissions/removePermission.js'
+import applyWrites from './handlers/repo/applyWrites.js'
+import createRecord from './handlers/repo/createRecord.js'
+import deleteRecord from './handlers/repo/deleteRecord.js'
+import describeRepo from './handlers/repo/describeRepo.js'
+import exportRepo from './handlers/repo/exportRepo.js'
+import getBlob from './handlers/repo/getBlob.js'
+import getBlobUrl from './handlers/repo/getBlobUrl.js'
+import getRecord from './handlers/repo/getRecord.js'
+import importRepo from './handlers/repo/importRepo.js'
+import listRecords from './handlers/repo/listRecords.js'
+import putRecord from './handlers/repo/putRecord.js'
+import uploadBlob from './handlers/repo/uploadBlob.js'
+import describeServer from './handlers/server/describeServer.js'
+import listChanges from './handlers/sync/listChanges.js'
+
+export const METHODS: Method[] = [
+  addMembers,
+  createClique,
+  deleteClique,
+  getMembers,
+  isMember,
+  listCliques,
+  removeMembers,
+  listShares,
+  setMuted,
+  notifyOfUpdate,
+  listUsage,
+  setBlobTakedown,
+  setQuota,
+  setRecordTakedown,
+  addPermission,
+  checkPermission,
+  listAccessLog,
+  listPermissions,
+  removePermission,
+  applyWrites,
+  createRecord,
+  deleteRecord,
+  describeRepo,
+  exportRepo,
+  getBlob,
+  getBlobUrl,
+  getRecord,
+  importRepo,
+  listRecords,
+  putRecord,
+  uploadBlob,
+  describeServer,
+  listChanges,
+]

@@ -1,0 +1,47 @@
+import type { network } from '../../../codegen/index.js'
+import { invalid } from '../errors.js'
+import type { Entry, Grant } from '../features/grants/entries.js'
+import type { GrantChange } from '../features/grants/grant-writer.js'
+import { RawJson } from './http/respond.js'
+import { formatMicros, parseCollection, parseEntryKey, parseGrantees } from '../formats/identifiers.js'
+import type { ReadableRecord } from '../features/records/record-query.js'
+import { recordUri, toGrantee } from '../../protocol/ids.js'
+import type { Plain } from '../../protocol/plain.js'
+
+/** Written out by hand, since this runs for every listed record. No identifier or time needs escaping. */
+export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'change'): RawJson {
+  const { owner, cid, json, updatedAt, grantees } = record
+  let text = `{"uri":"${recordUri(record)}","cid":"${cid}","value":${json}`
+  if (as === 'listed') text += `,"updatedAt":"${formatMicros(updatedAt)}"`
+  if (as === 'change') text += `,"action":"put","did":"${owner}"`
+  if (grantees) text += `,"permissions":${JSON.stringify(grantees.map(granteeOf))}`
+  return new RawJson(`${text}}`)
+}
+
+function granteeOf({ grantee, expiresAt }: Grant): object {
+  return { ...toGrantee(grantee), expiresAt: expiresAt && new Date(expiresAt).toISOString() }
+}
+
+export function permissionOf(entry: Entry): Plain<network.habitat.permissions.defs.Permission> {
+  const { grantee, collection, rkey, effect, expires_at } = entry
+  const expiresAt = expires_at === null ? undefined : new Date(expires_at).toISOString()
+  return { grantee, collection, rkey, effect, expiresAt }
+}
+
+export function parseGrantChange(
+  input: network.habitat.permissions.removePermission.$InputBody,
+): GrantChange {
+  const { grantee, grantees, effect = 'allow' } = input
+  if ((grantee === undefined) === (grantees === undefined))
+    throw invalid('Give either grantees or grantee')
+  return {
+    collection: parseCollection(input.collection),
+    rkey: parseEntryKey(input.rkey),
+    grantees: parseGrantees(grantees ?? [grantee!]),
+    effect,
+  }
+}
+
+export function ifAny<T>(items: T[]): T[] | undefined {
+  return items.length > 0 ? items : undefined
+}

@@ -1,0 +1,76 @@
+import { hash } from 'node:crypto'
+import { selectAccount } from '../../store/ledger.js'
+import type { Database } from '../../store/sql/database.js'
+import type { Logger } from '../../host/host.js'
+import { BATCH_ROWS } from '../../limits.js'
+import { BoundedMap } from '../../util/bounded-map.js'
+import { Repeater } from '../../util/repeater.js'
+import { type RecordKey, collectionUri, recordUri } from '../../../protocol/ids.js'
+import { type AccessEvent, insertEvent } from './events.js'
+
+const FLUSH_MS = 1000
+const MOST_UNSAVED = 100_000
+const HOUR_MS = 3_600_000
+
+/** Notes reads by others in memory and saves them later, so that no read waits for the disk. */
+export class ReadLog {
+  readonly #seen = new BoundedMap<string, true>(100_000)
+  readonly #unsaved: AccessEvent[] = []
+  readonly #saver: Repeater
+
+  constructor(
+    private readonly db: Database,
+    log: Logger,
+  ) {
+    const onError = (err: unknown): void => log.error({ err }, 'cannot save the access log')
+    this.#saver = new Repeater(() => this.#save(), FLUSH_MS, onError)
+    void this.#saver.run()
+  }
+
+  noteRead(actor: string, action: 'read' | 'readBlob', key: RecordKey): void {
+    this.#note(actor, action, key.owner, key.collection, recordUri(key))
+  }
+
+  noteList(actor: string, owners: Iterable<string>, collection: string): void {
+    for (const owner of new Set(owners)) {
+      this.#note(actor, 'list', owner, collection, collectionUri(owner, collection))
+    }
+  }
+
+  flush(): Promise<void> {
+    return this.#saver.run()
+  }
+
+  async close(): Promise<void> {
+    await this.flush()
+    await this.#saver.stop()
+  }
+
+  #note(actor: string, action: string, owner: string, collection: string, uri: string): void {
+    const at = Date.now()
+    const key = `${Math.floor(at / HOUR_MS)} ${actor} ${action} ${uri}`
+    if (actor === owner || this.#seen.has(key) || this.#unsaved.length >= MOST_UNSAVED) return
+    this.#seen.set(key, true)
+    // Every process derives the same id, so the store merges what they each saw.
+    const id = hash('sha256', key, 'base64url').slice(0, 16)
+    this.#unsaved.push({ owner, at, id, actor, action, collection, uri, subject: null, is_read: 1 })
+  }
+
+  async #save(): Promise<void> {
+    for (let left = this.#unsaved.length; left > 0; left -= BATCH_ROWS) {
+      const batch = this.#unsaved.slice(0, BATCH_ROWS)
+      const byOwner = Map.groupBy(batch, ({ owner }) => owner)
+      await this.db.write(
+        async (tx) => {
+          for (const owner of [...byOwner.keys()].sort()) {
+            await tx.lock(owner)
+            if ((await tx.first(selectAccount, { owner }))?.erasing !== 0) continue
+            for (const event of byOwner.get(owner) ?? []) await tx.run(insertEvent, event)
+          }
+        },
+        { durable: false },
+      )
+      this.#unsaved.splice(0, batch.length)
+    }
+  }
+}

@@ -1,0 +1,108 @@
+import type { Readable } from 'node:stream'
+import { sql } from 'kysely'
+import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
+import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
+import type { Directory } from '../../peers/directory.js'
+import type { ReadLog } from '../audit/read-log.js'
+import type { Caller } from '../../access/callers/caller.js'
+import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
+import { withinScope } from '../../access/callers/scopes.js'
+import type { Reader } from '../../store/sql/database.js'
+import { type Slots, lookUp, matches, statement } from '../../store/sql/statement.js'
+import { denied } from '../../errors.js'
+import type { RemoteBlobs } from './remote-blobs.js'
+import type { BlobStorage, ByteRange } from '../../host/blob-storage.js'
+import { type BlobKey, type BlobRow, blobNotFound, findOwnBlob } from './blob-rows.js'
+import { blobStoreFailure } from './loose-objects.js'
+
+export interface BlobQuery extends BlobKey {
+  /** Count only references from these collections. */
+  collections?: string[]
+}
+
+/** A blob that has passed the access rule. */
+export interface ReadableBlob {
+  cid: string
+  mimeType: string
+  size: number
+  open(range?: ByteRange): Promise<Readable>
+}
+
+type Reference = { collection: string; rkey: string }
+
+const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinement>, _, dialect) => {
+  const target = {
+    owner: p.owner,
+    collection: sql<string>`ref.collection`,
+    rkey: sql<string>`ref.rkey`,
+  }
+  const isReferrer = sql`r.owner = ref.owner and r.collection = ref.collection and r.rkey = ref.rkey`
+  return sql<BlobRow & Reference>`
+    select b.*, ref.collection, ref.rkey
+    from blob b cross join blob_ref ref ${lookUp('record r', isReferrer, dialect)}
+    where b.owner = ${p.owner} and b.cid = ${p.cid} and b.taken_down = 0
+      and ref.owner = b.owner and ref.cid = b.cid and ${confinedTo(p, target.collection, dialect)}
+      and r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}
+    limit 1`
+})
+const selectForeignGrants = statement((p: Slots<BlobKey>, _, dialect) => {
+  const references = sql`from blob_ref where ${matches(p, 'owner', 'cid')}`
+  const keys = sql`select collection, rkey ${references} union select collection, '' ${references}`
+  return foreignGrantsAt(p.owner, keys, dialect)
+})
+
+/** Narrows a query to the collections that the caller's app may touch. */
+export function confineQuery({ scopes }: Caller, query: BlobQuery): BlobQuery {
+  return { ...query, collections: withinScope(scopes.collections, query.collections) }
+}
+
+export class BlobReader {
+  constructor(
+    private readonly db: Reader,
+    private readonly storage: BlobStorage,
+    private readonly directory: Directory,
+    private readonly viewpoints: Viewpoints,
+    private readonly remote: RemoteBlobs,
+    private readonly readLog: ReadLog,
+  ) {}
+
+  async get(caller: Caller, asked: BlobQuery): Promise<ReadableBlob> {
+    const query = confineQuery(caller, asked)
+    const { owner, cid } = query
+    if ((await this.directory.route(caller, owner)) === 'elsewhere') {
+      return this.remote.get(caller.did, query)
+    }
+    const blob =
+      caller.did === owner ? await this.#asOwner(query) : await this.#asReader(caller.did, query)
+    const open = (range?: ByteRange): Promise<Readable> =>
+      this.storage
+        .read(owner, blob.storage_key, range)
+        .catch((error) => Promise.reject(blobStoreFailure(error)))
+    return { cid, mimeType: blob.mime_type, size: blob.size, open }
+  }
+
+  async #asOwner({ owner, cid, collections }: BlobQuery): Promise<BlobRow> {
+    const blob = await findOwnBlob(this.db, { owner, cid }, collections)
+    if (!blob) throw blobNotFound(cid)
+    return blob
+  }
+
+  async #asReader(reader: string, { owner, cid, collections }: BlobQuery): Promise<BlobRow> {
+    const { blob } = await this.viewpoints.read(
+      reader,
+      async (viewpoint) => {
+        const found = await this.db.first(selectThroughRecord, {
+          owner,
+          cid,
+          ...viewpoint,
+          ...confinement(collections),
+        })
+        return { allowed: found !== undefined, blob: found }
+      },
+      () => this.db.all(selectForeignGrants, { owner, cid }),
+    )
+    if (!blob) throw denied()
+    this.readLog.noteRead(reader, 'readBlob', blob)
+    return blob
+  }
+}

@@ -1,0 +1,134 @@
+import { sql } from 'kysely'
+import { isCliqueOf } from '../../access/shares.js'
+import type { Directory } from '../../peers/directory.js'
+import type { Caller } from '../../access/callers/caller.js'
+import type { Database, Reader } from '../../store/sql/database.js'
+import { via } from '../../store/sql/indexes.js'
+import { type Slots, int, itemsOf, lookUp, matches, statement, text } from '../../store/sql/statement.js'
+import { denied } from '../../errors.js'
+import type { CliqueQuery, RemoteCliques } from './remote-cliques.js'
+import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
+import { cliqueOwner } from '../../../protocol/ids.js'
+import { type Clique, cliqueNotFound, selectClique } from './clique-rows.js'
+import { EVERYTHING, withinScope } from '../../access/callers/scopes.js'
+import { concernsApp, isGrantedIn } from './clique-confinement.js'
+
+const selectAmong = statement((p: Slots<{ clique: string; dids: string[] }>, db, dialect) =>
+  db
+    .selectFrom('member')
+    .select('did')
+    .where(matches(p, 'clique'))
+    .where('did', 'in', itemsOf(p.dids, dialect)),
+)
+export const selectMembers = statement(
+  (p: Slots<{ clique: string; after: string; limit: number }>, db) =>
+    db
+      .selectFrom('member')
+      .selectAll()
+      .where(matches(p, 'clique'))
+      .where('did', '>', p.after)
+      .orderBy('did')
+      .limit(int(p.limit)),
+)
+const selectJoined = statement(
+  (
+    p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>,
+    _,
+    dialect,
+  ) => sql<Clique>`
+    select c.* from member m ${lookUp('clique c', sql`c.clique = m.clique`, dialect)}
+    where m.did = ${p.did} and m.clique > ${p.after} and ${via('member_by_did', 'm', dialect)}
+      and c.deleted = 0
+      and (${text(p.onlyOwner)} = '' or ${isCliqueOf(sql`m.clique`, p.onlyOwner)})
+    order by m.clique limit ${int(p.limit)}`,
+)
+
+/** Shows cliques to their members, asking the owner's host if that is another. */
+export class CliqueReader {
+  constructor(
+    private readonly db: Database,
+    private readonly directory: Directory,
+    private readonly remote: RemoteCliques,
+  ) {}
+
+  async members(
+    caller: Caller,
+    query: CliqueQuery,
+    limit: number,
+    cursor?: string,
+  ): Promise<Page<string>> {
+    const [after = ''] = parseKeyCursor(cursor, 1)
+    const { clique } = query
+    const remote = await this.#ifRemote(caller, query)
+    if (remote) return this.remote.members(caller.did, remote, limit, cursor)
+    const rows = await this.#asMember(caller, query, (tx) =>
+      tx.all(selectMembers, { clique, after, limit: limit + 1 }),
+    )
+    return toPage(
+      rows.map(({ did }) => did),
+      limit,
+      (did) => [did],
+    )
+  }
+
+  /** Those of `did` and `others` that are members. */
+  async findMembers(
+    caller: Caller,
+    query: CliqueQuery,
+    did: string,
+    others: string[] = [],
+  ): Promise<string[]> {
+    const remote = await this.#ifRemote(caller, query)
+    if (remote) return this.remote.findMembers(caller.did, remote, did, others)
+    const asked = { clique: query.clique, dids: [did, ...others] }
+    const rows = await this.#asMember(caller, query, (tx) => tx.all(selectAmong, asked))
+    return rows.map((row) => row.did)
+  }
+
+  /** For a grant, which an app may make to a clique that it could not see before. */
+  async assertMember(caller: Caller, clique: string): Promise<void> {
+    await this.findMembers({ ...caller, scopes: EVERYTHING }, { clique }, caller.did)
+  }
+
+  async list(caller: Caller, limit: number, cursor?: string): Promise<Page<Clique>> {
+    const onlyOwner = caller.isDeactivated ? caller.did : (caller.onlyOwner ?? '')
+    const visible: Clique[] = []
+    let [after] = parseKeyCursor(cursor, 1)
+    while (after !== undefined && visible.length <= limit) {
+      const rows = await this.db.all(selectJoined, {
+        did: caller.did,
+        onlyOwner,
+        after,
+        limit: limit + 1,
+      })
+      for (const row of rows) {
+        if (!(await concernsApp(this.db, caller, row))) continue
+        const isOwn = row.owner === caller.did && !caller.isRemote
+        if (isOwn || (await this.directory.isActiveHere(row.owner))) visible.push(row)
+      }
+      after = rows[limit]?.clique
+    }
+    return toPage(visible, limit, (row) => [row.clique])
+  }
+
+  /** What to ask the owner's host, if that is another. */
+  async #ifRemote(caller: Caller, query: CliqueQuery): Promise<CliqueQuery | undefined> {
+    const { clique } = query
+    if ((await this.directory.route(caller, cliqueOwner(clique))) === 'here') return undefined
+    const collections = withinScope(caller.scopes.cliqueCollections, query.collections)
+    const isSettled = !collections || (await isGrantedIn(this.db, clique, collections))
+    return isSettled ? { clique } : { clique, collections }
+  }
+
+  #asMember<T>(caller: Caller, query: CliqueQuery, read: (tx: Reader) => Promise<T>): Promise<T> {
+    const { clique } = query
+    const collections = withinScope(caller.scopes.cliqueCollections, query.collections)
+    return this.db.snapshot(async (tx) => {
+      const row = await tx.first(selectClique, { clique })
+      const membership = await tx.first(selectAmong, { clique, dids: [caller.did] })
+      if (row?.deleted === 0 && membership && (await concernsApp(tx, caller, row, collections)))
+        return read(tx)
+      throw cliqueOwner(clique) === caller.did ? cliqueNotFound() : denied()
+    })
+  }
+}

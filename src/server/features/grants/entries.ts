@@ -1,0 +1,158 @@
+// The only writer of entries. It keeps `share`, the history, the log and the outbox in step.
+import { sql } from 'kysely'
+import type { OwnerWrite } from '../../store/ledger.js'
+import { logOwnerEvent } from '../audit/events.js'
+import { pinned, via } from '../../store/sql/indexes.js'
+import type { Effect, Schema } from '../../store/sql/schema.js'
+import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { announceShare } from '../inbox/outbox.js'
+import { BATCH_ROWS } from '../../limits.js'
+import { cliqueOwner, collectionUri, isClique, recordUri } from '../../../protocol/ids.js'
+
+export type Entry = Schema['entry']
+export type EntryKey = Pick<Entry, 'collection' | 'rkey' | 'grantee'>
+export interface Grant {
+  grantee: string
+  /** Unix milliseconds. */
+  expiresAt?: number
+}
+type ShareKey = Pick<Entry, 'owner' | 'collection' | 'grantee'>
+
+export const selectEntry = statement((p: Slots<EntryKey & { owner: string }>, db) =>
+  db
+    .selectFrom('entry')
+    .selectAll()
+    .where(matches(p, 'owner', 'collection', 'rkey', 'grantee')),
+)
+export const selectEntriesAt = statement(
+  (p: Slots<Pick<Entry, 'owner' | 'collection' | 'rkey'>>, db) =>
+    db
+      .selectFrom('entry')
+      .selectAll()
+      .where(matches(p, 'owner', 'collection', 'rkey'))
+      .orderBy('grantee'),
+)
+const selectOfGrantee = statement(
+  (p: Slots<ShareKey & { effect: Effect }>, _, dialect) => sql<Entry>`
+    select * from ${sql.raw(pinned('entry_by_grantee', 'entry e', dialect))}
+    where ${matches(p, 'grantee', 'owner', 'collection', 'effect')}
+      and ${via('entry_by_grantee', 'e', dialect)}
+    order by rkey limit ${sql.lit(BATCH_ROWS)}`,
+)
+const upsertEntry = statement((p: Slots<Entry>, db) => {
+  const state = pick(p, 'effect', 'expires_at', 'seq', 'stamp')
+  return db
+    .insertInto('entry')
+    .values({ ...pick(p, 'owner', 'collection', 'rkey', 'grantee', 'is_foreign'), ...state })
+    .onConflict((c) => c.columns(['owner', 'collection', 'rkey', 'grantee']).doUpdateSet(state))
+})
+const deleteEntryRow = statement((p: Slots<Entry>, db) =>
+  db.deleteFrom('entry').where(matches(p, 'owner', 'collection', 'rkey', 'grantee')),
+)
+const countInShare = statement((p: Slots<Entry>, db) =>
+  db
+    .updateTable('share')
+    .set({ entry_count: sql`entry_count + 1` })
+    .where(matches(p, 'owner', 'collection', 'grantee')),
+)
+const insertShare = statement((p: Slots<Entry>, db) =>
+  db.insertInto('share').values({
+    ...pick(p, 'owner', 'collection', 'grantee', 'is_foreign'),
+    first_seq: p.seq,
+    entry_count: 1,
+  }),
+)
+const countOutOfShare = statement((p: Slots<ShareKey>, db) =>
+  db
+    .updateTable('share')
+    .set({ entry_count: sql`entry_count - 1` })
+    .where(matches(p, 'owner', 'collection', 'grantee'))
+    .where('entry_count', '>', 1),
+)
+const deleteShare = statement((p: Slots<ShareKey>, db) =>
+  db.deleteFrom('share').where(matches(p, 'owner', 'collection', 'grantee')),
+)
+
+export function isForeignClique(grantee: string, owner: string): boolean {
+  return isClique(grantee) && cliqueOwner(grantee) !== owner
+}
+
+export function isInForce(entry: Pick<Entry, 'expires_at'>, now: number): boolean {
+  return entry.expires_at === null || entry.expires_at > now
+}
+
+export async function putEntry(
+  write: OwnerWrite,
+  key: EntryKey,
+  effect: Effect,
+  expiresAt: number | null = null,
+  stamp = write.stamp,
+): Promise<void> {
+  const { tx, owner } = write
+  const { collection, rkey, grantee } = key
+  const old = await tx.first(selectEntry, { owner, collection, rkey, grantee })
+  if (old?.effect === effect && old.expires_at === expiresAt) return
+  const entry: Entry = {
+    owner,
+    collection,
+    rkey,
+    grantee,
+    effect,
+    expires_at: expiresAt,
+    is_foreign: isForeignClique(grantee, owner) ? 1 : 0,
+    seq: await logEnd(write, key, old),
+    stamp,
+  }
+  await tx.run(upsertEntry, entry)
+  const isNewShare = !old && (await tx.run(countInShare, entry)) === 0
+  if (isNewShare) {
+    await tx.run(insertShare, entry)
+    // Its readers may not be watching this owner yet.
+    tx.signal(grantee)
+    if (entry.is_foreign) tx.signal(cliqueOwner(grantee))
+  }
+  if (effect === 'allow') await announceShare(write, entry, isNewShare || old?.effect === 'deny')
+  await logEntryEvent(write, key, effect)
+}
+
+export async function deleteEntry(write: OwnerWrite, entry: Entry): Promise<void> {
+  const { tx } = write
+  await logEnd(write, entry, entry)
+  await tx.run(deleteEntryRow, entry)
+  if ((await tx.run(countOutOfShare, entry)) === 0) await tx.run(deleteShare, entry)
+  if (isInForce(entry, write.now)) {
+    await logEntryEvent(write, entry, entry.effect === 'allow' ? 'removeAllow' : 'removeDeny')
+  }
+}
+
+/** Deletes a batch of a grantee's entries, the collection's first. Resolves to whether any may be left. */
+export async function deleteSomeEntries(
+  write: OwnerWrite,
+  key: Pick<Entry, 'collection' | 'grantee' | 'effect'>,
+): Promise<boolean> {
+  const entries = await write.tx.all(selectOfGrantee, { ...key, owner: write.owner })
+  for (const entry of entries) await deleteEntry(write, entry)
+  return entries.length === BATCH_ROWS
+}
+
+function logEnd(
+  write: OwnerWrite,
+  { collection, rkey, grantee }: EntryKey,
+  old?: Entry,
+): Promise<number> {
+  return write.logChange({
+    collection,
+    rkey,
+    grantee,
+    born_seq: old?.seq ?? null,
+    effect: old?.effect ?? null,
+    expires_at: old?.expires_at ?? null,
+  })
+}
+
+function logEntryEvent(write: OwnerWrite, key: EntryKey, action: string): Promise<void> {
+  const { collection, rkey, grantee } = key
+  const { owner } = write
+  const uri = rkey ? recordUri({ owner, collection, rkey }) : collectionUri(owner, collection)
+  return logOwnerEvent(write, { action, collection, uri, subject: grantee })
+}

@@ -1,0 +1,48 @@
+// The `grantees` of a write. Apps send back the list that they read, so a save must widen nothing.
+import type { OwnerWrite } from '../../store/ledger.js'
+import type { Caller } from '../../access/callers/caller.js'
+import { invalid } from '../../errors.js'
+import { parseGrantee, parseMicros } from '../../formats/identifiers.js'
+import { type Grant, isInForce, selectEntry } from './entries.js'
+import { addEntries } from './grant-writer.js'
+
+/** Leaves out those that have expired, as one may between an app's read and its save. */
+export function parseGrants(grantees: object[] = []): Grant[] {
+  const grants = new Map<string, Grant>()
+  for (const given of grantees) {
+    const grantee = parseGrantee(given)
+    const time = (given as { expiresAt?: unknown }).expiresAt
+    if (time !== undefined && typeof time !== 'string')
+      throw invalid("A grantee's expiresAt must be a time")
+    const expiresAt = time === undefined ? undefined : Math.floor(parseMicros(time) / 1000)
+    if ((expiresAt ?? Infinity) > Date.now()) grants.set(grantee, { grantee, expiresAt })
+  }
+  return [...grants.values()]
+}
+
+export async function grantOnWrite(
+  write: OwnerWrite,
+  caller: Caller,
+  key: { collection: string; rkey: string },
+  grants: Grant[],
+  isUpdate: boolean,
+): Promise<void> {
+  for (const { grantee, expiresAt } of grants) {
+    if (isUpdate && (await isAllowedAlready(write, key, grantee))) continue
+    caller.scopes.assertShareOnWrite(key.collection)
+    await addEntries(write, { ...key, grantees: [grantee], effect: 'allow', expiresAt })
+  }
+}
+
+// A new entry would drop the old one's expiry, or outrank the denies on the collection.
+async function isAllowedAlready(
+  { tx, owner, now }: OwnerWrite,
+  { collection, rkey }: { collection: string; rkey: string },
+  grantee: string,
+): Promise<boolean> {
+  for (const level of [rkey, '']) {
+    const entry = await tx.first(selectEntry, { owner, collection, rkey: level, grantee })
+    if (entry && isInForce(entry, now)) return entry.effect === 'allow'
+  }
+  return false
+}

@@ -1,0 +1,129 @@
+import type { Viewpoint } from '../../access/rule.js'
+import type { Reader } from '../../store/sql/database.js'
+import { LAST_TEXT } from '../../store/sql/statement.js'
+import { allowedGrantees } from '../grants/grant-reader.js'
+import { LIMITS } from '../../limits.js'
+import { pacer } from '../../util/async.js'
+import { type ListPage, type ListPosition, compareListed } from '../../../protocol/list-order.js'
+import {
+  FEW_RECENT,
+  type ListedRow,
+  type Stream,
+  countRecent,
+  selectFromCollection,
+  selectFromGrants,
+  selectFromRecent,
+  selectStreams,
+} from './list-streams.js'
+import { type ReadableRecord, mayReadCollection, readRecord } from './record-query.js'
+import type { Grant } from '../grants/entries.js'
+
+export interface ListQuery {
+  collection: string
+  limit: number
+  after?: ListPosition
+  reverse?: boolean
+  /** Microseconds. */
+  since?: number
+  includePermissions?: boolean
+}
+
+type Row = ListedRow & { owner: string }
+
+const FIRST_KEY = '!'
+
+/** Lists what the reader may see of these owners' records. `tx` must be a snapshot. */
+export async function listLocal(
+  tx: Reader,
+  viewpoint: Viewpoint,
+  owners: string[],
+  query: ListQuery,
+): Promise<ListPage<ReadableRecord>> {
+  const rows = await mergeStreams(tx, viewpoint, owners, query)
+  const { collection } = query
+  const records: ReadableRecord[] = []
+  const pause = query.includePermissions ? pacer() : undefined
+  let bytes = 0
+  for (const { owner, rkey, cid, json, size, updated_at } of rows.slice(0, query.limit)) {
+    const grantees = query.includePermissions
+      ? await allowedGrantees(tx, { owner, collection, rkey }, viewpoint.reader)
+      : undefined
+    bytes += size + granteeBytes(grantees)
+    if (bytes > LIMITS.pageBytes && records.length > 0) break
+    const value =
+      json ?? (await readRecord(tx, viewpoint, { owner, collection, rkey })).record!.json
+    records.push({ owner, collection, rkey, cid, json: value, updatedAt: updated_at, grantees })
+    if (pause) await pause()
+  }
+  return { records, hasMore: rows.length > records.length }
+}
+
+export function granteeBytes(grantees?: Grant[]): number {
+  return grantees?.reduce((bytes, { grantee }) => bytes + grantee.length + 60, 0) ?? 0
+}
+
+/** Opens streams in the order of their heads, and stops at the first that starts past the page. */
+async function mergeStreams(
+  tx: Reader,
+  viewpoint: Viewpoint,
+  owners: string[],
+  query: ListQuery,
+): Promise<Row[]> {
+  const { collection, after, reverse, since = -1 } = query
+  const direction = reverse ? 'asc' : 'desc'
+  const compare = (a: ListPosition, b: ListPosition): number => compareListed(a, b, reverse)
+  const upTo = (edge?: ListPosition): { low: string; high: string } => ({
+    low: (reverse ? after : edge)?.rkey ?? FIRST_KEY,
+    high: (reverse ? edge : after)?.rkey ?? LAST_TEXT,
+  })
+  const common = { ...viewpoint, collection, since, limit: query.limit + 1 }
+  const streams = (await tx.all(selectStreams[direction], { ...common, ...upTo(), owners }))
+    .flatMap((stream) => (stream.head === null ? [] : { ...stream, rkey: stream.head }))
+    .sort(compare)
+
+  const finishedOwners = new Set<string>()
+  const pause = pacer()
+  let rows: Row[] = []
+  for (const stream of streams) {
+    const { owner, grantee } = stream
+    const edge = rows[query.limit]
+    if (edge && compare(stream, edge) > 0) break
+    if (finishedOwners.has(owner)) continue
+    const select = await chooseSource(tx, viewpoint, stream, query)
+    if (select !== selectFromGrants) finishedOwners.add(owner)
+    const except = after && compare({ rkey: after.rkey, owner }, after) <= 0 ? after.rkey : ''
+    const found = await tx.all(select[direction], {
+      ...common,
+      ...upTo(edge),
+      owner,
+      grantee,
+      except,
+    })
+    for (const row of found as Row[]) row.owner = owner
+    rows = mergeSorted(rows, found as Row[], compare).slice(0, common.limit)
+    await pause()
+  }
+  return rows
+}
+
+/** A record that two grants reach is in both, and is kept once. */
+function mergeSorted(a: Row[], b: Row[], compare: (a: Row, b: Row) => number): Row[] {
+  if (a.length === 0) return b
+  const sorted = a.concat(b).sort(compare)
+  return sorted.filter((row, index) => index === 0 || compare(sorted[index - 1]!, row) !== 0)
+}
+
+async function chooseSource(
+  tx: Reader,
+  viewpoint: Viewpoint,
+  { owner, is_whole }: Stream,
+  { collection, since }: ListQuery,
+): Promise<typeof selectFromGrants> {
+  if (since !== undefined) {
+    const recent = await tx.first(countRecent, { owner, collection, since })
+    if (recent!.count < FEW_RECENT) return selectFromRecent
+  }
+  // A deny or an expiry may cancel the allow, and then a walk of the collection would find nothing.
+  const isOpen = is_whole && (await mayReadCollection(tx, viewpoint, owner, collection))
+  return isOpen ? selectFromCollection : selectFromGrants
+}

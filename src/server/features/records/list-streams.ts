@@ -1,0 +1,140 @@
+// A stream is an index range, in key order, that holds records which a reader may be allowed.
+import { type Expression, type RawBuilder, sql } from 'kysely'
+import { type Viewpoint, mayRead, presentWorld, withMatch } from '../../access/rule.js'
+import { matchingShares } from '../../access/shares.js'
+import { via } from '../../store/sql/indexes.js'
+import {
+  type Dialect,
+  type Slots,
+  type Statement,
+  hasRow,
+  int,
+  itemsOf,
+  lookUp,
+  statement,
+} from '../../store/sql/statement.js'
+
+export interface Stream {
+  owner: string
+  grantee: string
+  /** Whether the grantee has an allow on the whole collection. */
+  is_whole: number
+  /** No record of the stream is listed before this key. Null if it is empty. */
+  head: string | null
+}
+
+export interface ListedRow {
+  rkey: string
+  cid: string
+  size: number
+  updated_at: number
+  /** Null for a large value, which is fetched only if it makes the page. */
+  json: string | null
+}
+
+interface Range extends Viewpoint {
+  collection: string
+  low: string
+  high: string
+  since: number
+}
+
+export interface StreamQuery extends Range {
+  owner: string
+  /** The stream's grantee, from `selectStreams` in the same snapshot. */
+  grantee: string
+  /** A key to leave out, or empty. */
+  except: string
+  limit: number
+}
+
+const INLINE_BYTES = 8000
+/** With fewer new records than this, sorting them beats a walk in key order. */
+export const FEW_RECENT = 500
+
+type Directed<P, R> = Record<'asc' | 'desc', Statement<P, R>>
+
+function directed<P, R>(
+  build: (direction: RawBuilder<unknown>) => Statement<P, R>,
+): Directed<P, R> {
+  return { asc: build(sql`asc`), desc: build(sql`desc`) }
+}
+
+export const selectStreams = directed((direction) =>
+  statement((p: Slots<Range & { owners: string[] }>, _, dialect) => {
+    const firstKey = (from: RawBuilder<unknown>): RawBuilder<string> =>
+      sql`(select x.rkey from ${from} and x.owner = s.owner and x.collection = ${p.collection}
+        and x.rkey between ${p.low} and ${p.high} order by x.rkey ${direction} limit 1)`
+    const allows = sql`entry x where x.grantee = s.grantee and x.effect = 'allow'
+      and ${via('entry_by_grantee', 'x', dialect)}`
+    const touched = sql`collection c
+      where c.owner = s.owner and c.collection = ${p.collection} and c.touched_at > ${p.since}`
+    return sql<Stream>`
+      select s.owner, s.grantee, s.is_whole, case when s.is_whole = 1
+        then ${firstKey(sql`record x where true`)}
+        else ${firstKey(allows)} end as head
+      from (
+        select value as owner, '' as grantee, 1 as is_whole
+        from ${itemsOf(p.owners, dialect)} o where value = ${p.reader}
+        union all
+        select m.owner, m.grantee, (select count(*) from entry x
+          where x.owner = m.owner and x.collection = m.collection and x.rkey = ''
+            and x.grantee = m.grantee and x.effect = 'allow')
+        from ${matchingShares(p, dialect)} m
+      ) s
+      where ${int(p.since)} < 0 or ${hasRow(touched, dialect)}`
+  }),
+)
+
+// `|| ''` and `+ 0` hide a column from the planner, which leaves it the one index that fits.
+function selectRows(
+  source: (
+    p: Slots<StreamQuery>,
+    dialect: Dialect,
+  ) => { from: RawBuilder<unknown>; key: Expression<string> },
+): Directed<StreamQuery, ListedRow> {
+  return directed((direction) =>
+    statement((p: Slots<StreamQuery>, _, dialect) => {
+      const { from, key } = source(p, dialect)
+      const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
+      return sql<ListedRow>`
+        select r.rkey, r.cid, r.size, r.updated_at,
+          case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
+        from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
+          and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}
+          and r.updated_at + 0 > ${p.since} and r.taken_down = 0
+          and ${mayRead(target, withMatch(presentWorld(p, dialect), p.grantee))}
+        order by ${key} ${direction} limit ${int(p.limit)}`
+    }),
+  )
+}
+
+export const selectFromCollection = selectRows(() => ({
+  from: sql`record r where true`,
+  key: sql`r.rkey`,
+}))
+
+export const selectFromGrants = selectRows((p, dialect) => {
+  const isGranted = sql`r.owner = g.owner and r.collection = g.collection and r.rkey = g.rkey || ''`
+  return {
+    from: sql`entry g ${lookUp('record r', isGranted, dialect)}
+      where g.grantee = ${p.grantee} and g.owner = ${p.owner} and g.collection = ${p.collection}
+        and g.effect = 'allow' and ${via('entry_by_grantee', 'g', dialect)}`,
+    key: sql`g.rkey`,
+  }
+})
+
+export const selectFromRecent = selectRows((p, dialect) => ({
+  from: sql`record r where r.updated_at > ${p.since} and ${via('record_by_time', 'r', dialect)}`,
+  key: sql`r.rkey || ''`,
+}))
+
+export const countRecent = statement(
+  (p: Slots<{ owner: string; collection: string; since: number }>, _, dialect) => sql<{
+    count: number
+  }>`
+    select count(*) as count from (select 1 from record
+      where owner = ${p.owner} and collection = ${p.collection} and updated_at > ${p.since}
+        and ${via('record_by_time', 'record', dialect)}
+      order by updated_at limit ${sql.lit(FEW_RECENT)}) recent`,
+)

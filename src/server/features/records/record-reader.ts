@@ -1,0 +1,111 @@
+import type { Viewpoint } from '../../access/rule.js'
+import type { Subjects } from '../../access/subjects.js'
+import type { Viewpoints } from '../../access/viewpoints.js'
+import type { Directory } from '../../peers/directory.js'
+import type { ReadLog } from '../audit/read-log.js'
+import type { Caller } from '../../access/callers/caller.js'
+import type { Database } from '../../store/sql/database.js'
+import { denied, invalid, isNamed } from '../../errors.js'
+import { isOwnerGone } from '../../peers/remote-hosts.js'
+import type { RemoteRecords } from './remote-records.js'
+import { allowedGrantees, selectForeignGrants } from '../grants/grant-reader.js'
+import { LIMITS } from '../../limits.js'
+import type { RecordKey } from '../../../protocol/ids.js'
+import { type ListPage, mergePages } from '../../../protocol/list-order.js'
+import { type ListQuery, granteeBytes, listLocal } from './list-local.js'
+import { type ReadableRecord, readRecord } from './record-query.js'
+
+type Page = ListPage<ReadableRecord>
+
+export class RecordReader {
+  constructor(
+    private readonly db: Database,
+    private readonly directory: Directory,
+    private readonly subjects: Subjects,
+    private readonly viewpoints: Viewpoints,
+    private readonly remote: RemoteRecords,
+    private readonly readLog: ReadLog,
+  ) {}
+
+  async get(caller: Caller, key: RecordKey, includePermissions = false): Promise<ReadableRecord> {
+    caller.scopes.assertRead(key.collection)
+    if ((await this.directory.route(caller, key.owner)) === 'elsewhere') {
+      return this.remote.get(caller.did, key, includePermissions)
+    }
+    const { allowed, record } = await this.viewpoints.read(
+      caller.did,
+      (viewpoint) =>
+        includePermissions
+          ? this.#readWithGrantees(viewpoint, key)
+          : readRecord(this.db, viewpoint, key),
+      () => this.db.all(selectForeignGrants, key),
+    )
+    if (!allowed) throw denied()
+    if (!record) throw invalid('There is no such record', 'RecordNotFound')
+    this.readLog.noteRead(caller.did, 'read', key)
+    return record
+  }
+
+  async list(
+    caller: Caller,
+    subjects: string[] | undefined,
+    query: ListQuery,
+  ): Promise<Page & { unreachable: string[] }> {
+    const dids = await this.subjects.parse(subjects)
+    const { local, remote, unreachable, inactive } = await this.subjects.owners(
+      caller,
+      query.collection,
+      dids,
+    )
+    // Among several owners, one who is inactive is just left out.
+    const isOneOwner = dids?.length === 1
+    if (isOneOwner) for (const error of inactive.values()) throw error
+
+    const listRemote = (owner: string): Promise<Page | never[]> =>
+      this.remote.list(caller.did, owner, query).catch((error) => {
+        if (isOneOwner && isNamed(error, 'RepoTakendown', 'RepoDeactivated')) throw error
+        if (!isOwnerGone(error)) unreachable.push(owner)
+        return []
+      })
+    const findViewpoint = async (): Promise<Viewpoint> =>
+      this.viewpoints.through(
+        caller.did,
+        await this.viewpoints.foreignGrants(caller.did, local, query.collection),
+      )
+    const [viewpoint, ...remotePages] = await Promise.all([
+      findViewpoint(),
+      ...remote.map(listRemote),
+    ])
+    const localPage = await this.db.snapshot((tx) =>
+      listLocal(tx, { ...viewpoint, now: Date.now() }, local, query),
+    )
+
+    const page =
+      remote.length === 0
+        ? localPage
+        : withinByteLimit(mergePages([localPage, ...remotePages.flat()], (record) => record, query))
+    const listedOwners = page.records
+      .map(({ owner }) => owner)
+      .filter((did) => !remote.includes(did))
+    this.readLog.noteList(caller.did, listedOwners, query.collection)
+    return { ...page, unreachable: unreachable.sort() }
+  }
+
+  #readWithGrantees(viewpoint: Viewpoint, key: RecordKey): ReturnType<typeof readRecord> {
+    return this.db.snapshot(async (tx) => {
+      const result = await readRecord(tx, viewpoint, key)
+      if (result.record) result.record.grantees = await allowedGrantees(tx, key, viewpoint.reader)
+      return result
+    })
+  }
+}
+
+function withinByteLimit(page: Page): Page {
+  let bytes = 0
+  const end = page.records.findIndex(
+    ({ json, grantees }) =>
+      (bytes += Buffer.byteLength(json) + granteeBytes(grantees)) > LIMITS.pageBytes,
+  )
+  if (end < 0 || page.records.length === 1) return page
+  return { records: page.records.slice(0, Math.max(end, 1)), hasMore: true }
+}

@@ -1,0 +1,97 @@
+// The only writer of records. It keeps blob references, byte counts and the history in step.
+import type { OwnerWrite } from '../../store/ledger.js'
+import { setReferences } from '../blobs/blob-rows.js'
+import type { Schema, Stamp } from '../../store/sql/schema.js'
+import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { deleteEntry, selectEntriesAt } from '../grants/entries.js'
+import type { RecordKey } from '../../../protocol/ids.js'
+
+export type RecordHead = Omit<Schema['record'], 'json' | 'stamp'>
+
+export interface RecordContent {
+  collection: string
+  rkey: string
+  cid: string
+  json: string
+  blobCids: string[]
+  /** Microseconds. Only an import sets this and the stamp. */
+  updatedAt?: number
+  stamp?: Stamp
+}
+
+export const selectHead = statement((p: Slots<RecordKey>, db) =>
+  db
+    .selectFrom('record')
+    .select(['owner', 'collection', 'rkey', 'cid', 'size', 'updated_at', 'seq', 'taken_down'])
+    .where(matches(p, 'owner', 'collection', 'rkey')),
+)
+const upsertRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, db) => {
+  const content = pick(p, 'cid', 'size', 'updated_at', 'seq', 'json', 'stamp')
+  return db
+    .insertInto('record')
+    .values({ ...pick(p, 'owner', 'collection', 'rkey'), ...content, taken_down: 0 })
+    .onConflict((conflict) =>
+      conflict.columns(['owner', 'collection', 'rkey']).doUpdateSet(content),
+    )
+})
+const updateTakedown = statement((p: Slots<RecordHead & { stamp: Stamp }>, db) =>
+  db
+    .updateTable('record')
+    .set(pick(p, 'taken_down', 'seq', 'stamp'))
+    .where(matches(p, 'owner', 'collection', 'rkey')),
+)
+export const deleteRecordRow = statement((p: Slots<RecordKey>, db) =>
+  db.deleteFrom('record').where(matches(p, 'owner', 'collection', 'rkey')),
+)
+
+export async function storeRecord(
+  write: OwnerWrite,
+  content: RecordContent,
+  old?: RecordHead,
+): Promise<void> {
+  const { collection, rkey, cid, json, blobCids, stamp = write.stamp } = content
+  const key = { owner: write.owner, collection, rkey }
+  const seq = await logEnd(write, key, old)
+  const touchedAt = await touch(write, collection, old ? 0 : 1, content.updatedAt)
+  const size = Buffer.byteLength(json)
+  const updated_at = content.updatedAt ?? touchedAt
+  await write.tx.run(upsertRecord, { ...key, cid, json, size, seq, updated_at, stamp })
+  write.addedBytes += size - (old?.size ?? 0)
+  if (old || blobCids.length > 0) await setReferences(write, key, blobCids)
+}
+
+export async function removeRecord(write: OwnerWrite, old: RecordHead): Promise<void> {
+  await logEnd(write, old, old)
+  await touch(write, old.collection, -1)
+  await write.tx.run(deleteRecordRow, old)
+  write.addedBytes -= old.size
+  await setReferences(write, old, [])
+  for (const entry of await write.tx.all(selectEntriesAt, old)) await deleteEntry(write, entry)
+}
+
+export async function setRecordTakedown(
+  write: OwnerWrite,
+  old: RecordHead,
+  applied: boolean,
+): Promise<void> {
+  const seq = await logEnd(write, old, old)
+  // Exports have left it out, so to other copies of the account it must be new.
+  const { stamp } = write
+  await write.tx.run(updateTakedown, { ...old, seq, stamp, taken_down: applied ? 1 : 0 })
+}
+
+function logEnd(
+  write: OwnerWrite,
+  { collection, rkey }: RecordKey,
+  old?: RecordHead,
+): Promise<number> {
+  const born_seq = old && !old.taken_down ? old.seq : null
+  return write.logChange({ collection, rkey, grantee: '', born_seq })
+}
+
+/** Times rise strictly within a collection, so that `since` can resume from one and miss nothing. */
+async function touch(write: OwnerWrite, nsid: string, added: number, atLeast = 0): Promise<number> {
+  const collection = await write.collection(nsid)
+  collection.record_count += added
+  return (collection.touched_at = Math.max(write.now * 1000, collection.touched_at + 1, atLeast))
+}

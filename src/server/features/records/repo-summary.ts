@@ -1,0 +1,84 @@
+import { sql } from 'kysely'
+import { entriesOfShare } from '../../access/shares.js'
+import type { Ledger } from '../../store/ledger.js'
+import type { Caller } from '../../access/callers/caller.js'
+import { isInScope } from '../../access/callers/scopes.js'
+import type { Reader } from '../../store/sql/database.js'
+import { type Slots, hasRow, matches, statement } from '../../store/sql/statement.js'
+import { upstreamFailure } from '../../errors.js'
+import { allowedGrantees } from '../grants/grant-reader.js'
+import type { Host } from '../../host/host.js'
+import { pacer } from '../../util/async.js'
+
+export interface CollectionSummary {
+  nsid: string
+  recordCount: number
+  /** Microseconds. */
+  touchedAt: number
+  grantees: string[]
+}
+
+export const selectCollections = statement((p: Slots<{ owner: string }>, db) =>
+  db.selectFrom('collection').selectAll().where(matches(p, 'owner')).orderBy('collection'),
+)
+
+// An app may make a clique for each record.
+const MOST_RECORD_GRANTEES = 1000
+
+const selectGrantees = statement(
+  (p: Slots<{ owner: string; collection: string; now: number }>, _, dialect) => {
+    const allows = sql`${entriesOfShare(dialect)}
+    and e.effect = 'allow' and (e.expires_at is null or e.expires_at > ${p.now})`
+    return sql<{ grantee: string }>`
+    select s.grantee from share s where ${matches(p, 'owner', 'collection')} and ${hasRow(allows, dialect)}
+    order by s.grantee limit ${sql.lit(MOST_RECORD_GRANTEES)}`
+  },
+)
+
+/** Tells owners what they hold. */
+export class RepoSummary {
+  constructor(
+    private readonly db: Reader,
+    private readonly ledger: Ledger,
+    private readonly host: Pick<Host, 'accounts' | 'identities'>,
+  ) {}
+
+  async identity({ did }: Caller): Promise<{
+    handle: string
+    didDoc: Record<string, unknown>
+    handleIsCorrect: boolean
+  }> {
+    const handle = (await this.host.accounts.get(did))?.handle ?? 'handle.invalid'
+    let identity = await this.host.identities.resolve(did).catch(() => undefined)
+    if (identity?.handle !== handle) {
+      identity = await this.host.identities.resolve(did, true).catch(() => identity)
+    }
+    if (!identity) throw upstreamFailure('Your DID document cannot be resolved')
+    return { handle, didDoc: identity.document, handleIsCorrect: identity.handle === handle }
+  }
+
+  async collections({ did: owner, scopes }: Caller): Promise<CollectionSummary[]> {
+    const summaries: CollectionSummary[] = []
+    const pause = pacer()
+    for (const { collection, record_count, touched_at } of await this.db.all(selectCollections, {
+      owner,
+    })) {
+      if (record_count === 0 || !isInScope(scopes.collections, collection)) continue
+      const onCollection = await allowedGrantees(this.db, { owner, collection, rkey: '' })
+      const onRecords = await this.db.all(selectGrantees, { owner, collection, now: Date.now() })
+      const grantees = [...new Set([...onCollection, ...onRecords].map(({ grantee }) => grantee))]
+      summaries.push({
+        nsid: collection,
+        recordCount: record_count,
+        touchedAt: touched_at,
+        grantees,
+      })
+      await pause()
+    }
+    return summaries
+  }
+
+  usage(caller: Caller): Promise<{ bytes: number; quota?: number }> {
+    return this.ledger.usage(caller.did)
+  }
+}

@@ -1,0 +1,25 @@
+import { LIMITS } from '../../limits.js'
+import type { ReadableRecord } from '../records/record-query.js'
+import type { RecordKey } from '../../../protocol/ids.js'
+
+export type Change =
+  | ({ action: 'put' } & ReadableRecord)
+  | ({ action: 'remove' } & RecordKey)
+  | { action: 'reset'; owner: string }
+
+/** The changes of one answer, up to its limits. */
+export class ChangePage {
+  readonly changes: Change[] = []
+  #bytes = 0
+
+  constructor(private readonly limit: number) {}
+
+  get room(): number {
+    return this.#bytes >= LIMITS.pageBytes ? 0 : this.limit - this.changes.length
+  }
+
+  add(change: Change): void {
+    this.changes.push(change)
+    if (change.action === 'put') this.#bytes += Buffer.byteLength(change.json)
+  }
+}

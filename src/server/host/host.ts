@@ -1,0 +1,98 @@
+import type { LexMap } from '@atproto/lex-data'
+import type { AppContext } from '@atproto/pds'
+import type { StoreHome } from '../store/open.js'
+import { invalid, messageOf } from '../errors.js'
+import type { RecordKey } from '../../protocol/ids.js'
+import { Accounts } from './accounts.js'
+import { BlobStorage } from './blob-storage.js'
+import { assertCompatible } from './compatibility.js'
+import { Credentials } from './credentials.js'
+import { Deletions } from './deletions.js'
+import { Identities } from './identity.js'
+import { Outbound } from './outbound.js'
+import type { PdsModule } from './pds-module.js'
+import { RateLimits } from './rate-limits.js'
+import { StockBlobs } from './stock-blobs.js'
+
+export type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>
+
+export interface StockRecord {
+  rkey: string
+  cid: string
+  record: LexMap
+  validationStatus?: string
+}
+
+/** The stock rules for `$type`, keys and known lexicons, and the stock CID. */
+export type PrepareStockRecord = (
+  key: Omit<RecordKey, 'rkey'> & { rkey?: string },
+  record: LexMap,
+  validate?: boolean,
+) => Promise<StockRecord>
+
+/** Everything that Pear uses of the PDS. */
+export interface Host extends StoreHome {
+  origin: string
+  blobUploadLimit: number
+  /** What the PDS allows for imports of public repos. */
+  imports: { isAccepted: boolean; maxBytes?: number }
+  log: Logger
+  rateLimits?: RateLimits
+  accounts: Accounts
+  deletions: Deletions
+  identities: Identities
+  credentials: Credentials
+  blobStorage: BlobStorage
+  stockBlobs: StockBlobs
+  outbound: Outbound
+  prepareRecord: PrepareStockRecord
+}
+
+export function createHost(ctx: AppContext, pds: PdsModule): Host {
+  assertCompatible(ctx, pds)
+  const { origin } = new URL(ctx.cfg.service.publicUrl)
+  const accounts = new Accounts(ctx)
+  const blobStorage = new BlobStorage(ctx)
+  return {
+    serviceDid: ctx.cfg.service.did,
+    origin,
+    blobUploadLimit: ctx.cfg.service.blobUploadLimit,
+    imports: {
+      isAccepted: ctx.cfg.service.acceptingImports,
+      maxBytes: ctx.cfg.service.maxImportSize,
+    },
+    accountDbLocation: ctx.cfg.db.accountDbLoc,
+    sqliteDriverPath: pds.sqliteDriverPath,
+    log: pds.exports.httpLogger.child({ extension: 'pear' }),
+    rateLimits: RateLimits.of(ctx),
+    accounts,
+    deletions: new Deletions(ctx),
+    identities: new Identities(ctx, origin, accounts),
+    credentials: new Credentials(ctx.authVerifier),
+    blobStorage,
+    stockBlobs: new StockBlobs(ctx, blobStorage),
+    outbound: new Outbound(ctx),
+    prepareRecord: stockPreparer(pds),
+  }
+}
+
+function stockPreparer({ exports: { repoPrepare } }: PdsModule): PrepareStockRecord {
+  return async ({ owner, collection, rkey }, record, validate) => {
+    const options = { did: owner, collection, rkey, record, validate }
+    const prepared = await repoPrepare
+      .prepareCreate(options as Parameters<typeof repoPrepare.prepareCreate>[0])
+      .catch((error) => {
+        // The PDS spreads a list into a call's arguments, and the stack holds only so many.
+        const isTooLong = error instanceof RangeError
+        throw invalid(
+          isTooLong ? 'A list in a record holds at most about 100,000 items' : messageOf(error),
+        )
+      })
+    return {
+      rkey: prepared.uri.rkey,
+      cid: prepared.cid.toString(),
+      record: prepared.record,
+      validationStatus: prepared.validationStatus,
+    }
+  }
+}

@@ -1,0 +1,68 @@
+import type { RequestHandler } from 'express'
+import { METHODS } from './api/methods.js'
+import type { Database } from './store/sql/database.js'
+import { openDatabase } from './store/open.js'
+import { hashTopic } from './store/sql/signals.js'
+import type { Host } from './host/host.js'
+import { createRouter } from './api/router.js'
+import { type Services, createServices } from './services.js'
+import type { Settings } from './settings.js'
+import { assertRightStore, noteServed } from './store/served-store.js'
+
+/** Pear with its store open: its routes, and the work that goes on beside them. */
+export class Runtime {
+  readonly handler: RequestHandler
+  readonly #stopWatching: () => void
+
+  private constructor(
+    private readonly db: Database,
+    private readonly host: Host,
+    private readonly services: Services,
+    settings: Settings,
+  ) {
+    this.handler = createRouter(METHODS, services, host, settings)
+    this.#stopWatching = host.accounts.onStatusChange((did) => db.signals.publish([hashTopic(did)]))
+    services.background.courier.start()
+    void this.sweep()
+  }
+
+  static async start(host: Host, settings: Settings): Promise<Runtime> {
+    const db = await openDatabase(settings, host)
+    try {
+      await assertRightStore(db, settings, host)
+      await noteServed(db, settings, host)
+      return new Runtime(db, host, await createServices(db, host, settings), settings)
+    } catch (error) {
+      await db.close()
+      throw error
+    }
+  }
+
+  sweep(): Promise<void> {
+    return this.services.background.sweeper.run()
+  }
+
+  async noteDeletionBegun(did: string): Promise<void> {
+    await this.services.background.eraser
+      .noteDeletionBegun(did)
+      .catch((err) => this.host.log.error({ err, did }, 'cannot note the deletion of an account'))
+  }
+
+  /** If this fails, the sweep tries again. */
+  async eraseAccount(did: string): Promise<void> {
+    await this.services.background.eraser
+      .eraseAtOnce(did)
+      .catch((err) => this.host.log.error({ err, did }, 'cannot erase a deleted account yet'))
+  }
+
+  releaseWaiters(): void {
+    this.services.liveFeed.stop()
+  }
+
+  async close(): Promise<void> {
+    const { courier, sweeper, readLog } = this.services.background
+    this.#stopWatching()
+    await Promise.all([courier.stop(), sweeper.stop(), readLog.close()])
+    await this.db.close()
+  }
+}

@@ -1,0 +1,143 @@
+import { dirname } from 'node:path'
+import { Subjects } from './access/subjects.js'
+import { Viewpoints } from './access/viewpoints.js'
+import { Directory } from './peers/directory.js'
+import { Eraser } from './upkeep/eraser.js'
+import { Ledger } from './store/ledger.js'
+import { Operator } from './upkeep/operator.js'
+import { Sweeper } from './upkeep/sweeper.js'
+import { AccessLog } from './features/audit/access-log.js'
+import { ReadLog } from './features/audit/read-log.js'
+import { Authenticator } from './access/callers/authenticator.js'
+import { ServiceTokens } from './access/callers/service-tokens.js'
+import { BlobLinks } from './features/blobs/blob-links.js'
+import { BlobReader } from './features/blobs/blob-reader.js'
+import { BlobWriter } from './features/blobs/blob-writer.js'
+import { LooseObjects } from './features/blobs/loose-objects.js'
+import { CliqueReader } from './features/cliques/clique-reader.js'
+import { CliqueWriter } from './features/cliques/clique-writer.js'
+import type { Database } from './store/sql/database.js'
+import { readSecret } from './store/migrations.js'
+import { Courier } from './features/inbox/courier.js'
+import { RemoteBlobs } from './features/blobs/remote-blobs.js'
+import { RemoteCliques } from './features/cliques/remote-cliques.js'
+import { RemoteHosts } from './peers/remote-hosts.js'
+import { RemoteRecords } from './features/records/remote-records.js'
+import { GrantReader } from './features/grants/grant-reader.js'
+import { GrantWriter } from './features/grants/grant-writer.js'
+import type { Host } from './host/host.js'
+import { InboxReader } from './features/inbox/inbox-reader.js'
+import { InboxWriter } from './features/inbox/inbox-writer.js'
+import { LIMITS } from './limits.js'
+import { VERSION } from './package.js'
+import { LexiconFolder } from './features/records/lexicon-folder.js'
+import { RecordReader } from './features/records/record-reader.js'
+import { RecordWriter } from './features/records/record-writer.js'
+import { RepoSummary } from './features/records/repo-summary.js'
+import type { Settings } from './settings.js'
+import { Cursors } from './features/sync/cursors.js'
+import { Feed } from './features/sync/feed.js'
+import { LiveFeed } from './features/sync/live-feed.js'
+import { RemoteFeed } from './features/sync/remote-feed.js'
+import { Exporter } from './upkeep/transfer/exporter.js'
+import { Importer } from './upkeep/transfer/importer.js'
+import { Transfers } from './upkeep/transfer/transfers.js'
+import { Sealer } from './util/sealer.js'
+import { FEATURES } from '../protocol/features.js'
+import { RecordValidator } from './features/records/record-validator.js'
+
+export type Services = Awaited<ReturnType<typeof createServices>>
+
+/** Wires the concepts together. Nothing that it returns exposes a table. */
+export async function createServices(db: Database, host: Host, settings: Settings) {
+  const sealer = new Sealer(await readSecret(db))
+  const lexicons = await LexiconFolder.load(settings.lexiconDirectory)
+  const directory = new Directory(host)
+  const ledger = new Ledger(db, settings.quotaBytes)
+  const serviceTokens = new ServiceTokens(host, directory)
+  const authenticator = new Authenticator(host, serviceTokens, settings.allowLegacyCredentials)
+
+  const hosts = new RemoteHosts(host.outbound, directory)
+  const remoteCliques = new RemoteCliques(hosts)
+  const remoteRecords = new RemoteRecords(hosts)
+  const remoteBlobs = new RemoteBlobs(hosts, host.outbound.maxResponseBytes, host.blobUploadLimit)
+  const remoteFeed = new RemoteFeed(remoteRecords)
+
+  const viewpoints = new Viewpoints(db, directory, remoteCliques)
+  const subjects = new Subjects(db, host.accounts, directory)
+  const readLog = new ReadLog(db, host.log)
+  const loose = new LooseObjects(db, host.blobStorage)
+  const cliqueReader = new CliqueReader(db, directory, remoteCliques)
+  const cliqueWriter = new CliqueWriter(db, ledger)
+  const grantWriter = new GrantWriter(db, ledger, cliqueReader)
+  const blobWriter = new BlobWriter(db, ledger, loose, host)
+  const blobReader = new BlobReader(
+    db,
+    host.blobStorage,
+    directory,
+    viewpoints,
+    remoteBlobs,
+    readLog,
+  )
+  const inboxReader = new InboxReader(db, directory, viewpoints)
+  const feed = new Feed(db, subjects, viewpoints, remoteFeed, readLog)
+  const eraser = new Eraser(db, loose, host)
+  const { blobGraceSeconds, quotaBytes } = settings
+
+  return {
+    description: {
+      did: host.serviceDid,
+      version: VERSION,
+      features: [...FEATURES],
+      limits: { ...LIMITS, blobBytes: host.blobUploadLimit, blobGraceSeconds, quotaBytes },
+    },
+    authenticator,
+    directory,
+    recordReader: new RecordReader(db, directory, subjects, viewpoints, remoteRecords, readLog),
+    recordWriter: new RecordWriter(
+      ledger,
+      new RecordValidator(host.prepareRecord, lexicons),
+      grantWriter,
+      blobWriter,
+    ),
+    repoSummary: new RepoSummary(db, ledger, host),
+    grantReader: new GrantReader(db, viewpoints),
+    grantWriter,
+    cliqueReader,
+    cliqueWriter,
+    blobReader,
+    blobWriter,
+    blobLinks: new BlobLinks(
+      host.origin,
+      sealer,
+      authenticator,
+      directory,
+      blobReader,
+      remoteBlobs,
+    ),
+    inboxReader,
+    inboxWriter: new InboxWriter(ledger, directory),
+    liveFeed: new LiveFeed(
+      db,
+      authenticator,
+      directory,
+      subjects,
+      new Cursors(db, sealer),
+      feed,
+      remoteFeed,
+    ),
+    accessLog: new AccessLog(db, readLog),
+    transfers: new Transfers(
+      dirname(host.accountDbLocation),
+      new Exporter(db, host.blobStorage, inboxReader),
+      new Importer(db, ledger, loose, cliqueWriter, host, settings),
+    ),
+    operator: new Operator(db, ledger, host.accounts, directory),
+    background: {
+      readLog,
+      eraser,
+      courier: new Courier(db, host, directory, hosts, remoteCliques),
+      sweeper: new Sweeper(db, ledger, eraser, cliqueWriter, loose, host, settings),
+    },
+  }
+}

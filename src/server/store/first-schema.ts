@@ -1,0 +1,99 @@
+import { type IndexName, indexCondition } from './sql/indexes.js'
+import type { Dialect } from './sql/statement.js'
+
+export function firstSchema(dialect: Dialect): string[] {
+  // Bytewise, as SQLite is by default.
+  const textOrNull = dialect === 'sqlite' ? 'text' : 'text collate "C"'
+  const text = `${textOrNull} not null`
+  const int = 'bigint not null'
+  const clustered = dialect === 'sqlite' ? 'without rowid' : ''
+  function index(name: IndexName, columns: string, ...conditions: string[]): string {
+    if (dialect === 'postgres') conditions.push(indexCondition(name))
+    const where = conditions.length > 0 ? `where ${conditions.join(' and ')}` : ''
+    return `create index ${name} on ${columns} ${where}`
+  }
+  return [
+    `create table account (owner ${text} primary key, bytes ${int}, quota bigint,
+      created_at ${int}, erasing ${int}) ${clustered}`,
+
+    `create table collection (owner ${text}, collection ${text}, epoch ${text}, seq ${int},
+      pruned_seq ${int}, record_count ${int}, touched_at ${int},
+      primary key (owner, collection)) ${clustered}`,
+
+    `create table record (owner ${text}, collection ${text}, rkey ${text}, cid ${text},
+      size ${int}, updated_at ${int}, seq ${int}, taken_down ${int}, json ${text},
+      primary key (owner, collection, rkey))`,
+    index('record_by_time', 'record (owner, collection, updated_at)'),
+
+    `create table entry (owner ${text}, collection ${text}, rkey ${text}, grantee ${text},
+      effect ${text}, expires_at bigint, is_foreign ${int}, seq ${int},
+      primary key (owner, collection, rkey, grantee)) ${clustered}`,
+    index('entry_by_grantee', 'entry (grantee, owner, collection, effect, rkey)'),
+    `create index entry_by_expiry on entry (owner, collection, expires_at)
+      where expires_at is not null`,
+
+    `create table share (owner ${text}, collection ${text}, grantee ${text}, is_foreign ${int},
+      first_seq ${int}, entry_count ${int}, primary key (owner, collection, grantee)) ${clustered}`,
+    index('share_by_grantee', 'share (grantee, collection, owner)'),
+    index('share_foreign', 'share (collection, owner, grantee)', 'is_foreign = 1'),
+    index('share_foreign_by_clique', 'share (grantee)', 'is_foreign = 1'),
+
+    `create table history (owner ${text}, collection ${text}, seq ${int}, rkey ${text},
+      grantee ${text}, born_seq bigint, effect ${textOrNull}, expires_at bigint, at ${int},
+      primary key (owner, collection, seq)) ${clustered}`,
+    index('history_by_key', 'history (owner, collection, rkey, seq)'),
+
+    `create table clique (clique ${text} primary key, owner ${text}, name ${textOrNull},
+      member_count ${int}, deleted ${int}) ${clustered}`,
+    index('clique_by_owner', 'clique (owner, deleted, clique)'),
+    `create table member (clique ${text}, did ${text}, primary key (clique, did)) ${clustered}`,
+    index('member_by_did', 'member (did, clique)'),
+
+    `create table blob (owner ${text}, cid ${text}, storage_key ${text}, mime_type ${text},
+      size ${int}, unreferenced_since bigint, last_collection ${textOrNull}, taken_down ${int},
+      primary key (owner, cid)) ${clustered}`,
+    `create index blob_unreferenced on blob (unreferenced_since)
+      where unreferenced_since is not null`,
+    `create table blob_ref (owner ${text}, cid ${text}, collection ${text}, rkey ${text},
+      primary key (owner, cid, collection, rkey)) ${clustered}`,
+    index('blob_ref_by_record', 'blob_ref (owner, collection, rkey, cid)'),
+    `create table loose_object (storage_key ${text} primary key, owner ${text},
+      due_at ${int}) ${clustered}`,
+    'create index loose_object_by_time on loose_object (due_at)',
+
+    `create table access_event (owner ${text}, at ${int}, id ${text}, actor ${text},
+      action ${text}, collection ${text}, uri ${text}, subject ${textOrNull}, is_read ${int},
+      primary key (owner, at, id)) ${clustered}`,
+    index('access_event_by_collection', 'access_event (owner, collection, at, id)'),
+    'create unique index access_event_merged on access_event (owner, id) where is_read = 1',
+
+    `create table outbox (owner ${text}, collection ${text}, target ${text}, attempts ${int},
+      due_at bigint, queued_at ${int}, primary key (owner, collection, target)) ${clustered}`,
+    'create index outbox_due on outbox (due_at) where due_at is not null',
+
+    `create table inbox (recipient ${text}, collection ${text}, sender ${text}, at ${int},
+      primary key (recipient, collection, sender)) ${clustered}`,
+    `create table mute (owner ${text}, did ${text}, primary key (owner, did)) ${clustered}`,
+
+    `create table feed_state (reader ${text}, id ${text}, at ${int}, json ${text},
+      primary key (reader, id))`,
+    `create table feed_owner (reader ${text}, collection ${text}, owner ${text},
+      primary key (reader, collection, owner)) ${clustered}`,
+
+    ...(dialect === 'postgres' ? PLANNER_HINTS : []),
+  ]
+}
+
+// One plan serves every account, so PostgreSQL must plan as if a single collection held all the rows.
+const PLANNER_HINTS = [
+  'record',
+  'entry',
+  'share',
+  'history',
+  'blob_ref',
+  'access_event',
+  'outbox',
+].map(
+  (table) =>
+    `alter table ${table} alter owner set (n_distinct = 1), alter collection set (n_distinct = 1)`,
+)

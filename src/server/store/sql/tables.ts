@@ -1,0 +1,68 @@
+import { type RawBuilder, sql } from 'kysely'
+import { BATCH_ROWS } from '../../limits.js'
+import type { Schema, Stamp } from './schema.js'
+import { type Slots, type Statement, matches, statement } from './statement.js'
+
+/** Every table's primary key. */
+export const TABLES = {
+  meta: ['name'],
+  account: ['owner'],
+  collection: ['owner', 'collection'],
+  record: ['owner', 'collection', 'rkey'],
+  entry: ['owner', 'collection', 'rkey', 'grantee'],
+  share: ['owner', 'collection', 'grantee'],
+  history: ['owner', 'collection', 'seq'],
+  clique: ['clique'],
+  member: ['clique', 'did'],
+  blob: ['owner', 'cid'],
+  blob_ref: ['owner', 'cid', 'collection', 'rkey'],
+  loose_object: ['storage_key'],
+  access_event: ['owner', 'at', 'id'],
+  outbox: ['owner', 'collection', 'target'],
+  inbox: ['recipient', 'collection', 'sender'],
+  mute: ['owner', 'did'],
+  feed_state: ['reader', 'id'],
+  feed_owner: ['reader', 'collection', 'owner'],
+} as const satisfies { [T in keyof Schema]: (keyof Schema[T])[] }
+
+export function keyColumns(table: keyof Schema): RawBuilder<unknown> {
+  return sql.join(TABLES[table].map((column) => sql.ref(column)))
+}
+
+/** Deletes a bounded number of the rows that match. Run it until it changes none. */
+export function deleteBatch<P extends object>(
+  table: keyof Schema,
+  where: (p: Slots<P>) => RawBuilder<unknown>,
+  limit: number = BATCH_ROWS,
+): Statement<P, unknown> {
+  const key = keyColumns(table)
+  return statement(
+    (p: Slots<P>) => sql`
+      delete from ${sql.table(table)} where (${key}) in (
+        select ${key} from ${sql.table(table)} where ${where(p)} limit ${sql.lit(limit)})`,
+  )
+}
+
+export type StampedTable = 'record' | 'entry' | 'clique' | 'member' | 'mute'
+export type KeyOf<T extends keyof Schema> = Pick<
+  Schema[T],
+  (typeof TABLES)[T][number] & keyof Schema[T]
+>
+
+function hasKey(table: keyof Schema, p: Slots<Record<string, unknown>>): RawBuilder<boolean> {
+  return matches(p, ...TABLES[table])
+}
+
+/** Reads one row by its primary key. */
+export function selectByKey<T extends keyof Schema>(table: T): Statement<KeyOf<T>, Schema[T]> {
+  return statement((p) => sql`select * from ${sql.table(table)} where ${hasKey(table, p)}`)
+}
+
+export function updateStamp<T extends StampedTable>(
+  table: T,
+): Statement<KeyOf<T> & { stamp: Stamp }, unknown> {
+  return statement(
+    (p: Slots<Record<string, unknown>>) =>
+      sql`update ${sql.table(table)} set stamp = ${p.stamp} where ${hasKey(table, p)}`,
+  )
+}

@@ -1,0 +1,106 @@
+import { sql } from 'kysely'
+import { selectMembers } from '../features/cliques/clique-reader.js'
+import type { Reader } from '../store/sql/database.js'
+import { via } from '../store/sql/indexes.js'
+import type { Schema, Stamp } from '../store/sql/schema.js'
+import { type Slots, matches, statement } from '../store/sql/statement.js'
+import { BATCH_ROWS } from '../limits.js'
+import type { RecordHead } from '../features/records/record-rows.js'
+import { selectCollections } from '../features/records/repo-summary.js'
+import { breathe } from '../util/async.js'
+import type { RecordKey } from '../../protocol/ids.js'
+
+type After = { owner: string; after: string }
+export type StampedHead = RecordHead & { stamp: Stamp }
+
+const batch = sql.lit(BATCH_ROWS)
+const HEAD = sql`owner, collection, rkey, cid, size, updated_at, seq, taken_down, stamp`
+
+export const selectStampedHead = statement(
+  (p: Slots<RecordKey>) =>
+    sql<StampedHead>`select ${HEAD} from record where ${matches(p, 'owner', 'collection', 'rkey')}`,
+)
+const selectHeads = statement(
+  (p: Slots<RecordKey>) => sql<StampedHead>`
+    select ${HEAD} from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey}
+    order by rkey limit ${batch}`,
+)
+const selectCliques = statement((p: Slots<After>, db, dialect) =>
+  db
+    .selectFrom('clique')
+    .selectAll()
+    .where(matches(p, 'owner'))
+    .where('deleted', '=', 0)
+    .where(via('clique_by_owner', 'clique', dialect))
+    .where('clique', '>', p.after)
+    .orderBy('clique')
+    .limit(batch),
+)
+const selectEntries = statement(
+  (p: Slots<RecordKey & { grantee: string }>) => sql<Schema['entry']>`
+    select * from entry where ${matches(p, 'owner', 'collection')}
+      and (rkey, grantee) > (${p.rkey}, ${p.grantee}) order by rkey, grantee limit ${batch}`,
+)
+const selectBlobs = statement(
+  (p: Slots<After>) => sql<Schema['blob']>`
+    select * from blob where owner = ${p.owner} and cid > ${p.after} order by cid limit ${batch}`,
+)
+const selectMutes = statement(
+  (p: Slots<After>) => sql<Schema['mute']>`
+    select * from mute where owner = ${p.owner} and did > ${p.after} order by did limit ${batch}`,
+)
+
+/** Walks what one account owns, in key order and a batch at a time. */
+export class AccountRows {
+  constructor(
+    private readonly db: Reader,
+    private readonly owner: string,
+  ) {}
+
+  async collections(): Promise<string[]> {
+    const rows = await this.db.all(selectCollections, { owner: this.owner })
+    return rows.map(({ collection }) => collection)
+  }
+
+  records(collection: string): AsyncGenerator<StampedHead[]> {
+    const start = { owner: this.owner, collection, rkey: '' }
+    return batches((last) => this.db.all(selectHeads, last ?? start))
+  }
+
+  entries(collection: string): AsyncGenerator<Schema['entry'][]> {
+    const start = { owner: this.owner, collection, rkey: '', grantee: '' }
+    return batches((last) => this.db.all(selectEntries, last ?? start))
+  }
+
+  cliques(): AsyncGenerator<Schema['clique'][]> {
+    return batches((last) =>
+      this.db.all(selectCliques, { owner: this.owner, after: last?.clique ?? '' }),
+    )
+  }
+
+  members(clique: string): AsyncGenerator<Schema['member'][]> {
+    return batches((last) =>
+      this.db.all(selectMembers, { clique, after: last?.did ?? '', limit: BATCH_ROWS }),
+    )
+  }
+
+  blobs(): AsyncGenerator<Schema['blob'][]> {
+    return batches((last) =>
+      this.db.all(selectBlobs, { owner: this.owner, after: last?.cid ?? '' }),
+    )
+  }
+
+  mutes(): AsyncGenerator<Schema['mute'][]> {
+    return batches((last) =>
+      this.db.all(selectMutes, { owner: this.owner, after: last?.did ?? '' }),
+    )
+  }
+}
+
+async function* batches<T>(next: (last?: NoInfer<T>) => Promise<T[]>): AsyncGenerator<T[]> {
+  for (let rows = await next(); ; rows = await next(rows.at(-1))) {
+    yield rows
+    await breathe()
+    if (rows.length < BATCH_ROWS) return
+  }
+}

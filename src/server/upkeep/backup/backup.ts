@@ -1,0 +1,90 @@
+import { existsSync } from 'node:fs'
+import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { newEpoch, updateAccount } from '../../store/ledger.js'
+import { withNewOrigin } from '../../store/lineage.js'
+import type { BlobRow } from '../../features/blobs/blob-rows.js'
+import { readVerified } from '../../features/blobs/verified.js'
+import { copyStore, readTable } from '../../store/copy.js'
+import type { Database } from '../../store/sql/database.js'
+import { migrate } from '../../store/migrations.js'
+import { SqliteDatabase } from '../../store/sqlite/database.js'
+import { type Slots, pick, statement } from '../../store/sql/statement.js'
+import { messageOf } from '../../errors.js'
+import type { BlobStorage } from '../../host/blob-storage.js'
+import type { Host } from '../../host/host.js'
+
+const renewEpochs = statement((p: Slots<{ epoch: string }>, db) =>
+  db.updateTable('collection').set(pick(p, 'epoch')),
+)
+
+/** A store that goes back in time reuses change numbers and clocks, so cursors and lineages start anew. */
+export function branchOff(copy: Database): Promise<void> {
+  return copy.write(async (tx) => {
+    await tx.run(renewEpochs, { epoch: newEpoch() })
+    for await (const accounts of readTable(tx, 'account')) {
+      for (const account of accounts) await tx.run(updateAccount, withNewOrigin(account))
+    }
+  })
+}
+
+export function partialBackupOf(folder: string): string {
+  return `${folder}.partial`
+}
+
+/** Writes `pear.sqlite` and `blobs/` to a new folder, which appears only once it is complete. */
+export async function backUp(
+  db: Database,
+  host: Pick<Host, 'sqliteDriverPath' | 'blobStorage'>,
+  folder: string,
+  report: (line: string) => void,
+): Promise<{ unreadableBlobs: number }> {
+  if (existsSync(folder)) throw new Error(`${folder} exists already`)
+  const partial = partialBackupOf(folder)
+  await rm(partial, { recursive: true, force: true })
+  await mkdir(join(partial, 'blobs'), { recursive: true, mode: 0o700 })
+  const copy = await SqliteDatabase.open(host.sqliteDriverPath(), join(partial, 'pear.sqlite'))
+  let unreadableBlobs = 0
+  try {
+    await migrate(copy)
+    await copyStore(db, copy, {
+      isLive: true,
+      onTable: (table, rows) => report(`${table}: ${rows} rows`),
+    })
+    await branchOff(copy)
+    for await (const blobs of readTable(copy, 'blob')) {
+      for (const blob of blobs) {
+        const problem = await copyBlob(host.blobStorage, blob, join(partial, 'blobs', blob.owner))
+        // One that nothing references may simply have been collected since the snapshot.
+        if (problem === undefined || blob.unreferenced_since !== null) continue
+        unreadableBlobs++
+        report(`cannot read the blob ${blob.cid} of ${blob.owner}: ${problem}`)
+      }
+    }
+  } finally {
+    await copy.close()
+  }
+  await rename(partial, folder)
+  return { unreadableBlobs }
+}
+
+/** Resolves to what is wrong with the stored bytes, if anything. Rejects if the copy cannot be written. */
+async function copyBlob(
+  storage: BlobStorage,
+  blob: BlobRow,
+  folder: string,
+): Promise<string | undefined> {
+  let problem: string | undefined
+  async function* bytes(): AsyncGenerator<Buffer> {
+    try {
+      yield* await readVerified(storage, blob)
+    } catch (error) {
+      problem = messageOf(error)
+    }
+  }
+  const file = join(folder, blob.storage_key)
+  await mkdir(folder, { recursive: true })
+  await writeFile(file, bytes(), { flush: true })
+  if (problem !== undefined) await rm(file)
+  return problem
+}

@@ -1,0 +1,162 @@
+import { createReadStream, existsSync, linkSync, renameSync, rmSync } from 'node:fs'
+import { chmod, copyFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { Ledger, selectAccount } from '../../store/ledger.js'
+import { readVerified, verified } from '../../features/blobs/verified.js'
+import { copyStore, readTable } from '../../store/copy.js'
+import type { Database } from '../../store/sql/database.js'
+import { isStoreInUse, openDatabase, sqliteLocation } from '../../store/open.js'
+import { messageOf } from '../../errors.js'
+import type { Host } from '../../host/host.js'
+import type { Settings } from '../../settings.js'
+import { branchOff } from './backup.js'
+import { type Carried, CarryOver } from './carry-over.js'
+import { checkDatabase } from '../checks.js'
+
+export interface Restored extends Carried {
+  /** Why later changes could not be carried over, if some could not. */
+  unknown?: string
+  /** Where the replaced store has been kept. */
+  savedAs?: string
+  missingBlobs: number
+}
+
+interface Terminal {
+  progress(line: string): void
+  withTidyUp<T>(tidyUp: () => void, work: () => Promise<T>): Promise<T>
+}
+
+const SIDE_FILES = ['-wal', '-shm']
+
+/** Prepares the restored store beside the old one, which is replaced in one step at the end. */
+export async function restoreBackup(
+  folder: string,
+  host: Host,
+  settings: Settings,
+  terminal: Terminal,
+): Promise<Restored> {
+  const source = join(folder, 'pear.sqlite')
+  if (!existsSync(source)) throw new Error(`${folder} is not a backup: it has no pear.sqlite`)
+  if (await isStoreInUse(settings, host)) throw new Error('The store is in use. Stop the PDS first')
+  const location = sqliteLocation(settings, host)
+  const draft = `${location}.restoring`
+  const savedAs = `${location}.replaced-${Date.now()}`
+  const open = (dbLocation: string): Promise<Database> =>
+    openDatabase({ ...settings, databaseUrl: undefined, dbLocation }, host)
+  removeSqlite(draft)
+
+  return terminal.withTidyUp(
+    () => removeSqlite(draft),
+    async () => {
+      await copyFile(source, draft)
+      await chmod(draft, 0o600)
+      const result: Restored = { revocations: 0, takedowns: 0, missingBlobs: 0 }
+      const restored = await open(draft)
+      let old: Database | undefined
+      try {
+        for await (const { level, message } of checkDatabase(restored)) {
+          if (level === 'error') throw new Error(`The backup cannot be used. ${message}`)
+        }
+        await branchOff(restored)
+        try {
+          if (!settings.databaseUrl && !existsSync(location))
+            throw new Error(`there is no ${location}`)
+          old = await openDatabase(settings, host)
+          result.unknown = await carryOver(restored, old, host, result)
+        } catch (error) {
+          result.unknown = `The old store cannot be read (${messageOf((error as Error).cause ?? error)})`
+        }
+        result.missingBlobs = await restoreBlobs(restored, folder, host, terminal.progress)
+        if (settings.databaseUrl) {
+          old ??= await openDatabase(settings, host)
+          const saved = await open(savedAs)
+          const isSaved = await copyStore(old, saved, { isLive: true })
+            .then(
+              () => true,
+              () => false,
+            )
+            .finally(() => saved.close())
+          if (isSaved) result.savedAs = savedAs
+          else removeSqlite(savedAs)
+          await copyStore(restored, old, { isLive: true, replace: true })
+        }
+      } finally {
+        await Promise.all([restored.close(), old?.close()])
+      }
+      if (settings.databaseUrl) return result
+      if (existsSync(location)) linkSync(location, (result.savedAs = savedAs))
+      for (const end of SIDE_FILES)
+        if (existsSync(location + end)) renameSync(location + end, savedAs + end)
+      renameSync(draft, location)
+      return result
+    },
+  )
+}
+
+/** Resolves to a description of the accounts that the old store says nothing of, if there are any. */
+async function carryOver(
+  restored: Database,
+  old: Database,
+  host: Host,
+  carried: Carried,
+): Promise<string | undefined> {
+  const ledger = new Ledger(restored)
+  const unknown: string[] = []
+  for await (const accounts of readTable(restored, 'account')) {
+    for (const { owner, created_at, clock, erasing } of accounts) {
+      const later = await old.first(selectAccount, { owner })
+      if (erasing) continue
+      if (later?.created_at === created_at && later.clock >= clock) {
+        await new CarryOver(restored, ledger, old, later, carried).run()
+      } else if (await host.accounts.get(owner)) unknown.push(owner)
+    }
+  }
+  if (unknown.length === 0) return undefined
+  const names =
+    unknown.slice(0, 5).join(', ') + (unknown.length > 5 ? ` and ${unknown.length - 5} more` : '')
+  return `The old store has no later state of ${names}`
+}
+
+/** Puts back what the blob store lacks or holds damaged. Resolves to the number that it could not. */
+async function restoreBlobs(
+  restored: Database,
+  folder: string,
+  host: Host,
+  report: (line: string) => void,
+): Promise<number> {
+  let missing = 0
+  for await (const blobs of readTable(restored, 'blob')) {
+    for (const blob of blobs) {
+      // A deleted account's bytes must not come back. The first sweep erases its rows.
+      if (await host.deletions.isGone(blob.owner)) continue
+      if (await isWhole(() => readVerified(host.blobStorage, blob))) continue
+      const file = join(folder, 'blobs', blob.owner, blob.storage_key)
+      if (await isWhole(async () => verified(chunksOf(file), blob.cid, () => new Error()))) {
+        await host.blobStorage.put(blob.owner, blob.storage_key, chunksOf(file))
+      } else if (blob.unreferenced_since === null) {
+        missing++
+        report(
+          `cannot restore the blob ${blob.cid} of ${blob.owner}: ${file} is missing or damaged`,
+        )
+      }
+    }
+  }
+  return missing
+}
+
+async function* chunksOf(file: string): AsyncGenerator<Buffer> {
+  yield* createReadStream(file)
+}
+
+async function isWhole(read: () => Promise<AsyncIterable<Buffer>>): Promise<boolean> {
+  try {
+    for await (const _ of await read());
+    return true
+  } catch {
+    return false
+  }
+}
+
+function removeSqlite(file: string): void {
+  for (const end of ['', ...SIDE_FILES]) rmSync(file + end, { force: true })
+}

@@ -1,0 +1,154 @@
+import { parseCid } from '@atproto/lex-data'
+import { plainViewpoint } from '../../access/viewpoints.js'
+import { Lineage, stampOf } from '../../store/lineage.js'
+import { isInScope } from '../../access/callers/scopes.js'
+import { isReferencedWithin } from '../../features/blobs/blob-rows.js'
+import { selectGrantedCollections } from '../../features/cliques/clique-writer.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { Schema, Stamp } from '../../store/sql/schema.js'
+import { isInForce } from '../../features/grants/entries.js'
+import { BATCH_ROWS } from '../../limits.js'
+import { listLocal } from '../../features/records/list-local.js'
+import type { ReadableRecord } from '../../features/records/record-query.js'
+import { AccountRows } from '../account-rows.js'
+import type { ExportPage, FileLineage, ItemOf } from './file/format.js'
+
+export interface PageWithValues {
+  page: ExportPage
+  records?: ReadableRecord[]
+}
+
+/**
+ * Reads an account for export, from one snapshot. A file with no lineage is applied in this order,
+ * so denies come before records and allows after them: nothing is ever wider open than it was.
+ */
+export class ExportPages {
+  readonly #rows: AccountRows
+  readonly #withheld: FileLineage['withheld'] = []
+
+  constructor(
+    private readonly tx: Reader,
+    private readonly account: Schema['account'],
+    private readonly scope?: string[],
+  ) {
+    this.#rows = new AccountRows(tx, account.owner)
+  }
+
+  async *read(): AsyncGenerator<PageWithValues> {
+    const collections = (await this.#rows.collections()).filter((nsid) =>
+      isInScope(this.scope, nsid),
+    )
+    yield* this.#cliques()
+    for (const collection of collections) yield* this.#entries(collection, 'deny')
+    yield* this.#blobs()
+    for (const collection of collections) yield* this.#records(collection)
+    for (const collection of collections) yield* this.#entries(collection, 'allow')
+    if (this.scope) return
+    for await (const rows of this.#rows.mutes()) {
+      yield pageOf(
+        'mutes',
+        rows.map((row) => ({ did: row.did, stamp: this.#stamp(row) })),
+      )
+    }
+  }
+
+  /** Once the pages are read. A part of an account has none: what it leaves out was not removed. */
+  lineage(): FileLineage | undefined {
+    if (this.scope) return undefined
+    const { seen, untracedUntil } = Lineage.of(this.account)
+    const clocks = [...seen].map(([origin, clock]) => ({ origin, clock }))
+    return { seen: clocks, untracedUntil, withheld: this.#withheld }
+  }
+
+  #stamp(row: { stamp: Stamp }): Stamp {
+    return stampOf(this.account, row)
+  }
+
+  async *#cliques(): AsyncGenerator<PageWithValues> {
+    const { tx, scope } = this
+    for await (const rows of this.#rows.cliques()) {
+      const cliques: ItemOf<'cliques'>[] = []
+      for (const row of rows) {
+        const { owner, clique, name, made_by } = row
+        const grantedIn = scope
+          ? await tx.all(selectGrantedCollections, { owner, grantee: clique })
+          : []
+        if (scope && !grantedIn.some(({ collection }) => scope.includes(collection))) continue
+        cliques.push({
+          clique,
+          name: name ?? undefined,
+          madeBy: made_by || undefined,
+          stamp: this.#stamp(row),
+        })
+      }
+      yield pageOf('cliques', cliques)
+      const members: object[] = []
+      for (const { clique } of cliques) {
+        for await (const found of this.#rows.members(clique)) {
+          members.push(...found.map((row) => ({ clique, did: row.did, stamp: this.#stamp(row) })))
+          if (members.length >= BATCH_ROWS) yield pageOf('members', members.splice(0, BATCH_ROWS))
+        }
+      }
+      yield pageOf('members', members)
+    }
+  }
+
+  async *#entries(collection: string, effect: 'allow' | 'deny'): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.entries(collection)) {
+      const items = rows
+        .filter((entry) => entry.effect === effect && isInForce(entry, Date.now()))
+        .map((entry) => ({
+          collection,
+          rkey: entry.rkey,
+          grantee: entry.grantee,
+          effect,
+          expiresAt: entry.expires_at ?? undefined,
+          stamp: this.#stamp(entry),
+        }))
+      yield pageOf('permissions', items)
+    }
+  }
+
+  async *#blobs(): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.blobs()) {
+      const items: ItemOf<'blobs'>[] = []
+      for (const { owner, cid, mime_type, size, taken_down } of rows) {
+        if (taken_down || !(await isReferencedWithin(this.tx, { owner, cid }, this.scope))) continue
+        items.push({ cid: parseCid(cid), mimeType: mime_type, size })
+      }
+      yield pageOf('blobs', items)
+    }
+  }
+
+  async *#records(collection: string): AsyncGenerator<PageWithValues> {
+    const { owner } = this.account
+    let after: ReadableRecord | undefined
+    for await (const heads of this.#rows.records(collection)) {
+      for (const { rkey, cid } of heads.filter((head) => head.taken_down)) {
+        this.#withheld.push({
+          collection,
+          rkey,
+          cid: parseCid(cid),
+        } as FileLineage['withheld'][number])
+      }
+      // The values come through the access rule, in the same order, a few megabytes at a time.
+      for (const shown = heads.filter((head) => !head.taken_down); shown.length > 0;) {
+        const query = { collection, after, reverse: true, limit: shown.length }
+        const { records } = await listLocal(this.tx, plainViewpoint(owner), [owner], query)
+        const items = shown.splice(0, records.length).map((head) => ({
+          collection,
+          rkey: head.rkey,
+          cid: parseCid(head.cid),
+          updatedAt: head.updated_at,
+          stamp: this.#stamp(head),
+        }))
+        yield { ...pageOf('records', items), records }
+        after = records.at(-1)!
+      }
+    }
+  }
+}
+
+export function pageOf(kind: ExportPage['kind'], items: object[]): PageWithValues {
+  return { page: { kind, items } as ExportPage }
+}

@@ -1,0 +1,83 @@
+// Reads CAR and CBOR from a stranger. @atproto/repo's reader buffers whatever a length claims, and
+// @atproto/lex-cbor drops a byte-order mark from the start of a string.
+import { decodeOptions } from '@atproto/lex-cbor'
+import { type Cid, decodeCid } from '@atproto/lex-data'
+import { type Token, Tokenizer, Type, decode } from 'cborg'
+import { ByteReader } from '../../../util/bytes.js'
+import type { Block } from './format.js'
+
+export const LARGEST_BLOCK_BYTES = 4 * 1024 * 1024
+// More than the largest record has. A byte of CBOR can make an object sixty times its size.
+const MOST_TOKENS = 600_000
+const CID_BYTES = 36
+
+export class BlockTooLarge extends Error {}
+
+export class CarReader {
+  readonly #bytes: ByteReader
+
+  constructor(bytes: AsyncIterable<Uint8Array>) {
+    this.#bytes = new ByteReader(bytes)
+  }
+
+  /** Comes before the first block. */
+  async roots(): Promise<Cid[]> {
+    const header = decodeCbor((await this.#section())!) as { version: number; roots: Cid[] }
+    if (header.version !== 1 || !Array.isArray(header.roots)) throw new Error('Not a CAR file')
+    return header.roots
+  }
+
+  /** Undefined at the end of the file. */
+  async block(): Promise<Block | undefined> {
+    const section = await this.#section()
+    if (!section) return undefined
+    // A copy, so that a CID that is kept does not keep the bytes around it.
+    const cid = decodeCid(new Uint8Array(section.subarray(0, CID_BYTES)))
+    return { cid, bytes: section.subarray(CID_BYTES) }
+  }
+
+  async #section(): Promise<Uint8Array | undefined> {
+    let size = 0
+    for (let shift = 0; ; shift += 7) {
+      const [byte] = await this.#bytes.read(1)
+      if (byte === undefined && shift === 0) return undefined
+      if (byte === undefined) throw new Error('The file is cut short')
+      size += (byte & 0x7f) * 2 ** shift
+      if (size > LARGEST_BLOCK_BYTES || shift > 21) throw new BlockTooLarge()
+      if (byte < 0x80) break
+    }
+    const section = await this.#bytes.read(size)
+    if (section.length < size) throw new Error('The file is cut short')
+    return section
+  }
+}
+
+/** What a block of this many bytes takes in a CAR file. */
+export function framedSize(bytes: number): number {
+  const size = CID_BYTES + bytes
+  return Math.ceil(Math.log2(size + 1) / 7) + size
+}
+
+const exactUtf8 = new TextDecoder('utf-8', { ignoreBOM: true })
+
+class ExactTokenizer extends Tokenizer {
+  #count = 0
+
+  override next(): Token {
+    if (++this.#count > MOST_TOKENS) throw new Error('Too many values')
+    const start = this.pos()
+    const token = super.next()
+    if (token.type !== Type.string) return token
+    const minor = this.data[start]! & 31
+    const first = start + 1 + (minor < 24 ? 0 : 2 ** (minor - 24))
+    if (first < this.pos() && this.data[first] === 0xef) {
+      token.value = exactUtf8.decode(this.data.subarray(first, this.pos()))
+    }
+    return token
+  }
+}
+
+export function decodeCbor(bytes: Uint8Array): unknown {
+  const plain = new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.length)
+  return decode(plain, { ...decodeOptions, tokenizer: new ExactTokenizer(plain, decodeOptions) })
+}

@@ -1,0 +1,86 @@
+// The export file. docs/migration.md describes it.
+import type { Cid } from '@atproto/lex-data'
+import { l } from '@atproto/lex-schema'
+import { BATCH_ROWS } from '../../../limits.js'
+import { MOST_ORIGINS } from '../../../store/lineage.js'
+
+export const MANIFEST_TYPE = 'network.habitat.repo.exportRepo#manifest'
+// A reader that knows nothing of `lineage` and stamps still imports these files, by only adding.
+export const FORMAT_VERSION = 1
+export const BLOB_CHUNK_BYTES = 256 * 1024
+
+export interface Block {
+  cid: Cid
+  bytes: Uint8Array
+}
+
+const did = l.string({ format: 'did' })
+const collection = l.string({ format: 'nsid' })
+const rkey = l.string({ format: 'record-key' })
+const id = l.string({ maxLength: 500 })
+const count = l.integer({ minimum: 0 })
+const stamp = l.optional(l.string({ maxLength: 40 }))
+
+export const manifestSchema = l.object({
+  $type: l.literal(MANIFEST_TYPE),
+  version: l.integer(),
+  did,
+  pages: l.array(l.cid()),
+  lineage: l.optional(
+    l.object({
+      seen: l.array(l.object({ origin: count, clock: count }), { maxLength: MOST_ORIGINS }),
+      untracedUntil: count,
+      withheld: l.array(l.object({ collection, rkey, cid: l.cid() })),
+    }),
+  ),
+})
+
+export type Manifest = l.Infer<typeof manifestSchema>
+export type FileLineage = NonNullable<Manifest['lineage']>
+
+function page<const Kind extends string, Item extends l.Validator>(kind: Kind, item: Item) {
+  return l.object({ kind: l.literal(kind), items: l.array(item, { maxLength: BATCH_ROWS }) })
+}
+
+export const pageSchema = l.discriminatedUnion('kind', [
+  page(
+    'cliques',
+    l.object({
+      clique: id,
+      name: l.optional(l.string({ maxLength: 256 })),
+      madeBy: l.optional(id),
+      stamp,
+    }),
+  ),
+  page('members', l.object({ clique: id, did, stamp })),
+  page(
+    'permissions',
+    l.object({
+      collection,
+      rkey: l.string(),
+      grantee: id,
+      effect: l.enum(['allow', 'deny']),
+      expiresAt: l.optional(l.integer({ minimum: 0, maximum: 253_402_300_799_999 })),
+      stamp,
+    }),
+  ),
+  page('blobs', l.object({ cid: l.cid(), mimeType: id, size: count })),
+  page(
+    'records',
+    l.object({
+      collection,
+      rkey,
+      cid: l.cid(),
+      updatedAt: count,
+      stamp,
+    }),
+  ),
+  page('shares', l.object({ did, collection })),
+  page('mutes', l.object({ did, stamp })),
+])
+
+export type ExportPage = l.Infer<typeof pageSchema>
+export type ItemOf<Kind extends ExportPage['kind']> = Extract<
+  ExportPage,
+  { kind: Kind }
+>['items'][number]

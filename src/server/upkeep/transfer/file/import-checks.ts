@@ -1,0 +1,118 @@
+// Everything that could make applying an export fail is refused here, before anything changes.
+import type { LexValue } from '@atproto/lex-data'
+import { lexToJson } from '@atproto/lex-json'
+import { messageOf } from '../../../errors.js'
+import { isForeignClique } from '../../../features/grants/entries.js'
+import { parseClique, parseCollection, parseDid, parseEntryKey } from '../../../formats/identifiers.js'
+import { LIMITS } from '../../../limits.js'
+import { checkDataModel, cidOfCbor, jsonToCbor } from '../../../formats/data-model.js'
+import { cliqueOwner, isClique } from '../../../../protocol/ids.js'
+import { ExportFile, InvalidExport, decodeBlock } from './export-file.js'
+import { type Block, type ExportPage, type ItemOf, pageSchema } from './format.js'
+
+// A record can be larger than the request that wrote it: 9e15 is stored as sixteen digits.
+const LARGEST_RECORD_BYTES = 3.5 * LIMITS.jsonBytes
+const STAMP = /^\d{1,16}\.\d{1,16}$/
+
+export class PageChecker {
+  readonly #memberCounts = new Map<string, number>()
+
+  constructor(
+    private readonly owner: string,
+    private readonly hasLineage: boolean,
+  ) {}
+
+  parse(block: Block): ExportPage {
+    const page = decodeBlock(block)
+    return checking(`the page ${block.cid}`, () => {
+      const parsed = pageSchema.parse(page)
+      this.#check(parsed)
+      return parsed
+    })
+  }
+
+  #check(page: ExportPage): void {
+    for (const item of page.items) {
+      if ('collection' in item) parseCollection(item.collection)
+      if ('did' in item) assertCanonical(item.did)
+    }
+    if (this.hasLineage && page.kind !== 'blobs' && page.kind !== 'shares') {
+      if (!page.items.every(({ stamp = '' }) => STAMP.test(stamp)))
+        throw new Error('an item has no stamp')
+    }
+    if (page.kind === 'cliques') page.items.forEach((item) => this.#checkClique(item))
+    if (page.kind === 'members') page.items.forEach((item) => this.#countMember(item))
+    if (page.kind !== 'permissions') return
+    for (const { grantee, rkey, effect } of page.items) {
+      assertCanonical(grantee)
+      parseEntryKey(rkey)
+      if (effect === 'deny' && isForeignClique(grantee, this.owner))
+        throw new Error("a deny names another's clique")
+    }
+  }
+
+  #checkClique({ clique, name, madeBy = '' }: ItemOf<'cliques'>): void {
+    if (parseClique(clique) !== clique || cliqueOwner(clique) !== this.owner) {
+      throw new Error('a clique belongs to another account')
+    }
+    if (name?.includes('\0')) throw new Error('a clique name holds a NUL character')
+    if (!/^[\w-]*$/.test(madeBy)) throw new Error('madeBy is not a hash')
+    this.#memberCounts.set(clique, this.#memberCounts.get(clique) ?? 1)
+  }
+
+  #countMember({ clique, did }: ItemOf<'members'>): void {
+    const count = this.#memberCounts.get(clique)
+    if (count === undefined) throw new Error('a member comes before its clique')
+    if (did === this.owner) return
+    if (count === LIMITS.membersPerClique) throw new Error(`a clique has over ${count} members`)
+    this.#memberCounts.set(clique, count + 1)
+  }
+}
+
+/** Reads a whole export, and throws an `InvalidExport` unless every part is there and right. */
+export async function verifyExport(bytes: AsyncIterable<Uint8Array>, owner: string): Promise<void> {
+  const [file, { pages, lineage }] = await ExportFile.open(bytes, owner)
+  const checker = new PageChecker(owner, lineage !== undefined)
+  for (const cid of pages) {
+    const page = checker.parse(await file.next(cid))
+    for (const item of page.kind === 'records' ? page.items : []) await file.next(item.cid)
+    for (const item of page.kind === 'blobs' ? page.items : [])
+      for await (const _ of file.blob(item));
+  }
+  await file.end()
+}
+
+export function decodeRecord(block: Block): { json: string; blobCids: string[] } {
+  const value = lexToJson(decodeBlock(block) as LexValue)
+  return {
+    json: JSON.stringify(value),
+    blobCids: checkDataModel(value, 'record').map(({ cid }) => cid),
+  }
+}
+
+/** Gives the number of bytes that the record will take. */
+export function checkRecord({ collection, rkey }: ItemOf<'records'>, block: Block): number {
+  return checking(`the record ${collection}/${rkey}`, () => {
+    const { json } = decodeRecord(block)
+    const size = Buffer.byteLength(json)
+    if (size > LARGEST_RECORD_BYTES) throw new Error(`it is over ${LARGEST_RECORD_BYTES} bytes`)
+    const value = JSON.parse(json)
+    if (value?.$type !== collection) throw new Error('its $type is not its collection')
+    if (!cidOfCbor(jsonToCbor(value)).equals(block.cid))
+      throw new Error('it is not in canonical form')
+    return size
+  })
+}
+
+function assertCanonical(id: string): void {
+  if (id !== (isClique(id) ? parseClique(id) : parseDid(id)))
+    throw new Error('a DID is not in lower case')
+}
+
+function checking<T>(what: string, check: () => T): T {
+  try {
+    return check()
+  } catch (error) {
+    throw new InvalidExport(`${what} is not valid: ${messageOf(error).slice(0, 300)}`)
+  }
+}

@@ -1,0 +1,157 @@
+import { dirname } from 'node:path'
+import { XRPCError } from '@atproto/xrpc-server'
+import { type Ledger, quotaExceeded } from '../../store/ledger.js'
+import type { Caller } from '../../access/callers/caller.js'
+import { selectBlob } from '../../features/blobs/blob-rows.js'
+import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
+import { concreteMimeType } from '../../formats/media-types.js'
+import type { CliqueWriter } from '../../features/cliques/clique-writer.js'
+import type { Reader } from '../../store/sql/database.js'
+import { ScratchTable } from '../../store/scratch-table.js'
+import { invalid } from '../../errors.js'
+import type { Host } from '../../host/host.js'
+import { selectHead } from '../../features/records/record-rows.js'
+import type { Settings } from '../../settings.js'
+import { pacer } from '../../util/async.js'
+import { counted } from '../../util/bytes.js'
+import { scratchPath } from '../../util/nameless-file.js'
+import { ExportFile, InvalidExport } from './file/export-file.js'
+import type { Block, ItemOf, Manifest } from './file/format.js'
+import { PageChecker, checkRecord } from './file/import-checks.js'
+import { AdditiveMerge } from './merge/additive-merge.js'
+import { FileIndex } from './merge/file-index.js'
+import { ImportWrites } from './merge/import-writes.js'
+import { TracedMerge } from './merge/traced-merge.js'
+import type { Spool } from './file/spool.js'
+
+type Counts = Record<'records' | 'blobs' | 'permissions' | 'cliques', number>
+
+/** `removed` and `conflicts` are left out if they are 0. */
+export type ImportResult = Counts & { removed?: number; conflicts?: number }
+
+export interface Upload {
+  bytes: AsyncIterable<Uint8Array>
+  /** 0 if the sender does not say. */
+  size: number
+  keepDeleted: boolean
+}
+
+interface Progress {
+  caller: Caller
+  file: ExportFile
+  counts: Counts
+  staged: Map<string, StagedBlob>
+  index?: FileIndex
+}
+
+export class Importer {
+  constructor(
+    private readonly db: Reader,
+    private readonly ledger: Ledger,
+    private readonly loose: LooseObjects,
+    private readonly cliques: CliqueWriter,
+    private readonly host: Pick<
+      Host,
+      'blobUploadLimit' | 'imports' | 'accountDbLocation' | 'sqliteDriverPath'
+    >,
+    private readonly settings: Pick<Settings, 'acceptImports' | 'maxImportBytes'>,
+  ) {}
+
+  /** Verifies the whole file into the spool and the staging area, and only then applies it. */
+  async import(caller: Caller, upload: Upload, spool: Spool): Promise<ImportResult> {
+    // An export holds cliques, and those can open any collection.
+    caller.scopes.assertWrite('*', 'create')
+    caller.scopes.assertShare('*')
+    const [file, manifest] = await ExportFile.open(this.#admit(upload), caller.did)
+    const { lineage } = manifest
+    const counts = { records: 0, blobs: 0, permissions: 0, cliques: 0 }
+    const staged = new Map<string, StagedBlob>()
+    const { sqliteDriverPath, accountDbLocation } = this.host
+    const table =
+      lineage && new ScratchTable(sqliteDriverPath(), scratchPath(dirname(accountDbLocation)))
+    try {
+      const index = table && new FileIndex(table)
+      await spool.fill(this.#verify(manifest, { caller, file, counts, staged, index }))
+      const writes = new ImportWrites(this.ledger, caller.did, staged)
+      if (!lineage || !index) {
+        await new AdditiveMerge(writes).apply(spool.read())
+        return counts
+      }
+      index.addWithheld(lineage)
+      const merge = new TracedMerge(this.db, this.cliques, writes)
+      const { removed, conflicts } = await merge.apply(
+        caller,
+        { lineage, index, blocks: spool.read() },
+        upload.keepDeleted,
+      )
+      return { ...counts, removed: removed || undefined, conflicts: conflicts || undefined }
+    } finally {
+      table?.close()
+      for (const blob of staged.values()) await this.loose.discard(blob)
+    }
+  }
+
+  #admit({ bytes, size }: Upload): AsyncIterable<Uint8Array> {
+    const { imports } = this.host
+    const { acceptImports = imports.isAccepted, maxImportBytes = imports.maxBytes } = this.settings
+    if (!acceptImports)
+      throw invalid('This host takes no imports (PEAR_ACCEPT_IMPORTS)', 'ImportsDisabled')
+    const assertFits = (received: number): void => {
+      if (maxImportBytes === undefined || received <= maxImportBytes) return
+      const message = `This host takes imports of at most ${maxImportBytes} bytes (PEAR_MAX_IMPORT_BYTES)`
+      throw new XRPCError(413, message, 'ImportTooLarge')
+    }
+    assertFits(size)
+    return counted(bytes, assertFits)
+  }
+
+  async *#verify({ pages, lineage }: Manifest, progress: Progress): AsyncGenerator<Block> {
+    const { caller, file, counts, index } = progress
+    const owner = caller.did
+    const { bytes: used, quota = Infinity } = await this.ledger.usage(owner)
+    let inFile = 0
+    let added = 0
+    const reserve = (size: number, replaced = 0): void => {
+      inFile += size
+      added += size - replaced
+      if (added > 0 && Math.max(inFile, used + added) > quota) throw quotaExceeded(quota)
+    }
+    const checker = new PageChecker(owner, lineage !== undefined)
+    const pause = pacer()
+    for (const cid of pages) {
+      const pageBlock = await file.next(cid)
+      const page = checker.parse(pageBlock)
+      if (page.kind in counts) counts[page.kind as keyof Counts] += page.items.length
+      index?.add(page)
+      yield pageBlock
+      for (const item of page.kind === 'records' ? page.items : []) {
+        const block = await file.next(item.cid)
+        reserve(
+          checkRecord(item, block),
+          (await this.db.first(selectHead, { ...item, owner }))?.size,
+        )
+        yield block
+        await pause()
+      }
+      for (const item of page.kind === 'blobs' ? page.items : []) {
+        reserve(
+          item.size,
+          (await this.db.first(selectBlob, { owner, cid: item.cid.toString() }))?.size,
+        )
+        await this.#stageBlob(item, progress)
+      }
+      await pause()
+    }
+    await file.end()
+  }
+
+  async #stageBlob(item: ItemOf<'blobs'>, { caller, file, staged }: Progress): Promise<void> {
+    const cid = item.cid.toString()
+    const limit = this.host.blobUploadLimit
+    caller.scopes.assertUpload(concreteMimeType(item.mimeType))
+    if (item.size > limit)
+      throw new InvalidExport(`the blob ${cid} is over this host's limit of ${limit} bytes`)
+    if (staged.has(cid)) throw new InvalidExport(`the blob ${cid} is listed twice`)
+    staged.set(cid, await this.loose.stage(caller.did, file.blob(item)))
+  }
+}

@@ -1,0 +1,70 @@
+import type { OwnerWrite } from '../../../store/ledger.js'
+import { addMembers, insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
+import { isInForce, putEntry, selectEntry } from '../../../features/grants/entries.js'
+import { setMute } from '../../../features/inbox/inbox-writer.js'
+import { selectHead, storeRecord } from '../../../features/records/record-rows.js'
+import type { Block, ItemOf } from '../file/format.js'
+import type { ImportWrites, IncomingRecord } from './import-writes.js'
+
+/** Merges an export that has no lineage. It cannot tell what was removed, so it only adds. */
+export class AdditiveMerge {
+  /** Records that are newer here. The export's allows were not meant for them. */
+  readonly #newerHere = new Set<string>()
+
+  constructor(private readonly writes: ImportWrites) {}
+
+  async apply(blocks: AsyncGenerator<Block, void>): Promise<void> {
+    const { writes } = this
+    await writes.write(async ({ account, clock }) => void (account.untraced_until = clock))
+    await writes.pages(blocks, {
+      record: (write, record) => this.#record(write, record),
+      other: (page) => {
+        if (page.kind === 'cliques') return writes.each(page.items, addClique)
+        if (page.kind === 'mutes')
+          return writes.each(page.items, (write, { did }) => setMute(write, did, true))
+        if (page.kind === 'permissions')
+          return writes.each(page.items, (write, item) => this.#entry(write, item))
+        return writes.each([...Map.groupBy(page.items, ({ clique }) => clique)], addToClique)
+      },
+    })
+  }
+
+  async #record(write: OwnerWrite, record: IncomingRecord): Promise<void> {
+    const { collection, rkey } = record
+    const old = await write.tx.first(selectHead, { owner: write.owner, collection, rkey })
+    if (old?.cid === record.cid) return
+    if (old && old.updated_at >= record.updatedAt) this.#newerHere.add(`${collection}/${rkey}`)
+    else await storeRecord(write, record.content(), old)
+  }
+
+  async #entry(write: OwnerWrite, item: ItemOf<'permissions'>): Promise<void> {
+    const { collection, rkey, effect, expiresAt = null } = item
+    if (!isInForce({ expires_at: expiresAt }, write.now)) return
+    if (effect === 'allow' && this.#newerHere.has(`${collection}/${rkey}`)) return
+    const old = await write.tx.first(selectEntry, { ...item, owner: write.owner })
+    // An entry that is here already stays, unless the export's is the stricter.
+    if (old && isInForce(old, write.now) && (old.effect === 'deny' || effect === 'allow')) return
+    await putEntry(write, item, effect, expiresAt)
+  }
+}
+
+async function addClique(
+  write: OwnerWrite,
+  { clique, name, madeBy }: ItemOf<'cliques'>,
+): Promise<void> {
+  if (!(await write.tx.first(selectClique, { clique })))
+    await insertClique(write, { clique, name, madeBy })
+}
+
+async function addToClique(
+  write: OwnerWrite,
+  [clique, members]: [string, ItemOf<'members'>[]],
+): Promise<void> {
+  const row = await write.tx.first(selectClique, { clique })
+  if (row?.deleted === 0)
+    await addMembers(
+      write,
+      row,
+      members.map(({ did }) => did),
+    )
+}

@@ -1,0 +1,67 @@
+import type { Stamp } from '../../../store/sql/schema.js'
+import type { ScratchTable } from '../../../store/scratch-table.js'
+import { BATCH_ROWS } from '../../../limits.js'
+import type { ExportPage, FileLineage, ItemOf } from '../file/format.js'
+
+type Stamped<Kind extends ExportPage['kind']> = ItemOf<Kind> & { stamp: Stamp }
+
+export interface Indexed {
+  cliques: Stamped<'cliques'>
+  members: Stamped<'members'>
+  allow: Stamped<'permissions'>
+  deny: Stamped<'permissions'>
+  mutes: Stamped<'mutes'>
+  /** A withheld record is taken down where the file was made. It was not deleted. */
+  records: { cid: string; isWithheld?: true }
+}
+
+/** Everything in an export but the values and the bytes, by key. */
+export class FileIndex {
+  constructor(private readonly table: ScratchTable) {}
+
+  addWithheld({ withheld }: FileLineage): void {
+    for (const { collection, rkey, cid } of withheld) {
+      this.#set('records', [collection, rkey], { cid: cid.toString(), isWithheld: true })
+    }
+  }
+
+  add(page: ExportPage): void {
+    if (page.kind === 'cliques')
+      for (const item of page.items) this.#set('cliques', [item.clique], item)
+    if (page.kind === 'mutes') for (const item of page.items) this.#set('mutes', [item.did], item)
+    for (const item of page.kind === 'members' ? page.items : []) {
+      this.#set('members', [item.clique, item.did], item)
+    }
+    for (const item of page.kind === 'permissions' ? page.items : []) {
+      if ((item.expiresAt ?? Infinity) <= Date.now()) continue
+      this.#set(item.effect, [item.collection, item.rkey, item.grantee], item)
+    }
+    for (const { collection, rkey, cid } of page.kind === 'records' ? page.items : []) {
+      this.#set('records', [collection, rkey], { cid: cid.toString() })
+    }
+  }
+
+  get<Kind extends keyof Indexed>(kind: Kind, ...key: string[]): Indexed[Kind] | undefined {
+    const json = this.table.get(keyText(kind, key))
+    return json === undefined ? undefined : JSON.parse(json)
+  }
+
+  /** The items whose keys start with these parts. */
+  *batches<Kind extends keyof Indexed>(kind: Kind, ...start: string[]): Generator<Indexed[Kind][]> {
+    for (const batch of this.table.batches(keyText(kind, [...start, '']), BATCH_ROWS)) {
+      yield batch.map((json) => JSON.parse(json))
+    }
+  }
+
+  // Only known fields, since a page may hold others of any size.
+  #set(kind: keyof Indexed, key: string[], item: object): void {
+    this.table.set(keyText(kind, key), JSON.stringify(item, FIELDS))
+  }
+}
+
+const FIELDS =
+  'clique name madeBy did collection rkey grantee effect expiresAt stamp cid isWithheld'.split(' ')
+
+function keyText(kind: string, parts: string[]): string {
+  return [kind, ...parts].join(' ')
+}

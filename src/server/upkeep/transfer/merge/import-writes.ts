@@ -1,0 +1,102 @@
+import type { Ledger, OwnerWrite } from '../../../store/ledger.js'
+import { selectBlob } from '../../../features/blobs/blob-rows.js'
+import { adoptBlob } from '../../../features/blobs/blob-writer.js'
+import type { StagedBlob } from '../../../features/blobs/loose-objects.js'
+import { concreteMimeType } from '../../../formats/media-types.js'
+import { noteSharer } from '../../../features/inbox/inbox-writer.js'
+import { BATCH_BYTES } from '../../../limits.js'
+import type { RecordContent } from '../../../features/records/record-rows.js'
+import { chunked } from '../../../util/async.js'
+import { decodeBlock } from '../file/export-file.js'
+import type { Block, ExportPage, ItemOf } from '../file/format.js'
+import { decodeRecord } from '../file/import-checks.js'
+
+// Each item takes several statements, so a page is too much for one turn of the event loop.
+const ITEMS_PER_WRITE = 50
+
+/** A record of the file. Its value is decoded only if it is wanted. */
+export interface IncomingRecord extends Omit<ItemOf<'records'>, 'cid'> {
+  cid: string
+  content(): RecordContent
+}
+
+export interface PageHandlers {
+  record(write: OwnerWrite, record: IncomingRecord): Promise<void>
+  other?(page: Exclude<ExportPage, { kind: 'records' | 'blobs' | 'shares' }>): Promise<void>
+}
+
+/** Writes a verified export to an account, in small transactions. A merge says what to write. */
+export class ImportWrites {
+  /** Staged blobs are taken out of `staged` as they are claimed. */
+  constructor(
+    private readonly ledger: Ledger,
+    readonly owner: string,
+    private readonly staged: Map<string, StagedBlob>,
+  ) {}
+
+  write<T>(change: (write: OwnerWrite) => Promise<T>): Promise<T> {
+    return this.ledger.write(this.owner, change)
+  }
+
+  async each<T>(
+    items: T[],
+    apply: (write: OwnerWrite, item: T) => Promise<unknown>,
+  ): Promise<void> {
+    for (const batch of chunked(items, ITEMS_PER_WRITE)) {
+      await this.write(async (write) => {
+        for (const item of batch) await apply(write, item)
+      })
+    }
+  }
+
+  /** Blobs and sharers are only ever added, so they need no handler. */
+  async pages(blocks: AsyncGenerator<Block, void>, handlers: PageHandlers): Promise<void> {
+    for await (const block of blocks) {
+      const page = decodeBlock(block) as ExportPage
+      if (page.kind === 'records') await this.#records(page.items, blocks, handlers)
+      else if (page.kind === 'blobs') await this.#blobs(page.items)
+      else if (page.kind === 'shares') {
+        await this.each(page.items, ({ tx, owner }, { did, collection }) =>
+          noteSharer(tx, { recipient: owner, collection, sender: did }),
+        )
+      } else await handlers.other?.(page)
+    }
+  }
+
+  async #blobs(items: ItemOf<'blobs'>[]): Promise<void> {
+    const claimed: string[] = []
+    await this.each(items, async (write, { cid, mimeType }) => {
+      const staged = this.staged.get(cid.toString())
+      if (!staged || (await write.tx.first(selectBlob, staged))?.taken_down) return
+      const blob = await adoptBlob(write, staged, concreteMimeType(mimeType))
+      if (blob.storage_key === staged.storageKey) claimed.push(blob.cid)
+    })
+    for (const cid of claimed) this.staged.delete(cid)
+  }
+
+  async #records(
+    items: ItemOf<'records'>[],
+    blocks: AsyncGenerator<Block, void>,
+    handlers: PageHandlers,
+  ): Promise<void> {
+    const batch: IncomingRecord[] = []
+    let bytes = 0
+    for (const item of items) {
+      const block = (await blocks.next()).value!
+      const { collection, rkey } = item
+      const cid = item.cid.toString()
+      const updatedAt = Math.min(item.updatedAt, Date.now() * 1000)
+      const content = (): RecordContent => ({
+        collection,
+        rkey,
+        cid,
+        updatedAt,
+        ...decodeRecord(block),
+      })
+      batch.push({ ...item, cid, updatedAt, content })
+      if ((bytes += block.bytes.length) < BATCH_BYTES && item !== items.at(-1)) continue
+      await this.each(batch.splice(0), handlers.record)
+      bytes = 0
+    }
+  }
+}

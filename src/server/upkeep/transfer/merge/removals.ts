@@ -1,0 +1,133 @@
+// Removes what the file has seen and no longer holds. Each row is found without a lock, and read
+// again under it, because its owner may be writing meanwhile.
+import type { OwnerWrite } from '../../../store/ledger.js'
+import type { Scopes } from '../../../access/callers/scopes.js'
+import { removeMembers, selectClique } from '../../../features/cliques/clique-rows.js'
+import { type CliqueWriter, collectionDenying, markDeleted } from '../../../features/cliques/clique-writer.js'
+import type { Effect, Schema, Stamp } from '../../../store/sql/schema.js'
+import { type Slots, type Statement, matches, pick, statement } from '../../../store/sql/statement.js'
+import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
+import { deleteEntry, selectEntry } from '../../../features/grants/entries.js'
+import { setMute } from '../../../features/inbox/inbox-writer.js'
+import { removeRecord } from '../../../features/records/record-rows.js'
+import { type AccountRows, type StampedHead, selectStampedHead } from '../../account-rows.js'
+import type { ImportWrites } from './import-writes.js'
+import type { Sides } from './sides.js'
+
+const selectMember = selectByKey('member')
+const selectMute = selectByKey('mute')
+const restampEntry = updateStamp('entry')
+const restampClique = updateStamp('clique')
+const restampMembers = statement((p: Slots<{ clique: string; stamp: Stamp }>, db) =>
+  db.updateTable('member').set(pick(p, 'stamp')).where(matches(p, 'clique')),
+)
+
+export class Removals {
+  constructor(
+    private readonly sides: Sides,
+    private readonly rows: AccountRows,
+    private readonly writes: ImportWrites,
+  ) {}
+
+  /** A taken-down record is the operator's to keep. */
+  async records(scopes: Scopes): Promise<void> {
+    const { sides } = this
+    const isGone = (head: StampedHead): boolean =>
+      !head.taken_down &&
+      sides.fileHasSeen(head) &&
+      !sides.index.get('records', head.collection, head.rkey)
+    for (const collection of await this.rows.collections()) {
+      await this.#each(this.rows.records(collection), selectStampedHead, isGone, (write, head) => {
+        scopes.assertWrite('*', 'delete')
+        sides.removed++
+        return removeRecord(write, head)
+      })
+    }
+  }
+
+  async entries(effect: Effect): Promise<void> {
+    const { sides } = this
+    const isGone = (entry: Schema['entry']): boolean =>
+      entry.effect === effect &&
+      (effect === 'allow' ? sides.fileMayHaveSeen(entry) : sides.fileHasSeen(entry)) &&
+      !sides.index.get(effect, entry.collection, entry.rkey, entry.grantee) &&
+      // An allow that became a deny is replaced in one step, so that the collection's never decide.
+      !(effect === 'allow' && sides.index.get('deny', entry.collection, entry.rkey, entry.grantee))
+    for (const collection of await this.rows.collections()) {
+      await this.#each(this.rows.entries(collection), selectEntry, isGone, async (write, entry) => {
+        // The file's side never lifted this deny from the content that is here.
+        if (effect === 'deny' && !(await sides.agreeOn(write, entry))) {
+          return write.tx.run(restampEntry, { ...entry, stamp: write.stamp })
+        }
+        sides.removed++
+        return deleteEntry(write, entry)
+      })
+    }
+  }
+
+  async members(): Promise<void> {
+    const { sides } = this
+    const isGone = (member: Schema['member']): boolean =>
+      member.did !== this.writes.owner &&
+      sides.fileMayHaveSeen(member) &&
+      !sides.index.get('members', member.clique, member.did)
+    for await (const cliques of this.rows.cliques()) {
+      for (const { clique } of cliques.filter((row) => sides.index.get('cliques', row.clique))) {
+        await this.#each(
+          this.rows.members(clique),
+          selectMember,
+          isGone,
+          async (write, { did }) => {
+            sides.removed++
+            await removeMembers(write, (await write.tx.first(selectClique, { clique }))!, [did])
+          },
+        )
+      }
+    }
+  }
+
+  async cliques(cliqueWriter: CliqueWriter): Promise<void> {
+    const { sides } = this
+    const isGone = (row: Schema['clique']): boolean =>
+      !row.deleted && sides.fileMayHaveSeen(row) && !sides.index.get('cliques', row.clique)
+    const deleted: string[] = []
+    await this.#each(this.rows.cliques(), selectClique, isGone, async (write, row) => {
+      if (await collectionDenying(write, row.clique)) {
+        sides.conflicts++
+        // It stays for the deny, and is news to the side that deleted it.
+        const renewed = { clique: row.clique, stamp: write.stamp }
+        await write.tx.run(restampClique, renewed)
+        await write.tx.run(restampMembers, renewed)
+      } else {
+        sides.removed++
+        await markDeleted(write, row)
+        deleted.push(row.clique)
+      }
+    })
+    for (const clique of deleted) await cliqueWriter.purge(clique)
+  }
+
+  async mutes(): Promise<void> {
+    const { sides } = this
+    const isGone = (mute: Schema['mute']): boolean =>
+      sides.fileHasSeen(mute) && !sides.index.get('mutes', mute.did)
+    await this.#each(this.rows.mutes(), selectMute, isGone, (write, { did }) => {
+      sides.removed++
+      return setMute(write, did, false)
+    })
+  }
+
+  async #each<Row extends object>(
+    batches: AsyncIterable<Row[]>,
+    select: Statement<NoInfer<Row>, NoInfer<Row>>,
+    isGone: (row: Row) => boolean,
+    remove: (write: OwnerWrite, row: Row) => Promise<unknown>,
+  ): Promise<void> {
+    for await (const rows of batches) {
+      await this.writes.each(rows.filter(isGone), async (write, found) => {
+        const row = await write.tx.first(select, found)
+        if (row && isGone(row)) await remove(write, row)
+      })
+    }
+  }
+}

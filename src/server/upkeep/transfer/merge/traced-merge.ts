@@ -1,0 +1,72 @@
+import { Lineage, originOf, withLineage, withNewOrigin } from '../../../store/lineage.js'
+import type { OwnerWrite } from '../../../store/ledger.js'
+import type { Caller } from '../../../access/callers/caller.js'
+import type { CliqueWriter } from '../../../features/cliques/clique-writer.js'
+import type { Reader } from '../../../store/sql/database.js'
+import { AccountRows } from '../../account-rows.js'
+import type { Block, FileLineage } from '../file/format.js'
+import { Additions } from './additions.js'
+import type { FileIndex, Indexed } from './file-index.js'
+import type { ImportWrites } from './import-writes.js'
+import { Removals } from './removals.js'
+import { Sides } from './sides.js'
+
+export interface TracedFile {
+  lineage: FileLineage
+  index: FileIndex
+  blocks: AsyncGenerator<Block, void>
+}
+
+/** Merges an export that has a lineage, so that each side's changes and removals hold. */
+export class TracedMerge {
+  constructor(
+    private readonly db: Reader,
+    private readonly cliques: CliqueWriter,
+    private readonly writes: ImportWrites,
+  ) {}
+
+  /** What narrows access goes first and what widens it last. Every step can be repeated. */
+  async apply(
+    caller: Caller,
+    { lineage, index, blocks }: TracedFile,
+    keepDeleted: boolean,
+  ): Promise<{ removed: number; conflicts: number }> {
+    const { writes } = this
+    const file = new Lineage(
+      lineage.seen.map(({ origin, clock }) => [origin, clock] as const),
+      lineage.untracedUntil,
+    )
+    const account = await writes.write(async (write) => {
+      const isBehindItself = (file.seen.get(originOf(write.account)) ?? 0) > write.account.clock
+      if (isBehindItself) write.account = withNewOrigin(write.account)
+      return write.account
+    })
+    const sides = new Sides(account, file, index, caller.isDeactivated)
+    const remove = new Removals(sides, new AccountRows(this.db, caller.did), writes)
+    const add = new Additions(sides, keepDeleted)
+    const each = async <Kind extends keyof Indexed>(
+      kind: Kind,
+      apply: (write: OwnerWrite, item: Indexed[Kind]) => Promise<void>,
+    ): Promise<void> => {
+      for (const items of index.batches(kind)) await writes.each(items, apply.bind(add))
+    }
+
+    await remove.records(caller.scopes)
+    await remove.entries('allow')
+    await each('cliques', add.clique)
+    await each('deny', add.entry)
+    await remove.members()
+    for (const members of index.batches('members')) {
+      await writes.each([...Map.groupBy(members, ({ clique }) => clique)], add.members.bind(add))
+    }
+    await writes.pages(blocks, { record: add.record.bind(add) })
+    await each('allow', add.entry)
+    await remove.entries('deny')
+    await remove.cliques(this.cliques)
+    await remove.mutes()
+    await each('mutes', add.mute)
+    // Last, so that a merge that is cut short claims to have seen nothing.
+    await writes.write(async (write) => void (write.account = withLineage(write.account, file)))
+    return { removed: sides.removed, conflicts: sides.conflicts }
+  }
+}

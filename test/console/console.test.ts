@@ -1,0 +1,230 @@
+import { mkdirSync, readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { describe, expect, test } from 'vitest'
+import { NOTES, addDemoData } from '../../scripts/demo-data.mjs'
+import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
+import { listed, newAccount, reads, useNetwork } from '../support/helpers.js'
+import { Traveller } from '../support/moving.js'
+
+const { accounts, hosts } = await useNetwork({
+  hosts: {
+    one: { accounts: ['alice', 'bob', 'erin'], pear: { quotaBytes: 50_000 } },
+    two: { accounts: ['carol'], pear: { console: false } },
+    stock: { accounts: ['dave'], pear: false },
+  },
+})
+const { alice, bob, carol, erin } = accounts
+await addDemoData(accounts)
+const browser = await useBrowser()
+
+test('the console has a strict policy, and can be turned off', async () => {
+  const policy = (await fetch(`${hosts.one.url}/pear`)).headers.get('content-security-policy')
+  expect(policy).toMatch(/^default-src 'none'; script-src 'self';.*frame-ancestors 'none'/)
+  expect((await fetch(`${hosts.two.url}/pear/`)).status).toBe(404)
+})
+
+describe.skipIf(!hasBrowser)('in a browser', () => {
+  const problems = []
+  const ports = new Set()
+  let page
+
+  /** With SCREENSHOTS set to a folder, saves the page on a desktop in light, and on a phone in dark. */
+  async function expectFitsPhone(name) {
+    await expect.poll(() => page.getByText(/…$/).count()).toBe(0)
+    const folder = process.env.SCREENSHOTS
+    if (folder) mkdirSync(folder, { recursive: true })
+    for (const [width, colorScheme] of [
+      [360, 'dark'],
+      [900, 'light'],
+    ]) {
+      await page.setViewportSize({ width, height: 560 })
+      await page.emulateMedia({ colorScheme })
+      expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(
+        width,
+      )
+      if (folder)
+        await page.screenshot({ path: join(folder, `${name}-${colorScheme}.png`), fullPage: true })
+    }
+  }
+  async function signIn(account) {
+    page = await (await browser.newContext()).newPage()
+    page.on('dialog', (dialog) => dialog.accept())
+    await page.goto(`${hosts.one.url}/pear`)
+    await page.getByText('See the private data').waitFor()
+    await expectText(/all of your private data.*cannot post/)
+    await expectFitsPhone('welcome')
+    await page.keyboard.press('Tab')
+    await page.keyboard.press('Enter')
+    await authorize(page, account)
+    page.on('pageerror', (error) => problems.push(error.message))
+    page.on(
+      'console',
+      (message) => /Content Security|Trusted/.test(message.text()) && problems.push(message.text()),
+    )
+    page.on(
+      'request',
+      (request) => request.url().startsWith('http') && ports.add(new URL(request.url()).port),
+    )
+    await page.getByRole('heading', { name: 'Storage' }).waitFor()
+  }
+  const open = (name) => page.getByRole('link', { name }).first().click()
+  const press = (name, row?) =>
+    (row ? page.getByRole('listitem').filter({ hasText: row }) : page)
+      .getByRole('button', { name, exact: true })
+      .click()
+  const expectText = (text) => expect.poll(() => page.locator('main').innerText()).toMatch(text)
+  const expectPicture = () =>
+    expect
+      .poll(() =>
+        page
+          .locator('img')
+          .first()
+          .evaluate((img) => img.naturalWidth),
+      )
+      .toBe(480)
+
+  test('a new account sees empty states, and a failure can be retried', async () => {
+    await signIn(erin)
+    await expectText('Nothing yet')
+    await expectFitsPhone('empty')
+    await page.route('**/*listShares*', (route) => route.abort(), { times: 1 })
+    await open('Shared')
+    await expectText('That did not load')
+    await expectFitsPhone('error')
+    await press('Try again')
+    await expectText('Nobody shares anything')
+    await press('Sign out')
+    await expectText('See the private data')
+  })
+
+  test('browses records, shares with an expiry, explains and revokes', async () => {
+    await signIn(alice)
+    await expectText(/2 records[^]*of 50 kB used/)
+    await expectFitsPhone('data')
+    await open(NOTES)
+    await expectPicture()
+    await expectText(/the whole collection\s+Only you/)
+    await expectFitsPhone('collection')
+    await open('The view from the cabin')
+    await expectPicture()
+    const [{ uri }] = (await alice.pear.listRecords({ collection: NOTES, subjects: [alice.did] }))
+      .records
+
+    await page.getByLabel('Share with a handle').fill('nobody.one.test')
+    await page.keyboard.press('Enter')
+    await expectText('names no account')
+    await page.getByLabel('Share with a handle').fill(`@${erin.handle}`)
+    await page.getByLabel('Expires').selectOption('In a week')
+    await press('Share')
+    await expectText(/@erin\.one\.test\s+Allowed this record, until/)
+    expect(await reads(erin, uri)).toBe('ok')
+    await page.getByLabel('Can this person read it?').fill(carol.handle)
+    await page.keyboard.press('Enter')
+    await expectText('@carol.two.test can read this. The entry for Family decides')
+    await expectFitsPhone('record')
+    await press('Revoke', erin.handle)
+    await expect.poll(() => reads(erin, uri)).toBe('Forbidden')
+  })
+
+  test('creates, edits and deletes a clique', async () => {
+    await open('Cliques')
+    await expectText(/Family\s+4 members/)
+    await expectFitsPhone('cliques')
+    await page.getByLabel('Name').fill('Book club')
+    await page.getByLabel('Members').fill(`${bob.handle}, ${carol.handle}`)
+    await press('Create')
+    await page.getByLabel('Add members').fill(erin.handle)
+    await press('Add')
+    await expectText(erin.handle)
+    await expectFitsPhone('clique')
+    await press('Remove', bob.handle)
+    const joined = async (who) =>
+      (await Array.fromAsync(who.pear.cliques())).map(({ name }) => name)
+    await expect.poll(() => joined(bob)).toEqual(['Family'])
+    expect(await joined(erin)).toEqual(['Book club'])
+    await press('Delete this clique')
+    await expectText('New clique')
+    expect(await joined(erin)).toEqual([])
+  })
+
+  test('shows what is shared as text, and mutes a sharer', async () => {
+    const text = '<img src=x onerror=alert(1)><b>bold</b>'
+    await carol.pear.createRecord({ collection: NOTES, record: { text }, grantees: [alice.did] })
+    await expect.poll(() => Array.fromAsync(alice.pear.shares())).toHaveLength(2)
+    await open('Shared')
+    await press('Mute', bob.handle)
+    await expectText('muted')
+    expect(await listed(alice, NOTES)).toHaveLength(4)
+    await expectFitsPhone('shared')
+    await page.getByRole('listitem').filter({ hasText: carol.handle }).getByRole('link').click()
+    await open(text)
+    await expectText(/text\s+<img src=x/)
+    expect(await page.locator('main b, main img').count()).toBe(0)
+  })
+
+  test('shows the access log, and downloads the export', async () => {
+    await open('Access log')
+    await expectText(`@erin.one.test read ${NOTES}/`)
+    await expectFitsPhone('log')
+    await open('Your data')
+    const [download] = await Promise.all([
+      page.waitForEvent('download'),
+      press('Download your export'),
+    ])
+    expect(readFileSync(await download.path()).includes('The view from the cabin')).toBe(true)
+  })
+
+  test('its token cannot write a public record', async () => {
+    const { scope } = await hosts.one.pds.ctx.accountManager.db.db
+      .selectFrom('token')
+      .select('scope')
+      .where('did', '=', alice.did)
+      .executeTakeFirstOrThrow()
+    expect(scope).toBe('atproto rpc:network.habitat.all.privateShare?aud=*')
+    // The page's own session sends the call, in place of one that it makes by itself.
+    await page.evaluate(
+      (body) => {
+        const Original = Request
+        globalThis.Request = class extends Original {
+          constructor(url, init) {
+            const isSwapped = String(url).includes('listShares')
+            if (isSwapped) init.headers.set('content-type', 'application/json')
+            super(
+              isSwapped ? new URL('/xrpc/com.atproto.repo.createRecord', url) : url,
+              isSwapped ? { ...init, method: 'POST', body } : init,
+            )
+          }
+        }
+        location.hash = '#/shared'
+      },
+      JSON.stringify({ repo: alice.did, collection: NOTES, record: {} }),
+    )
+    await expectText(/Missing required scope "repo:com.example.note/)
+  })
+
+  test('someone who has moved away downloads what they left, with their password', async () => {
+    const gone = await newAccount(hosts.one)
+    const { handle, password } = gone
+    await gone.pear.createRecord({ collection: NOTES, record: { text: 'Left behind' } })
+    await new Traveller(gone).moveTo(hosts.stock, async () => {})
+    page = await (await browser.newContext()).newPage()
+    await page.goto(`${hosts.one.url}/pear`)
+    await page.getByText('Moved to another server').click()
+    await page.getByLabel('Email, DID').fill(`@${handle}`)
+    await page.getByLabel('Password').fill('wrong')
+    await press('Download my export')
+    await expectText('Invalid identifier or password')
+    await expectFitsPhone('moved')
+    await page.getByLabel('Password').fill(password)
+    const [download] = await Promise.all([
+      page.waitForEvent('download'),
+      press('Download my export'),
+    ])
+    expect(readFileSync(await download.path()).includes('Left behind')).toBe(true)
+  })
+
+  test('breaks no policy, and contacts no other host', () => {
+    expect(problems).toEqual([])
+    expect([...ports]).toEqual([new URL(hosts.one.url).port])
+  })
+})

@@ -1,0 +1,38 @@
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { freePort } from 'pear-pds/testing'
+import { expect, onTestFinished, test } from 'vitest'
+import { ROOT, launch, run } from '../support/process.js'
+
+test("the README's example prints what the README says", async () => {
+  const [, code, printed] = /```js\n(import \{ startNetwork[^]*?)```[^]*?```text\n([^]*?)```/.exec(
+    readFileSync(join(ROOT, 'README.md'), 'utf8'),
+  )
+  expect(
+    await run(process.execPath, ['--input-type=module', '-e', code], { cwd: ROOT }),
+  ).toMatchObject({ code: 0, stdout: printed })
+})
+
+test('the local network prints a request that works, and keeps its data', async () => {
+  const env = {
+    DEV_DIRECTORY: mkdtempSync(join(tmpdir(), 'pear-dev-')),
+    DEV_PORT: await freePort(),
+  }
+  onTestFinished(() => rmSync(env.DEV_DIRECTORY, { recursive: true }))
+  const answers = []
+  for (let start = 0; start < 2; start++) {
+    const network = await launch(process.execPath, ['scripts/dev-network.mjs'], {
+      cwd: ROOT,
+      env,
+      ready: /curl .*\n/,
+    })
+    const [, url, authorization] = /curl '(.*)' -H 'Authorization: (.*)'/.exec(network.output)
+    answers.push(await (await fetch(url, { headers: { authorization } })).json())
+    for (const [, page] of network.output.matchAll(/^(?:Console|Notes app) +(\S+)/gm))
+      expect(await (await fetch(page)).text()).toContain('<title>')
+    expect(await network.stop('SIGINT')).toBe(0)
+  }
+  expect(answers[0].records).toHaveLength(2)
+  expect(answers[1]).toEqual(answers[0])
+})
