@@ -4,13 +4,11 @@ import { join } from 'node:path'
 import { Ledger } from '../dist/src/server/store/ledger.js'
 import { createClique } from '../dist/src/server/features/cliques/clique-writer.js'
 import { openDatabase } from '../dist/src/server/store/open.js'
-import { statement } from '../dist/src/server/store/sql/statement.js'
+import { logAccessChanges } from '../dist/src/server/features/audit/events.js'
 import { putEntry } from '../dist/src/server/features/grants/entries.js'
 import { cidOfCbor, jsonToCbor } from '../dist/src/server/formats/data-model.js'
 import { storeRecord } from '../dist/src/server/features/records/record-rows.js'
 import { NOTES, TEXT, madeUpDid } from './rig.mjs'
-
-const dropOutbox = statement((_, db) => db.deleteFrom('outbox'))
 
 export const keyAt = (index) => `3k${String(index).padStart(11, '0')}`
 
@@ -23,7 +21,7 @@ export async function seed(host, fill) {
       sqliteDriverPath: () => createRequire(import.meta.url).resolve('better-sqlite3'),
     },
   )
-  const ledger = new Ledger(db)
+  const ledger = new Ledger(db, [logAccessChanges])
   await fill((owner, work) =>
     ledger.write(owner, async (write) => {
       const grant = (rkey, grantee) =>
@@ -40,8 +38,6 @@ export async function seed(host, fill) {
         })
       }
       await work({ grant, record, clique: (members) => createClique(write, members) })
-      // Made-up members have no host to notify.
-      await write.tx.run(dropOutbox, {})
     }),
   )
   await db.close()

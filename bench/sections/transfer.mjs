@@ -11,7 +11,7 @@ const SMALL = Number(process.env.RECORDS ?? 30_000)
 
 export default async function transfer(rig) {
   const [small, large] = [await measureAt(rig, SMALL), await measureAt(rig, 10 * SMALL)]
-  for (const name of Object.keys(small))
+  for (const name of ['export', 'import'])
     reportRatio(`Peak size in the ${name}, ten times the work`, [large[name], small[name]], 'MB', {
       atMost: 1.5,
     })

@@ -3,7 +3,7 @@ import https from 'node:https'
 import { Readable } from 'node:stream'
 import { ReadableStream } from 'node:stream/web'
 import { type AgentLike, PearError } from '../client/transport.js'
-import { messageOf } from '../server/errors.js'
+import { messageOf } from '../server/util/message-of.js'
 
 /** A failure of the bytes that are being sent, and not of the host that they go to. */
 export class SourceFailure extends Error {}

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs'
-import { messageOf } from '../server/errors.js'
+import { messageOf } from '../server/util/message-of.js'
 
 const ASSIGNMENT = /^(?:export\s+)?([A-Za-z_]\w*)\s*=\s*(.*)$/
 const QUOTED = /^(["'])(.*?)\1\s*(?:#.*)?$/

@@ -3,7 +3,6 @@ import { existsSync } from 'node:fs'
 import { sqliteLocation } from '../server/store/open.js'
 import { OLDEST_PDS } from '../server/host/compatibility.js'
 import { findPds } from '../server/host/pds-module.js'
-import { install } from '../server/install.js'
 import { checkBlobs, checkDatabase, checkOwners } from '../server/upkeep/checks.js'
 import { VERSION } from '../server/package.js'
 import { LexiconFolder } from '../server/features/records/lexicon-folder.js'
@@ -22,6 +21,7 @@ export const serve: Command = {
     await LexiconFolder.load(readSettings().lexiconDirectory)
     const pdsModule = await findPds()
     const { config, secrets } = readPdsConfig(pdsModule)
+    const { install } = await import('../server/install.js')
     const pds = await pdsModule.exports.PDS.create(config, secrets)
     try {
       await install(pds, undefined, pdsModule)

@@ -8,5 +8,9 @@ if (Number.parseInt(process.versions.node) < OLDEST_NODE) {
   )
   process.exitCode = 1
 } else {
-  void import('./run.js')
+  void import('./run.js').then(async ({ run }) => {
+    const exitCode = await run(process.argv.slice(2))
+    // The PDS leaves timers behind. Piped output is written out first.
+    process.stdout.write('', () => process.exit(exitCode))
+  })
 }

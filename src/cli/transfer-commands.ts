@@ -3,8 +3,6 @@ import { rename, stat } from 'node:fs/promises'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import type { ImportCounts, ServerDescription } from '../client/index.js'
-import { InvalidExport } from '../server/upkeep/transfer/file/export-file.js'
-import { verifyExport } from '../server/upkeep/transfer/file/import-checks.js'
 import { SourceFailure, atHost, originOf } from './agent.js'
 import { type Command, progress, required, withTidyUp } from './command.js'
 import { type Session, withSession } from './sessions.js'
@@ -44,6 +42,13 @@ async function download(session: Session, verb: string): Promise<AsyncIterable<U
     }
   }
   return withProgress(verb, chunks())
+}
+
+async function assertWhole(file: string, session: Session): Promise<void> {
+  const { verifyExport } = await import('../server/upkeep/transfer/file/import-checks.js')
+  await verifyExport(createReadStream(file), session.did).catch((error) => {
+    throw error.error === 'InvalidExport' ? brokeOff(session, `: ${error.reason}`) : error
+  })
 }
 
 function upload(
@@ -86,9 +91,7 @@ export const exportRepo: Command = {
               await download(session, 'Received'),
               createWriteStream(partial, { mode: 0o600, flush: true }),
             )
-            await verifyExport(createReadStream(partial), session.did).catch((error) => {
-              throw error instanceof InvalidExport ? brokeOff(session, `: ${error.reason}`) : error
-            })
+            await assertWhole(partial, session)
             await rename(partial, file)
             console.log(`Saved ${file}`)
           },

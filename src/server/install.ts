@@ -1,5 +1,4 @@
 import type { PDS } from '@atproto/pds'
-import { messageOf } from './errors.js'
 import { type Host, type Logger, createHost } from './host/host.js'
 import { mount, onShutdown } from './host/mount.js'
 import { type PdsModule, findPds } from './host/pds-module.js'
@@ -7,6 +6,7 @@ import { announceFailure, isPrivateRequest, refuse } from './host/unavailable.js
 import { VERSION } from './package.js'
 import { Runtime } from './runtime.js'
 import { type PearOptions, type Settings, readSettings, unknownVariables } from './settings.js'
+import { messageOf } from './util/message-of.js'
 
 /** A Pear that has been added to a PDS. It closes when the PDS does. */
 export interface Pear {

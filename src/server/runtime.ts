@@ -1,13 +1,13 @@
 import type { RequestHandler } from 'express'
 import { METHODS } from './api/methods.js'
-import type { Database } from './store/sql/database.js'
-import { openDatabase } from './store/open.js'
-import { hashTopic } from './store/sql/signals.js'
-import type { Host } from './host/host.js'
 import { createRouter } from './api/router.js'
+import type { Host } from './host/host.js'
 import { type Services, createServices } from './services.js'
 import type { Settings } from './settings.js'
+import { openDatabase } from './store/open.js'
 import { assertRightStore, noteServed } from './store/served-store.js'
+import type { Database } from './store/sql/database.js'
+import { hashTopic } from './store/sql/signals.js'
 
 /** Pear with its store open: its routes, and the work that goes on beside them. */
 export class Runtime {

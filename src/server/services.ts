@@ -1,50 +1,56 @@
 import { dirname } from 'node:path'
-import { Subjects } from './access/subjects.js'
-import { Viewpoints } from './access/viewpoints.js'
-import { Directory } from './peers/directory.js'
-import { Eraser } from './upkeep/eraser.js'
-import { Ledger } from './store/ledger.js'
-import { Operator } from './upkeep/operator.js'
-import { Sweeper } from './upkeep/sweeper.js'
-import { AccessLog } from './features/audit/access-log.js'
-import { ReadLog } from './features/audit/read-log.js'
+import { FEATURES } from '../protocol/features.js'
 import { Authenticator } from './access/callers/authenticator.js'
 import { ServiceTokens } from './access/callers/service-tokens.js'
+import { RemoteMemberships } from './access/remote-memberships.js'
+import { Subjects } from './access/subjects.js'
+import { Viewpoints } from './access/viewpoints.js'
+import { AccessLog } from './features/audit/access-log.js'
+import { logAccessChanges } from './features/audit/events.js'
+import { ReadLog } from './features/audit/read-log.js'
 import { BlobLinks } from './features/blobs/blob-links.js'
 import { BlobReader } from './features/blobs/blob-reader.js'
 import { BlobWriter } from './features/blobs/blob-writer.js'
 import { LooseObjects } from './features/blobs/loose-objects.js'
+import { RemoteBlobs } from './features/blobs/remote-blobs.js'
 import { CliqueReader } from './features/cliques/clique-reader.js'
 import { CliqueWriter } from './features/cliques/clique-writer.js'
-import type { Database } from './store/sql/database.js'
-import { readSecret } from './store/migrations.js'
-import { Courier } from './features/inbox/courier.js'
-import { RemoteBlobs } from './features/blobs/remote-blobs.js'
 import { RemoteCliques } from './features/cliques/remote-cliques.js'
-import { RemoteHosts } from './peers/remote-hosts.js'
-import { RemoteRecords } from './features/records/remote-records.js'
 import { GrantReader } from './features/grants/grant-reader.js'
 import { GrantWriter } from './features/grants/grant-writer.js'
-import type { Host } from './host/host.js'
+import { Courier } from './features/inbox/courier.js'
 import { InboxReader } from './features/inbox/inbox-reader.js'
 import { InboxWriter } from './features/inbox/inbox-writer.js'
-import { LIMITS } from './limits.js'
-import { VERSION } from './package.js'
+import { queueNotices } from './features/inbox/outbox.js'
 import { LexiconFolder } from './features/records/lexicon-folder.js'
 import { RecordReader } from './features/records/record-reader.js'
+import { RecordValidator } from './features/records/record-validator.js'
 import { RecordWriter } from './features/records/record-writer.js'
+import { RemoteRecords } from './features/records/remote-records.js'
 import { RepoSummary } from './features/records/repo-summary.js'
-import type { Settings } from './settings.js'
 import { Cursors } from './features/sync/cursors.js'
 import { Feed } from './features/sync/feed.js'
 import { LiveFeed } from './features/sync/live-feed.js'
+import { RemoteChanges } from './features/sync/remote-changes.js'
 import { RemoteFeed } from './features/sync/remote-feed.js'
+import { wakeFeeds } from './features/sync/wake-ups.js'
+import type { Host } from './host/host.js'
+import { LIMITS } from './limits.js'
+import { VERSION } from './package.js'
+import { Directory } from './peers/directory.js'
+import { RemoteHosts } from './peers/remote-hosts.js'
+import type { Settings } from './settings.js'
+import { Ledger } from './store/ledger.js'
+import { readSecret } from './store/migrations.js'
+import type { Database } from './store/sql/database.js'
+import { CliquePurger } from './upkeep/clique-purger.js'
+import { Eraser } from './upkeep/eraser.js'
+import { Operator } from './upkeep/operator.js'
+import { Sweeper } from './upkeep/sweeper.js'
 import { Exporter } from './upkeep/transfer/exporter.js'
 import { Importer } from './upkeep/transfer/importer.js'
 import { Transfers } from './upkeep/transfer/transfers.js'
 import { Sealer } from './util/sealer.js'
-import { FEATURES } from '../protocol/features.js'
-import { RecordValidator } from './features/records/record-validator.js'
 
 export type Services = Awaited<ReturnType<typeof createServices>>
 
@@ -53,7 +59,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const sealer = new Sealer(await readSecret(db))
   const lexicons = await LexiconFolder.load(settings.lexiconDirectory)
   const directory = new Directory(host)
-  const ledger = new Ledger(db, settings.quotaBytes)
+  const ledger = new Ledger(db, [logAccessChanges, queueNotices, wakeFeeds], settings.quotaBytes)
   const serviceTokens = new ServiceTokens(host, directory)
   const authenticator = new Authenticator(host, serviceTokens, settings.allowLegacyCredentials)
 
@@ -61,14 +67,15 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const remoteCliques = new RemoteCliques(hosts)
   const remoteRecords = new RemoteRecords(hosts)
   const remoteBlobs = new RemoteBlobs(hosts, host.outbound.maxResponseBytes, host.blobUploadLimit)
-  const remoteFeed = new RemoteFeed(remoteRecords)
+  const remoteFeed = new RemoteFeed(new RemoteChanges(hosts))
 
-  const viewpoints = new Viewpoints(db, directory, remoteCliques)
+  const viewpoints = new Viewpoints(db, directory, new RemoteMemberships(hosts))
   const subjects = new Subjects(db, host.accounts, directory)
   const readLog = new ReadLog(db, host.log)
   const loose = new LooseObjects(db, host.blobStorage)
   const cliqueReader = new CliqueReader(db, directory, remoteCliques)
-  const cliqueWriter = new CliqueWriter(db, ledger)
+  const cliqueWriter = new CliqueWriter(ledger)
+  const cliquePurger = new CliquePurger(db, ledger)
   const grantWriter = new GrantWriter(db, ledger, cliqueReader)
   const blobWriter = new BlobWriter(db, ledger, loose, host)
   const blobReader = new BlobReader(
@@ -95,6 +102,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
     directory,
     recordReader: new RecordReader(db, directory, subjects, viewpoints, remoteRecords, readLog),
     recordWriter: new RecordWriter(
+      directory,
       ledger,
       new RecordValidator(host.prepareRecord, lexicons),
       grantWriter,
@@ -105,6 +113,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
     grantWriter,
     cliqueReader,
     cliqueWriter,
+    cliquePurger,
     blobReader,
     blobWriter,
     blobLinks: new BlobLinks(
@@ -130,14 +139,14 @@ export async function createServices(db: Database, host: Host, settings: Setting
     transfers: new Transfers(
       dirname(host.accountDbLocation),
       new Exporter(db, host.blobStorage, inboxReader),
-      new Importer(db, ledger, loose, cliqueWriter, host, settings),
+      new Importer(db, ledger, loose, cliquePurger, host, settings),
     ),
     operator: new Operator(db, ledger, host.accounts, directory),
     background: {
       readLog,
       eraser,
       courier: new Courier(db, host, directory, hosts, remoteCliques),
-      sweeper: new Sweeper(db, ledger, eraser, cliqueWriter, loose, host, settings),
+      sweeper: new Sweeper(db, ledger, eraser, cliquePurger, loose, host, settings),
     },
   }
 }

@@ -1,7 +1,7 @@
 // The access rule. Every read of a record, a list, a blob or a change is filtered by `mayRead`.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { via } from '../store/sql/indexes.js'
-import { type Dialect, type Slots, hasRow, itemsOf, text } from '../store/sql/statement.js'
+import type { Dialect } from '../store/sql/dialect.js'
+import { type Slots, text } from '../store/sql/statement.js'
 
 /** Who is reading and when, with what is known about other people's cliques. */
 export interface Viewpoint {
@@ -30,10 +30,9 @@ export interface World {
 
 export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
   const isMember = (did: Expression<string>): RawBuilder<boolean> =>
-    hasRow(
+    dialect.hasRow(
       sql`member m, clique c
         where m.clique = e.grantee and m.did = ${did} and c.clique = m.clique and c.deleted = 0`,
-      dialect,
     )
   return {
     reader: p.reader,
@@ -41,9 +40,9 @@ export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
     entries: [{ table: 'entry', isPresent: sql`true` }],
     isInClique: sql`case
       when e.is_foreign = 0 then ${isMember(p.reader)}
-      when e.grantee in ${itemsOf(p.hostedCliques, dialect)}
+      when e.grantee in ${dialect.itemsOf(p.hostedCliques)}
         then ${isMember(p.reader)} and ${isMember(sql`e.owner`)}
-      else e.owner || ' ' || e.grantee in ${itemsOf(p.vouchedCliques, dialect)}
+      else e.owner || ' ' || e.grantee in ${dialect.itemsOf(p.vouchedCliques)}
     end`,
   }
 }
@@ -67,10 +66,10 @@ export function pastWorld(
       { table: 'entry', isPresent: sql`e.seq <= ${seq}` },
       {
         table: 'history',
-        isPresent: sql`e.born_seq <= ${seq} and e.seq > ${seq} and ${via('history_by_key', 'e', dialect)}`,
+        isPresent: sql`e.born_seq <= ${seq} and e.seq > ${seq} and ${dialect.via('history_by_key', 'e')}`,
       },
     ],
-    isInClique: sql`e.grantee || '' in ${itemsOf(cliques, dialect)}`,
+    isInClique: sql`e.grantee || '' in ${dialect.itemsOf(cliques)}`,
   }
 }
 

@@ -1,7 +1,7 @@
 // Finds where a reader may have something to read. The rule still judges each record.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { pinned, via } from '../store/sql/indexes.js'
-import { type Dialect, type Slots, itemsOf, lookUp } from '../store/sql/statement.js'
+import type { Dialect } from '../store/sql/dialect.js'
+import type { Slots } from '../store/sql/statement.js'
 import { type Viewpoint, presentWorld } from './rule.js'
 
 /** Whether `clique` is one of `owner`'s, as a range that an index can serve. */
@@ -14,9 +14,9 @@ export function isCliqueOf(
 
 /** `entry e where …`, for the entries that the `share` row called `s` counts. */
 export function entriesOfShare(dialect: Dialect): RawBuilder<unknown> {
-  return sql`${sql.raw(pinned('entry_by_grantee', 'entry e', dialect))}
+  return sql`${sql.raw(dialect.pinned('entry_by_grantee', 'entry e'))}
     where e.grantee = s.grantee and e.owner = s.owner and e.collection = s.collection
-    and ${via('entry_by_grantee', 'e', dialect)}`
+    and ${dialect.via('entry_by_grantee', 'e')}`
 }
 
 /** The `share` rows of these owners whose grantee is the reader, or a clique that they are in now. */
@@ -25,21 +25,20 @@ export function matchingShares(
   dialect: Dialect,
 ): RawBuilder<unknown> {
   const { isInClique } = presentWorld(p, dialect)
-  const owners = itemsOf(p.owners, dialect)
+  const owners = dialect.itemsOf(p.owners)
   const columns = sql`e.owner, e.collection, e.grantee, e.first_seq`
   const shareWith = (grantee: Expression<string>): RawBuilder<unknown> =>
-    lookUp(
+    dialect.lookUp(
       'share e',
       sql`e.owner = o.value and e.collection = ${p.collection} and e.grantee = ${grantee}`,
-      dialect,
     )
   const isJoined = sql`joined.did = ${p.reader} and ${isCliqueOf(sql`joined.clique`, sql`o.value`)}
-    and ${via('member_by_did', 'joined', dialect)}`
+    and ${dialect.via('member_by_did', 'joined')}`
   return sql`(
     select ${columns} from ${owners} o ${shareWith(p.reader)}
     union all
     select ${columns}
-    from ${owners} o ${lookUp('member joined', isJoined, dialect)} ${shareWith(sql`joined.clique`)}
+    from ${owners} o ${dialect.lookUp('member joined', isJoined)} ${shareWith(sql`joined.clique`)}
     where o.value <> ${p.reader} and ${isInClique}
     union all
     select ${columns} from ${foreignShares(p, dialect)} e where ${isInClique}
@@ -52,10 +51,10 @@ export function foreignShares(
   dialect: Dialect,
 ): RawBuilder<unknown> {
   const isForeign = sql`s.is_foreign = 1 and s.collection = ${p.collection} and s.owner = o.value
-    and ${via('share_foreign', 's', dialect)}`
-  const table = pinned('share_foreign', 'share s', dialect)
+    and ${dialect.via('share_foreign', 's')}`
+  const table = dialect.pinned('share_foreign', 'share s')
   return sql`(
-    select s.* from ${itemsOf(p.owners, dialect)} o ${lookUp(table, isForeign, dialect)}
+    select s.* from ${dialect.itemsOf(p.owners)} o ${dialect.lookUp(table, isForeign)}
     where o.value <> ${p.reader}
   )`
 }
@@ -66,11 +65,11 @@ export function sharesNaming(
   filter: RawBuilder<boolean>,
   dialect: Dialect,
 ): RawBuilder<unknown> {
-  const byGrantee = sql`${filter} and ${via('share_by_grantee', 's', dialect)}`
+  const byGrantee = sql`${filter} and ${dialect.via('share_by_grantee', 's')}`
   const throughCliques = (range: RawBuilder<boolean>): RawBuilder<unknown> => sql`
     select s.owner, s.collection
-    from member m ${lookUp('share s', sql`s.grantee = m.clique and ${byGrantee}`, dialect)}
-    where m.did = ${reader} and ${range} and ${via('member_by_did', 'm', dialect)}`
+    from member m ${dialect.lookUp('share s', sql`s.grantee = m.clique and ${byGrantee}`)}
+    where m.did = ${reader} and ${range} and ${dialect.via('member_by_did', 'm')}`
   // An account may own a clique for each record. Those are stepped over, unless others grant to them.
   return sql`(
     select s.owner, s.collection from share s where s.grantee = ${reader} and ${byGrantee}
@@ -78,6 +77,6 @@ export function sharesNaming(
     union ${throughCliques(sql`m.clique > 'clique:' || ${reader} || '0'`)}
     union select s.owner, s.collection from share s
     where s.is_foreign = 1 and ${isCliqueOf(sql`s.grantee`, reader)} and ${filter}
-      and ${via('share_foreign_by_clique', 's', dialect)}
+      and ${dialect.via('share_foreign_by_clique', 's')}
   )`
 }

@@ -1,10 +1,11 @@
 import { sql } from 'kysely'
-import type { Directory } from '../peers/directory.js'
-import type { Caller } from './callers/caller.js'
-import type { Reader } from '../store/sql/database.js'
-import { type Slots, matches, statement } from '../store/sql/statement.js'
 import { isNamed } from '../errors.js'
 import type { Accounts } from '../host/accounts.js'
+import type { Directory } from '../peers/directory.js'
+import type { Reader } from '../store/sql/database.js'
+import { type Slots, matches, statement } from '../store/sql/statement.js'
+import type { Caller } from './callers/caller.js'
+import { route } from './routing.js'
 import { sharesNaming } from './shares.js'
 
 /** The owners that a list or a feed covers. */
@@ -63,8 +64,8 @@ export class Subjects {
     const owners: Owners = { local: [], remote: [], unreachable: [], inactive: new Map() }
     const place = async (did: string): Promise<void> => {
       try {
-        const route = await this.directory.route(caller, did)
-        owners[route === 'here' ? 'local' : 'remote'].push(did)
+        const where = await route(this.directory, caller, did)
+        owners[where === 'here' ? 'local' : 'remote'].push(did)
       } catch (error) {
         if (isNamed(error, 'RepoTakendown', 'RepoDeactivated')) owners.inactive.set(did, error)
         else if (!isNamed(error, 'RepoNotFound')) throw error

@@ -1,9 +1,10 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
+import { cliqueOwner } from '../../protocol/ids.js'
 import type { Directory } from '../peers/directory.js'
 import type { Reader } from '../store/sql/database.js'
-import { type Dialect, type Slots, lookUp, statement } from '../store/sql/statement.js'
-import type { RemoteCliques } from '../features/cliques/remote-cliques.js'
-import { cliqueOwner } from '../../protocol/ids.js'
+import type { Dialect } from '../store/sql/dialect.js'
+import { type Slots, statement } from '../store/sql/statement.js'
+import type { RemoteMemberships } from './remote-memberships.js'
 import type { Viewpoint } from './rule.js'
 import { foreignShares } from './shares.js'
 
@@ -26,7 +27,7 @@ export function foreignGrantsAt(
 ): RawBuilder<ForeignGrant> {
   const isAtKey = sql`e.owner = ${owner} and e.collection = k.collection and e.rkey = k.rkey
     and e.grantee > 'clique:' and e.grantee < 'clique;' and e.is_foreign = 1`
-  return sql`select distinct e.owner, e.grantee from (${keys}) k ${lookUp('entry e', isAtKey, dialect)}`
+  return sql`select distinct e.owner, e.grantee from (${keys}) k ${dialect.lookUp('entry e', isAtKey)}`
 }
 
 /** A viewpoint from which grants to other people's cliques do not count. */
@@ -39,7 +40,7 @@ export class Viewpoints {
   constructor(
     private readonly db: Reader,
     private readonly directory: Directory,
-    private readonly remoteCliques: RemoteCliques,
+    private readonly memberships: RemoteMemberships,
   ) {}
 
   /**
@@ -70,7 +71,7 @@ export class Viewpoints {
         if (location.status === 'active') viewpoint.hostedCliques.push(clique)
       } else if (askRemote) {
         const owners = [...new Set(granted.map(({ owner }) => owner))]
-        const together = await this.remoteCliques.ownersInCliqueWith(reader, clique, owners)
+        const together = await this.memberships.ownersInCliqueWith(reader, clique, owners)
         viewpoint.vouchedCliques.push(...together.map((owner) => `${owner} ${clique}`))
       }
     }

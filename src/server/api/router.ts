@@ -10,8 +10,8 @@ import type { Method } from './http/method.js'
 import { createRequestMeter } from './http/metrics.js'
 import { sendError } from './http/respond.js'
 import { sendBlob } from './http/send-blob.js'
-import { XrpcMethods } from './http/xrpc.js'
 import { sendServiceToken } from './http/service-auth.js'
+import { XrpcMethods } from './http/xrpc.js'
 
 const PAGES = /^\/pear(\/|\?|$)/
 

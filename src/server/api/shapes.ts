@@ -1,12 +1,17 @@
 import type { network } from '../../../codegen/index.js'
+import { recordUri, toGrantee } from '../../protocol/ids.js'
+import type { Plain } from '../../protocol/plain.js'
 import { invalid } from '../errors.js'
 import type { Entry, Grant } from '../features/grants/entries.js'
 import type { GrantChange } from '../features/grants/grant-writer.js'
-import { RawJson } from './http/respond.js'
-import { formatMicros, parseCollection, parseEntryKey, parseGrantees } from '../formats/identifiers.js'
 import type { ReadableRecord } from '../features/records/record-query.js'
-import { recordUri, toGrantee } from '../../protocol/ids.js'
-import type { Plain } from '../../protocol/plain.js'
+import {
+  formatMicros,
+  parseCollection,
+  parseEntryKey,
+  parseGrantees,
+} from '../formats/identifiers.js'
+import { RawJson } from './http/respond.js'
 
 /** Written out by hand, since this runs for every listed record. No identifier or time needs escaping. */
 export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'change'): RawJson {

@@ -1,7 +1,7 @@
 import { isValidDid, isValidRecordKey } from '@atproto/syntax'
+import { cliqueOwner } from '../../protocol/ids.js'
 import { invalid, invalidCursor } from '../errors.js'
 import { BoundedMap } from '../util/bounded-map.js'
-import { cliqueOwner } from '../../protocol/ids.js'
 
 // Longer DIDs would overflow a PostgreSQL index entry. A did:web is at most about 270.
 const LONGEST_DID = 300

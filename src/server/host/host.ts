@@ -1,8 +1,8 @@
 import type { LexMap } from '@atproto/lex-data'
 import type { AppContext } from '@atproto/pds'
-import type { StoreHome } from '../store/open.js'
-import { invalid, messageOf } from '../errors.js'
 import type { RecordKey } from '../../protocol/ids.js'
+import { invalid } from '../errors.js'
+import { messageOf } from '../util/message-of.js'
 import { Accounts } from './accounts.js'
 import { BlobStorage } from './blob-storage.js'
 import { assertCompatible } from './compatibility.js'
@@ -31,7 +31,10 @@ export type PrepareStockRecord = (
 ) => Promise<StockRecord>
 
 /** Everything that Pear uses of the PDS. */
-export interface Host extends StoreHome {
+export interface Host {
+  serviceDid: string
+  accountDbLocation: string
+  sqliteDriverPath(): string
   origin: string
   blobUploadLimit: number
   /** What the PDS allows for imports of public repos. */

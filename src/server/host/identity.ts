@@ -1,5 +1,5 @@
-import { getDidKeyFromMultibase } from '@atproto/identity'
 import { type DidDocument, getHandle, getPdsEndpoint, getSigningKey } from '@atproto/common-web'
+import { getDidKeyFromMultibase } from '@atproto/identity'
 import type { AppContext } from '@atproto/pds'
 import type { DidString } from '@atproto/syntax'
 import { BoundedMap } from '../util/bounded-map.js'

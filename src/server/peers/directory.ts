@@ -1,26 +1,18 @@
 import { isValidDid, isValidHandle } from '@atproto/syntax'
 import type { XRPCError } from '@atproto/xrpc-server'
-import type { Caller } from '../access/callers/caller.js'
-import { denied, forbidden, invalid, unauthorized, upstreamFailure } from '../errors.js'
+import { accountName } from '../../protocol/account-names.js'
+import { invalid, upstreamFailure } from '../errors.js'
+import { parseDid } from '../formats/identifiers.js'
 import type { AccountStatus } from '../host/accounts.js'
 import type { Host } from '../host/host.js'
-import { parseDid } from '../formats/identifiers.js'
 import { Backoff } from '../util/backoff.js'
 import { BoundedMap } from '../util/bounded-map.js'
-import { accountName } from '../../protocol/account-names.js'
 
 export type Location =
   { at: 'here'; status: AccountStatus } | { at: 'elsewhere'; origin: string } | { at: 'nowhere' }
 
 const MOVE_CHECK_MS = 5 * 60_000
 const RETURN_CHECK_MS = 5000
-
-export function deactivated(): XRPCError {
-  return unauthorized(
-    'A deactivated account can only read and move its own data',
-    'AccountDeactivated',
-  )
-}
 
 export function repoNotFound(): XRPCError {
   return invalid('There is no such account here', 'RepoNotFound')
@@ -50,26 +42,6 @@ export class Directory {
       (await this.host.identities.resolveHandle(handle))
     if (!did) throw invalid(`The handle ${handle} names no account`, 'RepoNotFound')
     return parseDid(did)
-  }
-
-  async assertOwnRepo(caller: Caller, repo: string): Promise<void> {
-    if (repo === caller.did || (await this.resolveRepo(repo)) === caller.did) return
-    throw forbidden('Only its owner can write to a repo')
-  }
-
-  /** Where a caller's read of an owner's data is answered. Throws if it is not to be answered. */
-  async route(caller: Caller, owner: string): Promise<'here' | 'elsewhere'> {
-    if (owner === caller.did && !caller.isRemote) return 'here'
-    if (caller.isDeactivated) throw deactivated()
-    if (caller.onlyOwner !== undefined && caller.onlyOwner !== owner) throw denied()
-    const location = await this.locateIfHosted(owner)
-    if (location?.at === 'here') {
-      if (location.status !== 'active') throw repoInactive(location.status)
-      return 'here'
-    }
-    // A forwarded call is never forwarded again.
-    if (caller.isRemote) throw repoNotFound()
-    return 'elsewhere'
   }
 
   async isHosted(did: string): Promise<boolean> {

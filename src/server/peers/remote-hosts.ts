@@ -1,14 +1,14 @@
 import type { l } from '@atproto/lex-schema'
 import { XRPCError } from '@atproto/xrpc-server'
 import { network } from '../../../codegen/index.js'
-import { type Directory, repoInactive, repoNotFound } from './directory.js'
+import type { Feature } from '../../protocol/features.js'
+import type { Plain } from '../../protocol/plain.js'
 import { denied, invalid, isNamed, upstreamFailure } from '../errors.js'
-import type { Outbound, OutboundResponse } from '../host/outbound.js'
 import { checkDataModel } from '../formats/data-model.js'
+import type { Outbound, OutboundResponse } from '../host/outbound.js'
 import { withDeadline } from '../util/async.js'
 import { BoundedMap } from '../util/bounded-map.js'
-import type { Plain } from '../../protocol/plain.js'
-import type { Feature } from '../../protocol/features.js'
+import { type Directory, repoInactive, repoNotFound } from './directory.js'
 
 export interface RemoteCall {
   /** The account here in whose name the call is made. */

@@ -2,10 +2,10 @@ import { createHash } from 'node:crypto'
 import { sql } from 'kysely'
 import { BATCH_ROWS } from '../limits.js'
 import type { Database, Reader, Writer } from './sql/database.js'
-import type { Schema } from './sql/schema.js'
-import { type Dialect, type Slots, statement } from './sql/statement.js'
-import { TABLES, keyColumns } from './sql/tables.js'
 import { COPIED_AT, SUPERSEDED, clearMeta, upsertMeta } from './sql/meta.js'
+import type { Schema } from './sql/schema.js'
+import { type Slots, type Statement, statement } from './sql/statement.js'
+import { TABLES, keyColumns } from './sql/tables.js'
 
 type Table = keyof Schema
 type Row = Record<string, unknown>
@@ -42,7 +42,7 @@ export async function copyStore(
         {},
       )
     const copied = await source.snapshot((from) =>
-      fingerprint(from, (table, rows) => insertRows(tx, target.dialect, table, rows), onTable),
+      fingerprint(from, (table, rows) => insertRows(tx, table, rows), onTable),
     )
     if ((await fingerprint(tx)) !== copied) throw new Error('The copy differs from its source')
     if (!isLive && (await source.snapshot((from) => fingerprint(from))) !== copied) {
@@ -94,23 +94,17 @@ export async function* readTable<T extends Table>(
   }
 }
 
-const inserts = new Map(
-  ALL_TABLES.map((table) => [
-    table,
-    statement((p: Slots<{ rows: string }>) => {
-      const name = sql.table(table)
-      return sql`insert into ${name} select * from json_populate_recordset(null::${name}, ${p.rows})`
-    }),
-  ]),
-)
+const inserts = new Map<Table, Statement<{ rows: string }, unknown>>()
 
-async function insertRows(tx: Writer, dialect: Dialect, table: Table, rows: Row[]): Promise<void> {
-  if (dialect === 'postgres')
-    return void (await tx.run(inserts.get(table)!, { rows: JSON.stringify(rows) }))
-  const columns = Object.keys(rows[0] ?? {})
-  const insert = statement(
-    (p: Slots<Row>) =>
-      sql`insert into ${sql.table(table)} values (${sql.join(columns.map((column) => p[column]))})`,
-  )
-  for (const row of rows) await tx.run(insert, row)
+async function insertRows(tx: Writer, table: Table, rows: Row[]): Promise<void> {
+  const columns = Object.keys(rows[0]!)
+  if (!inserts.has(table)) {
+    inserts.set(
+      table,
+      statement((p: Slots<{ rows: string }>, _, dialect) =>
+        dialect.insertRows(table, columns, p.rows),
+      ),
+    )
+  }
+  await tx.run(inserts.get(table)!, { rows: JSON.stringify(rows) })
 }

@@ -1,14 +1,12 @@
-import { type IndexName, indexCondition } from './sql/indexes.js'
-import type { Dialect } from './sql/statement.js'
+import type { Dialect } from './sql/dialect.js'
+import type { IndexName } from './sql/indexes.js'
 
-export function firstSchema(dialect: Dialect): string[] {
-  // Bytewise, as SQLite is by default.
-  const textOrNull = dialect === 'sqlite' ? 'text' : 'text collate "C"'
+export function firstSchema({ ddl }: Dialect): string[] {
+  const { text: textOrNull, clustered } = ddl
   const text = `${textOrNull} not null`
   const int = 'bigint not null'
-  const clustered = dialect === 'sqlite' ? 'without rowid' : ''
   function index(name: IndexName, columns: string, ...conditions: string[]): string {
-    if (dialect === 'postgres') conditions.push(indexCondition(name))
+    conditions.push(...ddl.indexConditions(name))
     const where = conditions.length > 0 ? `where ${conditions.join(' and ')}` : ''
     return `create index ${name} on ${columns} ${where}`
   }
@@ -80,20 +78,8 @@ export function firstSchema(dialect: Dialect): string[] {
     `create table feed_owner (reader ${text}, collection ${text}, owner ${text},
       primary key (reader, collection, owner)) ${clustered}`,
 
-    ...(dialect === 'postgres' ? PLANNER_HINTS : []),
+    ...(
+      ['record', 'entry', 'share', 'history', 'blob_ref', 'access_event', 'outbox'] as const
+    ).flatMap(ddl.plannerHints),
   ]
 }
-
-// One plan serves every account, so PostgreSQL must plan as if a single collection held all the rows.
-const PLANNER_HINTS = [
-  'record',
-  'entry',
-  'share',
-  'history',
-  'blob_ref',
-  'access_event',
-  'outbox',
-].map(
-  (table) =>
-    `alter table ${table} alter owner set (n_distinct = 1), alter collection set (n_distinct = 1)`,
-)

@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
+import { invalid } from '../errors.js'
+import { originOf } from './lineage.js'
 import type { Database, Writer } from './sql/database.js'
 import type { Schema, Stamp } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
-import { invalid } from '../errors.js'
-import { collectionUri } from '../../protocol/ids.js'
-import { originOf } from './lineage.js'
+import type { WriteEvent } from './write-events.js'
 
 type Account = Schema['account']
 type Collection = Schema['collection']
@@ -70,6 +70,7 @@ export function quotaExceeded(quota: number): Error {
 export class OwnerWrite {
   readonly now = Date.now()
   readonly collections = new Map<string, Collection>()
+  readonly events: WriteEvent[] = []
   readonly owner: string
   readonly clock: number
   addedBytes = 0
@@ -109,15 +110,18 @@ export class OwnerWrite {
     const { owner, now, tx } = this
     const seq = ++(await this.collection(change.collection)).seq
     await tx.run(insertHistory, { effect: null, expires_at: null, ...change, owner, seq, at: now })
-    tx.signal(collectionUri(owner, change.collection))
     return seq
   }
 }
+
+/** Hears of a write's events inside its transaction, so what it adds commits with them or not at all. */
+export type WriteListener = (write: OwnerWrite) => void | Promise<void>
 
 /** One owner's writes take turns, so their history is numbered in the order of the commits. */
 export class Ledger {
   constructor(
     private readonly db: Database,
+    private readonly listeners: WriteListener[],
     private readonly defaultQuota?: number,
   ) {}
 
@@ -135,6 +139,7 @@ export class Ledger {
       if (write.addedBytes > 0 && quota !== undefined && bytes > quota) throw quotaExceeded(quota)
       await tx.run(updateAccount, { ...write.account, bytes, clock: write.clock })
       for (const row of write.collections.values()) await tx.run(upsertCollection, row)
+      if (write.events.length > 0) for (const listener of this.listeners) await listener(write)
       return result
     })
   }

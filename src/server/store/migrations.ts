@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto'
 import { sql } from 'kysely'
-import type { Database, Reader, Writer } from './sql/database.js'
 import { firstSchema } from './first-schema.js'
+import type { Database, Reader, Writer } from './sql/database.js'
+import type { Dialect } from './sql/dialect.js'
 import { createMeta, selectMeta, upsertMeta } from './sql/meta.js'
-import { type Dialect, statement } from './sql/statement.js'
+import { statement } from './sql/statement.js'
 
 /** Append only: a store's format version is the number of these that it has had. */
 const MIGRATIONS: ((dialect: Dialect) => string[])[] = [

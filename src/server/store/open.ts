@@ -1,16 +1,14 @@
+// The only file that names either database. All other code gets a `Database`.
 import { hash } from 'node:crypto'
 import { dirname, join } from 'node:path'
-import { messageOf } from '../errors.js'
+import type { Host } from '../host/host.js'
 import type { Settings } from '../settings.js'
-import type { Database } from './sql/database.js'
+import { messageOf } from '../util/message-of.js'
 import { migrate } from './migrations.js'
+import type { Database } from './sql/database.js'
 import { SqliteDatabase } from './sqlite/database.js'
 
-export interface StoreHome {
-  serviceDid: string
-  accountDbLocation: string
-  sqliteDriverPath(): string
-}
+export type StoreHome = Pick<Host, 'serviceDid' | 'accountDbLocation' | 'sqliteDriverPath'>
 
 export function sqliteLocation(settings: Settings, home: StoreHome): string {
   return settings.dbLocation ?? join(dirname(home.accountDbLocation), 'pear.sqlite')
@@ -21,6 +19,14 @@ export function postgresSchema(settings: Settings, home: StoreHome): string {
   return settings.databaseSchema ?? `pear_${hash('sha256', home.serviceDid).slice(0, 16)}`
 }
 
+/** Opens a SQLite file as it is, without migrating it. */
+export function openSqliteFile(
+  location: string,
+  home: Pick<Host, 'sqliteDriverPath'>,
+): Promise<Database> {
+  return SqliteDatabase.open(home.sqliteDriverPath(), location)
+}
+
 export async function openDatabase(settings: Settings, home: StoreHome): Promise<Database> {
   let db: Database | undefined
   try {
@@ -28,7 +34,7 @@ export async function openDatabase(settings: Settings, home: StoreHome): Promise
       const { PostgresDatabase } = await import('./postgres/database.js')
       db = await PostgresDatabase.open(settings.databaseUrl, postgresSchema(settings, home))
     } else {
-      db = await SqliteDatabase.open(home.sqliteDriverPath(), sqliteLocation(settings, home))
+      db = await openSqliteFile(sqliteLocation(settings, home), home)
     }
     await migrate(db)
     return db

@@ -1,11 +1,12 @@
-import { closeSync, openSync, rmSync } from 'node:fs'
+import { close, openSync, rmSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import type BetterSqlite from 'better-sqlite3'
-import { SqliteConnection } from './sqlite/connection.js'
 import { LAST_TEXT } from './sql/statement.js'
 import { storeError } from './sql/store-error.js'
 
 /** A sorted map on disk, for more keys than memory should hold. Its file has no name. */
 export class ScratchTable {
+  readonly #descriptor: number
   readonly #db: BetterSqlite.Database
   readonly #put: BetterSqlite.Statement
   readonly #get: BetterSqlite.Statement
@@ -13,8 +14,9 @@ export class ScratchTable {
 
   constructor(driverPath: string, path: string) {
     try {
-      closeSync(openSync(path, 'wx', 0o600))
-      const db = (this.#db = new SqliteConnection(driverPath, path).native)
+      this.#descriptor = openSync(path, 'wx', 0o600)
+      const driver: typeof BetterSqlite = createRequire(import.meta.url)(driverPath)
+      const db = (this.#db = new driver(path))
       // The driver turns the journal off only in this mode. A file with no name can have none.
       db.unsafeMode()
         .exec(`pragma journal_mode = off; pragma synchronous = off; pragma cache_size = -2000;
@@ -54,5 +56,7 @@ export class ScratchTable {
 
   close(): void {
     this.#db.close()
+    // The last close frees the file's blocks, which is too slow for the event loop.
+    close(this.#descriptor, () => undefined)
   }
 }

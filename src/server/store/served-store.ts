@@ -5,11 +5,10 @@ import { readFile, writeFile } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import type { Settings } from '../settings.js'
 import { holdsData, readTable } from './copy.js'
+import { readSecret } from './migrations.js'
+import { type StoreHome, openSqliteFile, postgresSchema, sqliteLocation } from './open.js'
 import type { Database, Reader } from './sql/database.js'
 import { COPIED_AT, SUPERSEDED, clearMeta, selectMeta, upsertMeta } from './sql/meta.js'
-import { readSecret } from './migrations.js'
-import { type StoreHome, postgresSchema, sqliteLocation } from './open.js'
-import { SqliteDatabase } from './sqlite/database.js'
 
 const POSTGRES = 'the PostgreSQL schema '
 
@@ -102,6 +101,6 @@ async function withSqlite<T>(
   work: (db: Database) => Promise<T>,
 ): Promise<T | undefined> {
   if (!existsSync(file)) return undefined
-  const db = await SqliteDatabase.open(home.sqliteDriverPath(), file)
+  const db = await openSqliteFile(file, home)
   return work(db).finally(() => db.close())
 }

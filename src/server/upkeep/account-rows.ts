@@ -1,14 +1,13 @@
 import { sql } from 'kysely'
+import type { RecordKey } from '../../protocol/ids.js'
 import { selectMembers } from '../features/cliques/clique-reader.js'
-import type { Reader } from '../store/sql/database.js'
-import { via } from '../store/sql/indexes.js'
-import type { Schema, Stamp } from '../store/sql/schema.js'
-import { type Slots, matches, statement } from '../store/sql/statement.js'
-import { BATCH_ROWS } from '../limits.js'
 import type { RecordHead } from '../features/records/record-rows.js'
 import { selectCollections } from '../features/records/repo-summary.js'
+import { BATCH_ROWS } from '../limits.js'
+import type { Reader } from '../store/sql/database.js'
+import type { Schema, Stamp } from '../store/sql/schema.js'
+import { type Slots, matches, statement } from '../store/sql/statement.js'
 import { breathe } from '../util/async.js'
-import type { RecordKey } from '../../protocol/ids.js'
 
 type After = { owner: string; after: string }
 export type StampedHead = RecordHead & { stamp: Stamp }
@@ -31,7 +30,7 @@ const selectCliques = statement((p: Slots<After>, db, dialect) =>
     .selectAll()
     .where(matches(p, 'owner'))
     .where('deleted', '=', 0)
-    .where(via('clique_by_owner', 'clique', dialect))
+    .where(dialect.via('clique_by_owner', 'clique'))
     .where('clique', '>', p.after)
     .orderBy('clique')
     .limit(batch),

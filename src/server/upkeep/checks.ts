@@ -1,18 +1,15 @@
 import { sql } from 'kysely'
-import { readTable } from '../store/copy.js'
-import type { Database } from '../store/sql/database.js'
-import { UNSCRUBBED_ERASURE, selectMeta } from '../store/sql/meta.js'
-import { type Slots, statement } from '../store/sql/statement.js'
 import type { Host } from '../host/host.js'
 import { Directory } from '../peers/directory.js'
+import { readTable } from '../store/copy.js'
+import type { Database } from '../store/sql/database.js'
+import { type Slots, statement } from '../store/sql/statement.js'
 
 export interface Finding {
   /** A warning loses no data. */
   level: 'error' | 'warning'
   message: string
 }
-
-const checkFile = statement(() => sql<{ integrity_check: string }>`pragma integrity_check`)
 
 const INVARIANTS = Object.entries({
   'has a byte count that is not the sum of its records and blobs': sql<{ owner: string }>`
@@ -43,13 +40,9 @@ const selectUnheld = statement(
 )
 
 export async function* checkDatabase(db: Database): AsyncGenerator<Finding> {
-  for (const { integrity_check: result } of db.dialect === 'sqlite'
-    ? await db.all(checkFile, {})
-    : []) {
-    if (result !== 'ok')
-      yield { level: 'error', message: `The database file is damaged: ${result}` }
-  }
-  if (db.dialect === 'sqlite' && (await db.first(selectMeta, { name: UNSCRUBBED_ERASURE }))) {
+  for (const damage of await db.findDamage())
+    yield { level: 'error', message: `The database file is damaged: ${damage}` }
+  if (await db.needsScrub()) {
     yield {
       level: 'warning',
       message: 'Traces of an erased account may be left in the file. Run pear-pds db scrub',

@@ -2,17 +2,16 @@ import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { deleteBlobRow } from '../features/blobs/blob-rows.js'
 import { type LooseObjects, disown } from '../features/blobs/loose-objects.js'
-import { deleteSomeMembers } from '../features/cliques/clique-writer.js'
+import { deleteRecordRow } from '../features/records/record-rows.js'
+import type { Host } from '../host/host.js'
+import { BATCH_BYTES, BATCH_ROWS } from '../limits.js'
+import { selectAccount } from '../store/ledger.js'
 import type { Database, Writer } from '../store/sql/database.js'
 import { UNSCRUBBED_ERASURE, upsertMeta } from '../store/sql/meta.js'
-import { via } from '../store/sql/indexes.js'
 import type { Schema } from '../store/sql/schema.js'
 import { type Slots, matches, statement } from '../store/sql/statement.js'
 import { TABLES, deleteBatch } from '../store/sql/tables.js'
-import type { Host } from '../host/host.js'
-import { BATCH_BYTES, BATCH_ROWS } from '../limits.js'
-import { deleteRecordRow } from '../features/records/record-rows.js'
-import { selectAccount } from '../store/ledger.js'
+import { deleteSomeMembers } from './clique-purger.js'
 
 type Owned = Slots<{ owner: string }>
 
@@ -43,7 +42,7 @@ const selectCliques = statement((p: Owned, db, dialect) =>
     .selectFrom('clique')
     .select('clique')
     .where(matches(p, 'owner'))
-    .where(via('clique_by_owner', 'clique', dialect))
+    .where(dialect.via('clique_by_owner', 'clique'))
     .limit(sql.lit(20)),
 )
 const deleteClique = statement((p: Slots<{ clique: string }>, db) =>

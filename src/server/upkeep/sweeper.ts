@@ -1,22 +1,21 @@
 import { sql } from 'kysely'
 import { collectBlobs } from '../features/blobs/blob-collector.js'
 import type { LooseObjects } from '../features/blobs/loose-objects.js'
-import type { CliqueWriter } from '../features/cliques/clique-writer.js'
-import type { Database } from '../store/sql/database.js'
-import { via } from '../store/sql/indexes.js'
-import { type Slots, type Statement, matches, statement } from '../store/sql/statement.js'
-import { deleteBatch } from '../store/sql/tables.js'
-import { JOB_MEMORY_MS } from '../features/inbox/outbox.js'
 import { deleteEntry } from '../features/grants/entries.js'
+import { JOB_MEMORY_MS } from '../features/inbox/outbox.js'
+import { selectCollections } from '../features/records/repo-summary.js'
+import { pruneHistory } from '../features/sync/history-pruning.js'
 import type { Host } from '../host/host.js'
 import { BATCH_ROWS } from '../limits.js'
-import { selectCollections } from '../features/records/repo-summary.js'
 import type { Settings } from '../settings.js'
-import { pruneHistory } from '../features/sync/history-pruning.js'
+import type { Ledger } from '../store/ledger.js'
+import type { Database } from '../store/sql/database.js'
+import { type Slots, type Statement, matches, statement } from '../store/sql/statement.js'
+import { deleteBatch } from '../store/sql/tables.js'
 import { pacer } from '../util/async.js'
 import { Repeater } from '../util/repeater.js'
+import type { CliquePurger } from './clique-purger.js'
 import type { Eraser } from './eraser.js'
-import type { Ledger } from '../store/ledger.js'
 
 type Cutoff = { owner: string; before: number }
 
@@ -35,7 +34,7 @@ const selectDeletedCliques = statement((p: Slots<{ owner: string }>, db, dialect
     .selectFrom('clique')
     .select('clique')
     .where(matches(p, 'owner'))
-    .where(via('clique_by_owner', 'clique', dialect))
+    .where(dialect.via('clique_by_owner', 'clique'))
     .where('deleted', '=', 1),
 )
 const selectExpired = statement(
@@ -85,7 +84,7 @@ export class Sweeper {
     private readonly db: Database,
     private readonly ledger: Ledger,
     private readonly eraser: Eraser,
-    private readonly cliques: CliqueWriter,
+    private readonly cliques: CliquePurger,
     private readonly loose: LooseObjects,
     private readonly host: Pick<Host, 'accounts' | 'log'>,
     private readonly settings: Settings,

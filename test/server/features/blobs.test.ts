@@ -334,7 +334,7 @@ describe('collection', () => {
       await owner.pear.createRecord({ collection: newCollection(), record: { blob } })
       return picked
     }
-    await collectBlobs({ all }, new Ledger(db), Date.now(), new AbortController().signal)
+    await collectBlobs({ all }, new Ledger(db, []), Date.now(), new AbortController().signal)
     expect(await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))).toBe('just in time')
   })
 

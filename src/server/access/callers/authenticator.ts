@@ -1,18 +1,17 @@
 import { hash, randomUUID } from 'node:crypto'
 import { RpcPermission } from '@atproto/oauth-scopes'
 import type { Request, Response } from 'express'
-import { deactivated } from '../../peers/directory.js'
+import { parseMarker } from '../../../protocol/private-scopes.js'
 import { forbidden, unauthorized } from '../../errors.js'
 import type { Account } from '../../host/accounts.js'
 import type { Session } from '../../host/credentials.js'
 import type { Host } from '../../host/host.js'
 import { BoundedMap } from '../../util/bounded-map.js'
-import type { Caller } from './caller.js'
+import { type Caller, deactivated } from './caller.js'
 import { MarkerScopes } from './marker-scopes.js'
 import { RepoScopes } from './repo-scopes.js'
 import { EVERYTHING, type Scopes } from './scopes.js'
 import type { ServiceTokens } from './service-tokens.js'
-import { parseMarker } from '../../../protocol/private-scopes.js'
 
 /**
  * Who may call a method.

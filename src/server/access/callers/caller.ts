@@ -1,3 +1,5 @@
+import type { XRPCError } from '@atproto/xrpc-server'
+import { unauthorized } from '../../errors.js'
 import type { Scopes } from './scopes.js'
 
 /** Who is asking, once their credentials have been verified. */
@@ -9,4 +11,11 @@ export interface Caller {
   scopes: Scopes
   /** Set if the token is addressed to one owner, whose data is then all that it opens. */
   onlyOwner?: string
+}
+
+export function deactivated(): XRPCError {
+  return unauthorized(
+    'A deactivated account can only read and move its own data',
+    'AccountDeactivated',
+  )
 }

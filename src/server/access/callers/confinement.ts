@@ -1,5 +1,6 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { type Dialect, type Slots, int, itemsOf } from '../../store/sql/statement.js'
+import type { Dialect } from '../../store/sql/dialect.js'
+import { type Slots, int } from '../../store/sql/statement.js'
 
 /** An app's collections, as arguments for a query that spans collections. */
 export interface Confinement {
@@ -16,5 +17,5 @@ export function confinedTo(
   collection: Expression<string>,
   dialect: Dialect,
 ): RawBuilder<boolean> {
-  return sql`(${int(p.isConfined)} = 0 or ${collection} in ${itemsOf(p.scopedCollections, dialect)})`
+  return sql`(${int(p.isConfined)} = 0 or ${collection} in ${dialect.itemsOf(p.scopedCollections)})`
 }

@@ -1,9 +1,9 @@
 import { XRPCError, verifyJwt } from '@atproto/xrpc-server'
-import type { Directory } from '../../peers/directory.js'
 import { forbidden, unauthorized } from '../../errors.js'
+import { parseDid } from '../../formats/identifiers.js'
 import type { Host } from '../../host/host.js'
 import type { Identity } from '../../host/identity.js'
-import { parseDid } from '../../formats/identifiers.js'
+import type { Directory } from '../../peers/directory.js'
 import { verifySignature } from './signature.js'
 
 /** Verifies the tokens with which accounts on other hosts call this one. */

@@ -1,9 +1,9 @@
 // Turns the accounts that a call names into DIDs, ahead of the lexicon's check.
 import { isValidDid } from '@atproto/syntax'
-import type { Directory } from '../../peers/directory.js'
+import { accountNames } from '../../../protocol/account-names.js'
 import { invalid } from '../../errors.js'
 import { LIMITS } from '../../limits.js'
-import { accountNames } from '../../../protocol/account-names.js'
+import type { Directory } from '../../peers/directory.js'
 
 type Fields = Record<string, unknown>
 

@@ -1,11 +1,11 @@
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Request, Response } from 'express'
-import type { Directory } from '../../peers/directory.js'
+import { consoleClientMetadata } from '../../../protocol/console-client.js'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import { PACKAGE_ROOT } from '../../package.js'
-import { consoleClientMetadata } from '../../../protocol/console-client.js'
+import type { Directory } from '../../peers/directory.js'
 import { sendJson } from './respond.js'
 
 const FILES = new Map([

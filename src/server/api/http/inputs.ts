@@ -2,8 +2,9 @@
 import type { IncomingMessage } from 'node:http'
 import { type JsonValue, jsonToLex } from '@atproto/lex-json'
 import { l } from '@atproto/lex-schema'
+import { invalid } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
-import { invalid, messageOf } from '../../errors.js'
+import { messageOf } from '../../util/message-of.js'
 import { isObject, resolveAccountFields } from './account-fields.js'
 import { readJsonBody } from './request-body.js'
 

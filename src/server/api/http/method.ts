@@ -1,9 +1,9 @@
 import type { l } from '@atproto/lex-schema'
 import type { Request, Response } from 'express'
+import type { Plain } from '../../../protocol/plain.js'
 import type { Audience } from '../../access/callers/authenticator.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Services } from '../../services.js'
-import type { Plain } from '../../../protocol/plain.js'
 import type { RawJson } from './respond.js'
 
 type Schema = l.Query | l.Procedure

@@ -3,8 +3,8 @@ import { type Readable, type Transform, finished } from 'node:stream'
 import { createBrotliDecompress, createGunzip, createInflate } from 'node:zlib'
 import { XRPCError } from '@atproto/xrpc-server'
 import { invalid } from '../../errors.js'
-import { LIMITS } from '../../limits.js'
 import { checkDataModel } from '../../formats/data-model.js'
+import { LIMITS } from '../../limits.js'
 
 const DECODERS = new Map<string, () => Transform>([
   ['gzip', createGunzip],

@@ -1,6 +1,6 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Request, Response } from 'express'
-import type { ReadableBlob } from '../../features/blobs/blob-reader.js'
+import type { ReadableBlob } from '../../features/blobs/blob-query.js'
 import type { ByteRange } from '../../host/blob-storage.js'
 import { sendStream } from './respond.js'
 

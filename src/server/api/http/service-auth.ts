@@ -1,7 +1,7 @@
 import { isValidDid, isValidNsid } from '@atproto/syntax'
 import type { Request, Response } from 'express'
-import { deactivated } from '../../peers/directory.js'
 import type { Authenticator } from '../../access/callers/authenticator.js'
+import { deactivated } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import { queryOf } from './inputs.js'

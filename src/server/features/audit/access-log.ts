@@ -1,11 +1,10 @@
 import { sql } from 'kysely'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
-import type { Database } from '../../store/sql/database.js'
-import { pinned, via } from '../../store/sql/indexes.js'
-import { type Slots, int, matches, statement } from '../../store/sql/statement.js'
 import { invalidCursor } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
+import type { Database } from '../../store/sql/database.js'
+import { type Slots, int, matches, statement } from '../../store/sql/statement.js'
 import type { AccessEvent } from './events.js'
 import type { ReadLog } from './read-log.js'
 
@@ -21,8 +20,8 @@ const selectEvents = (isOneCollection: boolean) =>
   statement((p: Slots<Query>, _, dialect) => {
     const index = 'access_event_by_collection'
     const from = isOneCollection
-      ? sql`${sql.raw(pinned(index, 'access_event e', dialect))}
-          where ${matches(p, 'owner', 'collection')} and ${via(index, 'e', dialect)}`
+      ? sql`${sql.raw(dialect.pinned(index, 'access_event e'))}
+          where ${matches(p, 'owner', 'collection')} and ${dialect.via(index, 'e')}`
       : sql`access_event where ${matches(p, 'owner')}`
     return sql<AccessEvent>`
       select * from ${from} and ${confinedTo(p, sql`collection`, dialect)}

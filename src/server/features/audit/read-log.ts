@@ -1,11 +1,11 @@
 import { hash } from 'node:crypto'
-import { selectAccount } from '../../store/ledger.js'
-import type { Database } from '../../store/sql/database.js'
+import { type RecordKey, collectionUri, recordUri } from '../../../protocol/ids.js'
 import type { Logger } from '../../host/host.js'
 import { BATCH_ROWS } from '../../limits.js'
+import { selectAccount } from '../../store/ledger.js'
+import type { Database } from '../../store/sql/database.js'
 import { BoundedMap } from '../../util/bounded-map.js'
 import { Repeater } from '../../util/repeater.js'
-import { type RecordKey, collectionUri, recordUri } from '../../../protocol/ids.js'
 import { type AccessEvent, insertEvent } from './events.js'
 
 const FLUSH_MS = 1000

@@ -1,8 +1,8 @@
 import { sql } from 'kysely'
+import { BATCH_ROWS } from '../../limits.js'
 import type { Ledger } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
-import { BATCH_ROWS } from '../../limits.js'
 import { type BlobKey, deleteBlobRow, selectBlob } from './blob-rows.js'
 import { disown } from './loose-objects.js'
 

@@ -1,17 +1,14 @@
-import type { Directory } from '../../peers/directory.js'
 import type { Authenticator } from '../../access/callers/authenticator.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { EVERYTHING } from '../../access/callers/scopes.js'
+import { route } from '../../access/routing.js'
 import { forbidden } from '../../errors.js'
-import type { RemoteBlobs } from './remote-blobs.js'
 import { BLOB_LINK_PATH } from '../../host/mount.js'
+import type { Directory } from '../../peers/directory.js'
 import type { Sealer } from '../../util/sealer.js'
-import { type BlobQuery, type BlobReader, type ReadableBlob, confineQuery } from './blob-reader.js'
-
-export interface BlobLink {
-  url: string
-  expiresAt: string
-}
+import { type BlobLink, type BlobQuery, type ReadableBlob, confineQuery } from './blob-query.js'
+import type { BlobReader } from './blob-reader.js'
+import type { RemoteBlobs } from './remote-blobs.js'
 
 interface LinkContent {
   did: string
@@ -35,7 +32,7 @@ export class BlobLinks {
 
   async create(caller: Caller, asked: BlobQuery, seconds: number): Promise<BlobLink> {
     const query = confineQuery(caller, asked)
-    if ((await this.directory.route(caller, query.owner)) === 'elsewhere') {
+    if ((await route(this.directory, caller, query.owner)) === 'elsewhere') {
       return this.remote.link(caller.did, query, seconds)
     }
     await this.blobs.get(caller, query)

@@ -1,32 +1,20 @@
 import type { Readable } from 'node:stream'
 import { sql } from 'kysely'
-import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
-import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
-import type { Directory } from '../../peers/directory.js'
-import type { ReadLog } from '../audit/read-log.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
-import { withinScope } from '../../access/callers/scopes.js'
-import type { Reader } from '../../store/sql/database.js'
-import { type Slots, lookUp, matches, statement } from '../../store/sql/statement.js'
+import { route } from '../../access/routing.js'
+import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
+import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
 import { denied } from '../../errors.js'
-import type { RemoteBlobs } from './remote-blobs.js'
 import type { BlobStorage, ByteRange } from '../../host/blob-storage.js'
+import type { Directory } from '../../peers/directory.js'
+import type { Reader } from '../../store/sql/database.js'
+import { type Slots, matches, statement } from '../../store/sql/statement.js'
+import type { ReadLog } from '../audit/read-log.js'
+import { type BlobQuery, type ReadableBlob, confineQuery } from './blob-query.js'
 import { type BlobKey, type BlobRow, blobNotFound, findOwnBlob } from './blob-rows.js'
 import { blobStoreFailure } from './loose-objects.js'
-
-export interface BlobQuery extends BlobKey {
-  /** Count only references from these collections. */
-  collections?: string[]
-}
-
-/** A blob that has passed the access rule. */
-export interface ReadableBlob {
-  cid: string
-  mimeType: string
-  size: number
-  open(range?: ByteRange): Promise<Readable>
-}
+import type { RemoteBlobs } from './remote-blobs.js'
 
 type Reference = { collection: string; rkey: string }
 
@@ -39,7 +27,7 @@ const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinemen
   const isReferrer = sql`r.owner = ref.owner and r.collection = ref.collection and r.rkey = ref.rkey`
   return sql<BlobRow & Reference>`
     select b.*, ref.collection, ref.rkey
-    from blob b cross join blob_ref ref ${lookUp('record r', isReferrer, dialect)}
+    from blob b cross join blob_ref ref ${dialect.lookUp('record r', isReferrer)}
     where b.owner = ${p.owner} and b.cid = ${p.cid} and b.taken_down = 0
       and ref.owner = b.owner and ref.cid = b.cid and ${confinedTo(p, target.collection, dialect)}
       and r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}
@@ -50,11 +38,6 @@ const selectForeignGrants = statement((p: Slots<BlobKey>, _, dialect) => {
   const keys = sql`select collection, rkey ${references} union select collection, '' ${references}`
   return foreignGrantsAt(p.owner, keys, dialect)
 })
-
-/** Narrows a query to the collections that the caller's app may touch. */
-export function confineQuery({ scopes }: Caller, query: BlobQuery): BlobQuery {
-  return { ...query, collections: withinScope(scopes.collections, query.collections) }
-}
 
 export class BlobReader {
   constructor(
@@ -69,7 +52,7 @@ export class BlobReader {
   async get(caller: Caller, asked: BlobQuery): Promise<ReadableBlob> {
     const query = confineQuery(caller, asked)
     const { owner, cid } = query
-    if ((await this.directory.route(caller, owner)) === 'elsewhere') {
+    if ((await route(this.directory, caller, owner)) === 'elsewhere') {
       return this.remote.get(caller.did, query)
     }
     const blob =

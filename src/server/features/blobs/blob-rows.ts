@@ -1,15 +1,14 @@
 import type { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
-import type { OwnerWrite } from '../../store/ledger.js'
+import type { RecordKey } from '../../../protocol/ids.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
 import { isInScope } from '../../access/callers/scopes.js'
-import type { Reader } from '../../store/sql/database.js'
-import { via } from '../../store/sql/indexes.js'
-import type { Schema } from '../../store/sql/schema.js'
-import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import { invalid } from '../../errors.js'
 import type { BlobReference } from '../../formats/data-model.js'
-import type { RecordKey } from '../../../protocol/ids.js'
+import type { OwnerWrite } from '../../store/ledger.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { Schema } from '../../store/sql/schema.js'
+import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 
 export type BlobRow = Schema['blob']
 export type BlobKey = Pick<BlobRow, 'owner' | 'cid'>
@@ -49,7 +48,7 @@ const deleteReferences = statement((p: Slots<RecordKey>, db, dialect) =>
   db
     .deleteFrom('blob_ref')
     .where(matches(p, 'owner', 'collection', 'rkey'))
-    .where(via('blob_ref_by_record', 'blob_ref', dialect))
+    .where(dialect.via('blob_ref_by_record', 'blob_ref'))
     .returning('cid'),
 )
 const insertReference = statement((p: Slots<Schema['blob_ref']>, db) =>

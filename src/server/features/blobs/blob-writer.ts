@@ -1,11 +1,12 @@
 import { XRPCError } from '@atproto/xrpc-server'
-import { type Ledger, type OwnerWrite, quotaExceeded } from '../../store/ledger.js'
 import type { Caller } from '../../access/callers/caller.js'
-import type { Reader } from '../../store/sql/database.js'
 import { invalid } from '../../errors.js'
+import type { BlobReference } from '../../formats/data-model.js'
+import { concreteMimeType, isVague, sniff } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { StockBlob } from '../../host/stock-blobs.js'
-import type { BlobReference } from '../../formats/data-model.js'
+import { type Ledger, type OwnerWrite, quotaExceeded } from '../../store/ledger.js'
+import type { Reader } from '../../store/sql/database.js'
 import { counted } from '../../util/bytes.js'
 import { type BlobRow, isReferencedWithin, selectBlob, upsertBlob } from './blob-rows.js'
 import {
@@ -15,7 +16,6 @@ import {
   claimStaged,
   disown,
 } from './loose-objects.js'
-import { concreteMimeType, isVague, sniff } from '../../formats/media-types.js'
 
 /**
  * Gives staged bytes a blob row, or restarts the grace period of the row that they already have.

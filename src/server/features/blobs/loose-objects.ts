@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto'
 import { cidForRawHash } from '@atproto/lex-data'
 import { sql } from 'kysely'
-import type { Database, Writer } from '../../store/sql/database.js'
-import type { Schema } from '../../store/sql/schema.js'
-import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import { unavailable } from '../../errors.js'
 import { type BlobStorage, newStorageKey } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
+import type { Database, Writer } from '../../store/sql/database.js'
+import type { Schema } from '../../store/sql/schema.js'
+import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 
 type LooseObject = Schema['loose_object']
 

@@ -1,12 +1,11 @@
 import { Readable } from 'node:stream'
 import { network } from '../../../../codegen/index.js'
-import type { BlobLink } from './blob-links.js'
-import type { BlobQuery, ReadableBlob } from './blob-reader.js'
-import { concreteMimeType } from '../../formats/media-types.js'
-import { verified } from './verified.js'
 import { denied } from '../../errors.js'
+import { concreteMimeType } from '../../formats/media-types.js'
 import type { ByteRange } from '../../host/blob-storage.js'
 import { type RemoteCall, type RemoteHosts, nonsense } from '../../peers/remote-hosts.js'
+import type { BlobLink, BlobQuery, ReadableBlob } from './blob-query.js'
+import { verified } from './verified.js'
 
 const PART_BYTES = 2 * 1024 * 1024
 const PART_TIMEOUT_MS = 30_000

@@ -1,15 +1,14 @@
 import { sql } from 'kysely'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Reader } from '../../store/sql/database.js'
-import { via } from '../../store/sql/indexes.js'
-import { type Slots, itemsOf, hasRow, statement } from '../../store/sql/statement.js'
+import { type Slots, statement } from '../../store/sql/statement.js'
 import type { Clique } from './clique-rows.js'
 
 const selectGrantedIn = statement(
   (p: Slots<{ clique: string; collections: string[] }>, _, dialect) => {
     const grant = sql`share s where s.grantee = ${p.clique} and s.collection = c.value
-    and ${via('share_by_grantee', 's', dialect)}`
-    return sql`select 1 as one from ${itemsOf(p.collections, dialect)} c where ${hasRow(grant, dialect)} limit 1`
+    and ${dialect.via('share_by_grantee', 's')}`
+    return sql`select 1 as one from ${dialect.itemsOf(p.collections)} c where ${dialect.hasRow(grant)} limit 1`
   },
 )
 

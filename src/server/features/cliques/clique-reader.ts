@@ -1,24 +1,24 @@
 import { sql } from 'kysely'
-import { isCliqueOf } from '../../access/shares.js'
-import type { Directory } from '../../peers/directory.js'
-import type { Caller } from '../../access/callers/caller.js'
-import type { Database, Reader } from '../../store/sql/database.js'
-import { via } from '../../store/sql/indexes.js'
-import { type Slots, int, itemsOf, lookUp, matches, statement, text } from '../../store/sql/statement.js'
-import { denied } from '../../errors.js'
-import type { CliqueQuery, RemoteCliques } from './remote-cliques.js'
-import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import { cliqueOwner } from '../../../protocol/ids.js'
-import { type Clique, cliqueNotFound, selectClique } from './clique-rows.js'
+import type { Caller } from '../../access/callers/caller.js'
 import { EVERYTHING, withinScope } from '../../access/callers/scopes.js'
+import { route } from '../../access/routing.js'
+import { isCliqueOf } from '../../access/shares.js'
+import { denied } from '../../errors.js'
+import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
+import type { Directory } from '../../peers/directory.js'
+import type { Database, Reader } from '../../store/sql/database.js'
+import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
 import { concernsApp, isGrantedIn } from './clique-confinement.js'
+import { type Clique, cliqueNotFound, selectClique } from './clique-rows.js'
+import type { CliqueQuery, RemoteCliques } from './remote-cliques.js'
 
 const selectAmong = statement((p: Slots<{ clique: string; dids: string[] }>, db, dialect) =>
   db
     .selectFrom('member')
     .select('did')
     .where(matches(p, 'clique'))
-    .where('did', 'in', itemsOf(p.dids, dialect)),
+    .where('did', 'in', dialect.itemsOf(p.dids)),
 )
 export const selectMembers = statement(
   (p: Slots<{ clique: string; after: string; limit: number }>, db) =>
@@ -36,8 +36,8 @@ const selectJoined = statement(
     _,
     dialect,
   ) => sql<Clique>`
-    select c.* from member m ${lookUp('clique c', sql`c.clique = m.clique`, dialect)}
-    where m.did = ${p.did} and m.clique > ${p.after} and ${via('member_by_did', 'm', dialect)}
+    select c.* from member m ${dialect.lookUp('clique c', sql`c.clique = m.clique`)}
+    where m.did = ${p.did} and m.clique > ${p.after} and ${dialect.via('member_by_did', 'm')}
       and c.deleted = 0
       and (${text(p.onlyOwner)} = '' or ${isCliqueOf(sql`m.clique`, p.onlyOwner)})
     order by m.clique limit ${int(p.limit)}`,
@@ -114,7 +114,7 @@ export class CliqueReader {
   /** What to ask the owner's host, if that is another. */
   async #ifRemote(caller: Caller, query: CliqueQuery): Promise<CliqueQuery | undefined> {
     const { clique } = query
-    if ((await this.directory.route(caller, cliqueOwner(clique))) === 'here') return undefined
+    if ((await route(this.directory, caller, cliqueOwner(clique))) === 'here') return undefined
     const collections = withinScope(caller.scopes.cliqueCollections, query.collections)
     const isSettled = !collections || (await isGrantedIn(this.db, clique, collections))
     return isSettled ? { clique } : { clique, collections }

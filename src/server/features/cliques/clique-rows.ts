@@ -1,12 +1,10 @@
 import type { XRPCError } from '@atproto/xrpc-server'
+import { cliqueOwner } from '../../../protocol/ids.js'
+import { denied, invalid } from '../../errors.js'
+import { LIMITS } from '../../limits.js'
 import type { OwnerWrite } from '../../store/ledger.js'
-import { logOwnerEvent } from '../audit/events.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { denied, invalid } from '../../errors.js'
-import { announceMembers } from '../inbox/outbox.js'
-import { LIMITS } from '../../limits.js'
-import { cliqueOwner } from '../../../protocol/ids.js'
 
 export type Clique = Schema['clique']
 
@@ -69,7 +67,7 @@ export async function insertClique(
   }
   await tx.run(insertCliqueRow, row)
   await tx.run(insertMember, { clique, did: owner, stamp })
-  tx.signal(owner)
+  write.events.push({ kind: 'clique', action: 'create', clique })
   return row
 }
 
@@ -87,13 +85,8 @@ export async function addMembers(
   if (row.member_count + added.length > LIMITS.membersPerClique) {
     throw invalid(`A clique holds at most ${LIMITS.membersPerClique} members`, 'CliqueFull')
   }
-  await noteMembers(
-    write,
-    { ...row, member_count: row.member_count + added.length },
-    added,
-    'addMember',
-  )
-  await announceMembers(write, row.clique, added)
+  await write.tx.run(updateClique, { ...row, member_count: row.member_count + added.length })
+  write.events.push({ kind: 'members', action: 'add', clique: row.clique, dids: added })
 }
 
 export async function removeMembers(write: OwnerWrite, row: Clique, dids: string[]): Promise<void> {
@@ -102,20 +95,6 @@ export async function removeMembers(write: OwnerWrite, row: Clique, dids: string
   for (const did of dids) {
     if (await write.tx.run(deleteMember, { clique: row.clique, did })) removed.push(did)
   }
-  const member_count = row.member_count - removed.length
-  await noteMembers(write, { ...row, member_count }, removed, 'removeMember')
-}
-
-async function noteMembers(
-  write: OwnerWrite,
-  row: Clique,
-  dids: string[],
-  action: string,
-): Promise<void> {
-  await write.tx.run(updateClique, row)
-  for (const did of dids) {
-    await logOwnerEvent(write, { action, collection: '', uri: row.clique, subject: did })
-    // This wakes the member, and those who read what the member grants to this clique.
-    write.tx.signal(did)
-  }
+  await write.tx.run(updateClique, { ...row, member_count: row.member_count - removed.length })
+  write.events.push({ kind: 'members', action: 'remove', clique: row.clique, dids: removed })
 }

@@ -1,15 +1,11 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
-import { entriesOfShare } from '../../access/shares.js'
-import type { Ledger, OwnerWrite } from '../../store/ledger.js'
-import { logOwnerEvent } from '../audit/events.js'
 import type { Caller } from '../../access/callers/caller.js'
-import type { Database } from '../../store/sql/database.js'
-import { via } from '../../store/sql/indexes.js'
-import { type Slots, hasRow, lookUp, matches, statement } from '../../store/sql/statement.js'
+import { entriesOfShare } from '../../access/shares.js'
 import { invalid } from '../../errors.js'
-import { deleteSomeEntries } from '../grants/entries.js'
-import { BATCH_ROWS } from '../../limits.js'
+import type { Ledger, OwnerWrite } from '../../store/ledger.js'
+import { type Slots, matches, statement } from '../../store/sql/statement.js'
+import { concernsApp } from './clique-confinement.js'
 import {
   type Clique,
   type NewClique,
@@ -20,7 +16,6 @@ import {
   requireOwnClique,
   updateClique,
 } from './clique-rows.js'
-import { concernsApp } from './clique-confinement.js'
 
 export const selectGrantedCollections = statement(
   (p: Slots<{ grantee: string; owner: string }>, db, dialect) =>
@@ -28,7 +23,7 @@ export const selectGrantedCollections = statement(
       .selectFrom('share')
       .select('collection')
       .where(matches(p, 'grantee', 'owner'))
-      .where(via('share_by_grantee', 'share', dialect)),
+      .where(dialect.via('share_by_grantee', 'share')),
 )
 const selectDeny = statement(
   (p: Slots<{ grantee: string; owner: string; now: number }>, _, dialect) => {
@@ -36,25 +31,16 @@ const selectDeny = statement(
       and e.effect = 'deny' and (e.expires_at is null or e.expires_at > ${p.now})`
     return sql<{ collection: string }>`
       select s.collection from share s
-      where ${matches(p, 'grantee', 'owner')} and ${via('share_by_grantee', 's', dialect)}
-        and ${hasRow(denies, dialect)}
+      where ${matches(p, 'grantee', 'owner')} and ${dialect.via('share_by_grantee', 's')}
+        and ${dialect.hasRow(denies)}
       limit 1`
   },
 )
-const selectShares = statement(
+export const selectShares = statement(
   (p: Slots<{ grantee: string }>, _, dialect) => sql<{ owner: string; collection: string }>`
-    select s.owner, s.collection from share s ${lookUp('account a', sql`a.owner = s.owner`, dialect)}
-    where s.grantee = ${p.grantee} and ${via('share_by_grantee', 's', dialect)} and a.erasing = 0`,
+    select s.owner, s.collection from share s ${dialect.lookUp('account a', sql`a.owner = s.owner`)}
+    where s.grantee = ${p.grantee} and ${dialect.via('share_by_grantee', 's')} and a.erasing = 0`,
 )
-export const deleteSomeMembers = statement(
-  (p: Slots<{ clique: string }>) => sql`
-    delete from member where clique = ${p.clique} and did in (
-      select did from member where clique = ${p.clique} limit ${sql.lit(BATCH_ROWS)})`,
-)
-const deleteCliqueRow = statement((p: Slots<{ clique: string }>, db) =>
-  db.deleteFrom('clique').where(matches(p, 'clique')).where('deleted', '=', 1),
-)
-
 export async function createClique(
   write: OwnerWrite,
   members: string[],
@@ -74,23 +60,14 @@ export async function collectionDenying(
   return (await tx.first(selectDeny, { grantee: clique, owner, now }))?.collection
 }
 
-/** Ends every grant to the clique at once. `purge` removes its rows afterwards, in batches. */
+/** Ends every grant to the clique at once. `CliquePurger` removes its rows afterwards, in batches. */
 export async function markDeleted(write: OwnerWrite, row: Clique): Promise<void> {
   await write.tx.run(updateClique, { ...row, deleted: 1 })
-  await logOwnerEvent(write, {
-    action: 'deleteClique',
-    collection: '',
-    uri: row.clique,
-    subject: null,
-  })
-  write.tx.signal(row.clique)
+  write.events.push({ kind: 'clique', action: 'delete', clique: row.clique })
 }
 
 export class CliqueWriter {
-  constructor(
-    private readonly db: Database,
-    private readonly ledger: Ledger,
-  ) {}
+  constructor(private readonly ledger: Ledger) {}
 
   create(caller: Caller, members: string[], name?: string): Promise<string> {
     return this.ledger.write(caller.did, (write) =>
@@ -117,19 +94,6 @@ export class CliqueWriter {
       }
       await markDeleted(write, row)
     })
-    await this.purge(clique)
-  }
-
-  /** Removes what is left of a clique that is marked as deleted. */
-  async purge(clique: string): Promise<void> {
-    for (const { owner, collection } of await this.db.all(selectShares, { grantee: clique })) {
-      for (const effect of ['allow', 'deny'] as const) {
-        const key = { collection, grantee: clique, effect }
-        while (await this.ledger.write(owner, (write) => deleteSomeEntries(write, key)));
-      }
-    }
-    while (await this.db.write((tx) => tx.run(deleteSomeMembers, { clique })));
-    await this.db.write((tx) => tx.run(deleteCliqueRow, { clique }))
   }
 
   #change(

@@ -1,13 +1,10 @@
-// The only writer of entries. It keeps `share`, the history, the log and the outbox in step.
+// The only writer of entries. It keeps `share` and the history in step.
 import { sql } from 'kysely'
+import { cliqueOwner, isClique } from '../../../protocol/ids.js'
+import { BATCH_ROWS } from '../../limits.js'
 import type { OwnerWrite } from '../../store/ledger.js'
-import { logOwnerEvent } from '../audit/events.js'
-import { pinned, via } from '../../store/sql/indexes.js'
 import type { Effect, Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { announceShare } from '../inbox/outbox.js'
-import { BATCH_ROWS } from '../../limits.js'
-import { cliqueOwner, collectionUri, isClique, recordUri } from '../../../protocol/ids.js'
 
 export type Entry = Schema['entry']
 export type EntryKey = Pick<Entry, 'collection' | 'rkey' | 'grantee'>
@@ -34,9 +31,9 @@ export const selectEntriesAt = statement(
 )
 const selectOfGrantee = statement(
   (p: Slots<ShareKey & { effect: Effect }>, _, dialect) => sql<Entry>`
-    select * from ${sql.raw(pinned('entry_by_grantee', 'entry e', dialect))}
+    select * from ${sql.raw(dialect.pinned('entry_by_grantee', 'entry e'))}
     where ${matches(p, 'grantee', 'owner', 'collection', 'effect')}
-      and ${via('entry_by_grantee', 'e', dialect)}
+      and ${dialect.via('entry_by_grantee', 'e')}
     order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
 const upsertEntry = statement((p: Slots<Entry>, db) => {
@@ -104,15 +101,18 @@ export async function putEntry(
     stamp,
   }
   await tx.run(upsertEntry, entry)
-  const isNewShare = !old && (await tx.run(countInShare, entry)) === 0
-  if (isNewShare) {
-    await tx.run(insertShare, entry)
-    // Its readers may not be watching this owner yet.
-    tx.signal(grantee)
-    if (entry.is_foreign) tx.signal(cliqueOwner(grantee))
-  }
-  if (effect === 'allow') await announceShare(write, entry, isNewShare || old?.effect === 'deny')
-  await logEntryEvent(write, key, effect)
+  const isFirstInCollection = !old && (await tx.run(countInShare, entry)) === 0
+  if (isFirstInCollection) await tx.run(insertShare, entry)
+  write.events.push({
+    kind: 'entry',
+    action: 'put',
+    collection,
+    rkey,
+    grantee,
+    effect,
+    isFirstInCollection,
+    replaced: old?.effect,
+  })
 }
 
 export async function deleteEntry(write: OwnerWrite, entry: Entry): Promise<void> {
@@ -120,9 +120,9 @@ export async function deleteEntry(write: OwnerWrite, entry: Entry): Promise<void
   await logEnd(write, entry, entry)
   await tx.run(deleteEntryRow, entry)
   if ((await tx.run(countOutOfShare, entry)) === 0) await tx.run(deleteShare, entry)
-  if (isInForce(entry, write.now)) {
-    await logEntryEvent(write, entry, entry.effect === 'allow' ? 'removeAllow' : 'removeDeny')
-  }
+  const { collection, rkey, grantee, effect } = entry
+  const action = isInForce(entry, write.now) ? 'remove' : 'expire'
+  write.events.push({ kind: 'entry', action, collection, rkey, grantee, effect })
 }
 
 /** Deletes a batch of a grantee's entries, the collection's first. Resolves to whether any may be left. */
@@ -148,11 +148,4 @@ function logEnd(
     effect: old?.effect ?? null,
     expires_at: old?.expires_at ?? null,
   })
-}
-
-function logEntryEvent(write: OwnerWrite, key: EntryKey, action: string): Promise<void> {
-  const { collection, rkey, grantee } = key
-  const { owner } = write
-  const uri = rkey ? recordUri({ owner, collection, rkey }) : collectionUri(owner, collection)
-  return logOwnerEvent(write, { action, collection, uri, subject: grantee })
 }

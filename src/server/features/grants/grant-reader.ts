@@ -1,13 +1,13 @@
 import { sql } from 'kysely'
-import { type Viewpoint, mayRead, presentWorld, verdict } from '../../access/rule.js'
-import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
+import type { RecordKey } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
-import type { Database, Reader } from '../../store/sql/database.js'
-import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
+import { type Viewpoint, mayRead, presentWorld, verdict } from '../../access/rule.js'
+import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
 import { invalid } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
-import type { RecordKey } from '../../../protocol/ids.js'
+import type { Database, Reader } from '../../store/sql/database.js'
+import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
 import { type Entry, type Grant, isInForce, selectEntriesAt, selectEntry } from './entries.js'
 
 interface EntryQuery extends RecordKey, Confinement {

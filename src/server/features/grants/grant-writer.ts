@@ -1,10 +1,11 @@
-import type { Ledger, OwnerWrite } from '../../store/ledger.js'
+import { isClique } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
+import { invalid } from '../../errors.js'
+import type { Ledger, OwnerWrite } from '../../store/ledger.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { Effect } from '../../store/sql/schema.js'
 import type { CliqueReader } from '../cliques/clique-reader.js'
 import { requireOwnClique } from '../cliques/clique-rows.js'
-import type { Effect } from '../../store/sql/schema.js'
-import { invalid } from '../../errors.js'
-import { isClique } from '../../../protocol/ids.js'
 import {
   type EntryKey,
   deleteEntry,
@@ -14,7 +15,6 @@ import {
   putEntry,
   selectEntry,
 } from './entries.js'
-import type { Reader } from '../../store/sql/database.js'
 import { allowedGrantees } from './grant-reader.js'
 
 export interface GrantChange {

@@ -1,8 +1,8 @@
 // The `grantees` of a write. Apps send back the list that they read, so a save must widen nothing.
-import type { OwnerWrite } from '../../store/ledger.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { parseGrantee, parseMicros } from '../../formats/identifiers.js'
+import type { OwnerWrite } from '../../store/ledger.js'
 import { type Grant, isInForce, selectEntry } from './entries.js'
 import { addEntries } from './grant-writer.js'
 

@@ -1,16 +1,16 @@
 import { sql } from 'kysely'
-import { sharesNaming } from '../../access/shares.js'
-import type { Viewpoints } from '../../access/viewpoints.js'
-import type { Directory } from '../../peers/directory.js'
+import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
+import { sharesNaming } from '../../access/shares.js'
+import type { Viewpoints } from '../../access/viewpoints.js'
+import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
+import type { Directory } from '../../peers/directory.js'
 import type { Database } from '../../store/sql/database.js'
 import { type Slots, int, statement } from '../../store/sql/statement.js'
-import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
+import { pacer } from '../../util/async.js'
 import { listLocal } from '../records/list-local.js'
 import { mayReadCollection } from '../records/record-query.js'
-import { pacer } from '../../util/async.js'
-import { cliqueOwner } from '../../../protocol/ids.js'
 
 export interface Share {
   did: string

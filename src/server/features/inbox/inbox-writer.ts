@@ -1,12 +1,12 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
+import type { Caller } from '../../access/callers/caller.js'
+import { denied, invalid } from '../../errors.js'
 import { type Directory, repoNotFound } from '../../peers/directory.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
-import type { Caller } from '../../access/callers/caller.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { denied, invalid } from '../../errors.js'
 import { BoundedMap } from '../../util/bounded-map.js'
 
 export type Notice = Omit<Schema['inbox'], 'at'>

@@ -2,7 +2,8 @@ import { readFile, readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { Lexicons, jsonToLex, parseLexiconDoc } from '@atproto/lexicon'
 import { isValidNsid, isValidTid } from '@atproto/syntax'
-import { invalid, messageOf } from '../../errors.js'
+import { invalid } from '../../errors.js'
+import { messageOf } from '../../util/message-of.js'
 
 /** The operator's own lexicons. For a collection that they define, they replace the stock check. */
 export class LexiconFolder {

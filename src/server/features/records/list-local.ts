@@ -1,10 +1,11 @@
+import { type ListPage, type ListPosition, compareListed } from '../../../protocol/list-order.js'
 import type { Viewpoint } from '../../access/rule.js'
+import { LIMITS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
 import { LAST_TEXT } from '../../store/sql/statement.js'
-import { allowedGrantees } from '../grants/grant-reader.js'
-import { LIMITS } from '../../limits.js'
 import { pacer } from '../../util/async.js'
-import { type ListPage, type ListPosition, compareListed } from '../../../protocol/list-order.js'
+import type { Grant } from '../grants/entries.js'
+import { allowedGrantees } from '../grants/grant-reader.js'
 import {
   FEW_RECENT,
   type ListedRow,
@@ -16,7 +17,6 @@ import {
   selectStreams,
 } from './list-streams.js'
 import { type ReadableRecord, mayReadCollection, readRecord } from './record-query.js'
-import type { Grant } from '../grants/entries.js'
 
 export interface ListQuery {
   collection: string

@@ -2,17 +2,8 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { type Viewpoint, mayRead, presentWorld, withMatch } from '../../access/rule.js'
 import { matchingShares } from '../../access/shares.js'
-import { via } from '../../store/sql/indexes.js'
-import {
-  type Dialect,
-  type Slots,
-  type Statement,
-  hasRow,
-  int,
-  itemsOf,
-  lookUp,
-  statement,
-} from '../../store/sql/statement.js'
+import type { Dialect } from '../../store/sql/dialect.js'
+import { type Slots, type Statement, int, statement } from '../../store/sql/statement.js'
 
 export interface Stream {
   owner: string
@@ -66,7 +57,7 @@ export const selectStreams = directed((direction) =>
       sql`(select x.rkey from ${from} and x.owner = s.owner and x.collection = ${p.collection}
         and x.rkey between ${p.low} and ${p.high} order by x.rkey ${direction} limit 1)`
     const allows = sql`entry x where x.grantee = s.grantee and x.effect = 'allow'
-      and ${via('entry_by_grantee', 'x', dialect)}`
+      and ${dialect.via('entry_by_grantee', 'x')}`
     const touched = sql`collection c
       where c.owner = s.owner and c.collection = ${p.collection} and c.touched_at > ${p.since}`
     return sql<Stream>`
@@ -75,14 +66,14 @@ export const selectStreams = directed((direction) =>
         else ${firstKey(allows)} end as head
       from (
         select value as owner, '' as grantee, 1 as is_whole
-        from ${itemsOf(p.owners, dialect)} o where value = ${p.reader}
+        from ${dialect.itemsOf(p.owners)} o where value = ${p.reader}
         union all
         select m.owner, m.grantee, (select count(*) from entry x
           where x.owner = m.owner and x.collection = m.collection and x.rkey = ''
             and x.grantee = m.grantee and x.effect = 'allow')
         from ${matchingShares(p, dialect)} m
       ) s
-      where ${int(p.since)} < 0 or ${hasRow(touched, dialect)}`
+      where ${int(p.since)} < 0 or ${dialect.hasRow(touched)}`
   }),
 )
 
@@ -117,15 +108,15 @@ export const selectFromCollection = selectRows(() => ({
 export const selectFromGrants = selectRows((p, dialect) => {
   const isGranted = sql`r.owner = g.owner and r.collection = g.collection and r.rkey = g.rkey || ''`
   return {
-    from: sql`entry g ${lookUp('record r', isGranted, dialect)}
+    from: sql`entry g ${dialect.lookUp('record r', isGranted)}
       where g.grantee = ${p.grantee} and g.owner = ${p.owner} and g.collection = ${p.collection}
-        and g.effect = 'allow' and ${via('entry_by_grantee', 'g', dialect)}`,
+        and g.effect = 'allow' and ${dialect.via('entry_by_grantee', 'g')}`,
     key: sql`g.rkey`,
   }
 })
 
 export const selectFromRecent = selectRows((p, dialect) => ({
-  from: sql`record r where r.updated_at > ${p.since} and ${via('record_by_time', 'r', dialect)}`,
+  from: sql`record r where r.updated_at > ${p.since} and ${dialect.via('record_by_time', 'r')}`,
   key: sql`r.rkey || ''`,
 }))
 
@@ -135,6 +126,6 @@ export const countRecent = statement(
   }>`
     select count(*) as count from (select 1 from record
       where owner = ${p.owner} and collection = ${p.collection} and updated_at > ${p.since}
-        and ${via('record_by_time', 'record', dialect)}
+        and ${dialect.via('record_by_time', 'record')}
       order by updated_at limit ${sql.lit(FEW_RECENT)}) recent`,
 )

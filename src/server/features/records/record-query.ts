@@ -1,8 +1,8 @@
 import { sql } from 'kysely'
+import type { RecordKey } from '../../../protocol/ids.js'
 import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
-import type { RecordKey } from '../../../protocol/ids.js'
 import type { Grant } from '../grants/entries.js'
 
 /** A record that has passed the access rule. `json` is its value, ready to send. */

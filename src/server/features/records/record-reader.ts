@@ -1,19 +1,20 @@
+import type { RecordKey } from '../../../protocol/ids.js'
+import { type ListPage, mergePages } from '../../../protocol/list-order.js'
+import type { Caller } from '../../access/callers/caller.js'
+import { route } from '../../access/routing.js'
 import type { Viewpoint } from '../../access/rule.js'
 import type { Subjects } from '../../access/subjects.js'
 import type { Viewpoints } from '../../access/viewpoints.js'
-import type { Directory } from '../../peers/directory.js'
-import type { ReadLog } from '../audit/read-log.js'
-import type { Caller } from '../../access/callers/caller.js'
-import type { Database } from '../../store/sql/database.js'
 import { denied, invalid, isNamed } from '../../errors.js'
-import { isOwnerGone } from '../../peers/remote-hosts.js'
-import type { RemoteRecords } from './remote-records.js'
-import { allowedGrantees, selectForeignGrants } from '../grants/grant-reader.js'
 import { LIMITS } from '../../limits.js'
-import type { RecordKey } from '../../../protocol/ids.js'
-import { type ListPage, mergePages } from '../../../protocol/list-order.js'
+import type { Directory } from '../../peers/directory.js'
+import { isOwnerGone } from '../../peers/remote-hosts.js'
+import type { Database } from '../../store/sql/database.js'
+import type { ReadLog } from '../audit/read-log.js'
+import { allowedGrantees, selectForeignGrants } from '../grants/grant-reader.js'
 import { type ListQuery, granteeBytes, listLocal } from './list-local.js'
 import { type ReadableRecord, readRecord } from './record-query.js'
+import type { RemoteRecords } from './remote-records.js'
 
 type Page = ListPage<ReadableRecord>
 
@@ -29,7 +30,7 @@ export class RecordReader {
 
   async get(caller: Caller, key: RecordKey, includePermissions = false): Promise<ReadableRecord> {
     caller.scopes.assertRead(key.collection)
-    if ((await this.directory.route(caller, key.owner)) === 'elsewhere') {
+    if ((await route(this.directory, caller, key.owner)) === 'elsewhere') {
       return this.remote.get(caller.did, key, includePermissions)
     }
     const { allowed, record } = await this.viewpoints.read(

@@ -1,10 +1,10 @@
 // The only writer of records. It keeps blob references, byte counts and the history in step.
+import type { RecordKey } from '../../../protocol/ids.js'
 import type { OwnerWrite } from '../../store/ledger.js'
-import { setReferences } from '../blobs/blob-rows.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { setReferences } from '../blobs/blob-rows.js'
 import { deleteEntry, selectEntriesAt } from '../grants/entries.js'
-import type { RecordKey } from '../../../protocol/ids.js'
 
 export type RecordHead = Omit<Schema['record'], 'json' | 'stamp'>
 
@@ -51,7 +51,7 @@ export async function storeRecord(
 ): Promise<void> {
   const { collection, rkey, cid, json, blobCids, stamp = write.stamp } = content
   const key = { owner: write.owner, collection, rkey }
-  const seq = await logEnd(write, key, old)
+  const seq = await logEnd(write, 'put', key, old)
   const touchedAt = await touch(write, collection, old ? 0 : 1, content.updatedAt)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
@@ -61,7 +61,7 @@ export async function storeRecord(
 }
 
 export async function removeRecord(write: OwnerWrite, old: RecordHead): Promise<void> {
-  await logEnd(write, old, old)
+  await logEnd(write, 'delete', old, old)
   await touch(write, old.collection, -1)
   await write.tx.run(deleteRecordRow, old)
   write.addedBytes -= old.size
@@ -74,7 +74,7 @@ export async function setRecordTakedown(
   old: RecordHead,
   applied: boolean,
 ): Promise<void> {
-  const seq = await logEnd(write, old, old)
+  const seq = await logEnd(write, 'takedown', old, old)
   // Exports have left it out, so to other copies of the account it must be new.
   const { stamp } = write
   await write.tx.run(updateTakedown, { ...old, seq, stamp, taken_down: applied ? 1 : 0 })
@@ -82,9 +82,11 @@ export async function setRecordTakedown(
 
 function logEnd(
   write: OwnerWrite,
+  action: 'put' | 'delete' | 'takedown',
   { collection, rkey }: RecordKey,
   old?: RecordHead,
 ): Promise<number> {
+  write.events.push({ kind: 'record', action, collection, rkey })
   const born_seq = old && !old.taken_down ? old.seq : null
   return write.logChange({ collection, rkey, grantee: '', born_seq })
 }

@@ -1,8 +1,8 @@
 import type { LexMap } from '@atproto/lex-data'
 import { jsonToLex, lexToJson } from '@atproto/lex-json'
 import { isValidDid } from '@atproto/syntax'
-import type { PrepareStockRecord } from '../../host/host.js'
 import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
+import type { PrepareStockRecord } from '../../host/host.js'
 import type { LexiconFolder } from './lexicon-folder.js'
 
 export interface ValidRecord {

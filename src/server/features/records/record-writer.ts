@@ -1,18 +1,19 @@
+// The one path of every write to a record. docs/architecture.md follows it.
 import type { LexMap } from '@atproto/lex-data'
-import type { Ledger, OwnerWrite } from '../../store/ledger.js'
+import { isClique, recordUri } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
+import { forbidden, invalid } from '../../errors.js'
+import { parseCollection } from '../../formats/identifiers.js'
+import type { Directory } from '../../peers/directory.js'
+import type { Ledger, OwnerWrite } from '../../store/ledger.js'
 import { assertReferable } from '../blobs/blob-rows.js'
 import type { BlobWriter } from '../blobs/blob-writer.js'
 import { createClique } from '../cliques/clique-writer.js'
-import { invalid } from '../../errors.js'
-import type { GrantWriter } from '../grants/grant-writer.js'
 import type { Grant } from '../grants/entries.js'
+import type { GrantWriter } from '../grants/grant-writer.js'
 import { grantOnWrite, parseGrants } from '../grants/write-grants.js'
-import { parseCollection } from '../../formats/identifiers.js'
-import { isClique, recordUri } from '../../../protocol/ids.js'
-import type { BlobReference } from '../../formats/data-model.js'
-import type { RecordValidator } from './record-validator.js'
 import { type RecordHead, removeRecord, selectHead, storeRecord } from './record-rows.js'
+import type { RecordValidator, ValidRecord } from './record-validator.js'
 
 interface Put {
   action: 'create' | 'put'
@@ -41,17 +42,12 @@ export interface WriteResult {
   clique?: string
 }
 
-interface PreparedPut extends Omit<Put, 'record' | 'grantees'> {
-  rkey: string
-  cid: string
-  json: string
-  blobs: BlobReference[]
-  grants: Grant[]
-  validationStatus?: string
-}
+type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
+type ValidWrite = ValidPut | Delete
 
 export class RecordWriter {
   constructor(
+    private readonly directory: Directory,
     private readonly ledger: Ledger,
     private readonly validator: RecordValidator,
     private readonly grants: GrantWriter,
@@ -59,33 +55,47 @@ export class RecordWriter {
   ) {}
 
   /** Commits the writes, their grants and their blob references together, or none of them. */
-  async apply(caller: Caller, writes: RecordWrite[]): Promise<WriteResult[]> {
-    const prepared: (PreparedPut | Delete)[] = []
-    for (const write of writes) {
-      caller.scopes.assertRead(parseCollection(write.collection))
-      prepared.push(write.action === 'delete' ? write : await this.#prepare(caller, write))
-    }
-    const puts = prepared.filter((write) => write.action !== 'delete')
-    await this.grants.assertJoinedForWrites(caller, puts)
-    return this.blobs.withStockUploads(
-      caller.did,
-      puts.flatMap(({ blobs }) => blobs),
-      () =>
-        this.ledger.write(caller.did, async (write) => {
-          const results: WriteResult[] = []
-          for (const one of prepared) results.push(await applyOne(write, caller, one))
-          return results
-        }),
+  async apply(caller: Caller, repo: string, writes: RecordWrite[]): Promise<WriteResult[]> {
+    const owner = await this.#authorise(caller, repo, writes)
+    const valid = await this.#validate(caller, owner, writes)
+    const blobs = valid.flatMap((one) => (one.action === 'delete' ? [] : one.blobs))
+    // At the end of the transaction, the ledger tells its listeners: the log, the notices, the feed.
+    return this.blobs.withStockUploads(owner, blobs, () =>
+      this.ledger.write(owner, async (write) => {
+        const results: WriteResult[] = []
+        for (const one of valid) results.push(await commit(write, caller, one))
+        return results
+      }),
     )
   }
 
-  async put(caller: Caller, write: Put): Promise<WriteResult & { cid: string }> {
-    const [result] = await this.apply(caller, [write])
+  async put(caller: Caller, repo: string, write: Put): Promise<WriteResult & { cid: string }> {
+    const [result] = await this.apply(caller, repo, [write])
     return result as WriteResult & { cid: string }
   }
 
-  async #prepare(caller: Caller, put: Put): Promise<PreparedPut> {
-    const { action, collection, validate, createGranteesClique, swapRecord } = put
+  /** What can be refused without reading the store. Resolves to the owner. */
+  async #authorise(caller: Caller, repo: string, writes: RecordWrite[]): Promise<string> {
+    const owner = repo === caller.did ? repo : await this.directory.resolveRepo(repo)
+    if (owner !== caller.did) throw forbidden('Only its owner can write to a repo')
+    for (const { collection } of writes) caller.scopes.assertRead(parseCollection(collection))
+    return owner
+  }
+
+  /** Everything slow happens here, before the owner's lock is taken. */
+  async #validate(caller: Caller, owner: string, writes: RecordWrite[]): Promise<ValidWrite[]> {
+    const valid: ValidWrite[] = []
+    for (const write of writes)
+      valid.push(write.action === 'delete' ? write : await this.#validatePut(owner, write))
+    await this.grants.assertJoinedForWrites(
+      caller,
+      valid.filter((one) => one.action !== 'delete'),
+    )
+    return valid
+  }
+
+  async #validatePut(owner: string, put: Put): Promise<ValidPut> {
+    const { action, collection, rkey, createGranteesClique, swapRecord } = put
     const grants = parseGrants(put.grantees)
     if (
       createGranteesClique &&
@@ -93,45 +103,21 @@ export class RecordWriter {
     ) {
       throw invalid('With createGranteesClique, every grantee must be a DID, with no expiry')
     }
-    const key = { owner: caller.did, collection, rkey: put.rkey }
-    const { rkey, cid, json, blobs, validationStatus } = await this.validator.check(
-      key,
-      put.record,
-      validate,
-    )
-    return {
-      action,
-      collection,
-      rkey,
-      cid,
-      json,
-      blobs,
-      grants,
-      createGranteesClique,
-      swapRecord,
-      validationStatus,
-    }
+    const record = await this.validator.check({ owner, collection, rkey }, put.record, put.validate)
+    return { ...record, action, collection, grants, createGranteesClique, swapRecord }
   }
 }
 
-async function applyOne(
-  write: OwnerWrite,
-  caller: Caller,
-  one: PreparedPut | Delete,
-): Promise<WriteResult> {
+async function commit(write: OwnerWrite, caller: Caller, one: ValidWrite): Promise<WriteResult> {
   const { collection, rkey } = one
   const key = { owner: write.owner, collection, rkey }
   const uri = recordUri(key)
   const old = await write.tx.first(selectHead, key)
-  const action = one.action === 'put' ? (old ? 'update' : 'create') : one.action
-  caller.scopes.assertWrite(collection, action)
-  assertSwap(uri, one.swapRecord, old)
+  await judge(write, caller, one, old)
   if (one.action === 'delete') {
     if (old) await removeRecord(write, old)
     return { uri }
   }
-  if (old && action === 'create') throw invalid(`${uri} already exists`, 'RecordAlreadyExists')
-  for (const blob of one.blobs) await assertReferable(write, blob, caller.scopes.collections)
   await storeRecord(write, { ...one, blobCids: one.blobs.map(({ cid }) => cid) }, old)
   const members = one.grants.map(({ grantee }) => grantee)
   const clique = one.createGranteesClique
@@ -145,6 +131,22 @@ async function applyOne(
     old !== undefined,
   )
   return { uri, cid: one.cid, validationStatus: one.validationStatus, clique }
+}
+
+/** What depends on the stored state, and so is decided under the owner's lock. */
+async function judge(
+  write: OwnerWrite,
+  caller: Caller,
+  one: ValidWrite,
+  old?: RecordHead,
+): Promise<void> {
+  const uri = recordUri({ ...one, owner: write.owner })
+  const action = one.action === 'put' ? (old ? 'update' : 'create') : one.action
+  caller.scopes.assertWrite(one.collection, action)
+  assertSwap(uri, one.swapRecord, old)
+  if (one.action === 'delete') return
+  if (old && action === 'create') throw invalid(`${uri} already exists`, 'RecordAlreadyExists')
+  for (const blob of one.blobs) await assertReferable(write, blob, caller.scopes.collections)
 }
 
 function assertSwap(uri: string, expected: string | null | undefined, old?: RecordHead): void {

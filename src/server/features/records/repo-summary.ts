@@ -1,14 +1,14 @@
 import { sql } from 'kysely'
-import { entriesOfShare } from '../../access/shares.js'
-import type { Ledger } from '../../store/ledger.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { isInScope } from '../../access/callers/scopes.js'
-import type { Reader } from '../../store/sql/database.js'
-import { type Slots, hasRow, matches, statement } from '../../store/sql/statement.js'
+import { entriesOfShare } from '../../access/shares.js'
 import { upstreamFailure } from '../../errors.js'
-import { allowedGrantees } from '../grants/grant-reader.js'
 import type { Host } from '../../host/host.js'
+import type { Ledger } from '../../store/ledger.js'
+import type { Reader } from '../../store/sql/database.js'
+import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
+import { allowedGrantees } from '../grants/grant-reader.js'
 
 export interface CollectionSummary {
   nsid: string
@@ -30,7 +30,7 @@ const selectGrantees = statement(
     const allows = sql`${entriesOfShare(dialect)}
     and e.effect = 'allow' and (e.expires_at is null or e.expires_at > ${p.now})`
     return sql<{ grantee: string }>`
-    select s.grantee from share s where ${matches(p, 'owner', 'collection')} and ${hasRow(allows, dialect)}
+    select s.grantee from share s where ${matches(p, 'owner', 'collection')} and ${dialect.hasRow(allows)}
     order by s.grantee limit ${sql.lit(MOST_RECORD_GRANTEES)}`
   },
 )

@@ -1,6 +1,6 @@
+import type { RecordKey } from '../../../protocol/ids.js'
 import { LIMITS } from '../../limits.js'
 import type { ReadableRecord } from '../records/record-query.js'
-import type { RecordKey } from '../../../protocol/ids.js'
 
 export type Change =
   | ({ action: 'put' } & ReadableRecord)

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
+import { invalidCursor } from '../../errors.js'
 import type { Database } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
-import { type Slots, itemsOf, matches, pick, statement, text } from '../../store/sql/statement.js'
-import { invalidCursor } from '../../errors.js'
+import { type Slots, matches, pick, statement, text } from '../../store/sql/statement.js'
 import type { Sealer } from '../../util/sealer.js'
 import type { LocalPosition } from './owner-feed.js'
 
@@ -59,7 +59,7 @@ const selectOwners = statement((p: Slots<FeedKey>, db) =>
 const insertOwners = statement(
   (p: Slots<FeedKey & { owners: string[] }>, _, dialect) => sql`
     insert into feed_owner (reader, collection, owner)
-    select ${text(p.reader)}, ${text(p.collection)}, value from ${itemsOf(p.owners, dialect)} o where true
+    select ${text(p.reader)}, ${text(p.collection)}, value from ${dialect.itemsOf(p.owners)} o where true
     on conflict do nothing`,
 )
 

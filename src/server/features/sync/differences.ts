@@ -1,8 +1,8 @@
 // Finds the records that may differ between two moments, judged by the rule at each.
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { mayRead, pastWorld } from '../../access/rule.js'
-import { via } from '../../store/sql/indexes.js'
-import { type Dialect, type Slots, hasRow, int, itemsOf, statement } from '../../store/sql/statement.js'
+import type { Dialect } from '../../store/sql/dialect.js'
+import { type Slots, int, statement } from '../../store/sql/statement.js'
 import type { Moment } from './moments.js'
 
 export interface Difference {
@@ -56,9 +56,9 @@ function wasReadable(
   const moment = { seq: p[`${when}Seq`], time: p[`${when}Time`], cliques: p[`${when}Cliques`] }
   const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${rkey}`
   const current = sql`record x where ${ofRecord} and x.seq <= ${moment.seq} and x.taken_down = 0`
-  const ended = sql`history x where ${ofRecord} and ${via('history_by_key', 'x', dialect)}
+  const ended = sql`history x where ${ofRecord} and ${dialect.via('history_by_key', 'x')}
     and x.grantee = '' and x.born_seq <= ${moment.seq} and x.seq > ${moment.seq}`
-  const existed = sql`(${hasRow(current, dialect)} or ${hasRow(ended, dialect)})`
+  const existed = sql`(${dialect.hasRow(current)} or ${dialect.hasRow(ended)})`
   const target = { owner: p.owner, collection: p.collection, rkey }
   return sql`(${existed} and ${mayRead(target, pastWorld(p.reader, moment, dialect))})`
 }
@@ -72,17 +72,17 @@ export const selectChanged = statement(
   (p: Slots<Span & { from: number; to: number }>, _, dialect) => {
     const isRelevant = (row: string): RawBuilder<boolean> => {
       const grantee = sql.ref(`${row}.grantee`)
-      return sql`(${grantee} = '' or ${grantee} in ${itemsOf(p.relevant, dialect)})`
+      return sql`(${grantee} = '' or ${grantee} in ${dialect.itemsOf(p.relevant)})`
     }
     const later = sql`history later
       where later.owner = h.owner and later.collection = h.collection and later.rkey = h.rkey
         and later.seq > h.seq and later.seq + 0 <= ${p.targetSeq} and ${isRelevant('later')}
-        and ${via('history_by_key', 'later', dialect)}`
+        and ${dialect.via('history_by_key', 'later')}`
     return sql<Difference & { seq: number }>`
     select h.seq, h.rkey, ${judged(p, sql`h.rkey`, dialect)} from history h
     where h.owner = ${p.owner} and h.collection = ${p.collection}
       and h.seq > ${p.from} and h.seq <= ${p.to} and h.rkey <> '' and ${isRelevant('h')}
-      and not ${hasRow(later, dialect)}
+      and not ${dialect.hasRow(later)}
     order by h.seq`
   },
 )
@@ -96,7 +96,7 @@ export const selectExpired = statement(
   ) => {
     const ranOut = sql`owner = ${p.owner} and collection = ${p.collection}
       and expires_at > ${p.earlier} and expires_at <= ${p.later}
-      and rkey || '' > ${p.afterKey} and grantee || '' in ${itemsOf(p.relevant, dialect)}`
+      and rkey || '' > ${p.afterKey} and grantee || '' in ${dialect.itemsOf(p.relevant)}`
     return sql<Difference>`
       select k.rkey, ${judged(p, sql`k.rkey`, dialect)} from (
         select rkey || '' as rkey from entry where ${ranOut}
@@ -108,6 +108,6 @@ export const selectExpired = statement(
 
 export const selectWasReadable = statement(
   (p: Slots<Span & { rkeys: string[] }>, _, dialect) => sql<{ rkey: string }>`
-    select k.value as rkey from ${itemsOf(p.rkeys, dialect)} k
+    select k.value as rkey from ${dialect.itemsOf(p.rkeys)} k
     where ${wasReadable(p, sql`k.value`, 'target', dialect)}`,
 )

@@ -1,8 +1,8 @@
+import { BATCH_ROWS } from '../../limits.js'
 import type { Ledger } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, int, matches, statement } from '../../store/sql/statement.js'
-import { BATCH_ROWS } from '../../limits.js'
 
 type Key = { owner: string; collection: string }
 

@@ -1,14 +1,13 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
-import type { Subjects } from '../../access/subjects.js'
-import type { Directory } from '../../peers/directory.js'
+import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
 import type { Authenticator } from '../../access/callers/authenticator.js'
 import type { Caller } from '../../access/callers/caller.js'
-import type { Database } from '../../store/sql/database.js'
-import { via } from '../../store/sql/indexes.js'
-import { type Slots, statement } from '../../store/sql/statement.js'
+import type { Subjects } from '../../access/subjects.js'
 import { LIMITS } from '../../limits.js'
-import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
+import type { Directory } from '../../peers/directory.js'
+import type { Database } from '../../store/sql/database.js'
+import { type Slots, statement } from '../../store/sql/statement.js'
 import type { Change } from './change.js'
 import type { Cursors, FeedKey } from './cursors.js'
 import type { Feed, FeedQuery, FeedStep } from './feed.js'
@@ -29,7 +28,7 @@ const SHORTEST_REMOTE_WAIT_MS = 100
 
 const selectJoinedCliques = statement((p: Slots<{ reader: string }>, _, dialect) => {
   const joined = sql`select clique from member m
-    where did = ${p.reader} and ${via('member_by_did', 'm', dialect)}`
+    where did = ${p.reader} and ${dialect.via('member_by_did', 'm')}`
   return sql<{ clique: string }>`
     ${joined} and clique < 'clique:' || ${p.reader} || '/'
     union all ${joined} and clique > 'clique:' || ${p.reader} || '0'`

@@ -2,7 +2,7 @@ import { sql } from 'kysely'
 import type { Viewpoint } from '../../access/rule.js'
 import { matchingShares } from '../../access/shares.js'
 import type { Reader } from '../../store/sql/database.js'
-import { type Slots, itemsOf, lookUp, statement } from '../../store/sql/statement.js'
+import { type Slots, statement } from '../../store/sql/statement.js'
 
 /** A real instant of one owner's collection, with enough of the reader's standing to judge it later. */
 export interface Moment {
@@ -41,8 +41,8 @@ const selectCounters = statement(
         select e.expires_at from entry e
         where e.owner = c.owner and e.collection = c.collection and e.expires_at > ${p.now}
         order by e.expires_at limit 1) as next_expiry
-      from ${itemsOf(p.owners, dialect)} o
-        ${lookUp('collection c', sql`c.owner = o.value and c.collection = ${p.collection}`, dialect)}`,
+      from ${dialect.itemsOf(p.owners)} o
+        ${dialect.lookUp('collection c', sql`c.owner = o.value and c.collection = ${p.collection}`)}`,
 )
 const selectGrantees = statement(
   (p: Slots<Query>, _, dialect) => sql<{ owner: string; grantee: string; first_seq: number }>`

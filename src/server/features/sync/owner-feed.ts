@@ -1,13 +1,13 @@
 // One reader's feed of one local owner's collection. docs/sync.md explains why it is exact.
 import { sql } from 'kysely'
+import { isClique } from '../../../protocol/ids.js'
 import type { Viewpoint } from '../../access/rule.js'
-import type { Reader } from '../../store/sql/database.js'
-import { type Slots, itemsOf, lookUp, matches, statement } from '../../store/sql/statement.js'
 import { BATCH_ROWS } from '../../limits.js'
+import type { Reader } from '../../store/sql/database.js'
+import { type Slots, matches, statement } from '../../store/sql/statement.js'
+import { pacer } from '../../util/async.js'
 import { listLocal } from '../records/list-local.js'
 import { mayReadCollection, readRecord } from '../records/record-query.js'
-import { pacer } from '../../util/async.js'
-import { isClique } from '../../../protocol/ids.js'
 import type { ChangePage } from './change.js'
 import {
   type Difference,
@@ -44,8 +44,8 @@ const selectStillGranted = statement(
     _,
     dialect,
   ) => sql`
-    select 1 as one from ${itemsOf(p.cliques, dialect)} c
-      ${lookUp('share s', sql`${matches(p, 'owner', 'collection')} and grantee = c.value`, dialect)}
+    select 1 as one from ${dialect.itemsOf(p.cliques)} c
+      ${dialect.lookUp('share s', sql`${matches(p, 'owner', 'collection')} and grantee = c.value`)}
     where s.first_seq <= ${p.seq} limit 1`,
 )
 

@@ -1,12 +1,12 @@
 import { isNamed } from '../../errors.js'
 import { isOwnerGone } from '../../peers/remote-hosts.js'
-import type { RemoteChanges, RemoteRecords } from '../records/remote-records.js'
 import type { ChangePage } from './change.js'
 import type { FeedKey, Positions } from './cursors.js'
+import type { RemoteChanges, RemotePage } from './remote-changes.js'
 
 /** The part of a feed that comes from other hosts. Each keeps a cursor of its own in ours. */
 export class RemoteFeed {
-  constructor(private readonly records: RemoteRecords) {}
+  constructor(private readonly remote: RemoteChanges) {}
 
   /** Adds the owners' changes to the page, and moves their positions. */
   async advance(
@@ -50,7 +50,7 @@ export class RemoteFeed {
     signal: AbortSignal,
   ): Promise<boolean> {
     const options = { cursor: cursorOf(positions, owner), limit: 1, waitMs, signal }
-    const { changes } = await this.records.changes(
+    const { changes } = await this.remote.read(
       key.reader,
       { owner, collection: key.collection },
       options,
@@ -63,13 +63,13 @@ export class RemoteFeed {
     owner: string,
     positions: Positions,
     limit: number,
-  ): Promise<(Omit<RemoteChanges, 'cursor'> & { cursor?: string }) | 'unreachable'> {
+  ): Promise<(Omit<RemotePage, 'cursor'> & { cursor?: string }) | 'unreachable'> {
     const cursor = cursorOf(positions, owner)
     const reset = { changes: [{ action: 'reset' as const, owner }], hasMore: false }
     // A position of another kind is from before the owner moved.
     if (cursor === undefined && positions.has(owner)) return reset
     try {
-      return await this.records.changes(reader, { owner, collection }, { cursor, limit })
+      return await this.remote.read(reader, { owner, collection }, { cursor, limit })
     } catch (error) {
       if (!isOwnerGone(error) && !isNamed(error, 'InvalidCursor')) return 'unreachable'
       return cursor === undefined ? { changes: [], hasMore: false } : reset
@@ -84,7 +84,7 @@ function cursorOf(positions: Positions, owner: string): string | undefined {
 
 function accept(
   owner: string,
-  { changes, cursor, hasMore }: Omit<RemoteChanges, 'cursor'> & { cursor?: string },
+  { changes, cursor, hasMore }: Omit<RemotePage, 'cursor'> & { cursor?: string },
   positions: Positions,
   page: ChangePage,
 ): void {

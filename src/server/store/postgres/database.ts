@@ -1,10 +1,11 @@
 import { createHash } from 'node:crypto'
 import pg from 'pg'
 import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
-import { PostgresSignals } from './signals.js'
 import { hashTopic } from '../sql/signals.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
+import { POSTGRES } from './dialect.js'
+import { PostgresSignals } from './signals.js'
 
 const POOL_SIZE = 10
 
@@ -15,7 +16,7 @@ const types: pg.CustomTypesConfig = {
 }
 
 export class PostgresDatabase implements Database {
-  readonly dialect = 'postgres'
+  readonly dialect = POSTGRES
   readonly signals: PostgresSignals
   // Two pools, so that writers queued on one owner's lock cannot starve the readers.
   readonly #readers: pg.Pool
@@ -77,6 +78,14 @@ export class PostgresDatabase implements Database {
     )
     this.signals.broadcast([...topics])
     return result
+  }
+
+  async findDamage(): Promise<string[]> {
+    return []
+  }
+
+  async needsScrub(): Promise<boolean> {
+    return false
   }
 
   // Dead rows and the log are the server's to recycle; see docs/security.md.
@@ -145,7 +154,7 @@ function execute<P extends object>(
   statement: Statement<P, unknown>,
   args: P,
 ): Promise<pg.QueryResult> {
-  const { name, text, bind } = statement.compile('postgres')
+  const { name, text, bind } = statement.compile(POSTGRES)
   return query(client, { name, text, values: bind(args) as unknown[] })
 }
 

@@ -1,5 +1,6 @@
+import type { Dialect } from './dialect.js'
 import type { Signals } from './signals.js'
-import type { Dialect, Statement } from './statement.js'
+import type { Statement } from './statement.js'
 
 export interface Reader {
   all<P extends object, R>(statement: Statement<P, R>, args: NoInfer<P>): Promise<R[]>
@@ -27,6 +28,10 @@ export interface Database extends Reader {
   snapshot<T>(read: (tx: Reader) => Promise<T>): Promise<T>
   /** Runs a transaction. It must wait for nothing but `tx`: on SQLite, all writers wait for it. */
   write<T>(change: (tx: Writer) => Promise<T>, options?: WriteOptions): Promise<T>
+  /** What is wrong with the files, where the database lets a client check that. */
+  findDamage(): Promise<string[]>
+  /** Whether an erasure has left traces that `scrub` would clear. */
+  needsScrub(): Promise<boolean>
   /** Clears deleted data out of the log and the file, where the database lets a client do that. */
   scrub(atAnySize?: boolean): Promise<void>
   close(): Promise<void>

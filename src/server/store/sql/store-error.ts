@@ -1,4 +1,5 @@
-import { messageOf, unavailable } from '../../errors.js'
+import { unavailable } from '../../errors.js'
+import { messageOf } from '../../util/message-of.js'
 
 const FULL = /^(SQLITE_FULL|53100)$/
 // Faults in Pear's own SQL stay 500s. Their PostgreSQL classes are data, constraint and syntax.

@@ -4,6 +4,7 @@ import type BetterSqlite from 'better-sqlite3'
 import type { Reader } from '../sql/database.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
+import { SQLITE } from './dialect.js'
 
 const require = createRequire(import.meta.url)
 
@@ -21,19 +22,19 @@ export class SqliteConnection implements Reader {
   }
 
   async all<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R[]> {
-    const { text, bind } = statement.compile('sqlite')
+    const { text, bind } = statement.compile(SQLITE)
     const values = bind(args)
     return this.#attempt(() => this.#rows(text, values) as R[])
   }
 
   async first<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R | undefined> {
-    const { text, bind } = statement.compile('sqlite')
+    const { text, bind } = statement.compile(SQLITE)
     const values = bind(args)
     return this.#attempt(() => this.#prepare(text).raw(false).get(values) as R | undefined)
   }
 
   async run<P extends object>(statement: Statement<P, unknown>, args: P): Promise<number> {
-    const { text, bind } = statement.compile('sqlite')
+    const { text, bind } = statement.compile(SQLITE)
     const values = bind(args)
     return this.#attempt(() => this.#prepare(text).run(values).changes)
   }

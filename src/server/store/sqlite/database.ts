@@ -1,20 +1,24 @@
 import { closeSync, existsSync, openSync, statSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { sql } from 'kysely'
 import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { UNSCRUBBED_ERASURE, deleteMeta, selectMeta } from '../sql/meta.js'
+import { type Statement, statement } from '../sql/statement.js'
 import { SqliteConnection } from './connection.js'
+import { SQLITE } from './dialect.js'
 import { SqliteSignals } from './signals.js'
 import { vacuum } from './vacuum.js'
 import { SqliteWriter } from './writer.js'
-import type { Statement } from '../sql/statement.js'
 
 const IDLE_CONNECTIONS = 4
 const CHECKPOINT_ATTEMPTS = 20
 // Writes wait for a rewrite. Up to this size that is a matter of seconds.
 const LARGEST_UNASKED_REWRITE = 256 * 1024 * 1024
 
+const checkFile = statement(() => sql<{ integrity_check: string }>`pragma integrity_check`)
+
 export class SqliteDatabase implements Database {
-  readonly dialect = 'sqlite'
+  readonly dialect = SQLITE
   readonly signals = new SqliteSignals()
   readonly #writeConnection: SqliteConnection
   readonly #writer: SqliteWriter
@@ -84,6 +88,15 @@ export class SqliteDatabase implements Database {
 
   write<T>(change: (tx: Writer) => Promise<T>, options?: WriteOptions): Promise<T> {
     return this.#writer.write(change, options?.durable ?? true)
+  }
+
+  async findDamage(): Promise<string[]> {
+    const rows = await this.all(checkFile, {})
+    return rows.map((row) => row.integrity_check).filter((result) => result !== 'ok')
+  }
+
+  async needsScrub(): Promise<boolean> {
+    return (await this.first(selectMeta, { name: UNSCRUBBED_ERASURE })) !== undefined
   }
 
   async scrub(atAnySize = false): Promise<void> {

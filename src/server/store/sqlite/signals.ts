@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { Signals } from '../sql/signals.js'
-import type { SqliteConnection } from './connection.js'
 import { type Slots, statement } from '../sql/statement.js'
+import type { SqliteConnection } from './connection.js'
 
 const POLL_MS = 25
 const KEPT_ROWS = 1000

@@ -1,18 +1,18 @@
 import { existsSync } from 'node:fs'
 import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { newEpoch, updateAccount } from '../../store/ledger.js'
-import { withNewOrigin } from '../../store/lineage.js'
 import type { BlobRow } from '../../features/blobs/blob-rows.js'
 import { readVerified } from '../../features/blobs/verified.js'
-import { copyStore, readTable } from '../../store/copy.js'
-import type { Database } from '../../store/sql/database.js'
-import { migrate } from '../../store/migrations.js'
-import { SqliteDatabase } from '../../store/sqlite/database.js'
-import { type Slots, pick, statement } from '../../store/sql/statement.js'
-import { messageOf } from '../../errors.js'
 import type { BlobStorage } from '../../host/blob-storage.js'
 import type { Host } from '../../host/host.js'
+import { copyStore, readTable } from '../../store/copy.js'
+import { newEpoch, updateAccount } from '../../store/ledger.js'
+import { withNewOrigin } from '../../store/lineage.js'
+import { migrate } from '../../store/migrations.js'
+import { openSqliteFile } from '../../store/open.js'
+import type { Database } from '../../store/sql/database.js'
+import { type Slots, pick, statement } from '../../store/sql/statement.js'
+import { messageOf } from '../../util/message-of.js'
 
 const renewEpochs = statement((p: Slots<{ epoch: string }>, db) =>
   db.updateTable('collection').set(pick(p, 'epoch')),
@@ -43,7 +43,7 @@ export async function backUp(
   const partial = partialBackupOf(folder)
   await rm(partial, { recursive: true, force: true })
   await mkdir(join(partial, 'blobs'), { recursive: true, mode: 0o700 })
-  const copy = await SqliteDatabase.open(host.sqliteDriverPath(), join(partial, 'pear.sqlite'))
+  const copy = await openSqliteFile(join(partial, 'pear.sqlite'), host)
   let unreadableBlobs = 0
   try {
     await migrate(copy)

@@ -1,16 +1,21 @@
 // Applies to a restored account whatever narrowed access after the backup. Later grants stay out:
 // they were made for later content.
-import type { Ledger, OwnerWrite } from '../../store/ledger.js'
-import { Lineage, stampOf } from '../../store/lineage.js'
 import { selectBlob, upsertBlob } from '../../features/blobs/blob-rows.js'
-import { addMembers, insertClique, removeMembers, selectClique } from '../../features/cliques/clique-rows.js'
+import {
+  addMembers,
+  insertClique,
+  removeMembers,
+  selectClique,
+} from '../../features/cliques/clique-rows.js'
 import { collectionDenying, markDeleted } from '../../features/cliques/clique-writer.js'
-import type { Reader } from '../../store/sql/database.js'
-import type { Schema, Stamp } from '../../store/sql/schema.js'
-import { selectByKey } from '../../store/sql/tables.js'
 import { deleteEntry, putEntry, selectEntry } from '../../features/grants/entries.js'
 import { setMute } from '../../features/inbox/inbox-writer.js'
 import { selectHead, setRecordTakedown } from '../../features/records/record-rows.js'
+import type { Ledger, OwnerWrite } from '../../store/ledger.js'
+import { Lineage, stampOf } from '../../store/lineage.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { Schema, Stamp } from '../../store/sql/schema.js'
+import { selectByKey } from '../../store/sql/tables.js'
 import { AccountRows } from '../account-rows.js'
 
 export interface Carried {

@@ -1,17 +1,18 @@
 import { createReadStream, existsSync, linkSync, renameSync, rmSync } from 'node:fs'
 import { chmod, copyFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { Ledger, selectAccount } from '../../store/ledger.js'
+import { logAccessChanges } from '../../features/audit/events.js'
 import { readVerified, verified } from '../../features/blobs/verified.js'
-import { copyStore, readTable } from '../../store/copy.js'
-import type { Database } from '../../store/sql/database.js'
-import { isStoreInUse, openDatabase, sqliteLocation } from '../../store/open.js'
-import { messageOf } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
+import { copyStore, readTable } from '../../store/copy.js'
+import { Ledger, selectAccount } from '../../store/ledger.js'
+import { isStoreInUse, openDatabase, sqliteLocation } from '../../store/open.js'
+import type { Database } from '../../store/sql/database.js'
+import { messageOf } from '../../util/message-of.js'
+import { checkDatabase } from '../checks.js'
 import { branchOff } from './backup.js'
 import { type Carried, CarryOver } from './carry-over.js'
-import { checkDatabase } from '../checks.js'
 
 export interface Restored extends Carried {
   /** Why later changes could not be carried over, if some could not. */
@@ -100,7 +101,7 @@ async function carryOver(
   host: Host,
   carried: Carried,
 ): Promise<string | undefined> {
-  const ledger = new Ledger(restored)
+  const ledger = new Ledger(restored, [logAccessChanges])
   const unknown: string[] = []
   for await (const accounts of readTable(restored, 'account')) {
     for (const { owner, created_at, clock, erasing } of accounts) {

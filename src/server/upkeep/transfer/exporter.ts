@@ -7,25 +7,25 @@ import type { Caller } from '../../access/callers/caller.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import { blobStoreFailure } from '../../features/blobs/loose-objects.js'
 import { readVerified } from '../../features/blobs/verified.js'
-import type { Database } from '../../store/sql/database.js'
-import type { BlobStorage } from '../../host/blob-storage.js'
 import type { InboxReader } from '../../features/inbox/inbox-reader.js'
-import { BATCH_ROWS } from '../../limits.js'
 import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
+import type { BlobStorage } from '../../host/blob-storage.js'
+import { BATCH_ROWS } from '../../limits.js'
+import { selectAccount } from '../../store/ledger.js'
+import type { Database } from '../../store/sql/database.js'
 import { chunked, pacer } from '../../util/async.js'
+import { ByteReader } from '../../util/bytes.js'
 import { ExportPages, type PageWithValues, pageOf } from './export-pages.js'
+import { decodeCbor, framedSize } from './file/car.js'
 import {
   BLOB_CHUNK_BYTES,
   type Block,
-  type FileLineage,
   FORMAT_VERSION,
+  type FileLineage,
   type ItemOf,
   MANIFEST_TYPE,
 } from './file/format.js'
 import { type Spool, coalesce } from './file/spool.js'
-import { selectAccount } from '../../store/ledger.js'
-import { ByteReader } from '../../util/bytes.js'
-import { decodeCbor, framedSize } from './file/car.js'
 
 const EXPORTED_SHARES = 1000
 

@@ -1,28 +1,28 @@
 import { dirname } from 'node:path'
 import { XRPCError } from '@atproto/xrpc-server'
-import { type Ledger, quotaExceeded } from '../../store/ledger.js'
 import type { Caller } from '../../access/callers/caller.js'
+import { invalid } from '../../errors.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
-import { concreteMimeType } from '../../formats/media-types.js'
-import type { CliqueWriter } from '../../features/cliques/clique-writer.js'
-import type { Reader } from '../../store/sql/database.js'
-import { ScratchTable } from '../../store/scratch-table.js'
-import { invalid } from '../../errors.js'
-import type { Host } from '../../host/host.js'
 import { selectHead } from '../../features/records/record-rows.js'
+import { concreteMimeType } from '../../formats/media-types.js'
+import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
+import { type Ledger, quotaExceeded } from '../../store/ledger.js'
+import { ScratchTable } from '../../store/scratch-table.js'
+import type { Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
 import { counted } from '../../util/bytes.js'
 import { scratchPath } from '../../util/nameless-file.js'
+import type { CliquePurger } from '../clique-purger.js'
 import { ExportFile, InvalidExport } from './file/export-file.js'
 import type { Block, ItemOf, Manifest } from './file/format.js'
 import { PageChecker, checkRecord } from './file/import-checks.js'
+import type { Spool } from './file/spool.js'
 import { AdditiveMerge } from './merge/additive-merge.js'
 import { FileIndex } from './merge/file-index.js'
 import { ImportWrites } from './merge/import-writes.js'
 import { TracedMerge } from './merge/traced-merge.js'
-import type { Spool } from './file/spool.js'
 
 type Counts = Record<'records' | 'blobs' | 'permissions' | 'cliques', number>
 
@@ -49,7 +49,7 @@ export class Importer {
     private readonly db: Reader,
     private readonly ledger: Ledger,
     private readonly loose: LooseObjects,
-    private readonly cliques: CliqueWriter,
+    private readonly cliques: CliquePurger,
     private readonly host: Pick<
       Host,
       'blobUploadLimit' | 'imports' | 'accountDbLocation' | 'sqliteDriverPath'

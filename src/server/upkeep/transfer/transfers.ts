@@ -1,8 +1,8 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Download, Exporter } from './exporter.js'
-import type { ImportResult, Importer, Upload } from './importer.js'
 import { Spool } from './file/spool.js'
+import type { ImportResult, Importer, Upload } from './importer.js'
 
 const PER_ACCOUNT = 2
 

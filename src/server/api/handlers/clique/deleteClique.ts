@@ -1,11 +1,13 @@
 import { network } from '../../../../../codegen/index.js'
-import { defineMethod } from '../../http/method.js'
 import { parseClique } from '../../../formats/identifiers.js'
+import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
   schema: network.habitat.clique.deleteClique.main,
   access: 'activeOwner',
-  async handle({ caller, input }, { cliqueWriter }) {
-    await cliqueWriter.delete(caller, parseClique(input.clique.clique))
+  async handle({ caller, input }, { cliqueWriter, cliquePurger }) {
+    const clique = parseClique(input.clique.clique)
+    await cliqueWriter.delete(caller, clique)
+    await cliquePurger.purge(clique)
   },
 })

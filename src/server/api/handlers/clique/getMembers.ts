@@ -1,6 +1,6 @@
 import { network } from '../../../../../codegen/index.js'
-import { defineMethod } from '../../http/method.js'
 import { parseClique } from '../../../formats/identifiers.js'
+import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
   schema: network.habitat.clique.getMembers.main,

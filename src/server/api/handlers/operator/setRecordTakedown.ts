@@ -1,7 +1,7 @@
 import { network } from '../../../../../codegen/index.js'
+import { splitRecordUri } from '../../../../protocol/ids.js'
 import { invalid } from '../../../errors.js'
 import { defineMethod } from '../../http/method.js'
-import { splitRecordUri } from '../../../../protocol/ids.js'
 
 export default defineMethod({
   schema: network.habitat.operator.setRecordTakedown.main,

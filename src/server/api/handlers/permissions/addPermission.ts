@@ -1,8 +1,8 @@
 import { network } from '../../../../../codegen/index.js'
-import { parseMicros } from '../../../formats/identifiers.js'
-import { parseGrantChange } from '../../shapes.js'
-import { defineMethod } from '../../http/method.js'
 import { invalid } from '../../../errors.js'
+import { parseMicros } from '../../../formats/identifiers.js'
+import { defineMethod } from '../../http/method.js'
+import { parseGrantChange } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.permissions.addPermission.main,

@@ -1,7 +1,7 @@
 import { network } from '../../../../../codegen/index.js'
-import { permissionOf } from '../../shapes.js'
-import { defineMethod } from '../../http/method.js'
 import { parseCollection, parseDid } from '../../../formats/identifiers.js'
+import { defineMethod } from '../../http/method.js'
+import { permissionOf } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.permissions.checkPermission.main,

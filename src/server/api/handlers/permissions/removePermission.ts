@@ -1,6 +1,6 @@
 import { network } from '../../../../../codegen/index.js'
-import { parseGrantChange } from '../../shapes.js'
 import { defineMethod } from '../../http/method.js'
+import { parseGrantChange } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.permissions.removePermission.main,

@@ -1,6 +1,6 @@
 import { network } from '../../../../../codegen/index.js'
-import { defineMethod } from '../../http/method.js'
 import type { RecordWrite } from '../../../features/records/record-writer.js'
+import { defineMethod } from '../../http/method.js'
 
 const POINTS = { create: 3, put: 2, delete: 1 }
 
@@ -22,8 +22,9 @@ export default defineMethod({
   access: 'activeOwner',
   writePoints: ({ writes }) =>
     writes.reduce((sum, write) => sum + POINTS[toRecordWrite(write).action], 0),
-  async handle({ caller, input }, { directory, recordWriter }) {
-    await directory.assertOwnRepo(caller, input.repo)
-    return { results: await recordWriter.apply(caller, input.writes.map(toRecordWrite)) }
+  async handle({ caller, input }, { recordWriter }) {
+    return {
+      results: await recordWriter.apply(caller, input.repo, input.writes.map(toRecordWrite)),
+    }
   },
 })

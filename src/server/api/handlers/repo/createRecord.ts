@@ -5,8 +5,11 @@ export default defineMethod({
   schema: network.habitat.repo.createRecord.main,
   access: 'activeOwner',
   writePoints: () => 3,
-  async handle({ caller, input }, { directory, recordWriter }) {
-    await directory.assertOwnRepo(caller, input.repo)
-    return recordWriter.put(caller, { ...input, action: 'create', swapRecord: undefined })
+  async handle({ caller, input }, { recordWriter }) {
+    return recordWriter.put(caller, input.repo, {
+      ...input,
+      action: 'create',
+      swapRecord: undefined,
+    })
   },
 })

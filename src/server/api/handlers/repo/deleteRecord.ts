@@ -5,8 +5,7 @@ export default defineMethod({
   schema: network.habitat.repo.deleteRecord.main,
   access: 'activeOwner',
   writePoints: () => 1,
-  async handle({ caller, input }, { directory, recordWriter }) {
-    await directory.assertOwnRepo(caller, input.repo)
-    await recordWriter.apply(caller, [{ ...input, action: 'delete' }])
+  async handle({ caller, input }, { recordWriter }) {
+    await recordWriter.apply(caller, input.repo, [{ ...input, action: 'delete' }])
   },
 })

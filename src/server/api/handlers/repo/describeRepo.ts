@@ -1,7 +1,7 @@
 import { network } from '../../../../../codegen/index.js'
-import { defineMethod } from '../../http/method.js'
-import { formatMicros } from '../../../formats/identifiers.js'
 import { toGrantee } from '../../../../protocol/ids.js'
+import { formatMicros } from '../../../formats/identifiers.js'
+import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
   schema: network.habitat.repo.describeRepo.main,

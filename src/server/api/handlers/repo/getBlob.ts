@@ -1,7 +1,7 @@
 import { network } from '../../../../../codegen/index.js'
+import { parseDid } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { sendBlob } from '../../http/send-blob.js'
-import { parseDid } from '../../../formats/identifiers.js'
 
 export default defineMethod({
   schema: network.habitat.repo.getBlob.main,

@@ -1,7 +1,7 @@
 import { network } from '../../../../../codegen/index.js'
-import { recordJson } from '../../shapes.js'
-import { defineMethod } from '../../http/method.js'
 import { parseCollection } from '../../../formats/identifiers.js'
+import { defineMethod } from '../../http/method.js'
+import { recordJson } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.repo.getRecord.main,

@@ -1,11 +1,11 @@
 import { isValidDid, isValidRecordKey } from '@atproto/syntax'
 import { network } from '../../../../../codegen/index.js'
-import { ifAny, recordJson } from '../../shapes.js'
+import { listCursor } from '../../../../protocol/list-order.js'
 import { invalidCursor } from '../../../errors.js'
+import { parseCollection, parseMicros } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { RawJson } from '../../http/respond.js'
-import { parseCollection, parseMicros } from '../../../formats/identifiers.js'
-import { listCursor } from '../../../../protocol/list-order.js'
+import { ifAny, recordJson } from '../../shapes.js'
 
 function parsePosition(cursor: string): { rkey: string; owner: string } {
   const [rkey = '', owner = '', extra] = cursor.split('/')

@@ -5,8 +5,11 @@ export default defineMethod({
   schema: network.habitat.repo.putRecord.main,
   access: 'activeOwner',
   writePoints: () => 2,
-  async handle({ caller, input }, { directory, recordWriter }) {
-    await directory.assertOwnRepo(caller, input.repo)
-    return recordWriter.put(caller, { ...input, action: 'put', createGranteesClique: false })
+  async handle({ caller, input }, { recordWriter }) {
+    return recordWriter.put(caller, input.repo, {
+      ...input,
+      action: 'put',
+      createGranteesClique: false,
+    })
   },
 })

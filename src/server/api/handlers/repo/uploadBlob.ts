@@ -1,8 +1,8 @@
 import { network } from '../../../../../codegen/index.js'
-import { defineMethod } from '../../http/method.js'
-import { RawJson } from '../../http/respond.js'
-import { declaredSizeOf, mediaTypeOf } from '../../http/request-body.js'
 import { invalid } from '../../../errors.js'
+import { defineMethod } from '../../http/method.js'
+import { declaredSizeOf, mediaTypeOf } from '../../http/request-body.js'
+import { RawJson } from '../../http/respond.js'
 
 export default defineMethod({
   schema: network.habitat.repo.uploadBlob.main,

@@ -1,9 +1,9 @@
 import { network } from '../../../../../codegen/index.js'
-import { ifAny, recordJson } from '../../shapes.js'
+import { recordUri } from '../../../../protocol/ids.js'
+import { parseCollection } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { RawJson } from '../../http/respond.js'
-import { parseCollection } from '../../../formats/identifiers.js'
-import { recordUri } from '../../../../protocol/ids.js'
+import { ifAny, recordJson } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.sync.listChanges.main,

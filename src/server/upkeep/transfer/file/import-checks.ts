@@ -1,12 +1,17 @@
 // Everything that could make applying an export fail is refused here, before anything changes.
 import type { LexValue } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
-import { messageOf } from '../../../errors.js'
-import { isForeignClique } from '../../../features/grants/entries.js'
-import { parseClique, parseCollection, parseDid, parseEntryKey } from '../../../formats/identifiers.js'
-import { LIMITS } from '../../../limits.js'
-import { checkDataModel, cidOfCbor, jsonToCbor } from '../../../formats/data-model.js'
 import { cliqueOwner, isClique } from '../../../../protocol/ids.js'
+import { isForeignClique } from '../../../features/grants/entries.js'
+import { checkDataModel, cidOfCbor, jsonToCbor } from '../../../formats/data-model.js'
+import {
+  parseClique,
+  parseCollection,
+  parseDid,
+  parseEntryKey,
+} from '../../../formats/identifiers.js'
+import { LIMITS } from '../../../limits.js'
+import { messageOf } from '../../../util/message-of.js'
 import { ExportFile, InvalidExport, decodeBlock } from './export-file.js'
 import { type Block, type ExportPage, type ItemOf, pageSchema } from './format.js'
 

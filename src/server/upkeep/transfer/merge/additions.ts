@@ -1,9 +1,7 @@
 // Brings in what the file has, unless this copy has seen it and has since changed or removed it.
-import type { OwnerWrite } from '../../../store/ledger.js'
-import { clockOf } from '../../../store/lineage.js'
-import { addMembers, insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
-import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
+import { isClique } from '../../../../protocol/ids.js'
 import { unavailable } from '../../../errors.js'
+import { addMembers, insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
 import {
   deleteEntry,
   isForeignClique,
@@ -14,7 +12,9 @@ import {
 } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { storeRecord } from '../../../features/records/record-rows.js'
-import { isClique } from '../../../../protocol/ids.js'
+import type { OwnerWrite } from '../../../store/ledger.js'
+import { clockOf } from '../../../store/lineage.js'
+import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
 import { selectStampedHead } from '../../account-rows.js'
 import type { Indexed } from './file-index.js'
 import type { IncomingRecord } from './import-writes.js'

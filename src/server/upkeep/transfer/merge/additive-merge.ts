@@ -1,8 +1,8 @@
-import type { OwnerWrite } from '../../../store/ledger.js'
 import { addMembers, insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
 import { isInForce, putEntry, selectEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { selectHead, storeRecord } from '../../../features/records/record-rows.js'
+import type { OwnerWrite } from '../../../store/ledger.js'
 import type { Block, ItemOf } from '../file/format.js'
 import type { ImportWrites, IncomingRecord } from './import-writes.js'
 

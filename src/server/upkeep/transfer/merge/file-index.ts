@@ -1,6 +1,6 @@
-import type { Stamp } from '../../../store/sql/schema.js'
-import type { ScratchTable } from '../../../store/scratch-table.js'
 import { BATCH_ROWS } from '../../../limits.js'
+import type { ScratchTable } from '../../../store/scratch-table.js'
+import type { Stamp } from '../../../store/sql/schema.js'
 import type { ExportPage, FileLineage, ItemOf } from '../file/format.js'
 
 type Stamped<Kind extends ExportPage['kind']> = ItemOf<Kind> & { stamp: Stamp }

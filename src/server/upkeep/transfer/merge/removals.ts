@@ -1,16 +1,23 @@
 // Removes what the file has seen and no longer holds. Each row is found without a lock, and read
 // again under it, because its owner may be writing meanwhile.
-import type { OwnerWrite } from '../../../store/ledger.js'
 import type { Scopes } from '../../../access/callers/scopes.js'
 import { removeMembers, selectClique } from '../../../features/cliques/clique-rows.js'
-import { type CliqueWriter, collectionDenying, markDeleted } from '../../../features/cliques/clique-writer.js'
-import type { Effect, Schema, Stamp } from '../../../store/sql/schema.js'
-import { type Slots, type Statement, matches, pick, statement } from '../../../store/sql/statement.js'
-import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
+import { collectionDenying, markDeleted } from '../../../features/cliques/clique-writer.js'
 import { deleteEntry, selectEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { removeRecord } from '../../../features/records/record-rows.js'
+import type { OwnerWrite } from '../../../store/ledger.js'
+import type { Effect, Schema, Stamp } from '../../../store/sql/schema.js'
+import {
+  type Slots,
+  type Statement,
+  matches,
+  pick,
+  statement,
+} from '../../../store/sql/statement.js'
+import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
 import { type AccountRows, type StampedHead, selectStampedHead } from '../../account-rows.js'
+import type { CliquePurger } from '../../clique-purger.js'
 import type { ImportWrites } from './import-writes.js'
 import type { Sides } from './sides.js'
 
@@ -86,7 +93,7 @@ export class Removals {
     }
   }
 
-  async cliques(cliqueWriter: CliqueWriter): Promise<void> {
+  async cliques(purger: CliquePurger): Promise<void> {
     const { sides } = this
     const isGone = (row: Schema['clique']): boolean =>
       !row.deleted && sides.fileMayHaveSeen(row) && !sides.index.get('cliques', row.clique)
@@ -104,7 +111,7 @@ export class Removals {
         deleted.push(row.clique)
       }
     })
-    for (const clique of deleted) await cliqueWriter.purge(clique)
+    for (const clique of deleted) await purger.purge(clique)
   }
 
   async mutes(): Promise<void> {

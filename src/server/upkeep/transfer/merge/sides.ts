@@ -1,7 +1,7 @@
+import { selectHead } from '../../../features/records/record-rows.js'
 import type { OwnerWrite } from '../../../store/ledger.js'
 import { Lineage, clockOf, stampOf } from '../../../store/lineage.js'
 import type { Schema, Stamp } from '../../../store/sql/schema.js'
-import { selectHead } from '../../../features/records/record-rows.js'
 import type { FileIndex } from './file-index.js'
 
 type Row = { stamp: Stamp }

@@ -1,9 +1,9 @@
-import { Lineage, originOf, withLineage, withNewOrigin } from '../../../store/lineage.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
 import type { Caller } from '../../../access/callers/caller.js'
-import type { CliqueWriter } from '../../../features/cliques/clique-writer.js'
+import type { OwnerWrite } from '../../../store/ledger.js'
+import { Lineage, originOf, withLineage, withNewOrigin } from '../../../store/lineage.js'
 import type { Reader } from '../../../store/sql/database.js'
 import { AccountRows } from '../../account-rows.js'
+import type { CliquePurger } from '../../clique-purger.js'
 import type { Block, FileLineage } from '../file/format.js'
 import { Additions } from './additions.js'
 import type { FileIndex, Indexed } from './file-index.js'
@@ -21,7 +21,7 @@ export interface TracedFile {
 export class TracedMerge {
   constructor(
     private readonly db: Reader,
-    private readonly cliques: CliqueWriter,
+    private readonly cliques: CliquePurger,
     private readonly writes: ImportWrites,
   ) {}
 

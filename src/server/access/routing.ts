@@ -1,0 +1,22 @@
+import { denied } from '../errors.js'
+import { type Directory, repoInactive, repoNotFound } from '../peers/directory.js'
+import { type Caller, deactivated } from './callers/caller.js'
+
+/** Where a caller's read of an owner's data is answered. Throws if it is not to be answered. */
+export async function route(
+  directory: Directory,
+  caller: Caller,
+  owner: string,
+): Promise<'here' | 'elsewhere'> {
+  if (owner === caller.did && !caller.isRemote) return 'here'
+  if (caller.isDeactivated) throw deactivated()
+  if (caller.onlyOwner !== undefined && caller.onlyOwner !== owner) throw denied()
+  const location = await directory.locateIfHosted(owner)
+  if (location?.at === 'here') {
+    if (location.status !== 'active') throw repoInactive(location.status)
+    return 'here'
+  }
+  // A forwarded call is never forwarded again.
+  if (caller.isRemote) throw repoNotFound()
+  return 'elsewhere'
+}

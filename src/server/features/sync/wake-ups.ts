@@ -1,0 +1,22 @@
+import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
+import type { OwnerWrite } from '../../store/ledger.js'
+import type { WriteEvent } from '../../store/write-events.js'
+import { isForeignClique } from '../grants/entries.js'
+
+/** Listens to writes, and wakes the feeds that may have something to say once the write commits. */
+export function wakeFeeds({ tx, owner, events }: OwnerWrite): void {
+  for (const event of events) for (const topic of topicsOf(event, owner)) tx.signal(topic)
+}
+
+function topicsOf(event: WriteEvent, owner: string): string[] {
+  // A member's DID wakes them, and those who read what the member grants to this clique.
+  if (event.kind === 'members') return event.dids
+  if (event.kind === 'clique') return [event.action === 'create' ? owner : event.clique]
+  const topics = [collectionUri(owner, event.collection)]
+  if (event.kind === 'entry' && event.isFirstInCollection) {
+    // Its readers may not be watching this owner yet.
+    topics.push(event.grantee)
+    if (isForeignClique(event.grantee, owner)) topics.push(cliqueOwner(event.grantee))
+  }
+  return topics
+}
