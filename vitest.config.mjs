@@ -1,12 +1,15 @@
+import { availableParallelism } from 'node:os'
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
 import { mutationPlugin } from './scripts/guards/plugin.mjs'
 
 const source = (path) => fileURLToPath(new URL(`src/${path}`, import.meta.url))
 
-const project = (name, include, testTimeout) => ({
+const MAIN = ['test/*.test.ts', 'test/!(package|faults)/**/*.test.ts']
+
+const project = (name, include, testTimeout, exclude = []) => ({
   extends: true,
-  test: { name, include, testTimeout, hookTimeout: testTimeout },
+  test: { name, include, exclude, testTimeout, hookTimeout: testTimeout },
 })
 
 export default defineConfig({
@@ -18,12 +21,18 @@ export default defineConfig({
     ],
   },
   test: {
-    maxWorkers: 2,
+    // Many tests wait for an expiry or another process, so there are more workers than cores.
+    maxWorkers: availableParallelism() + 1,
+    // Loading the PDS takes seconds. Each worker does it once.
+    isolate: false,
+    restoreMocks: true,
     // The cache would hand a later run the file with its guard off.
     fsModuleCache: false,
     expect: { poll: { timeout: 15_000 } },
     projects: [
-      project('main', ['test/*.test.ts', 'test/!(package|faults)/**/*.test.ts'], 120_000),
+      project('main', MAIN, 120_000),
+      // What is left out here does not depend on the database.
+      project('postgres', MAIN, 120_000, ['test/docs/**', 'test/layers.test.ts']),
       project('package', ['test/package/*.test.ts'], 1_200_000),
       project('faults', ['test/faults/*.test.ts'], 3_600_000),
     ],

@@ -1,7 +1,9 @@
 // Turns each guard off and expects its test to fail. With --mutants, tries generated changes instead.
 // Any other arguments pick cases by a part of their name.
-import { spawnSync } from 'node:child_process'
+import { execFile } from 'node:child_process'
 import { readFileSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
+import { promisify } from 'node:util'
 import { GUARDS } from './guards.mjs'
 import { mutants } from './mutants.mjs'
 
@@ -21,17 +23,18 @@ function guardCase([path, on, off, test, title]) {
   }
 }
 
-function isNoticed({ mutation, runs }, mustBeByTest) {
-  return runs.some((args) => {
+async function isNoticed({ mutation, runs }, mustBeByTest) {
+  for (const args of runs) {
     const env = { ...process.env, MUTATION: JSON.stringify(mutation), NO_COLOR: '1' }
-    const { status, stdout } = spawnSync(
-      'vitest',
-      ['run', '--project', 'main', '--bail', '1', ...args],
-      { env, encoding: 'utf8' },
-    )
+    const command = ['run', '--project', 'main', '--bail', '1', ...args]
+    const { code, stdout } = await promisify(execFile)('vitest', command, {
+      env,
+      maxBuffer: 1e8,
+    }).catch((error) => error)
     // A guard's own test must fail. A file that does not load would prove nothing.
-    return mustBeByTest ? /Tests +\d+ failed/.test(stdout) : status !== 0
-  })
+    if (mustBeByTest ? /Tests +\d+ failed/.test(stdout) : code) return true
+  }
+  return false
 }
 
 const isMutants = process.argv.includes('--mutants')
@@ -40,10 +43,14 @@ const cases = (isMutants ? mutants() : GUARDS.map(guardCase)).filter(
   ({ name }) => picks.length === 0 || picks.some((pick) => name.includes(pick)),
 )
 let missed = 0
-for (const one of cases) {
-  const isCaught = isNoticed(one, !isMutants)
-  console.log(`${isCaught ? 'caught' : 'MISSED'}  ${one.name}`)
-  if (!isCaught) missed++
+const queue = cases.values()
+async function work() {
+  for (const one of queue) {
+    const isCaught = await isNoticed(one, !isMutants)
+    console.log(`${isCaught ? 'caught' : 'MISSED'}  ${one.name}`)
+    if (!isCaught) missed++
+  }
 }
+await Promise.all(Array.from({ length: availableParallelism() }, work))
 console.log(`${cases.length - missed} of ${cases.length} caught`)
 process.exitCode = missed > 0 ? 1 : 0

@@ -15,7 +15,7 @@ import {
   useNetwork,
 } from '../support/helpers.js'
 import { Traveller, arriveAt } from '../support/moving.js'
-import { CLI, cli, launch, run } from '../support/process.js'
+import { CLI, cli, cliProcess, launch, run } from '../support/process.js'
 import { startProxy } from '../support/proxy.js'
 
 const { accounts, hosts } = await useNetwork({
@@ -90,7 +90,7 @@ test('doctor finds missing and orphaned blobs, and uploading again mends one', a
   })
   rmSync(file)
   writeFileSync(join(dirname(file), 'stray'), '')
-  const { code, output } = await cli(['doctor'], { ...main.env, PEAR_QOUTA: '1' })
+  const { code, output } = await cliProcess(['doctor'], { ...main.env, PEAR_QOUTA: '1' })
   expect(code).toBe(1)
   expect(output).toMatch(
     new RegExp(`PEAR_QOUTA[^]*missing the bytes of the blob ${cid}[^]*orphaned object, stray`),
@@ -114,7 +114,10 @@ test('usage, quota, takedown and restore', async () => {
   expect(
     (await cli(['usage', `https://app.example/profile/${alice.handle}`], main.env)).stdout,
   ).toMatch(new RegExp(`${alice.did}\t1\t\\d+\t5000000000\n$`))
-  await Promise.all([cli(['takedown', uri], main.env), cli(['takedown', alice.did, cid], main.env)])
+  await Promise.all([
+    cliProcess(['takedown', uri], main.env),
+    cliProcess(['takedown', alice.did, cid], main.env),
+  ])
   expect([await reads(alice, uri), await outcome(alice.pear.getBlob(alice.did, cid))]).toEqual([
     'RecordNotFound',
     'BlobNotFound',
@@ -129,7 +132,7 @@ test('export, import and migrate', async () => {
   const moved = await arriveAt(other, owner)
   const env = { PDS_PASSWORD: owner.password, NEW_PDS_PASSWORD: owner.password }
   const first = await withPhoto(owner)
-  const exported = await cli(
+  const exported = await cliProcess(
     ['export', scratch('me.car'), '--service', main.url, '--account', owner.handle],
     env,
   )
@@ -140,7 +143,7 @@ test('export, import and migrate', async () => {
   )
   expect(imported.stdout).toContain('1 records, 1 blobs')
   const second = await withPhoto(owner, 'another')
-  const migrated = await cli(
+  const migrated = await cliProcess(
     ['migrate', '--from', main.url, '--to', other.url, '--account', owner.handle],
     env,
   )

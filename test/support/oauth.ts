@@ -1,4 +1,6 @@
 import { hash, randomBytes } from 'node:crypto'
+import { once } from 'node:events'
+import { request } from 'node:http'
 import { JoseKey } from '@atproto/jwk-jose'
 import {
   OAuthClient,
@@ -9,8 +11,52 @@ import { PearClient } from 'pear-pds/client'
 import { freePort } from 'pear-pds/testing'
 import { authorize } from './browser.js'
 
-/** Real tokens, from the PDS's own sign-in pages. */
-export async function signInApp({ browser, plcUrl }, scope, account, onConsent?) {
+/** Sends what the PDS's sign-in page sends, which is ten times faster than a browser. Resolves to the callback. */
+async function consentOverHttp(page, { did, handle, password }) {
+  const cookies = new Map()
+  async function send(url, headers, json?) {
+    const cookie = [...cookies].map((pair) => pair.join('=')).join('; ')
+    const options = {
+      method: json ? 'POST' : 'GET',
+      headers: { cookie, 'user-agent': 'test', ...headers },
+    }
+    // Not fetch, which sets the sec-fetch headers itself.
+    const [res] = await once(request(url, options).end(json && JSON.stringify(json)), 'response')
+    for (const line of res.headers['set-cookie'] ?? [])
+      cookies.set(...line.split(';')[0].split('='))
+    const text = Buffer.concat(await res.toArray()).toString()
+    if (res.statusCode >= 400) throw new Error(`${url}: ${text.slice(0, 300)}`)
+    return res.headers.location ?? text
+  }
+  const fromPage = { referer: page.href, 'sec-fetch-site': 'same-origin' }
+  const navigation = { 'sec-fetch-mode': 'navigate', 'sec-fetch-dest': 'document' }
+  const call = (name, json) =>
+    send(
+      `${page.origin}/@atproto/oauth-provider/~api/${name}`,
+      {
+        ...fromPage,
+        'sec-fetch-mode': 'same-origin',
+        'content-type': 'application/json',
+        'x-csrf-token': cookies.get('csrf-token'),
+      },
+      json,
+    )
+  await send(page, { ...navigation, 'sec-fetch-site': 'none' })
+  await call('sign-in', { locale: 'en', username: handle, password, remember: true })
+  return send(JSON.parse(await call('consent', { did })).url, { ...fromPage, ...navigation })
+}
+
+async function consentInBrowser(url, account, redirect, { browser, onConsent }) {
+  const page = await (await browser.newContext()).newPage()
+  const callback = page.waitForRequest((sent) => sent.url().startsWith(redirect))
+  await page.goto(url.href)
+  await Promise.race([authorize(page, account, onConsent).catch(() => callback), callback])
+  await page.context().close()
+  return (await callback).url()
+}
+
+/** Real tokens, from the PDS's own OAuth server. With `inBrowser`, through its pages. */
+export async function signInApp(plcUrl, scope, account, inBrowser?) {
   const store = (map = new Map()) => ({
     get: async (k) => map.get(k),
     set: async (k, v) => void map.set(k, v),
@@ -34,11 +80,10 @@ export async function signInApp({ browser, plcUrl }, scope, account, onConsent?)
     stateStore: store(),
     sessionStore: store(),
   })
-  const page = await (await browser.newContext()).newPage()
-  const callback = page.waitForRequest((request) => request.url().startsWith(redirect))
-  await page.goto((await client.authorize(account.host.url)).href)
-  await Promise.race([authorize(page, account, onConsent).catch(() => callback), callback])
-  const { session } = await client.callback(new URL((await callback).url()).searchParams)
-  await page.context().close()
+  const url = await client.authorize(account.host.url)
+  const callback = await (inBrowser
+    ? consentInBrowser(url, account, redirect, inBrowser)
+    : consentOverHttp(url, account))
+  const { session } = await client.callback(new URL(callback).searchParams)
   return { session, nonces, pear: new PearClient(session) }
 }

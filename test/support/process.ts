@@ -1,7 +1,7 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { join } from 'node:path'
-import { onTestFinished } from 'vitest'
+import { onTestFinished, vi } from 'vitest'
 
 export const ROOT = join(import.meta.dirname, '../..')
 export const CLI = join(ROOT, 'dist/src/cli/main.js')
@@ -18,7 +18,23 @@ export function run(command, args, options = {}) {
   })
 }
 
-export const cli = (args, env) => run(process.execPath, [CLI, ...args], { env })
+export const cliProcess = (args, env) => run(process.execPath, [CLI, ...args], { env })
+
+/** As `cliProcess`, in this process, which has already loaded the PDS. One at a time. */
+export async function cli(args, env = {}) {
+  const { run: runCommand } = await import('../../src/cli/run.js')
+  const result = { stdout: '', output: '' }
+  const capture = (name, ...fields) =>
+    vi
+      .spyOn(console, name)
+      .mockImplementation((line) => fields.forEach((field) => (result[field] += `${line}\n`)))
+  const spies = [capture('log', 'stdout', 'output'), capture('error', 'output')]
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value)
+  const code = await runCommand(args)
+  vi.unstubAllEnvs()
+  for (const spy of spies) spy.mockRestore()
+  return { code, ...result }
+}
 
 /** Starts a program, and waits until its output matches `ready`. It is killed when the test ends. */
 export async function launch(command, args, { ready, ...options }) {

@@ -17,8 +17,7 @@ const { accounts, hosts, plcUrl } = await useNetwork({
 const { alice, bob, carol, dave } = accounts
 const browser = await useBrowser()
 const [NOTES, DIARY] = ['com.example.note', 'com.example.diary']
-const appWith = (scope, account = alice, onConsent?) =>
-  signInApp({ browser, plcUrl }, scope, account, onConsent)
+const appWith = (scope, account = alice) => signInApp(plcUrl, scope, account)
 const marker = (name) => `atproto rpc:${name}?aud=*`
 
 // Each owner has a note and a diary entry, shared through a clique of their own.
@@ -52,12 +51,13 @@ async function statusOf({ session }, nsid, body?, type = 'application/json') {
 
 async function consentScreen(scope, name) {
   let text
-  await appWith(scope, alice, async (page) => {
+  async function onConsent(page) {
     text = await page.locator('body').innerText()
     if (process.env.SCREENSHOTS)
       await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) })
-  })
-  return text
+  }
+  const app = await signInApp(plcUrl, scope, alice, { browser, onConsent })
+  return { app, text }
 }
 
 test('privateScopeFor leaves out what a wider marker covers, and refuses a mistake', () => {
@@ -74,7 +74,7 @@ test('privateScopeFor leaves out what a wider marker covers, and refuses a mista
     expect(() => privateScopeFor(request)).toThrow(TypeError)
 })
 
-describe.skipIf(!hasBrowser)('with real tokens', () => {
+describe('with real tokens', () => {
   test('the widest marker gives nothing in public', async () => {
     const app = await appWith(privateScopeFor({ share: ['*'] }))
     const write = { repo: alice.did, collection: NOTES, rkey: 'a', record: {} }
@@ -203,11 +203,20 @@ describe.skipIf(!hasBrowser)('with real tokens', () => {
     expect(await outcome(app.pear.importRepo(emptied))).toBe('ScopeMissing')
     expect(await reads(dave, of(alice, NOTES).uri)).toBe('ok')
   })
+})
 
+describe.skipIf(!hasBrowser)('in a browser', () => {
   test('the stock consent screen has no words for a marker, and promises nothing public', async () => {
-    const text = await consentScreen(privateScopeFor({ share: [NOTES] }), 'consent-marker')
+    const { app, text } = await consentScreen(privateScopeFor({ share: [NOTES] }), 'consent-marker')
     expect(text).toMatch(/Authenticate\s+Perform actions on your behalf/)
     expect(text).not.toMatch(/private|publish/i)
+    expect(
+      await statusOf(app, 'com.atproto.repo.createRecord', {
+        repo: alice.did,
+        collection: NOTES,
+        record: {},
+      }),
+    ).toBe(403)
   })
 
   test("the docs' permission set gives the screen a title, and is enough by itself", async () => {
@@ -221,8 +230,8 @@ describe.skipIf(!hasBrowser)('with real tokens', () => {
     // This stands in for the DNS record that names the lexicon's publisher.
     hosts.main.pds.ctx.cfg.lexicon.didAuthority = bob.did
     const scope = `atproto include:${set.id}`
-    expect(await consentScreen(scope, 'consent-permission-set')).toContain(set.defs.main.title)
-    const app = await appWith(scope)
+    const { app, text } = await consentScreen(scope, 'consent-permission-set')
+    expect(text).toContain(set.defs.main.title)
     expect([await reads(app, of(bob, NOTES).uri), await reads(app, of(bob, DIARY).uri)]).toEqual([
       'ok',
       'ScopeMissing',

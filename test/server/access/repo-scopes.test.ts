@@ -1,6 +1,5 @@
 import { lexicons, scopeFor } from 'pear-pds/client'
 import { describe, expect, test } from 'vitest'
-import { hasBrowser, useBrowser } from '../../support/browser.js'
 import { bytesOf, listed, outcome, reads, useNetwork } from '../../support/helpers.js'
 import { signInApp } from '../../support/oauth.js'
 
@@ -11,13 +10,12 @@ const { accounts, hosts, plcUrl } = await useNetwork({
   },
 })
 const { alice, bob, carol } = accounts
-const browser = await useBrowser()
 const [NOTES, DIARY] = ['com.example.note', 'com.example.diary']
 const METHODS = lexicons.filter(
   ({ id, defs }) => defs.main && !/operator|internal|describeServer/.test(id),
 )
 
-const appWith = (scope, account = alice) => signInApp({ browser, plcUrl }, scope, account)
+const appWith = (scope, account = alice) => signInApp(plcUrl, scope, account)
 
 const secrets = {}
 for (const owner of [alice, bob, carol]) {
@@ -45,7 +43,7 @@ test('scopeFor asks for no more than is needed', () => {
   )
 })
 
-describe.skipIf(!hasBrowser)('with real tokens', () => {
+describe('with real tokens', () => {
   test.each([
     'atproto',
     'atproto transition:generic',

@@ -44,10 +44,9 @@ test('a mangled export is refused as one, however it is cut into chunks', async 
   await verifyExport(inChunks(car), alice.did)
   for (let i = 0; i < 30 * CASES; i++) {
     const bytes = mangled(car, random)
-    if (!bytes.equals(car))
-      await expect(verifyExport(inChunks(bytes), alice.did), `case ${i}`).rejects.toThrow(
-        InvalidExport,
-      )
+    if (bytes.equals(car)) continue
+    const error = await verifyExport(inChunks(bytes), alice.did).catch((thrown) => thrown)
+    expect(error, `case ${i}`).toBeInstanceOf(InvalidExport)
   }
 })
 

@@ -20,7 +20,7 @@ import {
 } from '../../support/helpers.js'
 import { ManualReplica } from '../../support/history.js'
 import { exportOf } from '../../support/moving.js'
-import { cli } from '../../support/process.js'
+import { cli, cliProcess } from '../../support/process.js'
 import { runSql } from '../../support/store.js'
 
 const { accounts, hosts } = await useNetwork({
@@ -59,7 +59,7 @@ test('a backup of a busy store is consistent, and can be put in place by hand', 
         ['x', 'y'].map((rkey) => ({ update: { collection, rkey, record: { n } } })),
       )
   })()
-  const { code } = await cli(['backup', scratch('busy')], main.env)
+  const { code } = await cliProcess(['backup', scratch('busy')], main.env)
   isBackingUp = false
   await writing
   expect(code).toBe(0)
