@@ -4,7 +4,16 @@ import { cpus, tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { startNetwork } from 'pear-pds/testing'
 
-const SECTIONS = ['stock', 'federation', 'waiters', 'transfer', 'growth']
+const SECTIONS = [
+  'stock',
+  'federation',
+  'groups',
+  'soak',
+  'sharers',
+  'waiters',
+  'transfer',
+  'growth',
+]
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : SECTIONS
 if (wanted.some((name) => !SECTIONS.includes(name)))
   throw new Error(`The sections are ${SECTIONS.join(', ')}`)

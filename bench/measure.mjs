@@ -47,9 +47,9 @@ export const compareLatency = (calls, rounds = 401) =>
 
 const format = (n) => (n >= 100 ? n.toFixed(0) : n.toFixed(2))
 
-function report(name, value, unit, { atLeast, atMost }, detail = '') {
+export function report(name, value, unit, { atLeast, atMost }, detail = '') {
   const isMet = value >= (atLeast ?? -Infinity) && value <= (atMost ?? Infinity)
-  const target = atLeast ? `>= ${atLeast}` : atMost ? `<= ${atMost}` : ''
+  const target = atLeast ? `>= ${atLeast}` : atMost !== undefined ? `<= ${atMost}` : ''
   const verdict = target && (isMet ? 'met' : 'MISSED')
   console.log(
     `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(8)}${verdict.padEnd(6)}  ${detail}`,

@@ -46,17 +46,21 @@ export class Host {
       PEAR_DATABASE_SCHEMA: host.schema,
       ...env,
     }
+    rig.hosts.push(host)
+    await host.launch()
+    return host
+  }
+
+  async launch() {
     const execArgv = [
       '--expose-gc',
       ...(process.env.PROFILE ? ['--cpu-prof', `--cpu-prof-dir=${process.env.PROFILE}`] : []),
     ]
-    host.child = fork(join(import.meta.dirname, 'server.mjs'), {
-      env: { ...process.env, ...host.env },
+    this.child = fork(join(import.meta.dirname, 'server.mjs'), {
+      env: { ...process.env, ...this.env },
       execArgv,
     })
-    rig.hosts.push(host)
-    await once(host.child, 'message')
-    return host
+    await once(this.child, 'message')
   }
 
   async stop() {
@@ -77,9 +81,12 @@ export class Host {
     return this.command('stopWatching')
   }
 
-  async signUp(name) {
+  async signUp(name, headers) {
     const body = { handle: `bench-${name}.test`, email: `${name}@pear.test`, password: 'bench' }
-    const { did } = await this.call(undefined, 'com.atproto.server.createAccount', { body })
+    const { did } = await this.call(undefined, 'com.atproto.server.createAccount', {
+      body,
+      headers,
+    })
     return this.as(did)
   }
 

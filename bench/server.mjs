@@ -15,6 +15,15 @@ const listen = pds.app.listen.bind(pds.app)
 pds.app.listen = (port) => listen(port, '127.0.0.1')
 await pds.start()
 
+// A call that carries no session of this host comes from another host.
+const traffic = { calls: 0, limited: 0 }
+if (env.rateLimitsEnabled)
+  pds.server.prependListener('request', ({ url, headers }, res) => {
+    const header = Buffer.from(headers.authorization?.slice(7).split('.')[0] ?? '', 'base64url')
+    if (url.includes('network.habitat') && !header.includes('at+jwt')) traffic.calls++
+    res.on('finish', () => res.statusCode === 429 && traffic.limited++)
+  })
+
 const youngBytes = () =>
   getHeapSpaceStatistics().find((space) => space.space_name === 'new_space').physical_space_size
 
@@ -28,6 +37,10 @@ const commands = {
       await pds.ctx.accountManager.db.db.insertInto('actor').values(rows).execute()
     }
   },
+  traffic: () => ({
+    ...traffic,
+    cpuMs: (process.cpuUsage().user + process.cpuUsage().system) / 1000,
+  }),
   sweep: () => pear.sweep(),
   async startWatching() {
     // This shrinks the heap as a long idle spell does, so no earlier work can hide what this takes.

@@ -20,6 +20,7 @@ import { History, ManualReplica } from './support/history.js'
 import { Traveller, arriveAt, exportOf } from './support/moving.js'
 import { ROOT, cli, launch, run } from './support/process.js'
 import { buildRelease } from './support/released.js'
+import { follow } from './support/replicas.js'
 
 const release = await buildRelease()
 const fromRelease = (path) => import(join(release, 'dist/src', path))
@@ -213,6 +214,20 @@ describe.skipIf(!release)('against the release', () => {
       expect(await textOf(reader.pear.getBlob(owner.did, cid))).toBe('photo')
       await owner.pear.removeMembers(clique, [reader.did])
       await expect.poll(() => replica.list()).toHaveLength(1)
+    }
+    // Each owner shares with a clique that the other host keeps, and so must hear of its changes.
+    for (const [owner, keeper, member] of [
+      [onOld, onNew, everyone[1]],
+      [onNew, onOld, everyone[2]],
+    ]) {
+      const collection = newCollection()
+      const clique = await keeper.pear.createClique({ members: [owner.did] })
+      await owner.pear.createRecord({ collection, record: {}, grantees: [clique] })
+      const replica = await follow(member, collection, { subjects: [owner.did] })
+      await keeper.pear.addMembers(clique, [member.did])
+      await expect.poll(() => replica.list()).toHaveLength(1)
+      await keeper.pear.removeMembers(clique, [member.did])
+      await expect.poll(() => replica.list()).toHaveLength(0)
     }
     const history = new History(41, [onOld, onNew], everyone)
     // The release lets a save replace a grant, which the model no longer does.

@@ -167,7 +167,7 @@ export const GUARDS = [
   ],
   [
     'server/features/records/remote-records.ts',
-    'key?.owner !== owner',
+    '!owners.includes(key.owner)',
     'false',
     'federation',
     'lands in unreachable',

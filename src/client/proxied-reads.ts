@@ -16,12 +16,13 @@ export async function listThroughProxy(
   const listOne = async (owner: string): Promise<RecordPage> => {
     const request = {
       params: { ...params, subjects: [owner] },
-      signal: AbortSignal.timeout(TIMEOUT_MS),
+      timeoutMs: TIMEOUT_MS,
     }
     try {
       const page = await json<RecordPage>(transport.read(owner, 'repo.listRecords', request))
       if (!page.records.every(({ uri }) => positionOfUri({ uri }).owner === owner))
         throw new Error()
+      if (page.unreachable?.length) unreachable.push(owner)
       return page
     } catch (error) {
       if (owners.length === 1 && isPearError(error, 'RepoTakendown', 'RepoDeactivated')) throw error
@@ -66,11 +67,7 @@ export async function changesThroughProxy(
   const limit = Math.ceil((params.limit ?? DEFAULT_LIMITS.changes) / Math.max(1, owners.length))
   const answered = new AbortController()
   const askOne = async (owner: string, waitMs = 0): Promise<void> => {
-    const signals = [
-      answered.signal,
-      AbortSignal.timeout(TIMEOUT_MS + waitMs),
-      ...(signal ? [signal] : []),
-    ]
+    const signals = [answered.signal, ...(signal ? [signal] : [])]
     const own = {
       collection: params.collection,
       subjects: [owner],
@@ -79,7 +76,11 @@ export async function changesThroughProxy(
       waitMs,
     }
     try {
-      const request = { params: own, signal: AbortSignal.any(signals) }
+      const request = {
+        params: own,
+        signal: AbortSignal.any(signals),
+        timeoutMs: TIMEOUT_MS + waitMs,
+      }
       const page = await json<ChangePage>(transport.read(owner, 'sync.listChanges', request))
       const isOwn = ({ did, uri }: Change): boolean =>
         did === owner && (!uri || positionOfUri({ uri }).owner === owner)
@@ -87,7 +88,7 @@ export async function changesThroughProxy(
       changes.push(...page.changes)
       if (page.changes.length > 0 || cursors.has(owner)) cursors.set(owner, page.cursor)
       hasMore ||= page.hasMore
-      unreachable.delete(owner)
+      if (page.unreachable?.length) unreachable.add(owner)
     } catch (error) {
       signal?.throwIfAborted()
       if (isCallersFault(error)) throw error
@@ -97,9 +98,8 @@ export async function changesThroughProxy(
     }
     if (waitMs > 0 && changes.length > 0) answered.abort()
   }
-  await Promise.all(owners.map((owner) => askOne(owner)))
-  if (changes.length === 0 && params.waitMs)
-    await Promise.all(owners.map((owner) => askOne(owner, params.waitMs)))
+  const waitMs = changes.length === 0 ? params.waitMs : 0
+  await Promise.all(owners.map((owner) => askOne(owner, waitMs)))
   return {
     changes,
     cursor: JSON.stringify(Object.fromEntries(cursors)),

@@ -28,7 +28,7 @@ export type ReplicaStatus = 'loading' | 'syncing' | 'live' | 'offline' | 'stoppe
 type ListChanges = (params: ChangesParams, signal: AbortSignal) => Promise<ChangePage>
 
 const WAIT_MS = 25_000
-const BACKOFF_MS = { first: 500, longest: 30_000 }
+const BACKOFF_MS = { first: 500, longest: 8000 }
 const SHORTEST_IDLE_POLL_MS = 1000
 
 export class Replica {
@@ -103,7 +103,10 @@ export class Replica {
         this.#announce('offline', [])
         for (const { reject } of this.#awaitingSync.splice(0)) reject(error)
         const backoff = Math.min(BACKOFF_MS.first * 2 ** failures++, BACKOFF_MS.longest)
-        await pause(backoff * (0.5 + Math.random() / 2), signal)
+        const asked = isPearError(error, 'RateLimitExceeded')
+          ? 1000 * (error.retryAfterSeconds ?? 0)
+          : 0
+        await pause(Math.max(asked, backoff * (0.5 + Math.random() / 2)), signal)
       }
     }
   }

@@ -15,6 +15,8 @@ export class PearError extends Error {
     readonly status: number,
     readonly error: string,
     message: string,
+    /** From a 429: how long the host asks to be left alone. */
+    readonly retryAfterSeconds?: number,
   ) {
     super(message)
   }
@@ -29,10 +31,13 @@ export interface Request {
   json?: object
   bytes?: { body: BodyInit; type: string }
   signal?: AbortSignal
+  /** How long the answer has to begin. A slow link then gets a minute for the rest. */
+  timeoutMs?: number
 }
 
 // Pear ignores this header. A PDS without Pear chokes on it, instead of forwarding to its AppView.
 const DO_NOT_FORWARD = '#do-not-forward'
+const BODY_MS = 60_000
 const NO_PEAR_RECHECK_MS = 60_000
 
 /** Sends calls by the route that suits the user's host. */
@@ -96,7 +101,7 @@ export class Transport {
 
   async #send(
     nsid: string,
-    { params, json, bytes, signal }: Request,
+    { params, json, bytes, signal, timeoutMs }: Request,
     proxy?: string,
   ): Promise<Response> {
     const query = new URLSearchParams()
@@ -106,6 +111,9 @@ export class Transport {
     const payload = json
       ? { body: JSON.stringify(json, toLexJson), type: 'application/json' }
       : bytes
+    const late = new AbortController()
+    const timer = timeoutMs && setTimeout(() => late.abort(), timeoutMs)
+    const limits = timeoutMs ? [late.signal, AbortSignal.timeout(timeoutMs + BODY_MS)] : []
     const init = {
       method: payload ? 'POST' : 'GET',
       headers: {
@@ -114,12 +122,11 @@ export class Transport {
       },
       body: payload?.body,
       duplex: 'half',
-      signal,
+      signal: timeoutMs ? AbortSignal.any([...limits, ...(signal ? [signal] : [])]) : signal,
     }
-    const response = await this.agent.fetchHandler(
-      `/xrpc/${nsid}${query.size > 0 ? `?${query}` : ''}`,
-      init,
-    )
+    const response = await this.agent
+      .fetchHandler(`/xrpc/${nsid}${query.size > 0 ? `?${query}` : ''}`, init)
+      .finally(() => clearTimeout(timer))
     if (!response.ok) throw await errorOf(response)
     return response
   }
@@ -136,6 +143,7 @@ export async function errorOf(response: Response): Promise<PearError> {
     response.status,
     body?.error ?? 'Unknown',
     body?.message ?? `Status ${response.status}`,
+    Number(response.headers.get('retry-after')) || undefined,
   )
 }
 

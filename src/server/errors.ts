@@ -33,3 +33,13 @@ export function invalidCursor(): XRPCError {
 export function isNamed(error: unknown, ...names: string[]): error is XRPCError {
   return error instanceof XRPCError && names.includes(error.error ?? '')
 }
+
+/** A 429 that says when to come back. */
+export class TooManyRequests extends XRPCError {
+  constructor(
+    message: string,
+    readonly retryAfterSeconds: number,
+  ) {
+    super(429, message)
+  }
+}

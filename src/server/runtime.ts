@@ -57,11 +57,13 @@ export class Runtime {
 
   releaseWaiters(): void {
     this.services.liveFeed.stop()
+    this.services.servedWatches.stop()
   }
 
   async close(): Promise<void> {
     const { courier, sweeper, readLog } = this.services.background
     this.#stopWatching()
+    this.services.background.remoteWatches.stop()
     await Promise.all([courier.stop(), sweeper.stop(), readLog.close()])
     await this.db.close()
   }

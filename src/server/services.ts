@@ -15,10 +15,13 @@ import { LooseObjects } from './features/blobs/loose-objects.js'
 import { RemoteBlobs } from './features/blobs/remote-blobs.js'
 import { CliqueReader } from './features/cliques/clique-reader.js'
 import { CliqueWriter } from './features/cliques/clique-writer.js'
+import { JoinedCliques } from './features/cliques/joined-cliques.js'
 import { RemoteCliques } from './features/cliques/remote-cliques.js'
 import { GrantReader } from './features/grants/grant-reader.js'
 import { GrantWriter } from './features/grants/grant-writer.js'
+import { CliqueNotices } from './features/inbox/clique-notices.js'
 import { Courier } from './features/inbox/courier.js'
+import { Deliveries } from './features/inbox/deliveries.js'
 import { InboxReader } from './features/inbox/inbox-reader.js'
 import { InboxWriter } from './features/inbox/inbox-writer.js'
 import { queueNotices } from './features/inbox/outbox.js'
@@ -33,6 +36,9 @@ import { Feed } from './features/sync/feed.js'
 import { LiveFeed } from './features/sync/live-feed.js'
 import { RemoteChanges } from './features/sync/remote-changes.js'
 import { RemoteFeed } from './features/sync/remote-feed.js'
+import { RemoteWatches } from './features/sync/remote-watches.js'
+import { ServedPulls } from './features/sync/served-pulls.js'
+import { ServedWatches } from './features/sync/served-watches.js'
 import { wakeFeeds } from './features/sync/wake-ups.js'
 import type { Host } from './host/host.js'
 import { LIMITS } from './limits.js'
@@ -67,9 +73,10 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const remoteCliques = new RemoteCliques(hosts)
   const remoteRecords = new RemoteRecords(hosts)
   const remoteBlobs = new RemoteBlobs(hosts, host.outbound.maxResponseBytes, host.blobUploadLimit)
-  const remoteFeed = new RemoteFeed(new RemoteChanges(hosts))
+  const remoteWatches = new RemoteWatches(hosts)
+  const remoteFeed = new RemoteFeed(hosts, new RemoteChanges(hosts), remoteWatches)
 
-  const viewpoints = new Viewpoints(db, directory, new RemoteMemberships(hosts))
+  const viewpoints = new Viewpoints(db, directory, new RemoteMemberships(hosts, db.signals))
   const subjects = new Subjects(db, host.accounts, directory)
   const readLog = new ReadLog(db, host.log)
   const loose = new LooseObjects(db, host.blobStorage)
@@ -88,12 +95,15 @@ export async function createServices(db: Database, host: Host, settings: Setting
   )
   const inboxReader = new InboxReader(db, directory, viewpoints)
   const feed = new Feed(db, subjects, viewpoints, remoteFeed, readLog)
+  const cursors = new Cursors(db, sealer)
+  const servedPulls = new ServedPulls(cursors, feed)
   const eraser = new Eraser(db, loose, host)
   const { blobGraceSeconds, quotaBytes } = settings
 
   return {
     description: {
       did: host.serviceDid,
+      origin: host.origin,
       version: VERSION,
       features: [...FEATURES],
       limits: { ...LIMITS, blobBytes: host.blobUploadLimit, blobGraceSeconds, quotaBytes },
@@ -112,6 +122,8 @@ export async function createServices(db: Database, host: Host, settings: Setting
     grantReader: new GrantReader(db, viewpoints),
     grantWriter,
     cliqueReader,
+    joinedCliques: new JoinedCliques(db, directory, remoteCliques),
+    cliqueNotices: new CliqueNotices(db, ledger, directory),
     cliqueWriter,
     cliquePurger,
     blobReader,
@@ -126,15 +138,9 @@ export async function createServices(db: Database, host: Host, settings: Setting
     ),
     inboxReader,
     inboxWriter: new InboxWriter(ledger, directory),
-    liveFeed: new LiveFeed(
-      db,
-      authenticator,
-      directory,
-      subjects,
-      new Cursors(db, sealer),
-      feed,
-      remoteFeed,
-    ),
+    liveFeed: new LiveFeed(db, authenticator, subjects, cursors, feed),
+    servedPulls,
+    servedWatches: new ServedWatches(db, feed, servedPulls),
     accessLog: new AccessLog(db, readLog),
     transfers: new Transfers(
       dirname(host.accountDbLocation),
@@ -144,8 +150,13 @@ export async function createServices(db: Database, host: Host, settings: Setting
     operator: new Operator(db, ledger, host.accounts, directory),
     background: {
       readLog,
+      remoteWatches,
       eraser,
-      courier: new Courier(db, host, directory, hosts, remoteCliques),
+      courier: new Courier(
+        db,
+        host.log,
+        new Deliveries(db, host.accounts, directory, hosts, remoteCliques),
+      ),
       sweeper: new Sweeper(db, ledger, eraser, cliquePurger, loose, host, settings),
     },
   }

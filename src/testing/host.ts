@@ -15,6 +15,8 @@ export interface HostOptions {
   /** More `PDS_*` settings. */
   env?: Record<string, string>
   port?: number
+  /** Listen here instead, and leave `port` to a proxy in front. */
+  listenPort?: number
 }
 
 export interface TestAccount {
@@ -77,7 +79,8 @@ export class TestHost {
     // `.test` handles are in no DNS, and a test network has no business outside this machine.
     pds.ctx.idResolver.handle.resolve = this.resolveHandle
     const listen = pds.app.listen.bind(pds.app)
-    pds.app.listen = ((port: number) => listen(port, LOOPBACK)) as typeof listen
+    pds.app.listen = ((port: number) =>
+      listen(this.options.listenPort ?? port, LOOPBACK)) as typeof listen
     const { pear = {} } = this.options
     const databaseSchema = this.env.PEAR_DATABASE_SCHEMA
     this.pear = pear ? await installPear(pds, { databaseSchema, ...pear }) : undefined

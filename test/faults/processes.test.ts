@@ -1,10 +1,12 @@
 import { PearClient } from 'pear-pds/client'
-import { freePort } from 'pear-pds/testing'
-import { describe, expect, test } from 'vitest'
-import { bearer, listed, outcome, reads, sleep } from '../support/helpers.js'
+import { freePort, startNetwork } from 'pear-pds/testing'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { bearer, listed, outcome, reads, seeded, sleep } from '../support/helpers.js'
 import { ManualReplica } from '../support/history.js'
 import { serve } from '../support/process.js'
-import { STORES, stoppedHost } from './stores.js'
+import { listen } from '../support/proxy.js'
+import { follow } from '../support/replicas.js'
+import { SEED, STORES, stoppedHost } from './stores.js'
 
 const collection = 'com.example.note'
 
@@ -24,6 +26,28 @@ async function twoProcesses(url) {
   return Object.fromEntries(
     Object.entries(accounts).map(([name, account]) => [name, [account, onSecond(account)]]),
   )
+}
+
+/** Two hosts, each of two processes behind a proxy that picks one at random. */
+async function balancedHosts(databaseUrl) {
+  const host = (...accounts) => ({
+    accounts,
+    pear: { databaseUrl },
+    env: { PEAR_DATABASE_URL: databaseUrl, PDS_RATE_LIMITS_ENABLED: 'true' },
+  })
+  const network = await startNetwork({
+    hosts: { one: host('alice', 'amy'), two: host('bob', 'ben') },
+  })
+  onTestFinished(() => network.close())
+  const { pick } = seeded(SEED)
+  const NODE_OPTIONS = `--import=${new URL('../support/listen-elsewhere.mjs', import.meta.url)}`
+  for (const one of Object.values(network.hosts)) {
+    await one.stop()
+    const ports = [await freePort(), await freePort()]
+    await Promise.all(ports.map((LISTEN_PORT) => serve(one, { NODE_OPTIONS, LISTEN_PORT })))
+    onTestFinished(await listen(one.env.PDS_PORT, () => `http://127.0.0.1:${pick(ports)}`))
+  }
+  return network.accounts
 }
 
 describe.each(STORES)('two processes on %s', (_, url) => {
@@ -100,5 +124,25 @@ describe.each(STORES)('two processes on %s', (_, url) => {
     while (isWriting) await replica.page()
     await replica.catchUp()
     expect(replica.held.size).toBe(401)
+  })
+
+  test('a group on two hosts stays live when any call may reach either process', async () => {
+    const { alice, amy, bob, ben } = await balancedHosts(url)
+    const clique = await bob.pear.createClique({ members: [alice.did, amy.did] })
+    for (const { pear } of [alice, amy])
+      await pear.addPermission({ collection, grantees: [clique] })
+    const replicas = [await follow(bob, collection), await follow(ben, collection)]
+    const counts = () => replicas.map((replica) => replica.list().length)
+    for (let round = 1; round <= 6; round++) {
+      await sleep(400)
+      await [alice, amy][round % 2].pear.createRecord({ collection, record: {} })
+      await expect.poll(counts).toEqual([round, 0])
+      await bob.pear.addMembers(clique, [ben.did])
+      await expect.poll(counts).toEqual([round, round])
+      await sleep(400)
+      await bob.pear.removeMembers(clique, [ben.did])
+      await expect.poll(counts).toEqual([round, 0])
+    }
+    expect(replicas[0].actions).not.toContain('reset')
   })
 })

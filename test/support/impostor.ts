@@ -13,6 +13,7 @@ export async function startImpostor(description?, spell = (did) => did) {
     did,
     keypair: await Secp256k1Keypair.create(),
     calls: [],
+    isUnresolvable: false,
     /** Returns a JSON body, or answers through `res`. */
     answer: (_call, res) => void res.writeHead(500).end(),
     token: async (aud, method) =>
@@ -40,7 +41,8 @@ export async function startImpostor(description?, spell = (did) => did) {
     const send = (json) =>
       json && res.setHeader('content-type', 'application/json').end(JSON.stringify(json))
     const url = new URL(req.url, 'http://localhost')
-    if (url.pathname === '/.well-known/did.json') return send(documentOf())
+    if (url.pathname === '/.well-known/did.json')
+      return impostor.isUnresolvable ? res.writeHead(503).end() : send(documentOf())
     const method = url.pathname.replace('/xrpc/network.habitat.', '')
     if (method === 'server.describeServer' && description) return send(description)
     const body = Buffer.concat(await req.toArray()).toString()

@@ -1,26 +1,100 @@
 import { once } from 'node:events'
 import { createServer, request } from 'node:http'
-import { freePort } from 'pear-pds/testing'
-import { onTestFinished } from 'vitest'
+import { freePort, startNetwork } from 'pear-pds/testing'
+import { afterAll, onTestFinished } from 'vitest'
+import { sleep } from './helpers.js'
 
-/** A reverse proxy to a port on loopback. `intercept` resolves to true for what it has answered itself. */
-export async function startProxy(target, intercept?) {
+export const errorPage = (res, status, headers = {}) =>
+  res.writeHead(status, { 'content-type': 'text/html', ...headers }).end(`<h1>${status}</h1>`)
+
+/** Resolves to a way to close it. `intercept` resolves to true for what it has answered itself. */
+export async function listen(port, targetOf, intercept?) {
   const server = createServer(async (req, res) => {
-    const options = { method: req.method, headers: req.headers }
-    const forward = () =>
-      new Promise((resolve, reject) =>
-        req.pipe(request(target.url + req.url, options, resolve).on('error', reject)),
-      )
+    const hungUp = new AbortController()
+    res.on('close', () => res.writableFinished || hungUp.abort())
+    const options = {
+      method: req.method,
+      headers: req.headers,
+      signal: hungUp.signal,
+      agent: false,
+    }
+    const forward = (body?) =>
+      new Promise((resolve, reject) => {
+        const upstream = request(targetOf() + req.url, options, resolve).on('error', reject)
+        if (body) upstream.end(body)
+        else req.pipe(upstream)
+      })
     try {
       if (await intercept?.(req, res, forward)) return
-      const answer = await forward()
-      answer.pipe(res.writeHead(answer.statusCode, answer.headers))
+      relay(await forward(), res)
     } catch {
-      res.destroy()
+      if (res.headersSent) res.destroy()
+      else errorPage(res, 502)
     }
   })
-  const port = await freePort()
   await once(server.listen(port, '127.0.0.1'), 'listening')
-  onTestFinished(() => void server.close().closeAllConnections())
+  return () => void server.close().closeAllConnections()
+}
+
+export function relay(answer, res) {
+  answer.on('error', () => res.destroy()).pipe(res.writeHead(answer.statusCode, answer.headers))
+}
+
+/** A reverse proxy to a port on loopback, until the test ends. */
+export async function startProxy(target, intercept?) {
+  const port = await freePort()
+  onTestFinished(await listen(port, () => target.url, intercept))
   return `http://localhost:${port}`
+}
+
+function isFromHost({ url, headers: { authorization = '' } }) {
+  const [scheme, token = ''] = authorization.split(' ')
+  const isSession = Buffer.from(token.split('.')[0], 'base64url').includes('at+jwt')
+  return url.startsWith('/xrpc/network.habitat.') && scheme !== 'Basic' && !isSession
+}
+
+/** The proxy in front of a host. It sees, and can spoil, the calls that come from other hosts. */
+class Front {
+  calls = []
+  #fault?
+  #open = new Set()
+
+  intercept = (req, res, forward) => {
+    if (!isFromHost(req)) return false
+    this.calls.push(req.url.match(/habitat\.([\w.]+)/)[1])
+    this.#open.add(res)
+    res.on('close', () => this.#open.delete(res))
+    return this.#fault?.(req, res, forward)
+  }
+
+  /** Cuts the calls that are open, and hands later ones to `fault` until it is called with none. */
+  spoil(fault?) {
+    this.#fault = fault
+    for (const res of this.#open) res.destroy()
+    if (fault) onTestFinished(() => void (this.#fault = undefined))
+  }
+}
+
+/** Hosts as they run in production: each behind a proxy, `front`, and with rate limits on. */
+export async function useProxiedNetwork(wanted) {
+  const [options, fronts] = [{}, {}]
+  for (const [name, host] of Object.entries(wanted)) {
+    const [port, listenPort] = [await freePort(), await freePort()]
+    fronts[name] = new Front()
+    afterAll(await listen(port, () => `http://127.0.0.1:${listenPort}`, fronts[name].intercept))
+    options[name] = { ...host, port, listenPort, env: { PDS_RATE_LIMITS_ENABLED: 'true' } }
+  }
+  const network = await startNetwork({ hosts: options })
+  afterAll(() => network.close())
+  for (const name of Object.keys(fronts)) network.hosts[name].front = fronts[name]
+  const callCount = () => Object.values(fronts).reduce((sum, { calls }) => sum + calls.length, 0)
+  /** Resolves once the hosts have stopped calling each other for `ms`. */
+  async function quiet(ms = 1200) {
+    for (let tries = 0, before = -1; before !== callCount(); tries++) {
+      if (tries === 8) throw new Error('The hosts keep calling each other')
+      before = callCount()
+      await sleep(ms)
+    }
+  }
+  return { ...network, callCount, quiet }
 }

@@ -4,7 +4,7 @@
 
 export * as addPermission from './permissions/addPermission.js'
 export * as checkPermission from './permissions/checkPermission.js'
+export * as defs from './permissions/defs.js'
 export * as listAccessLog from './permissions/listAccessLog.js'
 export * as listPermissions from './permissions/listPermissions.js'
 export * as removePermission from './permissions/removePermission.js'
-export * as defs from './permissions/defs.js'

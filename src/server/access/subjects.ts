@@ -18,8 +18,6 @@ export interface Owners {
   inactive: Map<string, Error>
 }
 
-const REMOTE_SHARERS = 100
-
 const notMuted = (p: Slots<{ reader: string }>, did: string) =>
   sql`not exists (select 1 from mute where mute.owner = ${p.reader} and mute.did = ${sql.ref(did)})`
 
@@ -31,8 +29,7 @@ const selectLocalSharers = statement(
 const selectAnnouncedSharers = statement(
   (p: Slots<{ reader: string; collection: string }>) => sql<{ owner: string }>`
     select sender as owner from inbox
-    where recipient = ${p.reader} and collection = ${p.collection} and ${notMuted(p, 'inbox.sender')}
-    order by at desc, sender`,
+    where recipient = ${p.reader} and collection = ${p.collection} and ${notMuted(p, 'inbox.sender')}`,
 )
 
 const selectMute = statement((p: Slots<{ owner: string; did: string }>, db) =>
@@ -73,10 +70,6 @@ export class Subjects {
       }
     }
     await Promise.all(dids.map(place))
-    if (!subjects) {
-      const remote = new Set(owners.remote)
-      owners.remote = dids.filter((did) => remote.has(did)).slice(0, REMOTE_SHARERS)
-    }
     return owners
   }
 
@@ -92,7 +85,6 @@ export class Subjects {
     return former
   }
 
-  /** Announced sharers come first, the most recent ahead. */
   async #everyone(caller: Caller, collection: string): Promise<string[]> {
     if (caller.onlyOwner !== undefined) return [caller.onlyOwner]
     if (caller.isDeactivated) return [caller.did]

@@ -14,6 +14,15 @@ export interface ForeignGrant {
   grantee: string
 }
 
+/** A viewpoint, with how sure it is. */
+export interface Outlook extends Viewpoint {
+  /** Grants to cliques whose host did not answer. They open nothing, but have not been revoked. */
+  unanswered: ForeignGrant[]
+  /** When a waiting feed must look again, though nothing has woken it. */
+  recheckAt: number
+  isRecalled: boolean
+}
+
 const selectForeignShares = statement(
   (p: Slots<{ reader: string; owners: string[]; collection: string }>, _, dialect) =>
     sql<ForeignGrant>`select owner, grantee from ${foreignShares(p, dialect)} e`,
@@ -49,7 +58,7 @@ export class Viewpoints {
    */
   async read<T extends { allowed: boolean }>(
     reader: string,
-    read: (viewpoint: Viewpoint) => Promise<T>,
+    read: (viewpoint: Viewpoint & Partial<Outlook>) => Promise<T>,
     findGrants: () => Promise<ForeignGrant[]>,
   ): Promise<T> {
     const result = await read(plainViewpoint(reader))
@@ -62,20 +71,34 @@ export class Viewpoints {
     return this.db.all(selectForeignShares, { reader, owners, collection })
   }
 
-  async through(reader: string, grants: ForeignGrant[], askRemote = true): Promise<Viewpoint> {
-    const viewpoint = plainViewpoint(reader)
-    if (grants.length === 0) return viewpoint
+  /** `remote` says how to learn of cliques on other hosts. With `recall`, the result must show nobody any data. */
+  async through(
+    reader: string,
+    grants: ForeignGrant[],
+    remote: 'ask' | 'recall' | 'ignore' = 'ask',
+  ): Promise<Outlook> {
+    const outlook: Outlook = {
+      ...plainViewpoint(reader),
+      unanswered: [],
+      recheckAt: Infinity,
+      isRecalled: false,
+    }
+    if (grants.length === 0) return outlook
     const settle = async ([clique, granted]: [string, ForeignGrant[]]): Promise<void> => {
       const location = await this.directory.locateIfHosted(cliqueOwner(clique))
       if (location?.at === 'here') {
-        if (location.status === 'active') viewpoint.hostedCliques.push(clique)
-      } else if (askRemote) {
-        const owners = [...new Set(granted.map(({ owner }) => owner))]
-        const together = await this.memberships.ownersInCliqueWith(reader, clique, owners)
-        viewpoint.vouchedCliques.push(...together.map((owner) => `${owner} ${clique}`))
+        if (location.status === 'active') outlook.hostedCliques.push(clique)
+      } else if (remote !== 'ignore') {
+        const question = { reader, owners: [...new Set(granted.map(({ owner }) => owner))] }
+        const recalled = remote === 'recall' ? this.memberships.recall(clique, question) : undefined
+        const { owners, recheckAt } = recalled ?? (await this.memberships.ask(clique, question))
+        if (owners) outlook.vouchedCliques.push(...owners.map((owner) => `${owner} ${clique}`))
+        else outlook.unanswered.push(...granted)
+        outlook.recheckAt = Math.min(outlook.recheckAt, recheckAt)
+        outlook.isRecalled ||= recalled !== undefined
       }
     }
     await Promise.all([...Map.groupBy(grants, ({ grantee }) => grantee)].map(settle))
-    return { ...viewpoint, now: Date.now() }
+    return { ...outlook, now: Date.now() }
   }
 }

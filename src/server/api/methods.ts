@@ -9,6 +9,10 @@ import removeMembers from './handlers/clique/removeMembers.js'
 import listShares from './handlers/inbox/listShares.js'
 import setMuted from './handlers/inbox/setMuted.js'
 import notifyOfUpdate from './handlers/internal/notifyOfUpdate.js'
+import followClique from './handlers/internal/followClique.js'
+import notifyOfClique from './handlers/internal/notifyOfClique.js'
+import pullChanges from './handlers/internal/pullChanges.js'
+import watchFeeds from './handlers/internal/watchFeeds.js'
 import listUsage from './handlers/operator/listUsage.js'
 import setBlobTakedown from './handlers/operator/setBlobTakedown.js'
 import setQuota from './handlers/operator/setQuota.js'
@@ -44,6 +48,10 @@ export const METHODS: Method[] = [
   listShares,
   setMuted,
   notifyOfUpdate,
+  followClique,
+  notifyOfClique,
+  pullChanges,
+  watchFeeds,
   listUsage,
   setBlobTakedown,
   setQuota,

@@ -5,6 +5,7 @@ import { invalid } from '../errors.js'
 import type { Entry, Grant } from '../features/grants/entries.js'
 import type { GrantChange } from '../features/grants/grant-writer.js'
 import type { ReadableRecord } from '../features/records/record-query.js'
+import type { Change } from '../features/sync/change.js'
 import {
   formatMicros,
   parseCollection,
@@ -21,6 +22,12 @@ export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'ch
   if (as === 'change') text += `,"action":"put","did":"${owner}"`
   if (grantees) text += `,"permissions":${JSON.stringify(grantees.map(granteeOf))}`
   return new RawJson(`${text}}`)
+}
+
+export function changeJson(change: Change): RawJson {
+  if (change.action === 'put') return recordJson(change, 'change')
+  const uri = change.action === 'remove' ? recordUri(change) : undefined
+  return new RawJson(JSON.stringify({ action: change.action, did: change.owner, uri }))
 }
 
 function granteeOf({ grantee, expiresAt }: Grant): object {

@@ -1,4 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import { promisify } from 'node:util'
+import { gunzip } from 'node:zlib'
 import type { AppContext } from '@atproto/pds'
 import type { DidString } from '@atproto/syntax'
 import { createServiceJwt } from '@atproto/xrpc-server'
@@ -13,6 +15,8 @@ export interface OutboundRequest {
   body?: string
   /** A long poll, which must not take the place of a call that someone is waiting for. */
   isLongPoll?: boolean
+  /** Called when the answer begins, which ends the wait for a host that may be down. */
+  onAnswer?(): void
   signal: AbortSignal
 }
 
@@ -26,6 +30,10 @@ const RESPONSE_BYTES = 6_000_000
 const CALLS_PER_ORIGIN = 32
 // A token lives for a minute, and signing one costs more than the call that it is for.
 const TOKEN_REUSE_MS = 20_000
+const HOST_TOKEN_SECONDS = 300
+const HOST_TOKEN_REUSE_MS = 240_000
+// An answer may be slow, as over a thin link, but not silent.
+const BODY_SILENCE_MS = 4500
 
 /** Calls to other hosts, through the PDS's agent, which refuses private addresses. */
 export class Outbound {
@@ -40,10 +48,23 @@ export class Outbound {
   }
 
   serviceToken(issuer: string, audience: string, method: string, fresh = false): Promise<string> {
-    const key = `${issuer} ${audience} ${method}`
+    const sign = (): Promise<string> =>
+      this.ctx.serviceAuthJwt(issuer as DidString, audience, method)
+    return this.#reused(`${issuer} ${audience} ${method}`, fresh ? 0 : TOKEN_REUSE_MS, sign)
+  }
+
+  /** For all accounts of the host at `origin`. It names the address, because a host could claim any DID. */
+  hostToken(issuer: string, origin: string, method: string, fresh = false): Promise<string> {
+    const exp = Math.floor(Date.now() / 1000) + HOST_TOKEN_SECONDS
+    const sign = (): Promise<string> =>
+      this.signToken({ iss: issuer, aud: origin, lxm: method, exp })
+    return this.#reused(`${issuer} ${origin} ${method}`, fresh ? 0 : HOST_TOKEN_REUSE_MS, sign)
+  }
+
+  #reused(key: string, reuseMs: number, sign: () => Promise<string>): Promise<string> {
     const known = this.#tokens.get(key)
-    if (known && !fresh && Date.now() - known.at < TOKEN_REUSE_MS) return known.token
-    const token = this.ctx.serviceAuthJwt(issuer as DidString, audience, method)
+    if (known && Date.now() - known.at < reuseMs) return known.token
+    const token = sign()
     this.#tokens.set(key, { at: Date.now(), token })
     token.catch(() => this.#tokens.delete(key))
     return token
@@ -70,17 +91,28 @@ export class Outbound {
     return queue.add(() => this.#calls.add(send, options), options)
   }
 
-  async #send({ origin, path, headers, body, signal }: OutboundRequest): Promise<OutboundResponse> {
+  async #send({
+    origin,
+    path,
+    headers,
+    body,
+    signal,
+    onAnswer,
+  }: OutboundRequest): Promise<OutboundResponse> {
     signal.throwIfAborted()
     const method = body === undefined ? 'GET' : 'POST'
     const response = await this.ctx.proxyAgent.request({
       origin,
       path,
       method,
-      headers,
+      headers: { 'accept-encoding': 'gzip', ...headers },
       body,
       signal,
+      // The caller's signal ends the wait. The PDS's own limit is shorter than a watch.
+      headersTimeout: 60_000,
+      bodyTimeout: BODY_SILENCE_MS,
     })
+    onAnswer?.()
     // Leaving the loop early destroys the body with an error, which needs a listener.
     response.body.on('error', () => undefined)
     const chunks: Buffer[] = []
@@ -90,6 +122,12 @@ export class Outbound {
       if (size > this.maxResponseBytes) throw new Error('The answer is too large')
       chunks.push(chunk)
     }
-    return { status: response.statusCode, headers: response.headers, body: Buffer.concat(chunks) }
+    const bytes = Buffer.concat(chunks)
+    const isPacked = response.headers['content-encoding'] === 'gzip'
+    return {
+      status: response.statusCode,
+      headers: response.headers,
+      body: isPacked ? await promisify(gunzip)(bytes, { maxOutputLength: RESPONSE_BYTES }) : bytes,
+    }
   }
 }

@@ -19,6 +19,9 @@ interface Charge {
 /** The PDS's switches and budgets. Pear counts separately, so private use leaves the public budget alone. */
 export class RateLimits {
   readonly #byAddress: RateLimiter<Charge>[]
+  readonly #byHost: RateLimiter<Charge>[]
+  readonly #byAccount: RateLimiter<Charge>[]
+  readonly #questions: RateLimiter<Charge>[]
   readonly #writes: RateLimiter<Charge>[]
 
   private constructor(
@@ -38,6 +41,9 @@ export class RateLimits {
       return redis ? new RedisRateLimiter(redis, options) : new MemoryRateLimiter(options)
     }
     this.#byAddress = [budget('ip', 5 * MINUTE, 3000)]
+    this.#byHost = [budget('host', 5 * MINUTE, 100_000)]
+    this.#byAccount = [budget('account', 5 * MINUTE, 3000)]
+    this.#questions = [budget('membership', 5 * MINUTE, 30_000)]
     this.#writes = [budget('write-hour', HOUR, 5000), budget('write-day', 24 * HOUR, 35_000)]
   }
 
@@ -45,8 +51,23 @@ export class RateLimits {
     return rateLimits.enabled ? new RateLimits(rateLimits, redisScratch) : undefined
   }
 
-  countRequest(req: Request, res: Response): Promise<void> {
+  countRequest(req: Request, res?: Response): Promise<void> {
     return this.#count(req, res, this.#byAddress, { key: req.ip ?? '', points: 1 })
+  }
+
+  /** A call from another host, before it is known whose. Thousands of accounts may share its address. */
+  countHostCall(req: Request, res: Response, points = 1): Promise<void> {
+    return this.#count(req, res, this.#byHost, { key: req.ip ?? '', points })
+  }
+
+  /** A verified account of another host. Without `res`, the call is one of several in a request. */
+  countAccount(req: Request, res: Response | undefined, did: string): Promise<void> {
+    return this.#count(req, res, this.#byAccount, { key: did, points: 1 })
+  }
+
+  /** An owner's host asks these for everyone who reads through the clique, so they have a budget apart. */
+  countMembershipQuestion(req: Request, res: Response, did: string): Promise<void> {
+    return this.#count(req, res, this.#questions, { key: did, points: 1 })
   }
 
   countWrite(req: Request, res: Response, did: string, points: number): Promise<void> {
@@ -55,7 +76,7 @@ export class RateLimits {
 
   async #count(
     req: Request,
-    res: Response,
+    res: Response | undefined,
     budgets: RateLimiter<Charge>[],
     charge: Charge,
   ): Promise<void> {
@@ -64,10 +85,10 @@ export class RateLimits {
     if (bypassIps.includes(req.ip ?? '')) return
     try {
       for (const status of await Promise.all(budgets.map((budget) => budget.consume(charge)))) {
-        if (status) reportIfTightest(res, status)
+        if (res && status) reportIfTightest(res, status)
       }
     } catch (error) {
-      if (error instanceof RateLimitExceededError) {
+      if (res && error instanceof RateLimitExceededError) {
         reportIfTightest(res, error.status)
         res.setHeader('retry-after', Math.ceil(error.status.msBeforeNext / 1000))
       }

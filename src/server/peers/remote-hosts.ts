@@ -1,111 +1,150 @@
 import type { l } from '@atproto/lex-schema'
 import { XRPCError } from '@atproto/xrpc-server'
-import { network } from '../../../codegen/index.js'
 import type { Feature } from '../../protocol/features.js'
 import type { Plain } from '../../protocol/plain.js'
-import { denied, invalid, isNamed, upstreamFailure } from '../errors.js'
-import { checkDataModel } from '../formats/data-model.js'
+import { TooManyRequests, invalid, isNamed, upstreamFailure } from '../errors.js'
 import type { Outbound, OutboundResponse } from '../host/outbound.js'
-import { withDeadline } from '../util/async.js'
+import { chunked, withDeadline } from '../util/async.js'
 import { BoundedMap } from '../util/bounded-map.js'
-import { type Directory, repoInactive, repoNotFound } from './directory.js'
+import { UnresolvedDid, errorNameOf, outageOf, outputOf, refusalOf } from './answers.js'
+import type { Directory } from './directory.js'
+import { HostFeatures } from './host-features.js'
 
-export interface RemoteCall {
-  /** The account here in whose name the call is made. */
-  as: string
-  /** The account whose host is called. The token is addressed to them, so it opens nobody else's data. */
-  to: string
+interface Request {
   params?: Record<string, string | number | boolean | string[] | undefined>
   body?: object
   headers?: Record<string, string>
   /** Set if a host that lacks this feature would ignore a part of the call. */
   needs?: Feature
+  /** How long the host has to begin its answer. */
   timeoutMs?: number
   isLongPoll?: boolean
   signal?: AbortSignal
 }
 
-// Leaves a list time to answer within five seconds.
+export interface RemoteCall extends Request {
+  /** The account here in whose name the call is made. */
+  as: string
+  /** The account whose host is called. The token is addressed to them, so it opens nobody else's data. */
+  to: string
+}
+
+/** A call about several accounts of one host. Without `as`, it carries its tokens in its body. */
+export interface HostCall extends Request {
+  as?: string
+  origin: string
+}
+
+/** Accounts that one call can cover. `origin` is missing if the DID cannot be resolved. */
+export interface HostGroup {
+  origin?: string
+  dids: string[]
+}
+
+// Leaves a list time to answer within five seconds, if a host is down.
 export const CALL_TIMEOUT_MS = 4500
-const PROBE_REUSE_MS = 10 * 60_000
+const ANSWER_MS = 30_000
+const ACCOUNTS_PER_CALL = 50
 
-// Refusals are rebuilt from their names, so that another host's words never reach the caller.
-const REFUSALS = new Map<string, () => XRPCError>([
-  ['Forbidden', denied],
-  ['RecordNotFound', () => invalid('There is no such record', 'RecordNotFound')],
-  ['InvalidCursor', () => invalid("The owner's host refuses the cursor", 'InvalidCursor')],
-  ['RepoTakendown', () => repoInactive('takendown')],
-  ['RepoDeactivated', () => repoInactive('deactivated')],
-  ['RepoNotFound', repoNotFound],
-  ['BadJwtAudience', repoNotFound],
-])
+type Timing = { signal: AbortSignal; onAnswer(): void }
+type TokenSource = (isRetry: boolean) => Promise<string> | undefined
 
-/** Whether the error says that the owner has nothing to show, rather than that nobody could tell. */
-export function isOwnerGone(error: unknown): boolean {
-  return isNamed(error, 'RepoNotFound', 'RepoTakendown', 'RepoDeactivated')
-}
-
-export function nonsense(): XRPCError {
-  return upstreamFailure("The owner's host gave an answer that is not valid")
-}
-
-/** Calls Pear on the host of another account. */
+/** Calls Pear on other hosts. */
 export class RemoteHosts {
-  readonly #probes = new BoundedMap<string, { at: number; features?: string[] }>(10_000)
+  readonly features: HostFeatures
+  /** For each caller, host and method that has had a 429, when its Retry-After ends. */
+  readonly #pauses = new BoundedMap<string, number>(10_000)
 
   constructor(
     private readonly outbound: Outbound,
     private readonly directory: Directory,
-  ) {}
+  ) {
+    this.features = new HostFeatures(outbound)
+  }
 
   async query<M extends l.Query>(
     method: M,
     call: RemoteCall,
   ): Promise<Plain<l.InferMethodOutputBody<M>>> {
-    const json = parseJson((await this.send(method.nsid, call)).body)
-    try {
-      checkDataModel(json, '', 3)
-      method.output.schema!.validate(json)
-    } catch {
-      throw nonsense()
-    }
-    return json as Plain<l.InferMethodOutputBody<M>>
+    return outputOf(method, await this.send(method.nsid, call))
   }
 
   /** Resolves only to a successful response. */
-  async send(nsid: string, call: RemoteCall): Promise<OutboundResponse> {
-    const attempt = async (signal: AbortSignal): Promise<OutboundResponse> => {
-      const origin = await this.#originOf(call.to, false)
+  send(nsid: string, call: RemoteCall): Promise<OutboundResponse> {
+    const token: TokenSource = (isRetry) =>
+      this.outbound.serviceToken(call.as, call.to, nsid, isRetry)
+    return timed(call, async (timing) => {
+      const origin = await this.originOf(call.to)
       try {
-        return await this.#sendTo(origin, nsid, call, signal)
+        return await this.#sendTo(nsid, { ...call, origin }, token, timing)
       } catch (error) {
-        if (isNamed(error, 'Forbidden', 'RecordNotFound') || signal.aborted) throw error
+        if (isNamed(error, 'Forbidden', 'RecordNotFound') || timing.signal.aborted) throw error
         // The cached DID document may be from before a move.
-        const latest = await this.#originOf(call.to, true)
-        if (latest === origin) throw error
-        return this.#sendTo(latest, nsid, call, signal)
+        const latest = await this.directory.locate(call.to, true)
+        if (latest.at !== 'elsewhere' || latest.origin === origin) throw error
+        return this.#sendTo(nsid, { ...call, origin: latest.origin }, token, timing)
       }
-    }
-    return withDeadline(call.timeoutMs ?? CALL_TIMEOUT_MS, attempt, call.signal).catch((error) => {
-      throw error instanceof XRPCError ? error : upstreamFailure("The owner's host does not answer")
     })
   }
 
-  async #originOf(did: string, isInDoubt: boolean): Promise<string> {
+  sendToHost(nsid: string, call: HostCall): Promise<OutboundResponse> {
+    const { as, origin } = call
+    const token: TokenSource = (isRetry) =>
+      as ? this.outbound.hostToken(as, origin, nsid, isRetry) : undefined
+    return timed(call, (timing) => this.#sendTo(nsid, { ...call, needs: 'watches' }, token, timing))
+  }
+
+  /** For the body of a `HostCall`. */
+  hostToken(as: string, origin: string, nsid: string, isRetry = false): Promise<string> {
+    return this.outbound.hostToken(as, origin, nsid, isRetry)
+  }
+
+  /** Whether the host takes a `HostCall`. Rejects if it is down. */
+  async takesBatches(origin: string): Promise<boolean> {
+    return (await this.features.of(origin, 'watches'))?.includes('watches') ?? false
+  }
+
+  /** Rejects if the host is still down, or has asked for a pause. */
+  async probe(origin: string): Promise<void> {
+    this.#assertNotPaused(origin)
+    await this.features.ask(origin)
+  }
+
+  async originOf(did: string, isInDoubt = false): Promise<string> {
     const location = await this.directory.locate(did, isInDoubt)
-    if (location.at !== 'elsewhere') throw repoNotFound()
+    if (location.at === 'nowhere') throw new UnresolvedDid()
+    if (location.at === 'here') throw upstreamFailure('The account has just moved to this host')
     return location.origin
   }
 
+  /** After a failure of their host: they may have moved, so later calls get a fresh DID document. */
+  doubt(dids: string[]): void {
+    for (const did of dids) this.directory.locate(did, true).catch(() => undefined)
+  }
+
+  /** The same accounts give the same groups. */
+  async groupByHost(dids: string[]): Promise<HostGroup[]> {
+    const sorted = dids.toSorted()
+    const locate = (did: string): Promise<string | undefined> =>
+      withDeadline(CALL_TIMEOUT_MS / 2, () => this.originOf(did)).catch(() => undefined)
+    const origins = await Promise.all(sorted.map(locate))
+    return [...Map.groupBy(sorted, (_, index) => origins[index])].flatMap(([origin, all]) =>
+      chunked(all, ACCOUNTS_PER_CALL).map((some) => ({ origin, dids: some })),
+    )
+  }
+
   async #sendTo(
-    origin: string,
     nsid: string,
-    call: RemoteCall,
-    signal: AbortSignal,
+    call: HostCall,
+    tokenOf: TokenSource,
+    timing: Timing,
   ): Promise<OutboundResponse> {
-    const features = await this.#featuresOf(origin, call.needs, signal)
+    const { as, origin, needs } = call
+    const pause = as ? `${as} ${origin} ${nsid}` : origin
+    this.#assertNotPaused(pause)
+    const features = await this.features.of(origin, needs)
     if (!features) throw invalid("The owner's host does not run Pear", 'HostWithoutPear')
-    if (call.needs && !features.includes(call.needs)) {
+    if (needs && !features.includes(needs)) {
       throw invalid("The owner's host runs a release of Pear that cannot do this", 'HostTooOld')
     }
     const query = new URLSearchParams()
@@ -113,68 +152,49 @@ export class RemoteHosts {
       for (const item of [value ?? []].flat()) query.append(name, String(item))
     }
     const send = async (isRetry: boolean): Promise<OutboundResponse> => {
-      const token = await this.outbound.serviceToken(call.as, call.to, nsid, isRetry)
+      const token = await tokenOf(isRetry)
       return this.outbound.send({
+        ...timing,
         origin,
         path: `/xrpc/${nsid}${query.size > 0 ? `?${query}` : ''}`,
         headers: {
           ...call.headers,
           ...(call.body && { 'content-type': 'application/json' }),
-          authorization: `Bearer ${token}`,
+          ...(token && { authorization: `Bearer ${token}` }),
         },
         body: call.body && JSON.stringify(call.body),
         isLongPoll: call.isLongPoll,
-        signal,
       })
     }
     let response = await send(false)
     // A reused token may be from before a key rotation.
     if (errorNameOf(response) === 'BadJwtSignature') response = await send(true)
-    const name = errorNameOf(response)
-    if (name === undefined) return response
-    const refusal = response.status < 500 && REFUSALS.get(name)
-    if (refusal) throw refusal()
-    this.#probes.delete(origin)
-    throw upstreamFailure(`The owner's host answered with status ${response.status}`)
+    if (errorNameOf(response) === undefined) return response
+    const refusal = refusalOf(response)
+    if (refusal) throw refusal
+    const outage = outageOf(response)
+    if (outage instanceof TooManyRequests)
+      this.#pauses.set(pause, Date.now() + 1000 * outage.retryAfterSeconds)
+    else this.features.forget(origin)
+    throw outage
   }
 
-  /** Undefined without Pear. Asked with no token, so such a host learns nothing, and is then left alone for a while. */
-  async #featuresOf(
-    origin: string,
-    needs: Feature | undefined,
-    signal: AbortSignal,
-  ): Promise<string[] | undefined> {
-    const known = this.#probes.get(origin)
-    const isEnough = known?.features && (!needs || known.features.includes(needs))
-    if (known && (isEnough || Date.now() - known.at < PROBE_REUSE_MS)) return known.features
-    const describe = network.habitat.server.describeServer.main
-    const { status, body } = await this.outbound.send({
-      origin,
-      path: `/xrpc/${describe.nsid}`,
-      signal,
-    })
-    if (status === 429 || (status >= 500 && status !== 501)) {
-      throw upstreamFailure(`The owner's host answered with status ${status}`)
-    }
-    const description = status === 200 && parseJson(body)
-    const features = describe.output.schema.matches(description)
-      ? (description.features ?? [])
-      : undefined
-    this.#probes.set(origin, { at: Date.now(), features })
-    return features
+  #assertNotPaused(key: string): void {
+    const seconds = Math.ceil(((this.#pauses.get(key) ?? 0) - Date.now()) / 1000)
+    if (seconds > 0)
+      throw new TooManyRequests("The owner's host takes no more requests for now", seconds)
   }
 }
 
-function parseJson(body: Buffer): unknown {
-  try {
-    return JSON.parse(body.toString())
-  } catch {
-    return undefined
-  }
-}
-
-function errorNameOf({ status, body }: OutboundResponse): string | undefined {
-  if (status === 200 || status === 206) return undefined
-  const name = (parseJson(body) as { error?: unknown } | null)?.error
-  return typeof name === 'string' ? name : ''
+function timed(
+  call: Request,
+  send: (timing: Timing) => Promise<OutboundResponse>,
+): Promise<OutboundResponse> {
+  return withDeadline(
+    call.timeoutMs ?? CALL_TIMEOUT_MS,
+    (signal, extend) => send({ signal, onAnswer: () => extend(ANSWER_MS) }),
+    call.signal,
+  ).catch((error) => {
+    throw error instanceof XRPCError ? error : upstreamFailure("The owner's host does not answer")
+  })
 }

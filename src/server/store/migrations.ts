@@ -21,6 +21,12 @@ const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
     ),
     "alter table clique add column made_by text not null default ''",
   ],
+  ({ ddl: { text, clustered } }) => [
+    `create table clique_follower (owner ${text} not null, clique ${text} not null, origin ${text} not null,
+      did ${text} not null, primary key (owner, clique, origin)) ${clustered}`,
+    `create table clique_sharer (member ${text} not null, owner ${text} not null,
+      primary key (member, owner)) ${clustered}`,
+  ],
 ]
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */

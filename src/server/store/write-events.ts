@@ -32,7 +32,7 @@ export interface MembersEvent {
   dids: string[]
 }
 
-interface CliqueEvent {
+export interface CliqueEvent {
   kind: 'clique'
   action: 'create' | 'delete'
   clique: string

@@ -60,6 +60,8 @@ const PLAIN_TABLES = [
   'outbox',
   'inbox',
   'mute',
+  'clique_follower',
+  'clique_sharer',
   'feed_owner',
 ] as const
 const plainDeletes = [

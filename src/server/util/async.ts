@@ -24,19 +24,23 @@ export function abortable<T>(work: Promise<T>, signal: AbortSignal): Promise<T> 
   })
 }
 
-/** Runs the work with a signal that aborts after `ms`, or when `outer` does. */
+/** Runs the work with a signal that aborts after `ms`, or when `outer` does. The work may `extend` its time. */
 export async function withDeadline<T>(
   ms: number,
-  work: (signal: AbortSignal) => Promise<T>,
+  work: (signal: AbortSignal, extend: (ms: number) => void) => Promise<T>,
   outer?: AbortSignal,
 ): Promise<T> {
   const controller = new AbortController()
   const abort = (): void => controller.abort()
-  const timer = setTimeout(abort, ms)
+  let timer = setTimeout(abort, ms)
+  const extend = (moreMs: number): void => {
+    clearTimeout(timer)
+    if (!controller.signal.aborted) timer = setTimeout(abort, moreMs)
+  }
   if (outer?.aborted) abort()
   outer?.addEventListener('abort', abort)
   try {
-    return await abortable(work(controller.signal), controller.signal)
+    return await abortable(work(controller.signal, extend), controller.signal)
   } finally {
     clearTimeout(timer)
     outer?.removeEventListener('abort', abort)
@@ -46,4 +50,28 @@ export async function withDeadline<T>(
 export function chunked<T>(items: T[], size: number): T[][] {
   const count = Math.ceil(items.length / size)
   return Array.from({ length: count }, (_, i) => items.slice(i * size, (i + 1) * size))
+}
+
+/** The next multiple of `periodMs` on the clock. Retries that wait for it fall together, and share a batch. */
+export function nextTick(periodMs: number): number {
+  return (Math.floor(Date.now() / periodMs) + 1) * periodMs
+}
+
+/** Splits into runs of at most `count` items and about `bytes` bytes. */
+export function chunkedBySize<T>(
+  items: T[],
+  count: number,
+  bytes: number,
+  sizeOf: (item: T) => number,
+): T[][] {
+  const runs: T[][] = []
+  let size = Infinity
+  for (const item of items) {
+    if ((size += sizeOf(item)) > bytes || runs.at(-1)!.length === count) {
+      runs.push([])
+      size = sizeOf(item)
+    }
+    runs.at(-1)!.push(item)
+  }
+  return runs
 }

@@ -142,7 +142,7 @@ describe('with real tokens', () => {
     const unused = await alice.pear.createClique({ name: 'unused' })
     const own = await pear.createClique({ name: 'own' })
     const names = (await Array.fromAsync(pear.cliques())).map(({ name }) => name)
-    expect(names.sort()).toEqual([NOTES, NOTES, 'own'])
+    expect(names.sort()).toEqual([NOTES, NOTES, NOTES, 'own'])
     for (const owner of [alice, bob, carol]) {
       expect(await pear.isMember(of(owner, NOTES).clique, dave.did)).toBe(true)
       expect(await outcome(pear.members(of(owner, DIARY).clique).next())).toMatch(

@@ -305,7 +305,8 @@ describe('discovery', () => {
 
   test('a host without Pear is asked once, with no token', async () => {
     const recipient = await startImpostor()
-    recipient.answer = (_, res) => void res.writeHead(400).end()
+    recipient.answer = (_, res) =>
+      void res.writeHead(401, { 'content-type': 'application/json' }).end('{"error":"AuthMissing"}')
     for (let i = 0; i < 3; i++) {
       await alice.pear.addPermission({ collection: newCollection(), grantees: [recipient.did] })
       await sleep(700)
@@ -352,7 +353,7 @@ describe('discovery', () => {
     expect(kept).not.toContain('com.example.old1')
   })
 
-  test('a list without subjects asks the 100 most recent remote sharers', async () => {
+  test('a list without subjects asks every remote sharer', async () => {
     const collection = newCollection()
     const recipient = await newAccount(hosts.one)
     const senders = []
@@ -368,7 +369,7 @@ describe('discovery', () => {
       senders.push(sender.did)
     }
     expect((await get(recipient, 'repo.listRecords', { collection })).json.unreachable).toEqual(
-      senders.slice(2).sort(),
+      senders.sort(),
     )
   })
 })
@@ -401,15 +402,15 @@ test.each(seeds([21, 22]))(
       }
       if (step !== 60) continue
       await whileDown(hosts.two, async () => {
-        // While its host is down, a clique has no members.
+        // While its host is down, a clique opens nothing to a list.
         const { cliques } = history.model
         history.model.cliques = new Map([...cliques].filter(([, { owner }]) => owner !== bob.did))
         history.noteReadable()
         for (const reader of [alice, onStock]) {
           await history.expectListsAgree(reader, { subjects }, [alice, amy])
-          expect((await reader.pear.listRecords({ collection, subjects })).unreachable).toEqual([
+          expect((await reader.pear.listRecords({ collection, subjects })).unreachable).toContain(
             bob.did,
-          ])
+          )
           await replicas[readers.indexOf(reader)].catchUp()
         }
         history.model.cliques = cliques

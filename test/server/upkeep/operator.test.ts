@@ -239,6 +239,8 @@ test('a store of the first format opens whole, and one from a later release is r
   await main.stop()
   for (const [table, columns] of Object.entries(later))
     for (const column of columns) await runSql(main, `alter table ${table} drop column ${column}`)
+  for (const table of ['clique_follower', 'clique_sharer'])
+    await runSql(main, `drop table ${table}`)
   await setFormat(1)
   await restart()
   expect([await reads(bob, uri), await outcome(bob.pear.createClique())]).toEqual(['ok', 'ok'])

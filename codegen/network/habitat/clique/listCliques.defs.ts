@@ -18,6 +18,11 @@ export const $params = /*#__PURE__*/ l.params({
     ),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  collections: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'nsid' }), {
+      maxLength: 100,
+    }),
+  ),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -27,6 +32,9 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
     /*#__PURE__*/ l.ref<Clique>((() => clique) as any),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  unreachable: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -35,7 +43,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** List the cliques on this host that the caller owns or is in. */
+/** List the cliques that the caller owns or is in, here and on other hosts. Those of muted accounts are left out. */
 const main = /*#__PURE__*/ l.query($nsid, $params, $output, ['InvalidCursor'])
 
 export { main }

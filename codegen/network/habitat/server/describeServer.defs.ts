@@ -20,9 +20,12 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   limits: /*#__PURE__*/ l.ref<Limits>((() => limits) as any),
   features: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.array(
-      /*#__PURE__*/ l.string<{ knownValues: ['privateScopes', 'lineage'] }>(),
+      /*#__PURE__*/ l.string<{
+        knownValues: ['privateScopes', 'lineage', 'watches']
+      }>(),
     ),
   ),
+  origin: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'uri' })),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>

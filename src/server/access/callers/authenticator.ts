@@ -34,17 +34,21 @@ export class Authenticator {
   async caller(req: Request, res: Response, nsid: string, audience: Audience): Promise<Caller> {
     const token = serviceTokenOf(req)
     if (token !== undefined) {
-      const { did, onlyOwner } = await this.serviceTokens.verify(token, nsid)
-      if (audience !== 'readers' && audience !== 'hosts') {
-        throw forbidden('A service token can only read; this method is for accounts of this host')
-      }
-      return this.recheck({ did, onlyOwner, isRemote: true, scopes: EVERYTHING })
+      const remote = await this.remote(token, nsid)
+      if (audience === 'readers' || audience === 'hosts') return remote
+      throw forbidden('A service token can only read; this method is for accounts of this host')
     }
     const caller = await this.account(req, res)
     if (audience === 'hosts') throw forbidden('This method takes a service token')
     if (audience === 'activeOwner' && caller.isDeactivated) throw deactivated()
     caller.scopes.assertMethod(nsid)
     return caller
+  }
+
+  /** The account of another host that has signed this service token. */
+  async remote(token: string, nsid: string): Promise<Caller> {
+    const { did, onlyOwner } = await this.serviceTokens.verify(token, nsid)
+    return this.recheck({ did, onlyOwner, isRemote: true, scopes: EVERYTHING })
   }
 
   /** The account of this host whose session the request carries, whatever it is asking for. */
@@ -105,7 +109,7 @@ export class Authenticator {
 }
 
 /** Any bearer token that does not claim to be a session's. The claim is verified either way. */
-function serviceTokenOf(req: Request): string | undefined {
+export function serviceTokenOf(req: Request): string | undefined {
   const token = /^bearer (.*)$/i.exec(req.headers.authorization ?? '')?.[1]
   if (token === undefined) return undefined
   const header = Buffer.from(token.slice(0, token.indexOf('.')), 'base64url').toString()

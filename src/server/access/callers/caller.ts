@@ -19,3 +19,12 @@ export function deactivated(): XRPCError {
     'AccountDeactivated',
   )
 }
+
+/** Another host, whose call carries a token for each reader that it speaks for. */
+export interface Peer {
+  address: string
+  /** Verifies one of those tokens, and counts it as a call by its account. */
+  admit(token: string, nsid: string): Promise<Caller>
+  /** For a call that turns out to speak for nobody. */
+  countUnverified(): Promise<void>
+}

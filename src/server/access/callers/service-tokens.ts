@@ -9,7 +9,7 @@ import { verifySignature } from './signature.js'
 /** Verifies the tokens with which accounts on other hosts call this one. */
 export class ServiceTokens {
   constructor(
-    private readonly host: Pick<Host, 'serviceDid' | 'identities'>,
+    private readonly host: Pick<Host, 'serviceDid' | 'origin' | 'identities'>,
     private readonly directory: Directory,
   ) {}
 
@@ -20,7 +20,7 @@ export class ServiceTokens {
       throw forbidden('Accounts of this host must call with their session, not a service token')
     }
     const audience = aud.replace(/#atproto_pds$/, '')
-    if (audience === this.host.serviceDid) return { did: iss }
+    if (audience === this.host.serviceDid || audience === this.host.origin) return { did: iss }
     if (await this.directory.isHosted(audience)) return { did: iss, onlyOwner: audience }
     throw unauthorized('The token is for neither this host nor an account on it', 'BadJwtAudience')
   }

@@ -2,16 +2,17 @@ import type { l } from '@atproto/lex-schema'
 import type { Request, Response } from 'express'
 import type { Plain } from '../../../protocol/plain.js'
 import type { Audience } from '../../access/callers/authenticator.js'
-import type { Caller } from '../../access/callers/caller.js'
+import type { Caller, Peer } from '../../access/callers/caller.js'
 import type { Services } from '../../services.js'
 import type { RawJson } from './respond.js'
 
 type Schema = l.Query | l.Procedure
 type Bytes = AsyncIterable<Uint8Array>
-type Access = Audience | 'anyone' | 'operator'
+/** `peers` is for calls between hosts that carry their tokens in the body. */
+type Access = Audience | 'anyone' | 'operator' | 'peers'
 
 export interface Call<S extends Schema, A extends Access> {
-  caller: A extends Audience ? Caller : undefined
+  caller: A extends Audience ? Caller : A extends 'peers' ? Peer : undefined
   params: l.InferMethodParams<S>
   input: l.InferMethodInputBody<S, Bytes>
   req: Request

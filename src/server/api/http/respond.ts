@@ -2,6 +2,7 @@ import type { ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import type { XRPCError } from '@atproto/xrpc-server'
+import { TooManyRequests } from '../../errors.js'
 
 const HANG_UPS: unknown[] = ['ERR_STREAM_PREMATURE_CLOSE', 'ERR_STREAM_UNABLE_TO_PIPE']
 
@@ -51,6 +52,11 @@ export function sendError(res: ServerResponse, error: XRPCError): void {
   // A broken connection is the only way left to say that a download is not whole.
   if (res.headersSent) return void res.destroy()
   res.statusCode = error.statusCode
+  if (error instanceof TooManyRequests) {
+    res
+      .setHeader('retry-after', error.retryAfterSeconds)
+      .appendHeader('access-control-expose-headers', 'Retry-After')
+  }
   sendJson(res, error.payload)
   // Read to its end, so that a client that is still sending gets this answer and not a reset.
   res.req.unpipe().resume()

@@ -1,8 +1,8 @@
 import type { Request, Response } from 'express'
-import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import type { Services } from '../../services.js'
+import { Admission } from './admission.js'
 import { readJsonInput, readParams } from './inputs.js'
 import type { Call, Method } from './method.js'
 import { requestBody } from './request-body.js'
@@ -15,16 +15,19 @@ type AnyCall = Call<Method['schema'], Method['access']>
  * streams can fail before a handler listens, and that ends the process.
  */
 export class XrpcMethods {
+  readonly #admission: Admission
+
   constructor(
     private readonly services: Services,
     private readonly host: Pick<Host, 'credentials' | 'rateLimits'>,
-  ) {}
+  ) {
+    this.#admission = new Admission(services.authenticator, host)
+  }
 
   async call(method: Method, req: Request, res: Response): Promise<void> {
     const { services, host } = this
     const { schema, writePoints } = method
-    await host.rateLimits?.countRequest(req, res)
-    const caller = await this.#authenticate(method, req, res)
+    const caller = await this.#admission.admit(method, req, res)
     assertHttpMethod(req, schema.type === 'query' ? 'GET' : 'POST')
     const params = await readParams(schema, req, services.directory)
     const payload = 'input' in schema ? schema.input : undefined
@@ -32,7 +35,7 @@ export class XrpcMethods {
     const input = payload?.schema
       ? await readJsonInput(payload.schema, req, services.directory)
       : bytes
-    if (caller && writePoints) {
+    if (caller && 'did' in caller && writePoints) {
       await host.rateLimits?.countWrite(req, res, caller.did, writePoints(input as never))
     }
     let signal: AbortSignal | undefined
@@ -59,16 +62,6 @@ export class XrpcMethods {
         () => undefined,
       )
     }
-  }
-
-  async #authenticate(
-    { schema, access }: Method,
-    req: Request,
-    res: Response,
-  ): Promise<Caller | undefined> {
-    if (access === 'anyone') return undefined
-    if (access === 'operator') return void (await this.host.credentials.operator(req, res))
-    return this.services.authenticator.caller(req, res, schema.nsid, access)
   }
 }
 

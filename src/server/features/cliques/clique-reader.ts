@@ -1,16 +1,14 @@
-import { sql } from 'kysely'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { EVERYTHING, withinScope } from '../../access/callers/scopes.js'
 import { route } from '../../access/routing.js'
-import { isCliqueOf } from '../../access/shares.js'
 import { denied } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Database, Reader } from '../../store/sql/database.js'
-import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
+import { type Slots, int, matches, statement } from '../../store/sql/statement.js'
 import { concernsApp, isGrantedIn } from './clique-confinement.js'
-import { type Clique, cliqueNotFound, selectClique } from './clique-rows.js'
+import { cliqueNotFound, selectClique } from './clique-rows.js'
 import type { CliqueQuery, RemoteCliques } from './remote-cliques.js'
 
 const selectAmong = statement((p: Slots<{ clique: string; dids: string[] }>, db, dialect) =>
@@ -29,18 +27,6 @@ export const selectMembers = statement(
       .where('did', '>', p.after)
       .orderBy('did')
       .limit(int(p.limit)),
-)
-const selectJoined = statement(
-  (
-    p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>,
-    _,
-    dialect,
-  ) => sql<Clique>`
-    select c.* from member m ${dialect.lookUp('clique c', sql`c.clique = m.clique`)}
-    where m.did = ${p.did} and m.clique > ${p.after} and ${dialect.via('member_by_did', 'm')}
-      and c.deleted = 0
-      and (${text(p.onlyOwner)} = '' or ${isCliqueOf(sql`m.clique`, p.onlyOwner)})
-    order by m.clique limit ${int(p.limit)}`,
 )
 
 /** Shows cliques to their members, asking the owner's host if that is another. */
@@ -88,27 +74,6 @@ export class CliqueReader {
   /** For a grant, which an app may make to a clique that it could not see before. */
   async assertMember(caller: Caller, clique: string): Promise<void> {
     await this.findMembers({ ...caller, scopes: EVERYTHING }, { clique }, caller.did)
-  }
-
-  async list(caller: Caller, limit: number, cursor?: string): Promise<Page<Clique>> {
-    const onlyOwner = caller.isDeactivated ? caller.did : (caller.onlyOwner ?? '')
-    const visible: Clique[] = []
-    let [after] = parseKeyCursor(cursor, 1)
-    while (after !== undefined && visible.length <= limit) {
-      const rows = await this.db.all(selectJoined, {
-        did: caller.did,
-        onlyOwner,
-        after,
-        limit: limit + 1,
-      })
-      for (const row of rows) {
-        if (!(await concernsApp(this.db, caller, row))) continue
-        const isOwn = row.owner === caller.did && !caller.isRemote
-        if (isOwn || (await this.directory.isActiveHere(row.owner))) visible.push(row)
-      }
-      after = rows[limit]?.clique
-    }
-    return toPage(visible, limit, (row) => [row.clique])
   }
 
   /** What to ask the owner's host, if that is another. */

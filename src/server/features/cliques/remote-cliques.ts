@@ -1,13 +1,20 @@
 import { network } from '../../../../codegen/index.js'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import { denied } from '../../errors.js'
-import type { Page } from '../../formats/identifiers.js'
+import { type Page, parseClique } from '../../formats/identifiers.js'
+import { nonsense } from '../../peers/answers.js'
 import type { RemoteCall, RemoteHosts } from '../../peers/remote-hosts.js'
 
 export interface CliqueQuery {
   clique: string
   /** Answer only if the clique is granted in one of these. */
   collections?: string[]
+}
+
+export interface JoinedClique {
+  clique: string
+  name?: string
+  memberCount: number
 }
 
 function callFor(
@@ -34,6 +41,30 @@ export class RemoteCliques {
     const call = callFor(as, query, { limit, cursor })
     const page = await this.hosts.query(network.habitat.clique.getMembers.main, call)
     return { items: page.members, cursor: page.cursor }
+  }
+
+  /** The first of the owner's cliques that `as` is in. */
+  async joined(
+    as: string,
+    owner: string,
+    limit: number,
+    collections?: string[],
+  ): Promise<JoinedClique[]> {
+    if (collections?.length === 0) return []
+    const call: RemoteCall = {
+      as,
+      to: owner,
+      params: { limit, collections },
+      needs: collections && 'watches',
+    }
+    const { cliques } = await this.hosts.query(network.habitat.clique.listCliques.main, call)
+    const isTheirs = (id: string): boolean => parseClique(id) === id && cliqueOwner(id) === owner
+    if (cliques.length > limit || !cliques.every(({ clique }) => isTheirs(clique))) throw nonsense()
+    return cliques.map(({ clique, name, memberCount }) => ({
+      clique,
+      name: name?.slice(0, 256).toWellFormed(),
+      memberCount,
+    }))
   }
 
   async findMembers(

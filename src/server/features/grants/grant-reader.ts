@@ -3,8 +3,8 @@ import type { RecordKey } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
 import { type Viewpoint, mayRead, presentWorld, verdict } from '../../access/rule.js'
-import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
-import { invalid } from '../../errors.js'
+import { type Outlook, type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
+import { invalid, upstreamFailure } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import type { Database, Reader } from '../../store/sql/database.js'
 import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
@@ -115,11 +115,16 @@ export class GrantReader {
   ): Promise<{ allowed: boolean; decidedBy?: Entry }> {
     caller.scopes.assertRead(collection)
     const key = { owner: caller.did, collection, rkey }
-    const judge = (viewpoint: Viewpoint): Promise<{ allowed: boolean; decidedBy?: Entry }> =>
+    const judge = (
+      viewpoint: Viewpoint & Partial<Outlook>,
+    ): Promise<{ allowed: boolean; decidedBy?: Entry }> =>
       this.db.snapshot(async (tx) => {
         const row = await tx.first(selectVerdict, { ...key, ...viewpoint })
         const [, grantee, level = ''] = row?.verdict?.split(' ') ?? []
         const allowed = Boolean(row?.allowed)
+        if (!allowed && viewpoint.unanswered?.length) {
+          throw upstreamFailure('This is shared with a clique whose host does not answer')
+        }
         if (!grantee || reader === key.owner) return { allowed }
         return { allowed, decidedBy: await tx.first(selectEntry, { ...key, rkey: level, grantee }) }
       })

@@ -88,7 +88,7 @@ export class InboxReader {
     if (location.status !== 'active') return false
     const foreign = await this.viewpoints.foreignGrants(reader, [owner], collection)
     if (is_announced && foreign.length > 0) return true
-    const viewpoint = await this.viewpoints.through(reader, foreign, false)
+    const viewpoint = await this.viewpoints.through(reader, foreign, 'ignore')
     // The reader's own cliques count even while they are deactivated, as they are for an export.
     viewpoint.hostedCliques.push(
       ...foreign.map(({ grantee }) => grantee).filter((clique) => cliqueOwner(clique) === reader),

@@ -1,20 +1,18 @@
-import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
 import type { Caller } from '../../access/callers/caller.js'
-import { denied, invalid } from '../../errors.js'
-import { type Directory, repoNotFound } from '../../peers/directory.js'
+import { invalid } from '../../errors.js'
+import type { Directory } from '../../peers/directory.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { BoundedMap } from '../../util/bounded-map.js'
+import { NoticeGate } from './notice-gate.js'
 
 export type Notice = Omit<Schema['inbox'], 'at'>
 
 const NOTICES_PER_SENDER = 100
 const NOTICES_PER_RECIPIENT = 2000
 const MUTES_PER_ACCOUNT = 10_000
-const PER_MINUTE = { pair: 60, recipient: 600 }
 
 const upsertNotice = statement((p: Slots<Schema['inbox']>, db) =>
   db
@@ -72,19 +70,17 @@ export async function setMute(
 }
 
 export class InboxWriter {
-  readonly #windows = new BoundedMap<string, { start: number; count: number }>(50_000)
+  readonly #gate: NoticeGate
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly directory: Directory,
-  ) {}
+    directory: Directory,
+  ) {
+    this.#gate = new NoticeGate(directory)
+  }
 
   async receive(caller: Caller, recipient: string, collection: string): Promise<void> {
-    if (caller.onlyOwner !== undefined && caller.onlyOwner !== recipient) throw denied()
-    if (!(await this.directory.isHosted(recipient))) throw repoNotFound()
-    // Always on, whatever the PDS's rate-limit settings: anyone with a DID can send these.
-    this.#count(`${recipient} ${caller.did}`, PER_MINUTE.pair, 'from one sender')
-    this.#count(recipient, PER_MINUTE.recipient, 'in all')
+    await this.#gate.admit(caller, recipient)
     await this.ledger.write(recipient, ({ tx }) =>
       noteSharer(tx, { recipient, collection, sender: caller.did }),
     )
@@ -92,15 +88,5 @@ export class InboxWriter {
 
   async setMuted({ did: owner }: Caller, did: string, isMuted: boolean): Promise<void> {
     await this.ledger.write(owner, (write) => setMute(write, did, isMuted))
-  }
-
-  #count(key: string, limit: number, scope: string): void {
-    const now = Date.now()
-    const known = this.#windows.get(key)
-    const window = known && now - known.start < 60_000 ? known : { start: now, count: 0 }
-    this.#windows.set(key, window)
-    if (++window.count > limit) {
-      throw new XRPCError(429, `An account takes at most ${limit} notifications a minute ${scope}`)
-    }
   }
 }

@@ -5,14 +5,22 @@ import { entriesOfShare } from '../../access/shares.js'
 import type { OwnerWrite } from '../../store/ledger.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
-import { type Slots, pick, statement } from '../../store/sql/statement.js'
-import type { EntryEvent, MembersEvent } from '../../store/write-events.js'
+import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import type { CliqueEvent, EntryEvent, MembersEvent } from '../../store/write-events.js'
 
+/**
+ * A job with a `collection` tells its `target` of a share: a DID, a clique's members, or with `here <did>`
+ * an account of this host. One without has one of these targets:
+ * - `<clique> <did>`: tell a new member of the clique's shares
+ * - `changed <clique> <did>`: tell their host that the clique has changed
+ * - `follow <clique>`, with no owner: keep up with a clique on another host, for all who grant to it
+ */
 export type Job = Schema['outbox']
 export type JobKey = Pick<Job, 'owner' | 'collection' | 'target'>
 
 /** How long a finished job is remembered. */
 export const JOB_MEMORY_MS = 30 * 86_400_000
+export const OUTBOX_TOPIC = 'outbox'
 const QUIET_MS = 3_600_000
 
 const upsertJob = statement((p: Slots<JobKey & { now: number; quietSince: number }>, db) => {
@@ -36,22 +44,34 @@ export const selectCliqueShares = statement((p: Slots<{ clique: string }>, _, di
       and ${dialect.hasRow(allows)}`
 })
 
+// A follower hears of one change, and asks again if it is still a member and still cares.
+const takeFollowers = statement((p: Slots<{ owner: string; clique: string }>, db) =>
+  db
+    .deleteFrom('clique_follower')
+    .where(matches(p, 'owner', 'clique'))
+    .returning('did'),
+)
+
 /** Does nothing if the same job was queued within `quietMs`, which is what merges bursts. */
 export async function enqueue(tx: Writer, job: JobKey, quietMs = QUIET_MS): Promise<void> {
   const now = Date.now()
-  await tx.run(upsertJob, { ...job, now, quietSince: now - quietMs })
+  if (await tx.run(upsertJob, { ...job, now, quietSince: now - quietMs })) tx.signal(OUTBOX_TOPIC)
+}
+
+export function followJob(clique: string): JobKey {
+  return { owner: '', collection: '', target: `follow ${clique}` }
 }
 
 /** Listens to writes, and queues a notice for whoever has something new to read. */
 export async function queueNotices({ tx, owner, events }: OwnerWrite): Promise<void> {
   const newCliques = new Set<string>()
   for (const event of events) {
-    if (event.kind === 'clique') newCliques.add(event.clique)
     if (event.kind === 'entry' && event.action === 'put' && event.effect === 'allow')
       await announceShare(tx, owner, event)
-    // A new clique's members hear of it with its first grant.
-    if (event.kind === 'members' && event.action === 'add' && !newCliques.has(event.clique))
-      await announceMembers(tx, owner, event)
+    if (event.kind === 'clique' && event.action === 'create') newCliques.add(event.clique)
+    else if (event.kind === 'members' && event.dids.length === 0) continue
+    else if (event.kind === 'members' || event.kind === 'clique')
+      await announceChange(tx, owner, event, newCliques.has(event.clique))
   }
 }
 
@@ -62,13 +82,22 @@ function announceShare(tx: Writer, owner: string, event: EntryEvent): Promise<vo
   return enqueue(tx, { owner, collection, target: grantee }, isNews ? 0 : QUIET_MS)
 }
 
-/** These jobs have no collection, and `<clique> <member>` as their target. */
-async function announceMembers(
+async function announceChange(
   tx: Writer,
   owner: string,
-  { clique, dids }: MembersEvent,
+  event: MembersEvent | CliqueEvent,
+  isNew: boolean,
 ): Promise<void> {
-  if (!(await tx.first(selectCliqueShares, { clique }))) return
-  for (const did of dids)
-    await enqueue(tx, { owner, collection: '', target: `${clique} ${did}` }, 0)
+  const { clique } = event
+  const queue = (target: string): Promise<void> => enqueue(tx, { owner, collection: '', target }, 0)
+  const followers = isNew ? [] : await tx.all(takeFollowers, { owner, clique })
+  for (const { did } of followers) await queue(`changed ${clique} ${did}`)
+  if (event.action !== 'add') return
+  const hasGrants = await tx.first(selectCliqueShares, { clique })
+  // A clique that is made with its grant is announced as that share.
+  if (isNew && hasGrants) return
+  for (const did of event.dids) {
+    await queue(`changed ${clique} ${did}`)
+    if (hasGrants) await queue(`${clique} ${did}`)
+  }
 }

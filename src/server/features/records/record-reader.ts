@@ -4,11 +4,10 @@ import type { Caller } from '../../access/callers/caller.js'
 import { route } from '../../access/routing.js'
 import type { Viewpoint } from '../../access/rule.js'
 import type { Subjects } from '../../access/subjects.js'
-import type { Viewpoints } from '../../access/viewpoints.js'
-import { denied, invalid, isNamed } from '../../errors.js'
+import type { Outlook, Viewpoints } from '../../access/viewpoints.js'
+import { denied, invalid } from '../../errors.js'
 import { LIMITS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
-import { isOwnerGone } from '../../peers/remote-hosts.js'
 import type { Database } from '../../store/sql/database.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { allowedGrantees, selectForeignGrants } from '../grants/grant-reader.js'
@@ -62,20 +61,14 @@ export class RecordReader {
     const isOneOwner = dids?.length === 1
     if (isOneOwner) for (const error of inactive.values()) throw error
 
-    const listRemote = (owner: string): Promise<Page | never[]> =>
-      this.remote.list(caller.did, owner, query).catch((error) => {
-        if (isOneOwner && isNamed(error, 'RepoTakendown', 'RepoDeactivated')) throw error
-        if (!isOwnerGone(error)) unreachable.push(owner)
-        return []
-      })
-    const findViewpoint = async (): Promise<Viewpoint> =>
+    const findViewpoint = async (): Promise<Outlook> =>
       this.viewpoints.through(
         caller.did,
         await this.viewpoints.foreignGrants(caller.did, local, query.collection),
       )
-    const [viewpoint, ...remotePages] = await Promise.all([
+    const [viewpoint, elsewhere] = await Promise.all([
       findViewpoint(),
-      ...remote.map(listRemote),
+      this.remote.list(caller.did, remote, query, isOneOwner),
     ])
     const localPage = await this.db.snapshot((tx) =>
       listLocal(tx, { ...viewpoint, now: Date.now() }, local, query),
@@ -84,12 +77,14 @@ export class RecordReader {
     const page =
       remote.length === 0
         ? localPage
-        : withinByteLimit(mergePages([localPage, ...remotePages.flat()], (record) => record, query))
-    const listedOwners = page.records
-      .map(({ owner }) => owner)
-      .filter((did) => !remote.includes(did))
+        : withinByteLimit(mergePages([localPage, ...elsewhere.pages], (record) => record, query))
+    const listedOwners = page.records.map(({ owner }) => owner).filter((did) => local.includes(did))
     this.readLog.noteList(caller.did, listedOwners, query.collection)
-    return { ...page, unreachable: unreachable.sort() }
+    const inDoubt = viewpoint.unanswered.map(({ owner }) => owner)
+    return {
+      ...page,
+      unreachable: [...new Set([...unreachable, ...elsewhere.unreachable, ...inDoubt])].sort(),
+    }
   }
 
   #readWithGrantees(viewpoint: Viewpoint, key: RecordKey): ReturnType<typeof readRecord> {

@@ -12,10 +12,13 @@ export class ChangePage {
   readonly changes: Change[] = []
   #bytes = 0
 
-  constructor(private readonly limit: number) {}
+  constructor(
+    private readonly limit: number,
+    private readonly byteLimit: number = LIMITS.pageBytes,
+  ) {}
 
   get room(): number {
-    return this.#bytes >= LIMITS.pageBytes ? 0 : this.limit - this.changes.length
+    return this.#bytes >= this.byteLimit ? 0 : this.limit - this.changes.length
   }
 
   add(change: Change): void {

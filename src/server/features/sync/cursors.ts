@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto'
+import { hash, randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { invalidCursor } from '../../errors.js'
 import type { Database } from '../../store/sql/database.js'
@@ -10,6 +10,8 @@ import type { LocalPosition } from './owner-feed.js'
 export interface RemotePosition {
   cursor: string
   hasMore: boolean
+  /** When the cursor came. */
+  at?: number
 }
 
 /** `lost` means that the replica may hold records of the owner, but nobody knows which. */
@@ -25,11 +27,15 @@ export interface FeedKey {
 
 export interface OpenedCursor {
   positions: Positions
+  /** Stands for the owners who were `unreachable` in the answer that had this cursor. */
+  outage?: string
   stored?: { id: string; at: number }
 }
 
 // Keeps a cursor well inside what proxies allow in a URL.
 const INLINE_BYTES = 2000
+// No DID is empty.
+const OUTAGE = ''
 const STORED_PER_READER = 200
 const STORED_REUSE_MS = 3_600_000
 // Added to each number, so that a cursor's length cannot tell how much the owner has written.
@@ -74,21 +80,34 @@ export class Cursors {
     if (cursor === undefined) return { positions: new Map() }
     const content = this.sealer.open<string | unknown[]>(purposeOf(key), cursor)
     if (!content) throw invalidCursor()
-    if (Array.isArray(content)) return { positions: decode(JSON.stringify(content)) }
+    if (Array.isArray(content)) return decode(JSON.stringify(content))
     const state = await this.db.first(selectState, { reader: key.reader, id: content })
-    if (state) return { positions: decode(state.json), stored: { id: content, at: state.at } }
+    if (state) return { ...decode(state.json), stored: { id: content, at: state.at } }
     const owners = await this.db.all(selectOwners, key)
     return { positions: new Map(owners.map(({ owner }) => [owner, { lost: true }])) }
   }
 
   /** `unchanged` is the cursor that was opened, if the replica has had no change since. */
-  async seal(key: FeedKey, positions: Positions, unchanged?: OpenedCursor): Promise<string> {
-    const json = JSON.stringify([...positions], (_, value) =>
-      typeof value === 'number' ? value + FIXED_WIDTH : value,
+  async seal(
+    key: FeedKey,
+    { positions, outage }: OpenedCursor,
+    unchanged?: OpenedCursor,
+  ): Promise<string> {
+    const json = JSON.stringify(
+      [...positions, ...(outage ? [[OUTAGE, outage]] : [])],
+      (_, value) => (typeof value === 'number' ? value + FIXED_WIDTH : value),
     )
     if (json.length <= INLINE_BYTES) return this.sealer.seal(purposeOf(key), JSON.parse(json))
     const at = Date.now()
-    const stored = unchanged?.stored
+    // A watch knows a feed by its remote positions, so those must come back exactly.
+    const isSame =
+      unchanged &&
+      unchanged.outage === outage &&
+      [...positions].every(
+        ([owner, position]) =>
+          !('remote' in position) || unchanged.positions.get(owner) === position,
+      )
+    const stored = isSame && unchanged.stored
     if (stored && at - stored.at < STORED_REUSE_MS)
       return this.sealer.seal(purposeOf(key), stored.id)
     const id = `${at}-${randomUUID()}`
@@ -106,8 +125,17 @@ function purposeOf({ reader, collection }: FeedKey): string {
   return `feed ${reader} ${collection}`
 }
 
-function decode(json: string): Positions {
-  return new Map(
+export function outageMark(unreachable: string[]): string | undefined {
+  return unreachable.length > 0
+    ? hash('sha256', unreachable.join(), 'base64url').slice(0, 8)
+    : undefined
+}
+
+function decode(json: string): OpenedCursor {
+  const positions = new Map(
     JSON.parse(json, (_, value) => (typeof value === 'number' ? value - FIXED_WIDTH : value)),
   )
+  const outage = positions.get(OUTAGE) as string | undefined
+  positions.delete(OUTAGE)
+  return { positions: positions as Positions, outage }
 }

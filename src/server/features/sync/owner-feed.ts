@@ -36,6 +36,8 @@ export interface LocalPosition {
   round?: Round
   /** Cliques that mattered only while a round was under way. The next round must look at them. */
   passing: string[]
+  /** While a clique's host is down, this position stands still, and removals have come this far. */
+  inDoubt?: LocalPosition
 }
 
 const selectStillGranted = statement(

@@ -123,7 +123,7 @@ export interface Schema {
   outbox: {
     owner: string
     collection: string
-    /** A DID to notify, or a clique whose members to notify. */
+    /** Whom to notify. features/inbox/outbox.ts has the forms. */
     target: string
     attempts: number
     /** Null once the job is over. */
@@ -132,6 +132,10 @@ export interface Schema {
   }
   inbox: { recipient: string; collection: string; sender: string; at: number }
   mute: { owner: string; did: string; stamp: Stamp }
+  /** A host that wants to hear of a clique's next change, and a member there to address it to. */
+  clique_follower: { owner: string; clique: string; origin: string; did: string }
+  /** An account elsewhere that says it has `member` in a clique. */
+  clique_sharer: { member: string; owner: string }
   /** Feed positions that are too large for a cursor. */
   feed_state: { reader: string; id: string; at: number; json: string }
   /** The owners that stored positions have named, so that a lost position can still reset them. */

@@ -21,6 +21,8 @@ export const TABLES = {
   outbox: ['owner', 'collection', 'target'],
   inbox: ['recipient', 'collection', 'sender'],
   mute: ['owner', 'did'],
+  clique_follower: ['owner', 'clique', 'origin'],
+  clique_sharer: ['member', 'owner'],
   feed_state: ['reader', 'id'],
   feed_owner: ['reader', 'collection', 'owner'],
 } as const satisfies { [T in keyof Schema]: (keyof Schema[T])[] }

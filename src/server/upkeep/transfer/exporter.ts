@@ -7,6 +7,7 @@ import type { Caller } from '../../access/callers/caller.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import { blobStoreFailure } from '../../features/blobs/loose-objects.js'
 import { readVerified } from '../../features/blobs/verified.js'
+import { MOST_CLIQUE_SHARERS, selectCliqueSharers } from '../../features/cliques/joined-cliques.js'
 import type { InboxReader } from '../../features/inbox/inbox-reader.js'
 import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
 import type { BlobStorage } from '../../host/blob-storage.js'
@@ -86,12 +87,16 @@ export class Exporter {
       await spool.fill(toBlocks(everything()))
       return own?.lineage()
     })
+    const sharers = caller.scopes.collections
+      ? []
+      : await this.db.all(selectCliqueSharers, { member: owner })
     const manifest = cborBlock({
       $type: MANIFEST_TYPE,
       version: FORMAT_VERSION,
       did: owner,
       pages,
       lineage,
+      cliqueOwners: sharers.slice(0, MOST_CLIQUE_SHARERS).map((row) => row.owner),
     })
     for await (const start of writeCarStream(manifest.cid, Readable.from([manifest])))
       size += start.length

@@ -4,7 +4,9 @@ import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
+import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
 import { selectHead } from '../../features/records/record-rows.js'
+import { parseDid } from '../../formats/identifiers.js'
 import { concreteMimeType } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
@@ -64,6 +66,7 @@ export class Importer {
     caller.scopes.assertShare('*')
     const [file, manifest] = await ExportFile.open(this.#admit(upload), caller.did)
     const { lineage } = manifest
+    const cliqueOwners = (manifest.cliqueOwners ?? []).map(parseDid)
     const counts = { records: 0, blobs: 0, permissions: 0, cliques: 0 }
     const staged = new Map<string, StagedBlob>()
     const { sqliteDriverPath, accountDbLocation } = this.host
@@ -73,6 +76,9 @@ export class Importer {
       const index = table && new FileIndex(table)
       await spool.fill(this.#verify(manifest, { caller, file, counts, staged, index }))
       const writes = new ImportWrites(this.ledger, caller.did, staged)
+      await writes.each(cliqueOwners, ({ tx, owner: member }, owner) =>
+        noteCliqueSharer(tx, { member, owner }),
+      )
       if (!lineage || !index) {
         await new AdditiveMerge(writes).apply(spool.read())
         return counts

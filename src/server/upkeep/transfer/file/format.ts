@@ -1,6 +1,7 @@
 // The export file. docs/migration.md describes it.
 import type { Cid } from '@atproto/lex-data'
 import { l } from '@atproto/lex-schema'
+import { MOST_CLIQUE_SHARERS } from '../../../features/cliques/joined-cliques.js'
 import { BATCH_ROWS } from '../../../limits.js'
 import { MOST_ORIGINS } from '../../../store/lineage.js'
 
@@ -26,6 +27,7 @@ export const manifestSchema = l.object({
   version: l.integer(),
   did,
   pages: l.array(l.cid()),
+  cliqueOwners: l.optional(l.array(did, { maxLength: MOST_CLIQUE_SHARERS })),
   lineage: l.optional(
     l.object({
       seen: l.array(l.object({ origin: count, clock: count }), { maxLength: MOST_ORIGINS }),

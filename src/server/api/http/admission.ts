@@ -1,0 +1,59 @@
+import type { Request, Response } from 'express'
+import { network } from '../../../../codegen/index.js'
+import { type Authenticator, serviceTokenOf } from '../../access/callers/authenticator.js'
+import type { Caller, Peer } from '../../access/callers/caller.js'
+import type { Host } from '../../host/host.js'
+import type { Method } from './method.js'
+
+/** Finds out who is calling, and counts the call against the right budget. */
+export class Admission {
+  constructor(
+    private readonly authenticator: Authenticator,
+    private readonly host: Pick<Host, 'credentials' | 'rateLimits'>,
+  ) {}
+
+  async admit(
+    { schema: { nsid }, access }: Method,
+    req: Request,
+    res: Response,
+  ): Promise<Caller | Peer | undefined> {
+    const { rateLimits, credentials } = this.host
+    if (access === 'peers') {
+      await rateLimits?.countHostCall(req, res)
+      return this.#peer(req, res)
+    }
+    if (access === 'anyone' || access === 'operator' || serviceTokenOf(req) === undefined) {
+      await rateLimits?.countRequest(req, res)
+      if (access === 'operator') await credentials.operator(req, res)
+      return access === 'anyone' || access === 'operator'
+        ? undefined
+        : this.authenticator.caller(req, res, nsid, access)
+    }
+    await rateLimits?.countHostCall(req, res)
+    const caller = await this.authenticator.caller(req, res, nsid, access).catch(async (error) => {
+      await rateLimits?.countRequest(req, res)
+      throw error
+    })
+    if (nsid === network.habitat.clique.isMember.$nsid)
+      await rateLimits?.countMembershipQuestion(req, res, caller.did)
+    else await rateLimits?.countAccount(req, res, caller.did)
+    return caller
+  }
+
+  #peer(req: Request, res: Response): Peer {
+    const { rateLimits } = this.host
+    return {
+      address: req.ip ?? '',
+      countUnverified: async () => rateLimits?.countRequest(req, res),
+      admit: async (token, nsid) => {
+        await rateLimits?.countHostCall(req, res)
+        const caller = await this.authenticator.remote(token, nsid).catch(async (error) => {
+          await rateLimits?.countRequest(req)
+          throw error
+        })
+        await rateLimits?.countAccount(req, undefined, caller.did)
+        return caller
+      },
+    }
+  }
+}
