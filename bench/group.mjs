@@ -44,7 +44,7 @@ export async function trafficDuring(hosts, work) {
 }
 
 /** Resolves once `isDone` holds for every replica. */
-export async function untilAll(replicas, isDone, ms = 180_000) {
+export async function untilAll(replicas, isDone, ms = 300_000) {
   const each = (replica) =>
     new Promise((resolve) => {
       const check = () => isDone(replica) && resolve(stop())

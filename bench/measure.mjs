@@ -52,7 +52,7 @@ export function report(name, value, unit, { atLeast, atMost }, detail = '') {
   const target = atLeast ? `>= ${atLeast}` : atMost !== undefined ? `<= ${atMost}` : ''
   const verdict = target && (isMet ? 'met' : 'MISSED')
   console.log(
-    `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(8)}${verdict.padEnd(6)}  ${detail}`,
+    `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(10)}${verdict.padEnd(6)}  ${detail}`,
   )
 }
 

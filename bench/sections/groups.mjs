@@ -12,6 +12,7 @@ import { duration, median, report, reportRatio } from '../measure.mjs'
 import { NOTES, TEXT } from '../rig.mjs'
 
 const ROUNDS = 21
+const LARGE = 'com.example.large'
 
 export default async function groups(rig) {
   const hosts = [await startLimitedHost(rig, 'owners'), await startLimitedHost(rig, 'readers')]
@@ -24,8 +25,11 @@ export default async function groups(rig) {
   await restart(hosts, owners[0], small.replicas)
   for (const replica of small.replicas) replica.stop()
 
-  const large = await formGroup('com.example.large', owners, readers)
+  let large
+  const ms = await duration(async () => (large = await formGroup(LARGE, owners, readers)))
+  report('Forming a group of 100 owners and 100 live readers', ms / 1000, ' s', {})
   await idle(hosts, '100 owners and 100 readers')
+  await oneLargeWrite(hosts, owners[0], large.replicas)
   for (const replica of large.replicas) replica.stop()
   assert.equal((await trafficOf(hosts)).limited, 0)
 }
@@ -55,6 +59,16 @@ async function oneWrite(hosts, owner, reader, replicas) {
   reportRatio('Its time, against a forwarded getRecord', [median(delays), median(reads)], 'ms', {
     atMost: 5,
   })
+}
+
+async function oneLargeWrite(hosts, owner, replicas) {
+  let ms
+  const { calls } = await trafficDuring(hosts, async () => {
+    const { uri } = await owner.pear.createRecord({ collection: LARGE, record: { text: TEXT } })
+    ms = await duration(() => untilAll(replicas, (replica) => replica.get(uri)))
+    await sleep(2000)
+  })
+  report('Requests for one write to reach 100 readers', calls, '', {}, `${ms.toFixed(0)} ms`)
 }
 
 async function joining({ clique, keeper, replicas: [held] }, newcomer) {

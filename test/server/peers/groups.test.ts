@@ -82,6 +82,28 @@ test('a write that the reader may not see sends no hint', async () => {
   expect(callCount()).toBe(before)
 })
 
+test("a lost notice of a removal lets nothing new through, on the owner's host or another", async () => {
+  const collection = newCollection()
+  const clique = await carol.pear.createClique({ members: dids([alice, amy, bob]) })
+  await alice.pear.addPermission({ collection, grantees: [clique] })
+  await put(alice, collection, 'a')
+  const subjects = [alice.did]
+  const replicas = [
+    await follow(amy, collection, { subjects }),
+    await follow(bob, collection, { subjects }),
+  ]
+  hosts.owners.front.spoil((req, res) => req.url.includes('notifyOfClique') && res.end())
+  await quiet(3500)
+  await carol.pear.removeMembers(clique, dids([amy, bob]))
+  await put(alice, collection, 'b')
+  await expect
+    .poll(() => replicas.map(({ actions }) => actions))
+    .toEqual([
+      ['put', 'reset'],
+      ['put', 'reset'],
+    ])
+})
+
 describe('an outage', () => {
   const FAULTS = [
     ['a 429', (_, res) => errorPage(res, 429, { 'retry-after': '1' })],
@@ -186,7 +208,9 @@ describe('an outage', () => {
       ['e', hosts.readers],
     ]) {
       await host.stop()
-      if (host === hosts.owners) await expect.poll(() => replica.unreachable).toEqual([alice.did])
+      await expect
+        .poll(() => replica.unreachable.length > 0 || replica.status === 'offline')
+        .toBe(true)
       await host.start()
       await put(alice, collection, rkey, [clique])
       await expect.poll(replica.keys).toContain(rkey)

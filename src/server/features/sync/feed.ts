@@ -1,7 +1,8 @@
+import PQueue from 'p-queue'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Subjects } from '../../access/subjects.js'
 import type { Outlook, Viewpoints } from '../../access/viewpoints.js'
-import type { Database } from '../../store/sql/database.js'
+import type { Database, Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { type Change, ChangePage } from './change.js'
@@ -46,6 +47,10 @@ export interface FeedStep {
 
 /** Takes a replica one page forward, over local and remote owners. */
 export class Feed {
+  // One write can wake hundreds of feeds. In turns they share a few connections, and leave room for other work.
+  readonly #turns = new PQueue({ concurrency: 4 })
+  readonly #pause = pacer()
+
   constructor(
     private readonly db: Database,
     private readonly subjects: Subjects,
@@ -130,10 +135,10 @@ export class Feed {
     positions: Positions,
     page: ChangePage,
   ): Promise<number> {
-    const viewpoint = { ...outlook, now: Date.now() }
-    return this.db.snapshot(async (tx) => {
+    if (owners.length === 0) return Promise.resolve(Infinity)
+    const read = async (tx: Reader): Promise<number> => {
+      const viewpoint = { ...outlook, now: Date.now() }
       const standings = await readStandings(tx, viewpoint, owners, collection)
-      const pause = pacer()
       let nextExpiry = Infinity
       for (const owner of owners) {
         const standing = standings.get(owner)
@@ -154,10 +159,11 @@ export class Feed {
         if (local) positions.set(owner, { local })
         else positions.delete(owner)
         nextExpiry = Math.min(nextExpiry, standing.nextExpiry || Infinity)
-        await pause()
+        await this.#pause()
       }
       return nextExpiry
-    })
+    }
+    return this.#turns.add(() => this.db.snapshot(read), { throwOnTimeout: true })
   }
 }
 
