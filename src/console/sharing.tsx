@@ -5,7 +5,7 @@ import { isClique } from '../protocol/ids.js'
 import { ActionButton, ActionForm, HandleField } from './actions.js'
 import { didsOf } from './identities.js'
 import { List, useLoad } from './loading.js'
-import { GranteeName, Handle, formatTime, joinedCliques } from './names.js'
+import { CliqueName, GranteeName, Handle, formatTime, joinedCliques } from './names.js'
 import { useUser } from './session.js'
 
 interface Target {
@@ -96,9 +96,10 @@ function ShareForm({ collection, rkey, onShared }: Target & { onShared(): void }
         Or a clique
         <select name="clique">
           <option value="">None</option>
-          {cliques.map(({ clique, name }) => (
+          {/* With its owner: anyone can make a "Family" and put the user in it. */}
+          {cliques.map(({ clique }) => (
             <option key={clique} value={clique}>
-              {name ?? `Clique ${clique.split('/')[1]?.slice(0, 6)}`}
+              <CliqueName clique={clique} />
             </option>
           ))}
         </select>

@@ -5,14 +5,17 @@ import {
   deleteAccount,
   get,
   http,
+  inMs,
   listed,
   newAccount,
   newCollection,
   reads,
   serviceToken,
+  setTakedown,
   sleep,
 } from '../../support/helpers.js'
 import { startImpostor } from '../../support/impostor.js'
+import { Traveller } from '../../support/moving.js'
 import { errorPage, useProxiedNetwork } from '../../support/proxy.js'
 import { follow } from '../../support/replicas.js'
 import { runSql } from '../../support/store.js'
@@ -70,6 +73,41 @@ test.each([
     expect(replicas.flatMap(({ unreachable }) => unreachable)).toEqual([])
   },
 )
+
+test('changes that are no write by the owner reach a live replica too', async () => {
+  const collection = newCollection()
+  const owner = await newAccount(hosts.owners)
+  const replica = await follow(bob, collection, { subjects: [owner.did] })
+  await put(owner, collection, 'a', [bob.did])
+  await put(owner, collection, 'b')
+  await owner.pear.addPermission({
+    collection,
+    rkey: 'b',
+    grantees: [bob.did],
+    expiresAt: inMs(2500),
+  })
+  await expect.poll(replica.keys).toEqual(['a', 'b'])
+  await expect.poll(replica.keys).toEqual(['a'])
+  for (const isTakenDown of [true, false]) {
+    await quiet(400)
+    await setTakedown(owner, isTakenDown)
+    await expect.poll(replica.keys).toEqual(isTakenDown ? [] : ['a'])
+  }
+  await quiet(400)
+  await deleteAccount(owner)
+  await expect.poll(replica.keys).toEqual([])
+})
+
+test('a replica follows its owner to another host', async () => {
+  const collection = newCollection()
+  const owner = await newAccount(hosts.owners)
+  await put(owner, collection, 'a', [bob.did])
+  const replica = await follow(bob, collection, { subjects: [owner.did] })
+  await quiet(400)
+  await new Traveller(owner).moveTo(hosts.cliques)
+  await put(owner, collection, 'b', [bob.did])
+  await expect.poll(replica.keys, { timeout: 40_000 }).toEqual(['a', 'b'])
+})
 
 test('a write that the reader may not see sends no hint', async () => {
   const collection = newCollection()
