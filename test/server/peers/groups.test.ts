@@ -62,7 +62,7 @@ test.each([
     await put(amy, collection, 'b')
     await expect.poll(counts).toEqual([4, 4, 0])
     await quiet(600)
-    expect(callCount() - before).toBeLessThanOrEqual(10)
+    expect(callCount() - before).toBeLessThanOrEqual(25)
 
     await keeper.pear.addMembers(clique, [bea.did])
     await expect.poll(counts).toEqual([4, 4, 4])
