@@ -33,5 +33,11 @@ export default async function sharers(rig) {
   report('  requests for a write by the oldest', calls, '', {}, `${ms.toFixed(0)} ms`)
   replica.stop()
   assert.deepEqual(replica.unreachable, [])
-  report('  answers with 429', (await trafficOf(hosts)).limited, '', {})
+  report(
+    '  answers with 429',
+    (await trafficOf(hosts)).limited,
+    '',
+    {},
+    'an inbox takes 600 notices a minute',
+  )
 }

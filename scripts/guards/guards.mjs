@@ -472,7 +472,7 @@ export const GUARDS = [
     'for (const rkey of held)',
     'for (const rkey of removed)',
     'groups',
-    'sends nothing new, to a reader on another',
+    'sends nothing new, to a reader on the owner',
   ],
   [
     'server/features/sync/doubt.ts',

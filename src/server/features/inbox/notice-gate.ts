@@ -1,6 +1,5 @@
-import { XRPCError } from '@atproto/xrpc-server'
 import type { Caller } from '../../access/callers/caller.js'
-import { denied } from '../../errors.js'
+import { TooManyRequests, denied } from '../../errors.js'
 import { type Directory, repoNotFound } from '../../peers/directory.js'
 import { BoundedMap } from '../../util/bounded-map.js'
 
@@ -25,6 +24,9 @@ export class NoticeGate {
     const window = known && now - known.start < 60_000 ? known : { start: now, count: 0 }
     this.#windows.set(key, window)
     if (++window.count > limit)
-      throw new XRPCError(429, `An account takes at most ${limit} notifications a minute ${scope}`)
+      throw new TooManyRequests(
+        `An account takes at most ${limit} notifications a minute ${scope}`,
+        Math.ceil((window.start + 60_000 - now) / 1000),
+      )
   }
 }
