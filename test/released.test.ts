@@ -217,7 +217,7 @@ describe.skipIf(!release)('against the release', () => {
     }
     // Each owner shares with a clique that the other host keeps, and so must hear of its changes.
     for (const [owner, keeper, member] of [
-      [onOld, onNew, everyone[1]],
+      [onOld, onNew, everyone[3]],
       [onNew, onOld, everyone[2]],
     ]) {
       const collection = newCollection()

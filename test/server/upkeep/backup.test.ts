@@ -15,6 +15,7 @@ import {
   newCollection,
   outcome,
   reads,
+  sleep,
   textOf,
   useNetwork,
 } from '../../support/helpers.js'
@@ -119,12 +120,8 @@ describe('db restore', () => {
       grantees: [await newClique()],
       effect: 'deny',
     })
-    await alice.pear.addPermission({
-      collection,
-      rkey: 'expiring',
-      grantees: [bob.did],
-      expiresAt: inMs(1000),
-    })
+    const expiresAt = inMs(1000)
+    await alice.pear.addPermission({ collection, rkey: 'expiring', grantees: [bob.did], expiresAt })
     await alice.pear.removeMembers(left, [bob.did])
     await alice.pear.deleteClique(dissolved)
     await put('sharedLater', [bob.did], { edited: true })
@@ -148,6 +145,7 @@ describe('db restore', () => {
       0,
       expect.stringMatching(/with \d+ revocations and 2 takedowns[^\n]*\nThe replaced store/),
     ])
+    await sleep(Math.max(0, Date.parse(expiresAt) + 5 - Date.now()))
     await main.pear.sweep()
     expect(await listed(bob, collection)).toEqual(['kept'])
     expect(await listed(alice, collection)).toEqual([
