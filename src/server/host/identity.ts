@@ -23,7 +23,7 @@ interface Lookup {
 // In front of the PDS's own cache, which takes a query for each lookup.
 const REUSE_MS = 30_000
 // Strangers can cause a refresh, so one serves everybody for a moment.
-const FORCED_REUSE_MS = 250
+export const FORCED_REUSE_MS = 250
 
 /** DID documents and handles, through the PDS's guarded resolver. */
 export class Identities {

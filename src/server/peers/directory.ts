@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { isValidDid, isValidHandle } from '@atproto/syntax'
 import type { XRPCError } from '@atproto/xrpc-server'
 import { accountName } from '../../protocol/account-names.js'
@@ -5,6 +6,7 @@ import { invalid, upstreamFailure } from '../errors.js'
 import { parseDid } from '../formats/identifiers.js'
 import type { AccountStatus } from '../host/accounts.js'
 import type { Host } from '../host/host.js'
+import { FORCED_REUSE_MS } from '../host/identity.js'
 import { Backoff } from '../util/backoff.js'
 import { BoundedMap } from '../util/bounded-map.js'
 
@@ -99,7 +101,12 @@ export class Directory {
 
   async #checkMove(did: string): Promise<void> {
     // A cached document that names another host may be from before the account came here.
-    const movedTo = (await this.#movedTo(did, false)) && (await this.#movedTo(did, true))
+    let movedTo = await this.#movedTo(did, false)
+    if (movedTo) {
+      // So may a forced look-up that is still being reused.
+      await sleep(FORCED_REUSE_MS)
+      movedTo = await this.#movedTo(did, true)
+    }
     this.#moveChecks.set(did, { at: Date.now(), movedTo })
   }
 

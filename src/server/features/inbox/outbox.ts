@@ -7,6 +7,7 @@ import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import type { CliqueEvent, EntryEvent, MembersEvent } from '../../store/write-events.js'
+import { selectClique } from '../cliques/clique-rows.js'
 
 /**
  * A job with a `collection` tells its `target` of a share: a DID, a clique's members, or with `here <did>`
@@ -22,6 +23,8 @@ export type JobKey = Pick<Job, 'owner' | 'collection' | 'target'>
 export const JOB_MEMORY_MS = 30 * 86_400_000
 export const OUTBOX_TOPIC = 'outbox'
 const QUIET_MS = 3_600_000
+// A notice for each member of a larger one would hold up everyone else's.
+const LARGEST_ANNOUNCED_CLIQUE = 500
 
 const upsertJob = statement((p: Slots<JobKey & { now: number; quietSince: number }>, db) => {
   const fresh = { attempts: 0, due_at: p.now, queued_at: p.now }
@@ -96,8 +99,9 @@ async function announceChange(
   const hasGrants = await tx.first(selectCliqueShares, { clique })
   // A clique that is made with its grant is announced as that share.
   if (isNew && hasGrants) return
+  const size = (await tx.first(selectClique, { clique }))?.member_count ?? 0
   for (const did of event.dids) {
-    await queue(`changed ${clique} ${did}`)
+    if (size <= LARGEST_ANNOUNCED_CLIQUE) await queue(`changed ${clique} ${did}`)
     if (hasGrants) await queue(`${clique} ${did}`)
   }
 }
