@@ -2,7 +2,7 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { Ledger } from '../dist/src/server/store/ledger.js'
-import { createClique } from '../dist/src/server/features/cliques/clique-writer.js'
+import { createClique } from '../dist/src/server/features/cliques/clique-life.js'
 import { openDatabase } from '../dist/src/server/store/open.js'
 import { logAccessChanges } from '../dist/src/server/features/audit/events.js'
 import { putEntry } from '../dist/src/server/features/grants/entries.js'

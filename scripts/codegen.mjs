@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process'
 import { mkdtempSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { renderApiReference } from './api-reference.mjs'
+import { renderPlainTypes } from './plain-types.mjs'
 
 function filesIn(folder) {
   return readdirSync(folder, { recursive: true, withFileTypes: true })
@@ -18,6 +19,7 @@ const documents = filesIn('lexicons').map((file) =>
 function generate(out) {
   const flags = ['--out', out, '--clear', '--index-file', '--lib', '@atproto/lex-schema']
   execFileSync('ts-lex', ['build', '--lexicons', 'lexicons', ...flags], { stdio: 'inherit' })
+  writeFileSync(join(out, 'plain.ts'), renderPlainTypes(documents))
   writeFileSync(
     join(out, 'documents.ts'),
     `// Generated from lexicons/. Do not edit.

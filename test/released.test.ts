@@ -52,10 +52,14 @@ async function withReleasedClient(account) {
   return { ...account, pear: new PearClient(account.agent) }
 }
 
+// What the release does not have.
+const withoutRoles = (items) =>
+  items.map((item) => ({ ...item, role: undefined, createdBy: undefined, updatedBy: undefined }))
+
 async function everything({ did, pear }, collection) {
   const lists = [pear.records({ collection, subjects: [did] }), pear.permissions(), pear.cliques()]
   return [
-    ...(await Promise.all(lists.map((list) => Array.fromAsync(list)))),
+    ...(await Promise.all(lists.map((list) => Array.fromAsync(list).then(withoutRoles)))),
     (await pear.describeRepo()).usage,
   ]
 }
@@ -153,7 +157,7 @@ describe.skipIf(!release)('against the release', () => {
       await withReleasedClient(await newAccount(host)),
       await withReleasedClient(await newAccount(host)),
     ]
-    const { collection, cid } = await furnish(alice, bob)
+    const { collection, cid, uri, clique } = await furnish(alice, bob)
     const replica = new ManualReplica(bob, { collection })
     await replica.catchUp()
     const { cursor } = await alice.pear.listRecords({ collection, limit: 1 })
@@ -174,6 +178,15 @@ describe.skipIf(!release)('against the release', () => {
       await everything(alice, collection),
       await Array.fromAsync(alice.pear.accessLog()),
     ]).toEqual(before)
+    const migrated = new client.PearClient(bob.agent)
+    expect(await migrated.getRecord(uri)).toMatchObject({ role: 'reader', createdBy: alice.did })
+    expect((await migrated.getClique(clique)).members).toEqual(
+      expect.arrayContaining([
+        { did: alice.did, role: 'manager' },
+        { did: bob.did, role: 'reader' },
+      ]),
+    )
+    expect(await outcome(migrated.deleteRecord(uri))).toBe('Forbidden')
     expect(await listed(alice, collection, { cursor })).toEqual(['a'])
     expect(await (await fetch(url)).text()).toBe('photo')
     await alice.pear.removePermission({ collection, grantees: [bob.did] })
@@ -229,6 +242,15 @@ describe.skipIf(!release)('against the release', () => {
       await keeper.pear.removeMembers(clique, [member.did])
       await expect.poll(() => replica.list()).toHaveLength(0)
     }
+    const old = await furnish(onOld, onNew)
+    const tooNew = [
+      onOld.pear.addMembers(old.clique, [onNew.did], 'writer'),
+      onOld.pear.createClique({ collections: [old.collection] }),
+      new client.PearClient(onNew.agent).patchRecord(old.uri, {}),
+      new client.PearClient(onNew.agent).uploadBlob(bytesOf('a'), 'a/b', { repo: onOld.did }),
+    ]
+    expect(await Promise.all(tooNew.map(outcome))).toEqual(tooNew.map(() => 'HostTooOld'))
+
     const history = new History(41, [onOld, onNew], everyone)
     // The release lets a save replace a grant, which the model no longer does.
     const put = history.put.bind(history)
@@ -271,6 +293,8 @@ describe.skipIf(!release)('against the release', () => {
 
     const other = await newAccount(hosts.current)
     const theirs = await furnish(other, reader)
+    await other.pear.createInvite(theirs.clique)
+    await other.pear.createClique({ members: [theirs.clique] })
     const arrived = await arriveAt(hosts.third, other)
     expect((await migrateWith(releasedCli)(other, arrived)).code).toBe(0)
     expect(await everything(arrived, theirs.collection)).toEqual(

@@ -1,6 +1,15 @@
 // Each safety guard as [file in src/, its text, the text with it off, test file's name, test name].
+import { TEAM_GUARDS } from './team-guards.mjs'
+
 export const GUARDS = [
-  ['server/access/rule.ts', "'deny') = 'allow'", "'allow') = 'allow'", 'records', 'private until'],
+  ...TEAM_GUARDS,
+  [
+    'server/access/rule.ts',
+    '${roleOf(target, { ...world, role: sql`0` })} is not null',
+    'true',
+    'histories',
+    'reads agree',
+  ],
   ['server/access/rule.ts', 'select max(answer)', 'select min(answer)', 'grants', 'deny beats'],
   ['server/access/rule.ts', 'or e.expires_at > ${world.time}', 'or true', 'grants', 'expires'],
   ['server/access/rule.ts', 'and ${isMember(sql`e.owner`)}', '', 'grants', "another's clique"],
@@ -12,9 +21,9 @@ export const GUARDS = [
     'looks alike',
   ],
   [
-    'server/features/records/record-writer.ts',
-    'owner !== caller.did',
-    'false',
+    'server/features/records/write-judge.ts',
+    'if (write.author) await assertAllowed',
+    'if (false) await assertAllowed',
     'records',
     'nobody but the owner',
   ],
@@ -33,7 +42,7 @@ export const GUARDS = [
     'callers',
     'taken-down',
   ],
-  ['server/store/ledger.ts', 'bytes > quota', 'false', 'operator', 'quota holds'],
+  ['server/store/storage-limits.ts', 'bytes > this.quota', 'false', 'operator', 'quota holds'],
   [
     'server/upkeep/eraser.ts',
     'account.deletion_begun === 1 || (await deletions.isGone(owner))',
@@ -116,16 +125,16 @@ export const GUARDS = [
   ['server/features/blobs/verified.ts', '.toString() !== cid', ' === 0', 'federation', 'pass off'],
   ['server/features/blobs/verified.ts', 'throw mismatch()', ';', 'transfer', 'damaged blob'],
   [
-    'server/features/cliques/clique-reader.ts',
-    '=== 0 && membership',
-    '=== 0',
+    'server/features/cliques/clique-rows.ts',
+    'member && member.role >= least',
+    'row',
     'grants',
     'only members',
   ],
   [
     'server/features/cliques/clique-rows.ts',
-    'if (cliqueOwner(clique) !== owner) throw denied()',
-    '',
+    'member.role >= least',
+    'true',
     'grants',
     'only the owner',
   ],
@@ -137,9 +146,9 @@ export const GUARDS = [
     'unless a deny',
   ],
   [
-    'server/features/cliques/clique-writer.ts',
-    'caller.scopes.assertShare(collection)',
-    ';',
+    'server/features/cliques/clique-confinement.ts',
+    'of reached) scopes.assertShare(collection)',
+    'of reached);',
     'repo-scopes',
     'one collection',
   ],
@@ -239,8 +248,8 @@ export const GUARDS = [
     'private until',
   ],
   [
-    'server/features/records/record-writer.ts',
-    'assertSwap(uri, one.swapRecord, old)',
+    'server/features/records/write-judge.ts',
+    'assertSwap(key, one.swapRecord, old)',
     '',
     'records',
     'one wins',

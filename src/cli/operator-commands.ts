@@ -1,5 +1,6 @@
+import type { Methods } from '../../codegen/plain.js'
 import type { network } from '../../codegen/index.js'
-import { Transport, json } from '../client/transport.js'
+import { Transport } from '../client/transport.js'
 import { agentFor, atHost } from './agent.js'
 import { type Command, required } from './command.js'
 import { parseBytes } from '../server/util/quantities.js'
@@ -16,7 +17,9 @@ function call<T>(
   const password = required(process.env.PDS_ADMIN_PASSWORD, 'PDS_ADMIN_PASSWORD')
   const url = service ?? `http://localhost:${process.env.PDS_PORT ?? 2583}`
   const agent = agentFor(url, `Basic ${Buffer.from(`admin:${password}`).toString('base64')}`)
-  return json<T>(new Transport(agent).own(`operator.${method}`, request)).catch(atHost(url))
+  return new Transport(agent)
+    .call(`operator.${method}` as keyof Methods, request)
+    .catch(atHost(url)) as Promise<T>
 }
 
 export const usage: Command = {

@@ -1,7 +1,7 @@
+import { errorOf, isPearError } from '../client/errors.js'
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { PearClient } from '../client/index.js'
-import { errorOf, isPearError } from '../client/transport.js'
 import { accountName } from '../protocol/account-names.js'
 import { agentFor, atHost } from './agent.js'
 import { withTidyUp } from './command.js'

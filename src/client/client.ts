@@ -1,29 +1,51 @@
-import { cliqueOwner, splitRecordUri, toGrantee } from '../protocol/ids.js'
-import { changesThroughProxy, listThroughProxy } from './proxied-reads.js'
+import type { Methods } from '../../codegen/plain.js'
+import type { Feature } from '../protocol/features.js'
+import { cliqueOwner } from '../protocol/ids.js'
+import type { Fields } from '../protocol/json.js'
+import type { Patch } from '../protocol/patch.js'
+import type { Role } from '../protocol/roles.js'
+import { getBlob, uploadBlob } from './blobs.js'
+import { Cliques } from './cliques.js'
+import { PearError, invalidAnswer, isPearError } from './errors.js'
+import { badInput, inviteRequest, ownerIn, parseUri, toWire, usesRoles } from './keys.js'
+import type { Live } from './live.js'
+import { Memory, type TextStorage } from './memory.js'
+import { paged } from './paging.js'
+import { Reads } from './reads.js'
 import { Replica, type ReplicaOptions } from './replica.js'
-import { type AgentLike, PearError, Transport, errorOf, isPearError, json } from './transport.js'
+import { pause } from './timing.js'
+import { type AgentLike, Transport } from './transport.js'
 import type * as T from './types.js'
-import { accountNames } from '../protocol/account-names.js'
 
 export interface PearClientOptions {
-  /** Whose records to list when a call names no subjects, on a PDS without Pear. That has no inbox. */
+  /** On a PDS without Pear, whose records to list beside those of the owners of joined cliques. */
   sharers?: string[]
+  /** Where to remember the user's cliques. In a browser it is `localStorage` by default. */
+  storage?: TextStorage
 }
 
 const SWAP_ATTEMPTS = 20
+const CAR_TYPE = 'application/vnd.ipld.car'
 
 /** Private data for the account that an @atproto/api agent is signed in to, on any kind of host. */
 export class PearClient {
   readonly #transport: Transport
+  readonly #memory: Memory
+  readonly #reads: Reads
+  readonly #cliques: Cliques
 
-  constructor(
-    agent: AgentLike,
-    private readonly options: PearClientOptions = {},
-  ) {
+  constructor(agent: AgentLike, options: PearClientOptions = {}) {
     this.#transport = new Transport(agent)
+    this.#memory = new Memory(this.#transport, options.storage)
+    this.#reads = new Reads(this.#transport, this.#memory, options)
+    this.#cliques = new Cliques(this.#transport, this.#memory, () => this.#reads.sharers())
   }
 
-  /** Whether the user's PDS runs Pear. If not, they can still read what others share. */
+  get did(): string {
+    return this.#transport.did
+  }
+
+  /** Whether the user's PDS runs Pear. If not, they own no private data, but can work on that of others. */
   hasPear(): Promise<boolean> {
     return this.#transport.hasPear()
   }
@@ -36,46 +58,66 @@ export class PearClient {
     return this.#get('repo.describeRepo')
   }
 
-  async createRecord(input: T.CreateInput): Promise<T.Created> {
-    return this.#post('repo.createRecord', { ...withGrantees(input), repo: this.#transport.did })
+  async createRecord(input: T.KeyOrUri<T.CreateInput>): Promise<T.Created> {
+    const created = await this.#write('repo.createRecord', toWire(input))
+    if (input.clique) await this.#memory.addOwner(cliqueOwner(input.clique))
+    return created
   }
 
-  async putRecord(input: T.PutInput): Promise<T.Stored> {
-    return this.#post('repo.putRecord', { ...withGrantees(input), repo: this.#transport.did })
+  async putRecord(input: T.KeyOrUri<T.PutInput>): Promise<T.Stored> {
+    return this.#write('repo.putRecord', toWire(input))
   }
 
-  async deleteRecord(input: T.DeleteInput): Promise<void> {
-    return this.#post('repo.deleteRecord', { ...input, repo: this.#transport.did })
+  /** Changes some fields, and leaves those that others may be changing. */
+  patchRecord(uri: string, patch: Patch): Promise<T.Patched>
+  patchRecord(input: T.KeyOrUri<T.PatchInput>): Promise<T.Patched>
+  async patchRecord(input: string | object, patch?: Patch): Promise<T.Patched> {
+    return this.#write(
+      'repo.patchRecord',
+      toWire(typeof input === 'string' ? { uri: input, patch } : input),
+      'patches',
+    )
   }
 
-  /** All of the writes commit, or none does. */
-  async applyWrites(writes: T.Write[]): Promise<T.WriteResult[]> {
+  async deleteRecord(input: string | T.KeyOrUri<T.DeleteInput>): Promise<void> {
+    return this.#write(
+      'repo.deleteRecord',
+      toWire(typeof input === 'string' ? { uri: input } : input),
+    )
+  }
+
+  /** All of the writes commit, or none does. They are all to one owner's store. */
+  async applyWrites(writes: T.Write[], options: { repo?: string } = {}): Promise<T.WriteResult[]> {
     const typed = writes.flatMap((write) =>
       Object.entries(write).map(([kind, input]) => ({
-        ...withGrantees(input),
+        ...toWire(input),
         $type: `network.habitat.repo.applyWrites#${kind}`,
       })),
     )
-    const input = { repo: this.#transport.did, writes: typed }
-    return (await this.#post<{ results: T.WriteResult[] }>('repo.applyWrites', input)).results
+    const [repo, other] = new Set(
+      typed.map((write) => write.repo ?? ownerIn(options.repo ?? this.did)),
+    )
+    if (other) throw badInput('The writes of one call must all have the same owner')
+    const needs = writes.some((write) => 'patch' in write)
+      ? 'patches'
+      : typed.some(usesRoles) && 'roles'
+    const input = { repo, writes: typed.map((write) => ({ ...write, repo: undefined })) }
+    return (await this.#write('repo.applyWrites', input, needs)).results
   }
 
-  /** Replaces one of the user's records with `change(value)`. If it changes meanwhile, this starts over. */
+  /** Replaces a record with `change(value)`. If it changes meanwhile, this starts over. */
   async update(
     uri: string,
     change: (value: T.RecordValue) => object | Promise<object>,
   ): Promise<T.Stored> {
-    const { owner, collection, rkey } = parseUri(uri)
-    if (owner !== this.#transport.did)
-      throw new PearError(403, 'Forbidden', 'Only its owner can change a record')
     for (let attempt = 1; ; attempt++) {
       const { cid, value } = await this.getRecord(uri)
       const record = await change(value)
       try {
-        return await this.putRecord({ collection, rkey, record, swapRecord: cid })
+        return await this.putRecord({ uri, record, swapRecord: cid })
       } catch (error) {
         if (!isPearError(error, 'InvalidSwap') || attempt === SWAP_ATTEMPTS) throw error
-        await new Promise((resolve) => setTimeout(resolve, Math.random() * 20 * attempt))
+        await pause(Math.random() * 20 * attempt)
       }
     }
   }
@@ -85,14 +127,13 @@ export class PearClient {
     options: { includePermissions?: boolean } = {},
   ): Promise<T.PrivateRecord> {
     const { owner, collection, rkey } = parseUri(uri)
-    return this.#read(owner, 'repo.getRecord', { repo: owner, collection, rkey, ...options })
+    return this.#get('repo.getRecord', { repo: owner, collection, rkey, ...options }, owner)
   }
 
   /** One page. It tells which owners were unreachable. */
   async listRecords(params: T.ListParams): Promise<T.RecordPage> {
-    if (params.subjects?.length === 0) return { records: [] }
-    if (await this.hasPear()) return this.#get('repo.listRecords', params)
-    return listThroughProxy(this.#transport, await this.#proxiedOwners(params.subjects), params)
+    await this.#reads.assertKnowsSharers(params)
+    return this.#reads.list(params)
   }
 
   /** Every page. */
@@ -103,16 +144,8 @@ export class PearClient {
   }
 
   async listChanges(params: T.ChangesParams, signal?: AbortSignal): Promise<T.ChangePage> {
-    // An empty list cannot be sent, and would arrive as everyone.
-    if (params.subjects?.length !== 0 && (await this.hasPear())) {
-      return json(this.#transport.own('sync.listChanges', { params, signal }))
-    }
-    return changesThroughProxy(
-      this.#transport,
-      await this.#proxiedOwners(params.subjects),
-      params,
-      signal,
-    )
+    await this.#reads.assertKnowsSharers(params)
+    return this.#reads.changes(params, signal)
   }
 
   /** A live copy of what the user may read of a collection. It runs until `stop`. */
@@ -125,49 +158,44 @@ export class PearClient {
     )
   }
 
-  /** Put the result in a record before the host's grace period ends. */
-  async uploadBlob(body: Blob | Uint8Array, type?: string): Promise<T.BlobJson> {
-    type ||= (body instanceof Blob && body.type) || 'application/octet-stream'
-    const response = this.#transport.own('repo.uploadBlob', {
-      bytes: { body: body as BodyInit, type },
-    })
-    return (await json<{ blob: T.BlobJson }>(response)).blob
+  /** Put the result in a record before the host's grace period ends. `repo` is that record's owner, or its clique. */
+  uploadBlob(
+    body: Blob | Uint8Array,
+    type?: string,
+    options: { repo?: string } = {},
+  ): Promise<T.BlobJson> {
+    return uploadBlob(this.#transport, body, type, options.repo)
   }
 
-  async getBlob(did: string, cid: string): Promise<Blob> {
-    if (await this.hasPear())
-      return (await this.#transport.own('repo.getBlob', { params: { did, cid } })).blob()
-    // A stock proxy stops at 10 MB, and a link does not.
-    const response = await fetch((await this.getBlobUrl(did, cid)).url)
-    if (!response.ok) throw await errorOf(response)
-    return response.blob()
+  /** `owner` may also be the URI of a record that references the blob. */
+  getBlob(owner: string, cid: string): Promise<Blob> {
+    return getBlob(this.#transport, ownerIn(owner), cid)
   }
 
   /** A link for `<img>` and `<video>`. It stops working when it expires or access is revoked. */
-  getBlobUrl(did: string, cid: string, expiresIn?: number): Promise<T.BlobUrl> {
-    return this.#read(did, 'repo.getBlobUrl', { did, cid, expiresIn })
+  getBlobUrl(owner: string, cid: string, expiresIn?: number): Promise<T.BlobUrl> {
+    const did = ownerIn(owner)
+    return this.#get('repo.getBlobUrl', { did, cid, expiresIn }, did)
   }
 
-  addPermission(input: T.AddPermissionInput): Promise<void> {
-    return this.#post('permissions.addPermission', withGrantees(input))
+  async addPermission(input: T.KeyOrUri<T.AddPermissionInput>): Promise<void> {
+    return this.#post('permissions.addPermission', await this.#ownKey(input))
   }
 
-  removePermission(input: T.RemovePermissionInput): Promise<void> {
-    return this.#post('permissions.removePermission', withGrantees(input))
+  async removePermission(input: T.KeyOrUri<T.RemovePermissionInput>): Promise<void> {
+    return this.#post('permissions.removePermission', await this.#ownKey(input))
   }
 
-  permissions(params: T.PermissionsParams = {}): AsyncGenerator<T.Permission> {
-    return paged('permissions', (cursor) =>
-      this.#get('permissions.listPermissions', { ...params, cursor }),
+  permissions(params: T.KeyOrUri<T.PermissionsParams> = {}): AsyncGenerator<T.Permission> {
+    return paged('permissions', async (cursor) =>
+      this.#get('permissions.listPermissions', { ...(await this.#ownKey(params)), cursor }),
     )
   }
 
-  checkPermission(params: {
-    did: string
-    collection: string
-    rkey: string
-  }): Promise<T.PermissionCheck> {
-    return this.#get('permissions.checkPermission', params)
+  async checkPermission(
+    params: T.KeyOrUri<{ did: string; collection: string; rkey: string }>,
+  ): Promise<T.PermissionCheck> {
+    return this.#get('permissions.checkPermission', await this.#ownKey(params))
   }
 
   accessLog(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.AccessEvent> {
@@ -176,37 +204,111 @@ export class PearClient {
     )
   }
 
-  /** Resolves to the clique's id. */
-  async createClique(input: { members?: string[]; name?: string } = {}): Promise<string> {
-    return (await this.#post<{ clique: string }>('clique.createClique', input)).clique
+  /** Resolves to the clique's id. Its contributors may create records for it in `collections`. */
+  async createClique(input: T.CliqueDetails & { members?: string[] } = {}): Promise<string> {
+    const { clique } = await this.#post('clique.createClique', { ...input })
+    this.#memory.announce()
+    return clique
   }
 
-  deleteClique(clique: string): Promise<void> {
-    return this.#post('clique.deleteClique', { clique: { clique } })
+  async updateClique(clique: string, details: T.CliqueDetails): Promise<void> {
+    await this.#change('clique.updateClique', clique, details, 'roles')
+    this.#memory.announce()
   }
 
-  addMembers(clique: string, members: string[]): Promise<void> {
-    return this.#post('clique.addMembers', { clique: { clique }, members })
+  async deleteClique(clique: string): Promise<void> {
+    await this.#change('clique.deleteClique', clique)
+    await this.#cliques.forget(clique)
   }
 
-  removeMembers(clique: string, members: string[]): Promise<void> {
-    return this.#post('clique.removeMembers', { clique: { clique }, members })
+  /** A member is an account, or another clique of the same owner. This also sets a present member's role. */
+  addMembers(
+    clique: string,
+    members: string[],
+    options: Role | { role?: Role } = {},
+  ): Promise<void> {
+    return this.#change('clique.addMembers', clique, {
+      members,
+      role: typeof options === 'string' ? options : options.role,
+    })
+  }
+
+  async removeMembers(clique: string, members: string[]): Promise<void> {
+    await this.#change('clique.removeMembers', clique, { members })
+  }
+
+  async leaveClique(clique: string): Promise<void> {
+    await this.#change('clique.leaveClique', clique, {}, 'roles')
+    await this.#cliques.forget(clique)
   }
 
   members(clique: string, params: { limit?: number } = {}): AsyncGenerator<string> {
     return paged('members', (cursor) =>
-      this.#read(cliqueOwner(clique), 'clique.getMembers', { ...params, clique, cursor }),
+      this.#get('clique.getMembers', { ...params, clique, cursor }, cliqueOwner(clique)),
     )
   }
 
   async isMember(clique: string, did: string): Promise<boolean> {
-    return (
-      await this.#read<{ found: boolean }>(cliqueOwner(clique), 'clique.isMember', { clique, did })
-    ).found
+    return (await this.#get('clique.isMember', { clique, did }, cliqueOwner(clique))).found
+  }
+
+  /** Its name, and all of its members with their roles. */
+  getClique(clique: string): Promise<T.CliqueState> {
+    return this.#cliques.describe(clique)
+  }
+
+  /** As `getClique`, kept up to date. */
+  followClique(clique: string): Live<T.CliqueState> {
+    return this.#cliques.follow(clique)
   }
 
   cliques(params: { limit?: number } = {}): AsyncGenerator<T.Clique> {
-    return paged('cliques', (cursor) => this.#get('clique.listCliques', { ...params, cursor }))
+    return this.#cliques.list(params)
+  }
+
+  /** The user's cliques, also offline. Changes made elsewhere show within 30 seconds. */
+  followCliques(): Live<T.Clique[]> {
+    return this.#cliques.followAll()
+  }
+
+  /** Put `invite` in a link's fragment, after the `#`, which no server sees. */
+  createInvite(clique: string, terms: T.InviteTerms = {}): Promise<T.NewInvite> {
+    return this.#change('clique.createInvite', clique, terms, 'roles')
+  }
+
+  async listInvites(clique: string): Promise<T.OpenInvite[]> {
+    const request = { owner: cliqueOwner(clique), params: { clique }, needs: 'roles' } as const
+    return (await this.#transport.call('clique.listInvites', request)).invites
+  }
+
+  revokeInvite(clique: string, id: string): Promise<void> {
+    return this.#change('clique.revokeInvite', clique, { id }, 'roles')
+  }
+
+  /** Takes an invite, or a link that holds one. */
+  async describeInvite(invite: string): Promise<T.InviteOffer> {
+    return this.#transport.call('clique.describeInvite', inviteRequest(invite))
+  }
+
+  async acceptInvite(invite: string): Promise<T.InviteOffer> {
+    const request = inviteRequest(invite)
+    // First, so that the clique is found even if the answer is lost.
+    const wasKnown = (await this.#memory.read()).owners.includes(request.owner)
+    await this.#memory.addOwner(request.owner)
+    const offer = await this.#transport
+      .call('clique.acceptInvite', request)
+      .catch(async (error) => {
+        if (!wasKnown && error instanceof PearError && error.status < 500)
+          await this.#memory.dropOwner(request.owner)
+        throw error
+      })
+    this.#memory.announce()
+    return offer
+  }
+
+  /** Clears what this device remembers of the user's cliques, as at sign-out. */
+  forgetCliques(): Promise<void> {
+    return this.#memory.update(() => undefined)
   }
 
   shares(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.Share> {
@@ -219,7 +321,10 @@ export class PearClient {
 
   /** The response's body is the CAR file, as a stream. */
   exportRepo(): Promise<Response> {
-    return this.#transport.own('repo.exportRepo', {})
+    return this.#transport.open('repo.exportRepo', {}, (response) => {
+      if (response.headers.get('content-type') !== CAR_TYPE) throw invalidAnswer()
+      return response
+    })
   }
 
   /** With `keepDeleted`, a record that was deleted here after the export was made stays deleted. */
@@ -230,62 +335,56 @@ export class PearClient {
     // A stream cannot be sent twice. Any call, even a refused one, renews a stale nonce or token.
     if ('getReader' in car)
       await this.#get('clique.listCliques', { limit: 1 }).catch(() => undefined)
-    const bytes = { body: car as BodyInit, type: 'application/vnd.ipld.car' }
-    return json(this.#transport.own('repo.importRepo', { params, bytes }))
+    return this.#transport.call('repo.importRepo', {
+      params,
+      bytes: { body: car as BodyInit, type: CAR_TYPE },
+    })
   }
 
-  #get<R>(method: string, params?: object): Promise<R> {
-    return json(this.#transport.own(method, { params }))
+  #get<M extends keyof Methods>(
+    method: M,
+    params?: object,
+    owner?: string,
+  ): Promise<Methods[M]['output']> {
+    return this.#transport.call(method, { params, owner })
   }
 
-  #post<R>(method: string, input: object): Promise<R> {
-    return json(this.#transport.own(method, { json: input }))
+  async #post<M extends keyof Methods>(
+    method: M,
+    json: Fields,
+    owner = this.did,
+    needs?: Feature | false,
+  ): Promise<Methods[M]['output']> {
+    const isForOther = owner !== this.did && owner.startsWith('did:')
+    return this.#transport.call(method, {
+      json,
+      owner,
+      needs: needs || ((isForOther || usesRoles(json)) && 'roles'),
+    })
   }
 
-  #read<R>(owner: string, method: string, params: object): Promise<R> {
-    return json(this.#transport.read(owner, method, { params }))
+  #write<M extends keyof Methods>(
+    method: M,
+    input: { repo?: string },
+    needs?: Feature | false,
+  ): Promise<Methods[M]['output']> {
+    const { repo = this.did } = input
+    return this.#post(method, { ...input, repo }, repo, needs)
   }
 
-  async #proxiedOwners(subjects = this.options.sharers): Promise<string[]> {
-    if (!subjects) {
-      throw new PearError(
-        400,
-        'HostWithoutPear',
-        'Your PDS cannot tell who shares with you. Name subjects, or set sharers',
-      )
-    }
-    const names = subjects.flatMap(accountNames)
-    return [...new Set(await Promise.all(names.map((name) => this.#transport.resolve(name))))]
+  #change<M extends keyof Methods>(
+    method: M,
+    clique: string,
+    more?: object,
+    needs?: Feature,
+  ): Promise<Methods[M]['output']> {
+    return this.#post(method, { ...more, clique: { clique } }, cliqueOwner(clique), needs)
   }
-}
 
-function withGrantees(input: object): object {
-  const { grantees } = input as { grantees?: T.GranteeInput[] }
-  return {
-    ...input,
-    grantees: grantees?.map((one) => (typeof one === 'string' ? toGrantee(one) : one)),
+  /** These methods name no owner, so another's URI would mean the user's own record with that key. */
+  async #ownKey(input: object): Promise<Fields> {
+    const { repo, ...rest } = toWire(input)
+    if (!repo || (await this.#transport.resolve(repo)) === this.did) return rest
+    throw new PearError(403, 'Forbidden', "Only its owner can see or change a record's entries")
   }
-}
-
-function parseUri(uri: string): { owner: string; collection: string; rkey: string } {
-  const key = splitRecordUri(uri)
-  if (!key)
-    throw new PearError(
-      400,
-      'InvalidRequest',
-      'A record URI is habitat://<did>/<collection>/<rkey>',
-    )
-  return key
-}
-
-async function* paged<Field extends string, Item>(
-  field: Field,
-  fetchPage: (cursor?: string) => Promise<{ cursor?: string } & Record<Field, Item[]>>,
-): AsyncGenerator<Item> {
-  let cursor: string | undefined
-  do {
-    const page = await fetchPage(cursor)
-    yield* page[field]
-    cursor = page.cursor
-  } while (cursor)
 }

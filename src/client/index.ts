@@ -12,5 +12,12 @@ export type {
   ReplicaStatus,
   ReplicaStore,
 } from './replica.js'
-export { type AgentLike, PearError } from './transport.js'
+export { cliqueOwner } from '../protocol/ids.js'
+export { inviteIn } from '../protocol/invites.js'
+export type { Patch } from '../protocol/patch.js'
+export { ROLES, type Role } from '../protocol/roles.js'
+export { PearError } from './errors.js'
+export type { Live } from './live.js'
+export type { TextStorage } from './memory.js'
+export type { AgentLike } from './transport.js'
 export type * from './types.js'

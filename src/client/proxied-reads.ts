@@ -1,11 +1,11 @@
 // On a PDS without Pear, the client does what Pear would: it asks each owner and merges.
 import { compareText, listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
-import { PearError, type Transport, isPearError, json } from './transport.js'
+import { PearError, isOwnerGone, isPearError, needsFixing } from './errors.js'
+import type { Transport } from './transport.js'
 import type { Change, ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
 
 const DEFAULT_LIMITS = { list: 500, changes: 50 }
 const TIMEOUT_MS = 4500
-const GONE = ['RepoNotFound', 'RepoTakendown', 'RepoDeactivated', 'BadJwtAudience']
 
 export async function listThroughProxy(
   transport: Transport,
@@ -14,20 +14,17 @@ export async function listThroughProxy(
 ): Promise<RecordPage> {
   const unreachable: string[] = []
   const listOne = async (owner: string): Promise<RecordPage> => {
-    const request = {
-      params: { ...params, subjects: [owner] },
-      timeoutMs: TIMEOUT_MS,
-    }
+    const request = { owner, params: { ...params, subjects: [owner] }, timeoutMs: TIMEOUT_MS }
     try {
-      const page = await json<RecordPage>(transport.read(owner, 'repo.listRecords', request))
+      const page = await transport.call('repo.listRecords', request)
       if (!page.records.every(({ uri }) => positionOfUri({ uri }).owner === owner))
         throw new Error()
       if (page.unreachable?.length) unreachable.push(owner)
       return page
     } catch (error) {
       if (owners.length === 1 && isPearError(error, 'RepoTakendown', 'RepoDeactivated')) throw error
-      if (isCallersFault(error) || isPearError(error, 'InvalidCursor')) throw error
-      if (!isPearError(error, ...GONE)) unreachable.push(owner)
+      if (needsFixing(error) || isPearError(error, 'InvalidCursor')) throw error
+      if (!isOwnerGone(error)) unreachable.push(owner)
       return { records: [] }
     }
   }
@@ -41,7 +38,7 @@ export async function listThroughProxy(
   })
   return {
     records,
-    ...(hasMore && { cursor: listCursor(positionOfUri(records.at(-1)!)) }),
+    ...(hasMore && { cursor: listCursor(positionOfUri(records[records.length - 1]!)) }),
     ...(unreachable.length > 0 && { unreachable: unreachable.sort(compareText) }),
   }
 }
@@ -66,22 +63,24 @@ export async function changesThroughProxy(
 
   const limit = Math.ceil((params.limit ?? DEFAULT_LIMITS.changes) / Math.max(1, owners.length))
   const answered = new AbortController()
+  if (signal?.aborted) answered.abort()
   const askOne = async (owner: string, waitMs = 0): Promise<void> => {
-    const signals = [answered.signal, ...(signal ? [signal] : [])]
     const own = {
       collection: params.collection,
       subjects: [owner],
+      namedOnly: params.namedOnly,
       cursor: cursors.get(owner),
       limit,
       waitMs,
     }
     try {
       const request = {
+        owner,
         params: own,
-        signal: AbortSignal.any(signals),
+        signal: answered.signal,
         timeoutMs: TIMEOUT_MS + waitMs,
       }
-      const page = await json<ChangePage>(transport.read(owner, 'sync.listChanges', request))
+      const page = await transport.call('sync.listChanges', request)
       const isOwn = ({ did, uri }: Change): boolean =>
         did === owner && (!uri || positionOfUri({ uri }).owner === owner)
       if (!page.changes.every(isOwn)) throw new Error()
@@ -90,26 +89,27 @@ export async function changesThroughProxy(
       hasMore ||= page.hasMore
       if (page.unreachable?.length) unreachable.add(owner)
     } catch (error) {
-      signal?.throwIfAborted()
-      if (isCallersFault(error)) throw error
-      if (isPearError(error, 'InvalidCursor', ...GONE)) reset(owner)
+      if (signal?.aborted) throw error
+      if (needsFixing(error)) throw error
+      if (isPearError(error, 'InvalidCursor') || isOwnerGone(error)) reset(owner)
       else if (answered.signal.aborted) hasMore = true
       else unreachable.add(owner)
     }
     if (waitMs > 0 && changes.length > 0) answered.abort()
   }
   const waitMs = changes.length === 0 ? params.waitMs : 0
-  await Promise.all(owners.map((owner) => askOne(owner, waitMs)))
+  const giveUp = (): void => answered.abort()
+  signal?.addEventListener('abort', giveUp)
+  await Promise.all(owners.map((owner) => askOne(owner, waitMs))).finally(() => {
+    signal?.removeEventListener('abort', giveUp)
+    giveUp()
+  })
   return {
     changes,
     cursor: JSON.stringify(Object.fromEntries(cursors)),
     hasMore,
     ...(unreachable.size > 0 && { unreachable: [...unreachable].sort(compareText) }),
   }
-}
-
-function isCallersFault(error: unknown): boolean {
-  return isPearError(error, 'ScopeMissingError', 'ExpiredToken', 'AuthMissing', 'AccountTakedown')
 }
 
 function parseCursors(cursor = '{}'): Map<string, string> {

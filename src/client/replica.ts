@@ -1,5 +1,5 @@
 import { compareListed, positionOfUri } from '../protocol/list-order.js'
-import { isPearError } from './transport.js'
+import { isPearError } from './errors.js'
 import type { Change, ChangePage, ChangesParams, PrivateRecord } from './types.js'
 
 export interface ReplicaState {

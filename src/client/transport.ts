@@ -1,32 +1,29 @@
-import { isCid, toBase64 } from '@atproto/lex-data'
+import type { Methods } from '../../codegen/plain.js'
 import { accountName } from '../protocol/account-names.js'
+import type { Feature } from '../protocol/features.js'
+import { parseAnswer } from './answers.js'
+import {
+  PearError,
+  errorOf,
+  invalidAnswer,
+  isPearError,
+  isSessionError,
+  signedOut,
+} from './errors.js'
+import { withDeadline } from './timing.js'
+import { toJson } from './values.js'
 
-/** What the client needs of an @atproto/api `Agent` or `AtpAgent`. */
+/** What the client needs of an @atproto/api `Agent` or `AtpAgent`, or an OAuth session. */
 export interface AgentLike {
   readonly did?: string
   fetchHandler(path: string, init: RequestInit): Promise<Response>
 }
 
-/** A refusal. `error` is the name from the lexicon, such as `InvalidSwap`. */
-export class PearError extends Error {
-  override readonly name = 'PearError'
-
-  constructor(
-    readonly status: number,
-    readonly error: string,
-    message: string,
-    /** From a 429: how long the host asks to be left alone. */
-    readonly retryAfterSeconds?: number,
-  ) {
-    super(message)
-  }
-}
-
-export function isPearError(error: unknown, ...names: string[]): error is PearError {
-  return error instanceof PearError && names.includes(error.error)
-}
-
 export interface Request {
+  /** Whose data it is about. On a PDS without Pear, the call goes to their host. */
+  owner?: string
+  /** Set if a host that lacks this feature would ignore a part of the call. */
+  needs?: Feature | false
   params?: object
   json?: object
   bytes?: { body: BodyInit; type: string }
@@ -36,123 +33,155 @@ export interface Request {
 }
 
 // Pear ignores this header. A PDS without Pear chokes on it, instead of forwarding to its AppView.
-const DO_NOT_FORWARD = '#do-not-forward'
+const OWN_HOST = '#do-not-forward'
 const BODY_MS = 60_000
-const NO_PEAR_RECHECK_MS = 60_000
+const PROBE_MS = 20_000
+const RECHECK_MS = 60_000
 
 /** Sends calls by the route that suits the user's host. */
 export class Transport {
-  #probe?: { at: number; hasPear: Promise<boolean> }
+  /** For each route, its host's features. Undefined for a host without Pear. */
+  readonly #probes = new Map<string, { at: number; features: Promise<string[] | undefined> }>()
 
   constructor(private readonly agent: AgentLike) {}
 
   get did(): string {
-    if (!this.agent.did) throw new PearError(401, 'AuthMissing', 'The agent is not signed in')
+    if (!this.agent.did) throw signedOut('AuthMissing', 'The agent is not signed in')
     return this.agent.did
   }
 
   async hasPear(): Promise<boolean> {
-    const known = this.#probe
-    if (known && ((await known.hasPear) || Date.now() - known.at < NO_PEAR_RECHECK_MS))
-      return known.hasPear
-    const hasPear = this.#send('network.habitat.server.describeServer', {}, DO_NOT_FORWARD).then(
-      async (response) => 'limits' in (await response.json().catch(() => ({}))),
-      (error) => {
-        if (error instanceof PearError && [400, 404, 501].includes(error.status)) return false
-        this.#probe = undefined
-        throw error
-      },
-    )
-    this.#probe = { at: Date.now(), hasPear }
-    return hasPear
+    return (await this.#features(OWN_HOST)) !== undefined
   }
 
-  /** Calls the user's own host, and sends nothing unless it runs Pear. */
-  async own(method: string, request: Request): Promise<Response> {
+  async call<M extends keyof Methods>(
+    method: M,
+    request: Request = {},
+  ): Promise<Methods[M]['output']> {
+    return parseAnswer(method, await this.open(method, request, (response) => response.text()))
+  }
+
+  async open<T>(
+    method: keyof Methods,
+    request: Request,
+    read: (response: Response) => T | Promise<T>,
+  ): Promise<T> {
+    return this.#send(`network.habitat.${method}`, request, await this.route(request), read)
+  }
+
+  /** The `atproto-proxy` for a call. No body goes to a host that has not shown that it runs Pear. */
+  async route({ owner, needs, json, bytes }: Request): Promise<string> {
+    let proxy = OWN_HOST
     if (!(await this.hasPear())) {
-      throw new PearError(
-        400,
-        'HostWithoutPear',
-        'Your PDS does not run Pear, so it cannot keep private data',
-      )
+      const did = owner && (await this.resolve(owner))
+      if (!did || (did === this.did && (json || bytes))) {
+        throw new PearError(
+          400,
+          'HostWithoutPear',
+          'Your PDS does not run Pear, so it cannot keep private data',
+        )
+      }
+      proxy = `${did}#atproto_pds`
+      if (!needs && !json && !bytes) return proxy
     }
-    return this.#send(`network.habitat.${method}`, request, DO_NOT_FORWARD)
-  }
-
-  /** Reads from an owner: through Pear on the user's host, or else through its stock proxy. */
-  async read(owner: string, method: string, request: Request): Promise<Response> {
-    if (await this.hasPear()) return this.own(method, request)
-    return this.#send(
-      `network.habitat.${method}`,
-      request,
-      `${await this.resolve(owner)}#atproto_pds`,
+    const features = await this.#features(proxy, needs)
+    if (!features) throw ownerWithoutPear()
+    if (!needs || features.includes(needs)) return proxy
+    throw new PearError(
+      400,
+      'HostTooOld',
+      `${proxy === OWN_HOST ? 'Your' : "The owner's"} host runs a release of Pear that cannot do this`,
     )
   }
 
   async resolve(account: string): Promise<string> {
     const handle = accountName(account)
     if (/^did:/i.test(handle)) return handle
-    const params = { handle }
-    const { did } = await json<{ did: string }>(
-      this.#send('com.atproto.identity.resolveHandle', { params }),
+    return this.#didFrom('identity.resolveHandle', { handle })
+  }
+
+  async #didFrom(method: string, params?: object): Promise<string> {
+    const answer = await this.#send(`com.atproto.${method}`, { params }, undefined, (response) =>
+      response.json().catch(() => undefined),
     )
-    return did
+    if (typeof answer?.did !== 'string') throw invalidAnswer()
+    return answer.did
   }
 
-  async #send(
+  async #features(proxy: string, needs?: Feature | false): Promise<string[] | undefined> {
+    const known = this.#probes.get(proxy)
+    const found = known && (await known.features)
+    if (
+      known &&
+      ((found && (!needs || found.includes(needs))) || Date.now() - known.at < RECHECK_MS)
+    )
+      return found
+    const method = 'server.describeServer'
+    const features = this.#send(
+      `network.habitat.${method}`,
+      { timeoutMs: PROBE_MS },
+      proxy,
+      (response) => response.text(),
+    )
+      .then((text) => parseAnswer(method, text).features ?? [])
+      .catch((error) => {
+        if (isPearError(error, 'HostWithoutPear', 'MethodNotImplemented', 'XRPCNotSupported'))
+          return undefined
+        // Through a proxy, this may also be a DID that could not be looked up.
+        if (proxy === OWN_HOST && isPearError(error, 'InvalidRequest')) return undefined
+        this.#probes.delete(proxy)
+        throw error
+      })
+    this.#probes.set(proxy, { at: Date.now(), features })
+    return features
+  }
+
+  #send<T>(
     nsid: string,
-    { params, json, bytes, signal, timeoutMs }: Request,
-    proxy?: string,
-  ): Promise<Response> {
-    const query = new URLSearchParams()
-    for (const [name, value] of Object.entries(params ?? {})) {
-      for (const item of [value ?? []].flat()) query.append(name, String(item))
+    request: Request,
+    proxy: string | undefined,
+    read: (response: Response) => T | Promise<T>,
+  ): Promise<T> {
+    const { params = {}, json, bytes } = request
+    const query = Object.entries(params)
+      .flatMap(([name, value]) =>
+        [value ?? []].flat().map((item) => `${name}=${encodeURIComponent(item)}`),
+      )
+      .join('&')
+    const payload = json ? { body: JSON.stringify(toJson(json)), type: 'application/json' } : bytes
+    const headers = {
+      ...(proxy && { 'atproto-proxy': proxy }),
+      ...(payload && { 'content-type': payload.type }),
     }
-    const payload = json
-      ? { body: JSON.stringify(json, toLexJson), type: 'application/json' }
-      : bytes
-    const late = new AbortController()
-    const timer = timeoutMs && setTimeout(() => late.abort(), timeoutMs)
-    const limits = timeoutMs ? [late.signal, AbortSignal.timeout(timeoutMs + BODY_MS)] : []
-    const init = {
-      method: payload ? 'POST' : 'GET',
-      headers: {
-        ...(proxy && { 'atproto-proxy': proxy }),
-        ...(payload && { 'content-type': payload.type }),
-      },
-      body: payload?.body,
-      duplex: 'half',
-      signal: timeoutMs ? AbortSignal.any([...limits, ...(signal ? [signal] : [])]) : signal,
-    }
-    const response = await this.agent
-      .fetchHandler(`/xrpc/${nsid}${query.size > 0 ? `?${query}` : ''}`, init)
-      .finally(() => clearTimeout(timer))
-    if (!response.ok) throw await errorOf(response)
-    return response
+    return withDeadline(request.timeoutMs, request.signal, async (signal, extend) => {
+      const init = {
+        method: payload ? 'POST' : 'GET',
+        headers,
+        body: payload?.body,
+        duplex: 'half',
+        signal,
+      }
+      const response = await this.agent
+        .fetchHandler(`/xrpc/${nsid}${query && `?${query}`}`, init)
+        .catch((error) => {
+          // The OAuth client's errors for a session that is over name its account in `sub`.
+          throw error?.sub ? signedOut('ExpiredToken', error.message) : error
+        })
+      extend(BODY_MS)
+      if (response.ok) return read(response)
+      throw await this.#explained(await errorOf(response), proxy)
+    })
+  }
+
+  async #explained(error: PearError, proxy?: string): Promise<PearError> {
+    if (!isSessionError(error) || !this.agent.did) return error
+    if (!proxy || proxy === OWN_HOST) return signedOut(error.error, error.message, error.status)
+    // A host without Pear refuses the proxy's token in the same words. This throws if the session is over.
+    await this.#didFrom('server.getSession')
+    return ownerWithoutPear()
   }
 }
 
-export async function json<T>(response: Promise<Response>): Promise<T> {
-  const text = await (await response).text()
-  return (text === '' ? undefined : JSON.parse(text)) as T
-}
-
-export async function errorOf(response: Response): Promise<PearError> {
-  const body = await response.json().catch(() => undefined)
-  return new PearError(
-    response.status,
-    body?.error ?? 'Unknown',
-    body?.message ?? `Status ${response.status}`,
-    Number(response.headers.get('retry-after')) || undefined,
-  )
-}
-
-// A BlobRef of @atproto/api has a `toJSON` that is already right.
-function toLexJson(this: Record<string, unknown>, key: string, value: unknown): unknown {
-  const original = this[key]
-  if (original instanceof Uint8Array) return { $bytes: toBase64(original) }
-  if (typeof original === 'number' && !Number.isFinite(original)) {
-    throw new TypeError(`${key} is ${original}, which JSON would turn into null`)
-  }
-  return isCid(original) ? { $link: original.toString() } : value
+function ownerWithoutPear(): PearError {
+  return new PearError(400, 'HostWithoutPear', "The owner's host does not run Pear")
 }

@@ -1,6 +1,10 @@
-import type { network } from '../../codegen/index.js'
+import type { Defs, Methods } from '../../codegen/plain.js'
 import type { Grantee } from '../protocol/ids.js'
-import type { Plain } from '../protocol/plain.js'
+import type { Patch } from '../protocol/patch.js'
+import type { Role } from '../protocol/roles.js'
+
+type Input<M extends keyof Methods> = Methods[M]['input']
+type Output<M extends keyof Methods> = Methods[M]['output']
 
 /** A record's value, as JSON: bytes are `{ $bytes }`, links `{ $link }`, and blobs `BlobJson`. */
 export type RecordValue = Record<string, unknown>
@@ -12,41 +16,76 @@ export interface BlobJson {
   size: number
 }
 
-/** A DID, a handle, a clique id, or the lexicon's union. */
+/** A DID, a handle, a clique id, `anyone`, or the lexicon's union. */
 export type GranteeInput = string | Grantee
 
-type Friendly<T> = Omit<Plain<T>, 'repo' | 'grantees' | 'grantee' | '$type' | 'record'> &
+type Friendly<T> = Omit<T, 'repo' | 'grantees' | 'grantee' | 'record' | 'patch'> &
+  ('repo' extends keyof T ? { /** The owner. By default the user. */ repo?: string } : unknown) &
   ('grantees' extends keyof T ? { grantees?: GranteeInput[] } : unknown) &
-  ('record' extends keyof T ? { record: object } : unknown)
+  ('record' extends keyof T ? { record: object } : unknown) &
+  ('patch' extends keyof T ? { patch: Patch } : unknown)
 
-/** The lexicons' defaults make `limit` required on the way out, but not on the way in. */
-export type Params<T> = Omit<Plain<T>, 'limit'> & { limit?: number }
+/** The same input, with a record's URI in place of its key. */
+export type ByUri<T> = Omit<T, 'repo' | 'collection' | 'rkey'> & { uri: string }
+export type KeyOrUri<T> = T | ByUri<T>
 
-export type CreateInput = Friendly<network.habitat.repo.createRecord.$InputBody>
-export type PutInput = Friendly<network.habitat.repo.putRecord.$InputBody>
-export type DeleteInput = Friendly<network.habitat.repo.deleteRecord.$InputBody>
-export type Write = { create: CreateInput } | { update: PutInput } | { delete: DeleteInput }
-export type AddPermissionInput = Friendly<network.habitat.permissions.addPermission.$InputBody>
-export type RemovePermissionInput =
-  Friendly<network.habitat.permissions.removePermission.$InputBody>
+export type Params<T> = Omit<T, 'limit'> & { limit?: number }
 
-export type Created = Plain<network.habitat.repo.createRecord.$OutputBody>
-export type Stored = Plain<network.habitat.repo.putRecord.$OutputBody>
-export type WriteResult = Plain<network.habitat.repo.applyWrites.Result>
-export type PrivateRecord = Plain<network.habitat.repo.getRecord.$OutputBody>
-export type ListedRecord = Plain<network.habitat.repo.listRecords.Record>
-export type ListParams = Params<network.habitat.repo.listRecords.$Params>
-export type RecordPage = Plain<network.habitat.repo.listRecords.$OutputBody>
-export type ChangesParams = Params<network.habitat.sync.listChanges.$Params>
-export type ChangePage = Plain<network.habitat.sync.listChanges.$OutputBody>
-export type Change = Plain<network.habitat.sync.listChanges.Change>
-export type RepoDescription = Plain<network.habitat.repo.describeRepo.$OutputBody>
-export type ServerDescription = Plain<network.habitat.server.describeServer.$OutputBody>
-export type BlobUrl = Plain<network.habitat.repo.getBlobUrl.$OutputBody>
-export type ImportCounts = Plain<network.habitat.repo.importRepo.$OutputBody>
-export type Permission = Plain<network.habitat.permissions.defs.Permission>
-export type PermissionsParams = Params<network.habitat.permissions.listPermissions.$Params>
-export type PermissionCheck = Plain<network.habitat.permissions.checkPermission.$OutputBody>
-export type AccessEvent = Plain<network.habitat.permissions.listAccessLog.Event>
-export type Clique = Plain<network.habitat.clique.listCliques.Clique>
-export type Share = Plain<network.habitat.inbox.listShares.Share>
+export type CreateInput = Friendly<Input<'repo.createRecord'>> & {
+  /** Create the record in this clique, which is in the store of the clique's owner. */
+  clique?: string
+}
+export type PutInput = Friendly<Input<'repo.putRecord'>>
+export type PatchInput = Friendly<Input<'repo.patchRecord'>>
+export type DeleteInput = Friendly<Input<'repo.deleteRecord'>>
+export type Write =
+  | { create: KeyOrUri<CreateInput> }
+  | { update: KeyOrUri<PutInput> }
+  | { patch: KeyOrUri<PatchInput> }
+  | { delete: KeyOrUri<DeleteInput> }
+export type AddPermissionInput = Friendly<Input<'permissions.addPermission'>>
+export type RemovePermissionInput = Friendly<Input<'permissions.removePermission'>>
+export type CliqueDetails = Omit<Input<'clique.updateClique'>, 'clique'>
+export type InviteTerms = Omit<Input<'clique.createInvite'>, 'clique'>
+
+export type Created = Output<'repo.createRecord'>
+export type Stored = Output<'repo.putRecord'>
+export type Patched = Output<'repo.patchRecord'>
+export type WriteResult = Defs['repo.applyWrites#result']
+export type PrivateRecord = Output<'repo.getRecord'>
+export type ListedRecord = Defs['repo.listRecords#record']
+export type ListParams = Methods['repo.listRecords']['params']
+export type RecordPage = Output<'repo.listRecords'>
+export type ChangesParams = Methods['sync.listChanges']['params']
+export type ChangePage = Output<'sync.listChanges'>
+export type Change = Defs['sync.listChanges#change']
+export type RepoDescription = Output<'repo.describeRepo'>
+export type ServerDescription = Output<'server.describeServer'>
+export type BlobUrl = Output<'repo.getBlobUrl'>
+export type ImportCounts = Output<'repo.importRepo'>
+export type Permission = Defs['permissions.defs#permission']
+export type PermissionsParams = Methods['permissions.listPermissions']['params']
+export type PermissionCheck = Output<'permissions.checkPermission'>
+export type AccessEvent = Defs['permissions.listAccessLog#event']
+export type Clique = Defs['clique.listCliques#clique']
+export type Share = Defs['inbox.listShares#share']
+export type NewInvite = Output<'clique.createInvite'>
+export type OpenInvite = Defs['clique.listInvites#invite']
+export type InviteOffer = Output<'clique.acceptInvite'>
+
+export interface Member {
+  did: string
+  role: Role
+  /** True if they are in the clique only through a nested one. */
+  inherited?: boolean
+}
+
+export interface CliqueState extends CliqueDetails {
+  clique: string
+  /** The user's. */
+  role: Role
+  members: Member[]
+  /** The cliques that are members. Only the owner sees these. */
+  nested: Defs['clique.getMembers#nested'][]
+  revision?: string
+}

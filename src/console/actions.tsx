@@ -2,7 +2,7 @@ import type { ComponentChildren, JSX } from 'preact'
 import { useState } from 'preact/hooks'
 
 // A busy button is not disabled, because that would take the keyboard's focus away.
-function useAction(): {
+export function useAction(): {
   isBusy: boolean
   problem: JSX.Element | undefined
   run(work: () => Promise<unknown>): Promise<void>

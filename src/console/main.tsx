@@ -7,7 +7,8 @@ import { ActionButton } from './actions.js'
 import { useLoad } from './loading.js'
 import { Handle } from './names.js'
 import { ActivityPage } from './pages/activity.js'
-import { CliquePage, CliquesPage } from './pages/cliques.js'
+import { CliquePage } from './pages/clique.js'
+import { CliquesPage, JoinPage } from './pages/cliques.js'
 import { DataPage } from './pages/data.js'
 import { CollectionPage, RecordPage } from './pages/records.js'
 import { SharedPage } from './pages/shared.js'
@@ -25,6 +26,7 @@ function route(hash: string, did: string): { tab: keyof typeof TABS; page: JSX.E
   if (name === 'shared') return { tab: name, page: <SharedPage /> }
   if (name === 'log') return { tab: name, page: <ActivityPage /> }
   if (name === 'cliques') return { tab: name, page: <CliquesPage /> }
+  if (name === 'join' && id) return { tab: 'cliques', page: <JoinPage invite={id} /> }
   if (name === 'clique' && id) return { tab: 'cliques', page: <CliquePage clique={id} /> }
   if (name !== 'records' || !id || !collection) return { tab: '', page: <DataPage /> }
   const key = { owner: id, collection }

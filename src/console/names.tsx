@@ -1,6 +1,6 @@
 import type { Clique } from 'pear-pds/client'
 import type { JSX } from 'preact'
-import { cliqueOwner, isClique } from '../protocol/ids.js'
+import { ANYONE, cliqueOwner, isClique } from '../protocol/ids.js'
 import { identify } from './identities.js'
 import { useLoad } from './loading.js'
 import { type User, useUser } from './session.js'
@@ -28,10 +28,16 @@ export function Handle({ did }: { did: string }): JSX.Element {
   return <bdi title={did}>{text}</bdi>
 }
 
-export function CliqueName({ clique }: { clique: string }): JSX.Element {
+export function CliqueName({
+  clique,
+  name: given,
+}: {
+  clique: string
+  name?: string
+}): JSX.Element {
   const user = useUser()
   const { value } = useLoad(() => joinedCliques(user), [clique])
-  const name = value?.find((joined) => joined.clique === clique)?.name
+  const name = given ?? value?.find((joined) => joined.clique === clique)?.name
   const owner = cliqueOwner(clique)
   return (
     <>
@@ -47,6 +53,7 @@ export function CliqueName({ clique }: { clique: string }): JSX.Element {
 }
 
 export function GranteeName({ id }: { id: string }): JSX.Element {
+  if (id === ANYONE) return <>Anyone who is signed in</>
   if (!isClique(id)) return <Handle did={id} />
   return (
     <a href={href('clique', id)}>

@@ -30,8 +30,15 @@ const oauth = new BrowserOAuthClient({
   allowHttp: location.protocol === 'http:',
 } as unknown as ClientOptions)
 
+const WANTED_PAGE = 'wanted page'
+
 export async function restoreSession(): Promise<OAuthSession | undefined> {
   const session = (await oauth.init())?.session
+  const page = sessionStorage.getItem(WANTED_PAGE)
+  if (session && page) {
+    sessionStorage.removeItem(WANTED_PAGE)
+    history.replaceState(null, '', page)
+  }
   // The first release asked for `repo:*`, which can post in public. Such a token is revoked.
   if (!session || !(await session.getTokenInfo(false)).scope.includes('repo:')) return session
   await session.signOut()
@@ -39,5 +46,7 @@ export async function restoreSession(): Promise<OAuthSession | undefined> {
 }
 
 export async function signIn(): Promise<void> {
+  // Not in OAuth's `state`, since the address may hold an invite.
+  if (location.hash.startsWith('#/')) sessionStorage.setItem(WANTED_PAGE, location.hash)
   await oauth.signIn(pdsOrigin)
 }

@@ -1,11 +1,12 @@
-import type { Permission, PermissionCheck } from 'pear-pds/client'
+import type { PearClient, Permission, PermissionCheck } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
-import { isClique } from '../protocol/ids.js'
+import { ANYONE, isClique } from '../protocol/ids.js'
 import { ActionButton, ActionForm, HandleField } from './actions.js'
 import { didsOf } from './identities.js'
 import { List, useLoad } from './loading.js'
 import { CliqueName, GranteeName, Handle, formatTime, joinedCliques } from './names.js'
+import { RoleField } from './roles.js'
 import { useUser } from './session.js'
 
 interface Target {
@@ -17,10 +18,19 @@ interface Target {
 const EXPIRIES = { Never: 0, 'In an hour': 1, 'In a day': 24, 'In a week': 168, 'In 30 days': 720 }
 
 /** Who can read a record or a collection, and the means to change that. */
-export function Sharing({ collection, rkey }: Target): JSX.Element {
+export function Sharing({
+  collection,
+  rkey,
+  onChange,
+}: Target & { onChange?(): void }): JSX.Element {
   const { pear } = useUser()
   const [version, setVersion] = useState(0)
-  const changed = (): void => setVersion((n) => n + 1)
+  const [leftOpen, setLeftOpen] = useState<{ did: string; by: Permission }>()
+  function changed(): void {
+    setVersion((n) => n + 1)
+    setLeftOpen(undefined)
+    onChange?.()
+  }
 
   async function* entries(): AsyncGenerator<Permission> {
     const overridden = new Set<string>()
@@ -41,7 +51,17 @@ export function Sharing({ collection, rkey }: Target): JSX.Element {
       effect,
     })
     changed()
+    const by =
+      effect === 'allow' &&
+      grantee.startsWith('did:') &&
+      (await stillAllowing(pear, grantee, { collection, rkey }))
+    if (by) setLeftOpen({ did: grantee, by })
   }
+
+  const block = (did: string, by: Permission): Promise<void> =>
+    pear
+      .addPermission({ collection, rkey: rkey || by.rkey, grantees: [did], effect: 'deny' })
+      .then(changed)
 
   return (
     <section>
@@ -66,16 +86,48 @@ export function Sharing({ collection, rkey }: Target): JSX.Element {
           </>
         )}
       </List>
+      {leftOpen && (
+        <div class="notice" role="status">
+          <p class="grow">
+            Revoked, but <Handle did={leftOpen.did} /> can still read{' '}
+            {rkey ? 'this' : 'records here'} through <GranteeName id={leftOpen.by.grantee} />.
+          </p>
+          {(rkey || !leftOpen.by.rkey) && (
+            <ActionButton kind="danger" action={() => block(leftOpen.did, leftOpen.by)}>
+              Block them
+            </ActionButton>
+          )}
+        </div>
+      )}
       <ShareForm collection={collection} rkey={rkey} onShared={changed} />
       {rkey && <CheckForm key={version} collection={collection} rkey={rkey} />}
     </section>
   )
 }
 
-function reason({ grantee, effect, rkey, expiresAt }: Permission): string {
+/** The entry through which someone whose own has gone can still read, if there is one. */
+async function stillAllowing(
+  pear: PearClient,
+  did: string,
+  { collection, rkey }: Target,
+): Promise<Permission | undefined> {
+  const keys = new Map(rkey ? [['', rkey]] : [])
+  // One key for each group that is allowed something. A key with no entries stands for the collection.
+  for await (const entry of rkey ? [] : pear.permissions({ collection })) {
+    if (entry.effect === 'allow' && !entry.grantee.startsWith('did:') && !keys.has(entry.grantee))
+      keys.set(entry.grantee, entry.rkey || crypto.randomUUID())
+  }
+  for (const key of keys.values()) {
+    const { allowed, decidedBy } = await pear.checkPermission({ did, collection, rkey: key })
+    if (allowed) return decidedBy
+  }
+  return undefined
+}
+
+function reason({ grantee, effect, rkey, expiresAt, role = 'reader' }: Permission): string {
   const who = isClique(grantee) ? 'Its members are ' : ''
   const text = `${who}${effect === 'allow' ? 'allowed' : 'blocked from'} ${rkey ? 'this record' : 'the whole collection'}`
-  return `${text[0]!.toUpperCase()}${text.slice(1)}${expiresAt ? `, until ${formatTime(expiresAt)}` : ''}`
+  return `${text[0]!.toUpperCase()}${text.slice(1)}${role === 'reader' ? '' : ` as ${role}`}${expiresAt ? `, until ${formatTime(expiresAt)}` : ''}`
 }
 
 function ShareForm({ collection, rkey, onShared }: Target & { onShared(): void }): JSX.Element {
@@ -86,7 +138,13 @@ function ShareForm({ collection, rkey, onShared }: Target & { onShared(): void }
     if (grantees.length === 0) throw new Error('Type a handle, or choose a clique.')
     const hours = Number(field('hours'))
     const expiresAt = hours ? new Date(Date.now() + hours * 3_600_000).toISOString() : undefined
-    await user.pear.addPermission({ collection, rkey, grantees, expiresAt })
+    await user.pear.addPermission({
+      collection,
+      rkey,
+      grantees,
+      expiresAt,
+      role: field('role') as 'reader',
+    })
     onShared()
   }
   return (
@@ -101,10 +159,13 @@ function ShareForm({ collection, rkey, onShared }: Target & { onShared(): void }
             <option key={clique} value={clique}>
               <CliqueName clique={clique} />
             </option>
-          ))}
+          ))}{' '}
+          <option value={ANYONE}>Anyone who is signed in</option>
         </select>
       </label>
+      <RoleField upTo="writer" />
       <label>
+        {' '}
         Expires
         <select name="hours">
           {Object.entries(EXPIRIES).map(([label, hours]) => (

@@ -1,4 +1,4 @@
 /** What `describeServer` lists, so that a caller sends nothing that an older host would ignore. */
-export const FEATURES = ['privateScopes', 'lineage', 'watches'] as const
+export const FEATURES = ['privateScopes', 'lineage', 'watches', 'roles', 'patches'] as const
 
 export type Feature = (typeof FEATURES)[number]

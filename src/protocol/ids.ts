@@ -7,6 +7,10 @@ export interface RecordKey {
 export type Grantee =
   | { $type: 'network.habitat.grantee#didGrantee'; did: string; expiresAt?: string }
   | { $type: 'network.habitat.grantee#clique'; clique: string; expiresAt?: string }
+  | { $type: 'network.habitat.grantee#anyone'; expiresAt?: string }
+
+/** The id of the grantee that stands for every signed-in account. */
+export const ANYONE = 'anyone'
 
 export function collectionUri(owner: string, collection: string): string {
   return `habitat://${owner}/${collection}`
@@ -29,8 +33,9 @@ export function cliqueOwner(clique: string): string {
   return clique.slice('clique:'.length, clique.indexOf('/'))
 }
 
-/** Turns a DID or a clique id into the union that the lexicons use. */
+/** Turns a DID, a clique id or `ANYONE` into the union that the lexicons use. */
 export function toGrantee(id: string): Grantee {
+  if (id === ANYONE) return { $type: 'network.habitat.grantee#anyone' }
   return isClique(id)
     ? { $type: 'network.habitat.grantee#clique', clique: id }
     : { $type: 'network.habitat.grantee#didGrantee', did: id }

@@ -1,9 +1,10 @@
 import type { LexMap } from '@atproto/lex-data'
+import type { Role } from './roles.js'
 
 /** A generated type with its branded strings as plain ones, and record values as any object. */
 export type Plain<T> = T extends string
   ? `${T}` extends infer Text
-    ? Text extends `network.habitat.${string}` | 'allow' | 'deny'
+    ? Text extends `network.habitat.${string}` | 'allow' | 'deny' | Role
       ? Text
       : string
     : never

@@ -19,9 +19,27 @@ const PROXIED: Record<Level, string[]> = {
     'sync.listChanges',
     'clique.getMembers',
     'clique.isMember',
+    'clique.listCliques',
+    'server.describeServer',
   ],
-  write: [],
-  share: [],
+  write: [
+    'repo.createRecord',
+    'repo.putRecord',
+    'repo.patchRecord',
+    'repo.deleteRecord',
+    'repo.applyWrites',
+    'repo.uploadBlob',
+    'clique.describeInvite',
+    'clique.acceptInvite',
+    'clique.leaveClique',
+  ],
+  share: [
+    'clique.addMembers',
+    'clique.removeMembers',
+    'clique.createInvite',
+    'clique.listInvites',
+    'clique.revokeInvite',
+  ],
 }
 
 /** Each is a list of NSIDs. `*` means every collection. */

@@ -55,7 +55,8 @@ export interface ScopeRequest {
  */
 export function scopeFor({ collections, abilities, uploads = [] }: ScopeRequest): string {
   const needs = abilities.map((ability): Needs => {
-    if (!Object.hasOwn(ABILITIES, ability)) throw new TypeError(`Unknown ability: ${ability}`)
+    if (!Object.keys(ABILITIES).includes(ability))
+      throw new TypeError(`Unknown ability: ${ability}`)
     return ABILITIES[ability]
   })
   const methods = needs

@@ -10,6 +10,10 @@ export const LIMITS = {
   recordsPerPage: 500,
   pageBytes: 4_000_000,
   waitersPerAccount: 32,
+  nestingDepth: 5,
+  nestingsPerAccount: 1000,
+  inheritedPerAccount: 20_000,
+  invitesPerClique: 100,
 } as const
 
 /** Rows per transaction in bulk work, few enough to keep the event loop responsive. */

@@ -56,7 +56,7 @@ export class Runtime {
   }
 
   releaseWaiters(): void {
-    this.services.liveFeed.stop()
+    this.services.waiters.stop()
     this.services.servedWatches.stop()
   }
 

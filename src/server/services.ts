@@ -2,9 +2,11 @@ import { dirname } from 'node:path'
 import { FEATURES } from '../protocol/features.js'
 import { Authenticator } from './access/callers/authenticator.js'
 import { ServiceTokens } from './access/callers/service-tokens.js'
+import { Forwarder } from './access/forwarder.js'
 import { RemoteMemberships } from './access/remote-memberships.js'
 import { Subjects } from './access/subjects.js'
 import { Viewpoints } from './access/viewpoints.js'
+import { Waiters } from './access/waiters.js'
 import { AccessLog } from './features/audit/access-log.js'
 import { logAccessChanges } from './features/audit/events.js'
 import { ReadLog } from './features/audit/read-log.js'
@@ -15,10 +17,12 @@ import { LooseObjects } from './features/blobs/loose-objects.js'
 import { RemoteBlobs } from './features/blobs/remote-blobs.js'
 import { CliqueReader } from './features/cliques/clique-reader.js'
 import { CliqueWriter } from './features/cliques/clique-writer.js'
+import { Invites } from './features/cliques/invites.js'
 import { JoinedCliques } from './features/cliques/joined-cliques.js'
 import { RemoteCliques } from './features/cliques/remote-cliques.js'
 import { GrantReader } from './features/grants/grant-reader.js'
 import { GrantWriter } from './features/grants/grant-writer.js'
+import { keepDenies } from './features/grants/kept-denies.js'
 import { CliqueNotices } from './features/inbox/clique-notices.js'
 import { Courier } from './features/inbox/courier.js'
 import { Deliveries } from './features/inbox/deliveries.js'
@@ -30,6 +34,7 @@ import { RecordReader } from './features/records/record-reader.js'
 import { RecordValidator } from './features/records/record-validator.js'
 import { RecordWriter } from './features/records/record-writer.js'
 import { RemoteRecords } from './features/records/remote-records.js'
+import { RemoteWrites } from './features/records/remote-writes.js'
 import { RepoSummary } from './features/records/repo-summary.js'
 import { Cursors } from './features/sync/cursors.js'
 import { Feed } from './features/sync/feed.js'
@@ -65,14 +70,23 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const sealer = new Sealer(await readSecret(db))
   const lexicons = await LexiconFolder.load(settings.lexiconDirectory)
   const directory = new Directory(host)
-  const ledger = new Ledger(db, [logAccessChanges, queueNotices, wakeFeeds], settings.quotaBytes)
+  const ledger = new Ledger(db, [keepDenies, logAccessChanges, queueNotices, wakeFeeds], settings)
   const serviceTokens = new ServiceTokens(host, directory)
   const authenticator = new Authenticator(host, serviceTokens, settings.allowLegacyCredentials)
 
   const hosts = new RemoteHosts(host.outbound, directory)
+  const forwarder = new Forwarder(hosts)
+  const waiters = new Waiters()
+  const inboxWriter = new InboxWriter(db, ledger, directory)
+  const remoteWrites = new RemoteWrites(forwarder, inboxWriter.noteJoined)
   const remoteCliques = new RemoteCliques(hosts)
   const remoteRecords = new RemoteRecords(hosts)
-  const remoteBlobs = new RemoteBlobs(hosts, host.outbound.maxResponseBytes, host.blobUploadLimit)
+  const remoteBlobs = new RemoteBlobs(
+    hosts,
+    forwarder,
+    host.outbound.maxResponseBytes,
+    host.blobUploadLimit,
+  )
   const remoteWatches = new RemoteWatches(hosts)
   const remoteFeed = new RemoteFeed(hosts, new RemoteChanges(hosts), remoteWatches)
 
@@ -80,11 +94,11 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const subjects = new Subjects(db, host.accounts, directory)
   const readLog = new ReadLog(db, host.log)
   const loose = new LooseObjects(db, host.blobStorage)
-  const cliqueReader = new CliqueReader(db, directory, remoteCliques)
-  const cliqueWriter = new CliqueWriter(ledger)
+  const cliqueReader = new CliqueReader(db, directory, authenticator, remoteCliques, waiters)
+  const cliqueWriter = new CliqueWriter(db, ledger, directory, forwarder)
   const cliquePurger = new CliquePurger(db, ledger)
   const grantWriter = new GrantWriter(db, ledger, cliqueReader)
-  const blobWriter = new BlobWriter(db, ledger, loose, host)
+  const blobWriter = new BlobWriter(db, ledger, loose, directory, viewpoints, remoteBlobs, host)
   const blobReader = new BlobReader(
     db,
     host.blobStorage,
@@ -98,7 +112,18 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const cursors = new Cursors(db, sealer)
   const servedPulls = new ServedPulls(cursors, feed)
   const eraser = new Eraser(db, loose, host)
-  const { blobGraceSeconds, quotaBytes } = settings
+  const validator = new RecordValidator(host.prepareRecord, lexicons)
+  const recordWriter = new RecordWriter(
+    db,
+    directory,
+    ledger,
+    viewpoints,
+    validator,
+    grantWriter,
+    blobWriter,
+    remoteWrites,
+  )
+  const { blobGraceSeconds, quotaBytes, writerBytes } = settings
 
   return {
     description: {
@@ -106,18 +131,18 @@ export async function createServices(db: Database, host: Host, settings: Setting
       origin: host.origin,
       version: VERSION,
       features: [...FEATURES],
-      limits: { ...LIMITS, blobBytes: host.blobUploadLimit, blobGraceSeconds, quotaBytes },
+      limits: {
+        ...LIMITS,
+        blobBytes: host.blobUploadLimit,
+        blobGraceSeconds,
+        quotaBytes,
+        writerBytes,
+      },
     },
     authenticator,
     directory,
     recordReader: new RecordReader(db, directory, subjects, viewpoints, remoteRecords, readLog),
-    recordWriter: new RecordWriter(
-      directory,
-      ledger,
-      new RecordValidator(host.prepareRecord, lexicons),
-      grantWriter,
-      blobWriter,
-    ),
+    recordWriter,
     repoSummary: new RepoSummary(db, ledger, host),
     grantReader: new GrantReader(db, viewpoints),
     grantWriter,
@@ -125,6 +150,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
     joinedCliques: new JoinedCliques(db, directory, remoteCliques),
     cliqueNotices: new CliqueNotices(db, ledger, directory),
     cliqueWriter,
+    invites: new Invites(db, ledger, directory, cliqueWriter, forwarder, inboxWriter.noteJoined),
     cliquePurger,
     blobReader,
     blobWriter,
@@ -137,8 +163,9 @@ export async function createServices(db: Database, host: Host, settings: Setting
       remoteBlobs,
     ),
     inboxReader,
-    inboxWriter: new InboxWriter(ledger, directory),
-    liveFeed: new LiveFeed(db, authenticator, subjects, cursors, feed),
+    inboxWriter,
+    waiters,
+    liveFeed: new LiveFeed(db, authenticator, subjects, cursors, feed, waiters),
     servedPulls,
     servedWatches: new ServedWatches(db, feed, servedPulls),
     accessLog: new AccessLog(db, readLog),

@@ -10,6 +10,8 @@ export interface PearOptions {
   databaseSchema?: string
   /** The storage limit of an account that has none of its own. */
   quotaBytes?: number
+  /** What one account may store in another's. A quarter of the owner's quota, if that is less. */
+  writerBytes?: number
   /** How long an unreferenced blob is kept. */
   blobGraceSeconds?: number
   /** How far back the change feed can catch up without a reset. */
@@ -31,6 +33,7 @@ export interface PearOptions {
 }
 
 const DEFAULTS = {
+  writerBytes: 100_000_000,
   blobGraceSeconds: 3600,
   historySeconds: 30 * 86_400,
   accessLogSeconds: 90 * 86_400,
@@ -81,6 +84,7 @@ const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
     matching(/^[a-z_][a-z0-9_]{0,62}$/, 'up to 63 lower-case letters, digits and underscores'),
   ],
   quotaBytes: ['PEAR_QUOTA_BYTES', bytes],
+  writerBytes: ['PEAR_WRITER_BYTES', bytes],
   blobGraceSeconds: ['PEAR_BLOB_GRACE_SECONDS', seconds],
   historySeconds: ['PEAR_HISTORY_SECONDS', seconds],
   accessLogSeconds: ['PEAR_ACCESS_LOG_SECONDS', seconds],

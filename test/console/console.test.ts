@@ -147,6 +147,75 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     expect(await joined(erin)).toEqual([])
   })
 
+  test('shares a collection with a role, and says when a revoked person still reads', async () => {
+    await open('Your data')
+    await open(NOTES)
+    await expectText('only you')
+    await page.getByLabel('Share with a handle').fill(carol.handle)
+    await page.getByLabel('Role').selectOption('writer')
+    await press('Share')
+    await expectText('Allowed the whole collection as writer')
+    await expect.poll(() => page.locator('main').innerText()).not.toContain('only you')
+    const [{ uri }] = (await alice.pear.listRecords({ collection: NOTES, subjects: [alice.did] }))
+      .records
+    await carol.pear.patchRecord(uri, { set: { liked: true } })
+    await press('Revoke', carol.handle)
+    await expectText('@carol.two.test can still read records here through Family')
+
+    await open('The view from the cabin')
+    await expectText('Created by @alice.one.test, last changed by @carol.two.test')
+    await page.getByLabel('Share with a handle').fill(carol.handle)
+    await press('Share')
+    await press('Revoke', carol.handle)
+    await expectText('can still read this through Family')
+    await expectFitsPhone('still-reads')
+    await press('Block them')
+    await expect.poll(() => reads(carol, uri)).toBe('Forbidden')
+    await open('Your data')
+    await expectText(/Stored by others[^]*@carol/)
+  })
+
+  test('renames, invites by a link that survives the sign-in, sets a role, and lets a member leave', async () => {
+    const clique = await alice.pear.createClique({ name: 'Choir' })
+    await open('Cliques')
+    await page.reload()
+    await open('Choir')
+    await page.getByLabel('New name').fill('Singers')
+    await press('Rename')
+    await page.getByRole('heading', { name: 'Singers' }).waitFor()
+    await page.getByLabel('Invite as').selectOption('contributor')
+    await page.getByLabel('For').selectOption('Up to 10')
+    await press('Make a link')
+    await page.context().grantPermissions(['clipboard-read', 'clipboard-write'])
+    await press('Copy')
+    await expectText('Copied')
+    const link = await page.evaluate(() => navigator.clipboard.readText())
+
+    const owners = page
+    page = await (await browser.newContext()).newPage()
+    page.on('dialog', (dialog) => dialog.accept())
+    await page.goto(link)
+    await expectText('You are invited')
+    await press('Sign in')
+    await authorize(page, erin)
+    await expectText('Join Singers, which belongs to @alice.one.test, as a contributor?')
+    await expectFitsPhone('join')
+    await press('Join')
+    await expectText(/@erin.one.test\s+Contributor/)
+    await owners.getByLabel('Role').selectOption('writer')
+    await expectText(/@erin.one.test\s+Writer/)
+
+    const members = page
+    page = owners
+    await expectText('used 1 of 10')
+    await expectFitsPhone('invites')
+    await press('Revoke')
+    await expectText('None is open')
+    await members.getByRole('button', { name: 'Leave this clique' }).click()
+    await expect.poll(() => alice.pear.isMember(clique, erin.did)).toBe(false)
+    await members.context().close()
+  })
+
   test('shows what is shared as text, and mutes a sharer', async () => {
     const text = '<img src=x onerror=alert(1)><b>bold</b>'
     await carol.pear.createRecord({ collection: NOTES, record: { text }, grantees: [alice.did] })

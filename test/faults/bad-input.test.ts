@@ -119,6 +119,18 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
       cid: blob.ref.$link,
       uri: `habitat://${alice.did}/${collection}/b`,
       name: 'name',
+      role: 'writer',
+      id: 'a',
+      revision: '1',
+      maxUses: 2,
+      invite: (await alice.pear.createInvite(clique)).invite,
+      patch: {
+        set: { 'a.b': 1 },
+        unset: ['c'],
+        increment: { n: 1 },
+        append: { d: [1] },
+        remove: { list: [1] },
+      },
       effect: 'allow',
       since: inMs(-9e6),
       expiresAt: inMs(9e6),
@@ -135,7 +147,7 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
     let accepted = 0
     for (const { id, defs } of lexicons.filter((lexicon) => lexicon.defs.main)) {
       const isQuery = defs.main.type === 'query'
-      const names = Object.keys((defs.main.parameters ?? defs.main.input?.schema)?.properties ?? {})
+      const names = Object.keys((defs.main.input?.schema ?? defs.main.parameters)?.properties ?? {})
       const known = { ...valid, clique: isQuery ? clique : { clique } }
       const who = id.includes('operator') ? admin(host) : alice
       const base = Object.fromEntries(

@@ -9,6 +9,7 @@ export class History {
   model = new Model()
   collection = newCollection()
   blobs = []
+  rkeys = [...RKEYS]
   everReadable = new Set()
 
   constructor(seed, owners, readers) {
@@ -53,11 +54,11 @@ export class History {
     return cliques.length > 0 && chance(0.6) ? pick(cliques) : pick(this.readers).did
   }
 
-  someKey = () => (this.random.chance(0.25) ? '' : this.random.pick(RKEYS))
+  someKey = () => (this.random.chance(0.25) ? '' : this.random.pick(this.rkeys))
 
   async put(owner, mayGrant = true) {
     const { collection, random } = this
-    const rkey = random.pick(RKEYS)
+    const rkey = random.pick(this.rkeys)
     const grantees = random.chance(0.4) && mayGrant ? [this.someGrantee(owner)] : []
     const blob = random.chance(0.3)
       ? await owner.pear.uploadBlob(bytesOf(`${collection} ${random.int(2)}`))
@@ -65,7 +66,16 @@ export class History {
     const record = { n: random.int(1000), blob }
     const { uri, cid } = await owner.pear.putRecord({ collection, rkey, record, grantees })
     const isUpdate = this.model.records.has(uri)
-    this.model.records.set(uri, { owner: owner.did, rkey, cid, blob: blob?.ref.$link })
+    const createdBy = this.model.records.get(uri)?.createdBy ?? owner.did
+    this.model.records.set(uri, {
+      owner: owner.did,
+      rkey,
+      cid,
+      blob: blob?.ref.$link,
+      n: record.n,
+      createdBy,
+      updatedBy: owner.did,
+    })
     if (blob && !this.blobs.some(([did, cid]) => did === owner.did && cid === blob.ref.$link)) {
       this.blobs.push([owner.did, blob.ref.$link])
     }
@@ -73,12 +83,14 @@ export class History {
       const standing =
         this.model.find(owner.did, rkey, grantee) ?? this.model.find(owner.did, '', grantee)
       if (isUpdate && standing?.effect === 'allow') continue
-      this.model.add({ owner: owner.did, rkey, grantee, effect: 'allow' })
+      const clique = this.model.cliques.get(grantee)
+      const role = !isUpdate && clique?.owner === owner.did && clique.isOpen ? 2 : 0
+      this.model.add({ owner: owner.did, rkey, grantee, effect: 'allow', role })
     }
   }
 
   async delete(owner) {
-    const rkey = this.random.pick(RKEYS)
+    const rkey = this.random.pick(this.rkeys)
     await owner.pear.deleteRecord({ collection: this.collection, rkey })
     const uri = `habitat://${owner.did}/${this.collection}/${rkey}`
     this.model.hidden.delete(uri)
@@ -114,7 +126,7 @@ export class History {
     if (own.length === 0) return
     const { grantee, effect, ...entry } = this.random.pick(own)
     const rkey = this.random.chance(0.7) ? entry.rkey : this.someKey()
-    const isForeign = grantee.startsWith('clique:') && !grantee.includes(owner.did)
+    const isForeign = !grantee.startsWith('did:') && !grantee.includes(owner.did)
     const result = await outcome(
       owner.pear.removePermission({
         collection: this.collection,
@@ -123,7 +135,7 @@ export class History {
         effect,
       }),
     )
-    // That would need a deny, which cannot name another's clique.
+    // That would need a deny, which cannot name another's clique, or anyone.
     if (isForeign && rkey && result === 'InvalidRequest' && this.model.find(owner.did, '', grantee))
       return
     expect(result).toBe('ok')
@@ -155,15 +167,26 @@ export class History {
     await owner.pear.addMembers(id, [did])
   }
 
+  /** The clique, and all that it is nested in. */
+  reach(id) {
+    return [
+      id,
+      ...[...this.model.cliques].flatMap(([outer, { nested }]) =>
+        nested?.has(id) ? this.reach(outer) : [],
+      ),
+    ]
+  }
+
   async deleteClique(owner) {
     const [id] = this.ownClique(owner)
     if (!id) return
-    const isDenied = [...RKEYS, ''].some(
-      (rkey) => this.model.find(owner.did, rkey, id)?.effect === 'deny',
+    const isDenied = this.reach(id).some((one) =>
+      [...this.rkeys, ''].some((rkey) => this.model.find(owner.did, rkey, one)?.effect === 'deny'),
     )
     expect(await outcome(owner.pear.deleteClique(id))).toBe(isDenied ? 'CliqueInUse' : 'ok')
     if (isDenied) return
     this.model.cliques.delete(id)
+    for (const { nested } of this.model.cliques.values()) nested?.delete(id)
     this.model.drop((entry) => entry.grantee === id)
   }
 
@@ -209,7 +232,7 @@ export class History {
   async expectReadsAgree(reader, owners = this.owners) {
     const { model, collection } = this
     for (const owner of owners) {
-      const checks = RKEYS.map(async (rkey) => {
+      const checks = this.rkeys.map(async (rkey) => {
         const uri = `habitat://${owner.did}/${collection}/${rkey}`
         const allowed = model.allows(reader.did, owner.did, rkey)
         const exists = model.records.has(uri) && !model.hidden.has(uri)

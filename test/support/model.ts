@@ -6,20 +6,48 @@ export class Model {
   hidden = new Set() // taken-down uris
   muted = new Set() // "<reader> <owner>"
 
-  matches({ owner, grantee, expiresAt }, reader) {
-    if (expiresAt !== undefined && expiresAt <= Date.now()) return false
-    const members = this.cliques.get(grantee)?.members
-    return grantee === reader || Boolean(members?.has(reader) && members.has(owner))
+  /** From 0 for a reader to 3 for a manager, and -1 for someone who is not in it. */
+  roleIn(id, did) {
+    const clique = this.cliques.get(id)
+    if (!clique) return -1
+    if (clique.owner === did) return 3
+    const inherited = [...(clique.nested ?? [])].map(([inner, role]) =>
+      this.roleIn(inner, did) < 0 ? -1 : role,
+    )
+    return Math.max(clique.members.has(did) ? (clique.roles?.get(did) ?? 0) : -1, ...inherited)
   }
 
-  allows(reader, owner, rkey) {
-    if (reader === owner) return true
+  matches({ owner, grantee, expiresAt }, reader) {
+    if (expiresAt !== undefined && expiresAt <= Date.now()) return false
+    return (
+      [reader, 'anyone'].includes(grantee) ||
+      (this.roleIn(grantee, reader) >= 0 && this.roleIn(grantee, owner) >= 0)
+    )
+  }
+
+  deciding(reader, owner, rkey) {
     const matching = this.entries.filter(
       (entry) => entry.owner === owner && this.matches(entry, reader),
     )
     const onRecord = matching.filter((entry) => entry.rkey === rkey)
-    const deciding = onRecord.length > 0 ? onRecord : matching.filter((entry) => entry.rkey === '')
-    return deciding.length > 0 && deciding.every((entry) => entry.effect === 'allow')
+    return onRecord.length > 0 ? onRecord : matching.filter((entry) => entry.rkey === '')
+  }
+
+  isDenied(reader, owner, rkey) {
+    return this.deciding(reader, owner, rkey).some((entry) => entry.effect === 'deny')
+  }
+
+  role(reader, owner, rkey) {
+    if (reader === owner) return 3
+    if (this.isDenied(reader, owner, rkey)) return -1
+    const given = this.deciding(reader, owner, rkey).map(({ grantee, role = 0 }) =>
+      this.cliques.has(grantee) ? Math.min(role, this.roleIn(grantee, reader)) : role,
+    )
+    return Math.max(-1, ...given)
+  }
+
+  allows(reader, owner, rkey) {
+    return this.role(reader, owner, rkey) >= 0
   }
 
   visible(reader, owners) {

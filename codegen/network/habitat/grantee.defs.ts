@@ -67,3 +67,28 @@ const clique = /*#__PURE__*/ l.typedObject<Clique>(
 )
 
 export { clique }
+
+/** Every signed-in account. It cannot be denied, or be a writer. */
+type Anyone = {
+  $type?: 'network.habitat.grantee#anyone'
+
+  /**
+   * When the grant ends. A record's owner gets it with includePermissions, and a write honours it.
+   */
+  expiresAt?: l.DatetimeString
+}
+
+export type { Anyone }
+
+/** Every signed-in account. It cannot be denied, or be a writer. */
+const anyone = /*#__PURE__*/ l.typedObject<Anyone>(
+  $nsid,
+  'anyone',
+  /*#__PURE__*/ l.object({
+    expiresAt: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'datetime' }),
+    ),
+  }),
+)
+
+export { anyone }

@@ -17,6 +17,15 @@ const PHRASES: Record<string, [string, string?]> = {
   addMember: ['added', 'to'],
   removeMember: ['removed', 'from'],
   deleteClique: ['deleted'],
+  create: ['created'],
+  update: ['changed'],
+  delete: ['deleted'],
+  uploadBlob: ['uploaded a file'],
+  setRole: ['changed the role of', 'in'],
+  keepDeny: ['made a change that leaves', 'blocked from'],
+  updateClique: ['changed'],
+  createInvite: ['made an invite to'],
+  revokeInvite: ['revoked an invite to'],
 }
 
 export function ActivityPage(): JSX.Element {
@@ -27,7 +36,7 @@ export function ActivityPage(): JSX.Element {
       <section>
         <List
           items={() => pear.accessLog({ limit: 100 })}
-          empty="Nothing yet. Your shares, and reads by others, appear here."
+          empty="Nothing yet. Your shares, and reads and writes by others, appear here."
         >
           {(event) => <Event {...event} />}
         </List>
@@ -36,19 +45,20 @@ export function ActivityPage(): JSX.Element {
   )
 }
 
-function Event({ at, actor, action, uri = '', subject }: AccessEvent): JSX.Element {
+function Event({ at, actor, action, uri = '', subject, role }: AccessEvent): JSX.Element {
   const { did } = useUser()
   const [verb, link] = PHRASES[action] ?? [action]
   const path = uri.split('/').slice(2)
   return (
     <div class="grow">
       {actor === did ? 'You' : <Handle did={actor} />} {verb}{' '}
-      {subject && <GranteeName id={subject} />} {link}{' '}
+      {subject && uri && <GranteeName id={subject} />} {link}{' '}
       {isClique(uri) ? (
         <GranteeName id={uri} />
       ) : (
         <a href={href('records', ...path)}>{path.slice(1).join('/')}</a>
       )}
+      {role && role !== 'reader' && ` as ${role}`}
       <div class="quiet">{formatTime(at)}</div>
     </div>
   )

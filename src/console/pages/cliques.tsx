@@ -1,10 +1,11 @@
 import type { JSX } from 'preact'
-import { useState } from 'preact/hooks'
 import { cliqueOwner } from '../../protocol/ids.js'
+import { inviteIn } from '../../protocol/invites.js'
 import { ActionButton, ActionForm, HandleField } from '../actions.js'
 import { didsOf } from '../identities.js'
-import { List } from '../loading.js'
-import { CliqueName, GranteeName, Handle, counted, forgetCliques, href } from '../names.js'
+import { List, Loaded, useLoad } from '../loading.js'
+import { GranteeName, Handle, counted, forgetCliques, href } from '../names.js'
+import { roleName } from '../roles.js'
 import { useUser } from '../session.js'
 
 export function CliquesPage(): JSX.Element {
@@ -26,12 +27,14 @@ export function CliquesPage(): JSX.Element {
           items={() => pear.cliques()}
           empty="None yet. A clique is a group that you can share with."
         >
-          {({ clique, memberCount }) => (
+          {({ clique, memberCount, role }) => (
             <>
               <div class="grow">
                 <GranteeName id={clique} />
               </div>
-              <span class="quiet">{counted(memberCount, 'member')}</span>
+              <span class="quiet">
+                {counted(memberCount, 'member')} · {roleName(role)}
+              </span>
             </>
           )}
         </List>
@@ -46,66 +49,58 @@ export function CliquesPage(): JSX.Element {
           <HandleField label="Members" />
         </ActionForm>
       </section>
+      <section>
+        <h2>Join a clique</h2>
+        <ActionForm submit="Open" action={openInvite}>
+          <label>
+            Invite link
+            <input name="invite" required autocomplete="off" spellcheck={false} />
+          </label>
+        </ActionForm>
+      </section>
     </>
   )
 }
 
-export function CliquePage({ clique }: { clique: string }): JSX.Element {
-  const { did, pear } = useUser()
-  const [version, setVersion] = useState(0)
-  const changed = (): void => setVersion((n) => n + 1)
-  const owner = cliqueOwner(clique)
-  const isOwn = owner === did
+async function openInvite(field: (name: string) => string): Promise<void> {
+  const invite = inviteIn(field('invite'))
+  if (!invite) throw new Error('This is not an invite, or it is cut short.')
+  location.hash = href('join', invite)
+}
 
-  async function add(field: (name: string) => string): Promise<void> {
-    await pear.addMembers(clique, await didsOf(field('handles'))).then(changed)
-  }
-  async function remove(): Promise<void> {
-    await pear.deleteClique(clique)
+export function JoinPage({ invite }: { invite: string }): JSX.Element {
+  const { pear } = useUser()
+  const offer = useLoad(() => pear.describeInvite(invite), [invite])
+
+  async function accept(): Promise<void> {
+    const { clique } = await pear.acceptInvite(invite)
     forgetCliques()
-    location.hash = href('cliques')
+    // Not a new entry, so that the secret leaves the browser's history.
+    location.replace(href('clique', clique))
   }
 
   return (
     <>
-      <h1>
-        <CliqueName clique={clique} />
-      </h1>
+      <h1>An invite</h1>
       <section>
-        <h2>Members</h2>
-        <List items={() => pear.members(clique)} version={version} empty="Nobody.">
-          {(member) => (
+        <Loaded of={offer}>
+          {({ clique, name = 'a clique', role }) => (
             <>
-              <div class="grow">
-                <Handle did={member} />
-              </div>
-              {member === owner && <span class="quiet">Owner</span>}
-              {member !== owner && isOwn && (
-                <ActionButton
-                  kind="danger"
-                  action={() => pear.removeMembers(clique, [member]).then(changed)}
-                >
-                  Remove
-                </ActionButton>
-              )}
+              <p>
+                Join{' '}
+                <strong>
+                  <bdi>{name}</bdi>
+                </strong>
+                , which belongs to <Handle did={cliqueOwner(clique)} />, as a {role}? Its members
+                will see that you are in it.
+              </p>
+              <ActionButton kind="primary" action={accept}>
+                Join
+              </ActionButton>
             </>
           )}
-        </List>
-        {isOwn && (
-          <ActionForm submit="Add" action={add}>
-            <HandleField label="Add members" required />
-          </ActionForm>
-        )}
+        </Loaded>
       </section>
-      {isOwn && (
-        <ActionButton
-          kind="danger"
-          action={remove}
-          confirm="Delete this clique? Its members lose what is shared with it."
-        >
-          Delete this clique
-        </ActionButton>
-      )}
     </>
   )
 }

@@ -3,7 +3,7 @@ import type { JSX } from 'preact'
 import { ActionButton } from '../actions.js'
 import { downloadExport } from '../download.js'
 import { Loaded, useLoad } from '../loading.js'
-import { counted, formatBytes, formatTime, href } from '../names.js'
+import { Handle, counted, formatBytes, formatTime, href } from '../names.js'
 import { useUser } from '../session.js'
 
 export function DataPage(): JSX.Element {
@@ -38,6 +38,7 @@ export function DataPage(): JSX.Element {
             <section>
               <h2>Storage</h2>
               <Usage {...usage} />
+              <Writers {...usage} />
               <ActionButton action={() => downloadExport(pear)}>Download your export</ActionButton>
             </section>
           </>
@@ -54,5 +55,24 @@ function Usage({ bytes, quota }: RepoDescription['usage']): JSX.Element {
       {formatBytes(bytes)} of {formatBytes(quota)} used.
       <progress value={bytes} max={quota} aria-label="Storage used" />
     </p>
+  )
+}
+
+function Writers({ writers, writerLimit = 0 }: RepoDescription['usage']): JSX.Element | null {
+  if (!writers) return null
+  return (
+    <>
+      <p class="quiet">Stored by others, who may each use {formatBytes(writerLimit)}:</p>
+      <ul class="rows">
+        {writers.map(({ did, bytes }) => (
+          <li key={did}>
+            <div class="grow">
+              <Handle did={did} />
+            </div>
+            <span class="quiet">{formatBytes(bytes)}</span>
+          </li>
+        ))}
+      </ul>
+    </>
   )
 }

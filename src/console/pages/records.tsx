@@ -1,3 +1,4 @@
+import { useState } from 'preact/hooks'
 import { type ListedRecord, recordUri, splitRecordUri } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { List, Loaded, useLoad } from '../loading.js'
@@ -15,6 +16,7 @@ export function CollectionPage({
 }): JSX.Element {
   const { did, pear } = useUser()
   const isOwn = owner === did
+  const [version, setVersion] = useState(0)
 
   async function* records(): AsyncGenerator<ListedRecord> {
     let cursor: string | undefined
@@ -44,8 +46,12 @@ export function CollectionPage({
             </>
           )}
         </h2>
-        <List items={records} empty="There are no records here that you can read.">
-          {({ uri, value, updatedAt, permissions }) => {
+        <List
+          items={records}
+          version={version}
+          empty="There are no records here that you can read."
+        >
+          {({ uri, value, updatedAt, permissions, createdBy = owner }) => {
             const { rkey } = splitRecordUri(uri)!
             const [image] = imagesIn(value)
             return (
@@ -54,6 +60,12 @@ export function CollectionPage({
                   <a href={href('records', owner, collection, rkey)}>{titleOf(value) ?? rkey}</a>
                   <div class="quiet">
                     {formatTime(updatedAt)}
+                    {createdBy !== owner && (
+                      <>
+                        {' '}
+                        · by <Handle did={createdBy} />
+                      </>
+                    )}
                     {permissions && (permissions.length > 0 ? ' · shared' : ' · only you')}
                   </div>
                 </div>
@@ -63,7 +75,9 @@ export function CollectionPage({
           }}
         </List>
       </section>
-      {isOwn && <Sharing collection={collection} rkey="" />}
+      {isOwn && (
+        <Sharing collection={collection} rkey="" onChange={() => setVersion((n) => n + 1)} />
+      )}
     </>
   )
 }
@@ -79,7 +93,22 @@ export function RecordPage(key: { owner: string; collection: string; rkey: strin
       </p>
       <h1>{(record.value && titleOf(record.value.value)) ?? 'Record'}</h1>
       <section>
-        <Loaded of={record}>{({ value }) => <RecordView owner={owner} value={value} />}</Loaded>
+        <Loaded of={record}>
+          {({ value, createdBy = owner, updatedBy = owner, role }) => (
+            <>
+              <RecordView owner={owner} value={value} />
+              <p class="quiet">
+                Created by <Handle did={createdBy} />
+                {updatedBy !== createdBy && (
+                  <>
+                    , last changed by <Handle did={updatedBy} />
+                  </>
+                )}
+                .{owner !== did && ` You are a ${role}.`}
+              </p>
+            </>
+          )}
+        </Loaded>
       </section>
       {owner === did && record.value && <Sharing collection={collection} rkey={rkey} />}
     </>

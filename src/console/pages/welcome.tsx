@@ -13,7 +13,14 @@ export function WelcomePage({ error }: { error?: Error }): JSX.Element {
         <p>
           See the private data that apps keep for you on this server, and decide who can read it.
         </p>
+        {location.hash.startsWith('#/join/') && (
+          <p class="notice">
+            You are invited to a clique. If your account is on another server, paste this page's
+            address into the console there, or into the app that the clique is for.
+          </p>
+        )}
         <p>
+          {' '}
           Signing in lets this page <strong>read, change and share all of your private data</strong>
           . It cannot post or change anything in public.
         </p>

@@ -1,9 +1,11 @@
 import { network } from '../../../codegen/index.js'
 import { cliqueOwner } from '../../protocol/ids.js'
+import { RANK, rankOf } from '../../protocol/roles.js'
 import { isNamed } from '../errors.js'
 import { LIMITS } from '../limits.js'
 import { isOwnerGone } from '../peers/answers.js'
 import type { RemoteHosts } from '../peers/remote-hosts.js'
+import type { Rank } from '../store/sql/schema.js'
 import type { Signals } from '../store/sql/signals.js'
 import { chunked, nextTick, withDeadline } from '../util/async.js'
 import { Batcher } from '../util/batcher.js'
@@ -11,6 +13,8 @@ import { Batcher } from '../util/batcher.js'
 export interface Membership {
   /** Those of the owners who are in the clique, if the reader is too. Undefined if its host did not say. */
   owners?: string[]
+  /** The reader's role in it. What is recalled has none. */
+  role?: Rank
   /** When to ask again, if no notice of a change has come by then. */
   recheckAt: number
 }
@@ -65,17 +69,22 @@ export class RemoteMemberships {
   #send(clique: string, questions: Question[]): Promise<Membership>[] {
     const mark = this.signals.mark()
     const answer = withDeadline(TIMEOUT_MS, async (signal) => {
-      const isMember = await this.#findMembers(clique, questions, signal)
+      const roles = new Map<string, Rank>([[cliqueOwner(clique), RANK.manager]])
+      const isMember = await this.#findMembers(clique, questions, roles, signal)
       const sendsNotices = await this.hosts
         .originOf(cliqueOwner(clique))
         .then((origin) => this.hosts.takesBatches(origin))
         .catch(() => false)
       const until = sendsNotices ? Date.now() + BACKSTOP_MS : nextTick(RECHECK_MS)
-      return { isMember, until: this.#remember(clique, isMember, until, mark) }
+      return { isMember, roles, until: this.#remember(clique, isMember, until, mark) }
     })
     return questions.map((question) =>
       answer.then(
-        ({ isMember, until }) => ({ owners: together(question, isMember), recheckAt: until }),
+        ({ isMember, roles, until }) => ({
+          owners: together(question, isMember),
+          role: roles.get(question.reader),
+          recheckAt: until,
+        }),
         () => {
           this.#forget(clique)
           return { recheckAt: nextTick(RECHECK_MS) }
@@ -84,9 +93,11 @@ export class RemoteMemberships {
     )
   }
 
+  /** Notes the members' roles in `roles`. */
   async #findMembers(
     clique: string,
     questions: Question[],
+    roles: Map<string, Rank>,
     signal: AbortSignal,
   ): Promise<Map<string, boolean>> {
     const askers = new Set(questions.flatMap(({ owners }) => owners))
@@ -94,17 +105,24 @@ export class RemoteMemberships {
     const isMember = new Map(dids.map((did) => [did, false]))
     const askAbout = async (asker: string, [did = '', ...others]: string[]): Promise<void> => {
       const call = { as: asker, to: cliqueOwner(clique), params: { clique, did, others }, signal }
-      const { found, othersFound = [] } = await this.hosts.query(
-        network.habitat.clique.isMember.main,
-        call,
-      )
+      const {
+        found,
+        role,
+        othersFound = [],
+        othersRoles = [],
+      } = await this.hosts.query(network.habitat.clique.isMember.main, call)
       isMember.set(did, found)
+      if (role) roles.set(did, rankOf(role))
+      othersRoles.forEach((one, index) => roles.set(othersFound[index] ?? '', rankOf(one)))
       for (const other of others) isMember.set(other, othersFound.includes(other))
     }
     // Only a member may ask, so an answer also proves that the owner who asked is still one.
     for (const asker of askers) {
       try {
-        const rest = dids.filter((did) => did !== asker)
+        // An owner who is also one of the readers needs their role.
+        const rest = dids.filter(
+          (did) => did !== asker || questions.some(({ reader }) => reader === did),
+        )
         await Promise.all(
           chunked(rest, LIMITS.subjectsPerCall).map((some) => askAbout(asker, some)),
         )

@@ -20,3 +20,14 @@ export async function route(
   if (caller.isRemote) throw repoNotFound()
   return 'elsewhere'
 }
+
+/** Where a caller's write to an owner's data is judged. */
+export function routeWrite(
+  directory: Directory,
+  caller: Caller,
+  owner: string,
+): Promise<'here' | 'elsewhere'> {
+  // An account that has moved away must not change the copy that it left behind.
+  if (caller.isRemote && caller.did === owner) throw repoNotFound()
+  return route(directory, caller, owner)
+}

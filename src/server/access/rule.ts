@@ -1,7 +1,9 @@
-// The access rule. Every read of a record, a list, a blob or a change is filtered by `mayRead`.
+// The access rule. It answers with a role, and every read and write of a record or a blob asks it.
 import { type Expression, type RawBuilder, sql } from 'kysely'
+import { RANK } from '../../protocol/roles.js'
 import type { Dialect } from '../store/sql/dialect.js'
-import { type Slots, text } from '../store/sql/statement.js'
+import type { Flag } from '../store/sql/schema.js'
+import { type Slots, int, text } from '../store/sql/statement.js'
 
 /** Who is reading and when, with what is known about other people's cliques. */
 export interface Viewpoint {
@@ -11,6 +13,10 @@ export interface Viewpoint {
   hostedCliques: string[]
   /** `<owner> <clique>` for each remote clique whose host has just said that both are in it. */
   vouchedCliques: string[]
+  /** `<clique> <rank>` for each role above reader that the reader has in one of those. */
+  vouchedRoles: string[]
+  /** Whether entries for `anyone` are left out. They only allow, so that can only narrow. */
+  namedOnly: Flag
 }
 
 export interface Target {
@@ -25,8 +31,14 @@ export interface World {
   reader: Expression<string>
   time: Expression<number>
   entries: { table: 'entry' | 'history'; isPresent: RawBuilder<boolean> }[]
+  /** Whether the reader is in the grantee, which is a clique or `anyone`. */
   isInClique: RawBuilder<boolean>
+  /** The role that an allow gives the reader, if it matches them. */
+  role: RawBuilder<number>
 }
+
+/** What `decision` gives for a deny. It is above every role, so a deny wins. */
+export const DENIED = 9
 
 export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
   const isMember = (did: Expression<string>): RawBuilder<boolean> =>
@@ -39,11 +51,19 @@ export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
     time: p.now,
     entries: [{ table: 'entry', isPresent: sql`true` }],
     isInClique: sql`case
+      when e.grantee = 'anyone' then ${int(p.namedOnly)} = 0
       when e.is_foreign = 0 then ${isMember(p.reader)}
       when e.grantee in ${dialect.itemsOf(p.hostedCliques)}
         then ${isMember(p.reader)} and ${isMember(sql`e.owner`)}
-      else e.owner || ' ' || e.grantee in ${dialect.itemsOf(p.vouchedCliques)}
-    end`,
+      else e.owner || ' ' || e.grantee in ${dialect.itemsOf(p.vouchedCliques)} end`,
+    role: sql`case
+      when e.role = 0 or e.grantee = ${p.reader} or e.grantee = 'anyone' then e.role
+      when e.is_foreign = 0 or e.grantee in ${dialect.itemsOf(p.hostedCliques)} then (
+        select case when m.role < e.role then m.role else e.role end
+        from member m where m.clique = e.grantee and m.did = ${p.reader})
+      when e.grantee || ' ' || e.role in ${dialect.itemsOf(p.vouchedRoles)} then e.role
+      when e.grantee || ' 1' in ${dialect.itemsOf(p.vouchedRoles)} then 1
+      else 0 end`,
   }
 }
 
@@ -70,41 +90,55 @@ export function pastWorld(
       },
     ],
     isInClique: sql`e.grantee || '' in ${dialect.itemsOf(cliques)}`,
+    role: sql`0`,
   }
 }
 
-/** The deciding entry as `<effect> <grantee> <rkey>`, or null if no entry matches. */
-export function verdict(target: Target, world: World): RawBuilder<string | null> {
-  return deciding(sql`e.effect || ' ' || e.grantee || ' ' || e.rkey`, target, world)
+/** The best role that the deciding entries give, `DENIED`, or null if no entry matches. */
+export function decision(target: Target, world: World): RawBuilder<number | null> {
+  return sql`case when ${text(target.owner)} = ${text(world.reader)} then ${sql.lit(RANK.manager)}
+    else ${deciding(answerOf(world), target, world)} end`
 }
 
+/** The reader's role, or null if they may not even read. */
+export function roleOf(target: Target, world: World): RawBuilder<number | null> {
+  return sql`nullif(${decision(target, world)}, ${sql.lit(DENIED)})`
+}
+
+/** Every role may read, so this spares the look-up of which one it is. */
 export function mayRead(target: Target, world: World): RawBuilder<boolean> {
-  const isOwner = sql`${text(target.owner)} = ${text(world.reader)}`
-  return sql`(${isOwner} or coalesce(${deciding(sql`e.effect`, target, world)}, 'deny') = 'allow')`
+  return sql`(${roleOf(target, { ...world, role: sql`0` })} is not null)`
 }
 
-/** `answer` must start with the entry's effect. */
-function deciding(
-  answer: Expression<string>,
-  target: Target,
-  world: World,
-): RawBuilder<string | null> {
+/** The deciding entry as `<answer> <grantee> <rkey>`, or null if no entry matches. */
+export function verdict(target: Target, world: World): RawBuilder<string | null> {
+  return deciding(
+    sql<string>`${answerOf(world)} || ' ' || e.grantee || ' ' || e.rkey`,
+    target,
+    world,
+  )
+}
+
+function answerOf(world: World): RawBuilder<number> {
+  return sql`case when e.effect = 'deny' then ${sql.lit(DENIED)} else ${world.role} end`
+}
+
+function deciding<T>(answer: Expression<T>, target: Target, world: World): RawBuilder<T | null> {
   const { owner, collection } = target
   const onRecord = strongestMatch(answer, target, world)
   const onCollection = strongestMatch(answer, { owner, collection, rkey: sql`''` }, world)
   return sql`coalesce(${onRecord}, ${onCollection})`
 }
 
-// 'deny' sorts after 'allow', so max() lets a deny win.
-function strongestMatch(
-  answer: Expression<string>,
+function strongestMatch<T>(
+  answer: Expression<T>,
   target: Target,
   world: World,
-): RawBuilder<string | null> {
-  // Two index lookups, so that entries for other DIDs cost nothing.
+): RawBuilder<T | null> {
+  // Two index lookups, so that entries for other DIDs cost nothing. `anyone` sorts just before the cliques.
   const namesReader = [
     sql`e.grantee = ${world.reader}`,
-    sql`e.grantee > 'clique:' and e.grantee < 'clique;' and ${world.isInClique}`,
+    sql`e.grantee >= 'anyone' and e.grantee < 'clique;' and ${world.isInClique}`,
   ]
   const matches = world.entries.flatMap(({ table, isPresent }) =>
     namesReader.map(

@@ -1,7 +1,7 @@
 // Finds where a reader may have something to read. The rule still judges each record.
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import type { Dialect } from '../store/sql/dialect.js'
-import type { Slots } from '../store/sql/statement.js'
+import { type Slots, int } from '../store/sql/statement.js'
 import { type Viewpoint, presentWorld } from './rule.js'
 
 /** Whether `clique` is one of `owner`'s, as a range that an index can serve. */
@@ -19,7 +19,7 @@ export function entriesOfShare(dialect: Dialect): RawBuilder<unknown> {
     and ${dialect.via('entry_by_grantee', 'e')}`
 }
 
-/** The `share` rows of these owners whose grantee is the reader, or a clique that they are in now. */
+/** The `share` rows of these owners whose grantee is the reader, anyone, or a clique that they are in now. */
 export function matchingShares(
   p: Slots<Viewpoint & { owners: string[]; collection: string }>,
   dialect: Dialect,
@@ -36,6 +36,8 @@ export function matchingShares(
     and ${dialect.via('member_by_did', 'joined')}`
   return sql`(
     select ${columns} from ${owners} o ${shareWith(p.reader)}
+    union all
+    select ${columns} from ${owners} o ${shareWith(sql`'anyone'`)} where ${int(p.namedOnly)} = 0
     union all
     select ${columns}
     from ${owners} o ${dialect.lookUp('member joined', isJoined)} ${shareWith(sql`joined.clique`)}

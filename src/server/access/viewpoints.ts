@@ -1,8 +1,10 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { cliqueOwner } from '../../protocol/ids.js'
+import { RANK } from '../../protocol/roles.js'
 import type { Directory } from '../peers/directory.js'
 import type { Reader } from '../store/sql/database.js'
 import type { Dialect } from '../store/sql/dialect.js'
+import type { Rank } from '../store/sql/schema.js'
 import { type Slots, statement } from '../store/sql/statement.js'
 import type { RemoteMemberships } from './remote-memberships.js'
 import type { Viewpoint } from './rule.js'
@@ -12,6 +14,7 @@ import { foreignShares } from './shares.js'
 export interface ForeignGrant {
   owner: string
   grantee: string
+  role?: Rank
 }
 
 /** A viewpoint, with how sure it is. */
@@ -36,12 +39,19 @@ export function foreignGrantsAt(
 ): RawBuilder<ForeignGrant> {
   const isAtKey = sql`e.owner = ${owner} and e.collection = k.collection and e.rkey = k.rkey
     and e.grantee > 'clique:' and e.grantee < 'clique;' and e.is_foreign = 1`
-  return sql`select distinct e.owner, e.grantee from (${keys}) k ${dialect.lookUp('entry e', isAtKey)}`
+  return sql`select distinct e.owner, e.grantee, e.role from (${keys}) k ${dialect.lookUp('entry e', isAtKey)}`
 }
 
 /** A viewpoint from which grants to other people's cliques do not count. */
 export function plainViewpoint(reader: string): Viewpoint {
-  return { reader, now: Date.now(), hostedCliques: [], vouchedCliques: [] }
+  return {
+    reader,
+    now: Date.now(),
+    hostedCliques: [],
+    vouchedCliques: [],
+    vouchedRoles: [],
+    namedOnly: 0,
+  }
 }
 
 /** Finds out, for one request, which grants to other people's cliques count. */
@@ -56,15 +66,19 @@ export class Viewpoints {
    * Reads without foreign cliques, and again with them if the answer is no. They can only allow,
    * so a first yes stands, and most reads ask no other host.
    */
-  async read<T extends { allowed: boolean }>(
+  async read<T extends { allowed: boolean; record?: { role?: Rank }; hasForeignGrants?: boolean }>(
     reader: string,
-    read: (viewpoint: Viewpoint & Partial<Outlook>) => Promise<T>,
+    read: (viewpoint: Viewpoint) => Promise<T>,
     findGrants: () => Promise<ForeignGrant[]>,
   ): Promise<T> {
     const result = await read(plainViewpoint(reader))
-    if (result.allowed) return result
+    const role = result.record?.role
+    const isSettled = result.allowed && (role === undefined || role === RANK.manager)
+    if (isSettled || result.hasForeignGrants === false) return result
     const grants = await findGrants()
-    return grants.length === 0 ? result : read(await this.through(reader, grants))
+    // After a yes they can still change the role, but not if everyone involved is a reader.
+    const mayMatter = !result.allowed || role !== RANK.reader || grants.some((grant) => grant.role)
+    return grants.length > 0 && mayMatter ? read(await this.through(reader, grants)) : result
   }
 
   foreignGrants(reader: string, owners: string[], collection: string): Promise<ForeignGrant[]> {
@@ -91,9 +105,14 @@ export class Viewpoints {
       } else if (remote !== 'ignore') {
         const question = { reader, owners: [...new Set(granted.map(({ owner }) => owner))] }
         const recalled = remote === 'recall' ? this.memberships.recall(clique, question) : undefined
-        const { owners, recheckAt } = recalled ?? (await this.memberships.ask(clique, question))
+        const {
+          owners,
+          role = 0,
+          recheckAt,
+        } = recalled ?? (await this.memberships.ask(clique, question))
         if (owners) outlook.vouchedCliques.push(...owners.map((owner) => `${owner} ${clique}`))
         else outlook.unanswered.push(...granted)
+        for (let rank = 1; rank <= role; rank++) outlook.vouchedRoles.push(`${clique} ${rank}`)
         outlook.recheckAt = Math.min(outlook.recheckAt, recheckAt)
         outlook.isRecalled ||= recalled !== undefined
       }

@@ -36,6 +36,14 @@ import putRecord from './handlers/repo/putRecord.js'
 import uploadBlob from './handlers/repo/uploadBlob.js'
 import describeServer from './handlers/server/describeServer.js'
 import listChanges from './handlers/sync/listChanges.js'
+import updateClique from './handlers/clique/updateClique.js'
+import leaveClique from './handlers/clique/leaveClique.js'
+import createInvite from './handlers/clique/createInvite.js'
+import listInvites from './handlers/clique/listInvites.js'
+import revokeInvite from './handlers/clique/revokeInvite.js'
+import describeInvite from './handlers/clique/describeInvite.js'
+import acceptInvite from './handlers/clique/acceptInvite.js'
+import patchRecord from './handlers/repo/patchRecord.js'
 
 export const METHODS: Method[] = [
   addMembers,
@@ -75,4 +83,12 @@ export const METHODS: Method[] = [
   uploadBlob,
   describeServer,
   listChanges,
+  updateClique,
+  leaveClique,
+  createInvite,
+  listInvites,
+  revokeInvite,
+  describeInvite,
+  acceptInvite,
+  patchRecord,
 ]

@@ -1,6 +1,7 @@
 import type { network } from '../../../codegen/index.js'
 import { recordUri, toGrantee } from '../../protocol/ids.js'
 import type { Plain } from '../../protocol/plain.js'
+import { roleAt } from '../../protocol/roles.js'
 import { invalid } from '../errors.js'
 import type { Entry, Grant } from '../features/grants/entries.js'
 import type { GrantChange } from '../features/grants/grant-writer.js'
@@ -18,6 +19,9 @@ import { RawJson } from './http/respond.js'
 export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'change'): RawJson {
   const { owner, cid, json, updatedAt, grantees } = record
   let text = `{"uri":"${recordUri(record)}","cid":"${cid}","value":${json}`
+  text += `,"createdBy":"${record.createdBy || owner}","updatedBy":"${record.updatedBy || owner}"`
+  if (record.clique) text += `,"clique":"${record.clique}"`
+  if (as === 'record') text += `,"role":"${roleAt(record.role ?? 0)}"`
   if (as === 'listed') text += `,"updatedAt":"${formatMicros(updatedAt)}"`
   if (as === 'change') text += `,"action":"put","did":"${owner}"`
   if (grantees) text += `,"permissions":${JSON.stringify(grantees.map(granteeOf))}`
@@ -37,7 +41,14 @@ function granteeOf({ grantee, expiresAt }: Grant): object {
 export function permissionOf(entry: Entry): Plain<network.habitat.permissions.defs.Permission> {
   const { grantee, collection, rkey, effect, expires_at } = entry
   const expiresAt = expires_at === null ? undefined : new Date(expires_at).toISOString()
-  return { grantee, collection, rkey, effect, expiresAt }
+  return {
+    grantee,
+    collection,
+    rkey,
+    effect,
+    expiresAt,
+    role: effect === 'allow' ? roleAt(entry.role) : undefined,
+  }
 }
 
 export function parseGrantChange(

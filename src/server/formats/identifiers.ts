@@ -1,5 +1,5 @@
 import { isValidDid, isValidRecordKey } from '@atproto/syntax'
-import { cliqueOwner } from '../../protocol/ids.js'
+import { ANYONE, cliqueOwner, isClique } from '../../protocol/ids.js'
 import { invalid, invalidCursor } from '../errors.js'
 import { BoundedMap } from '../util/bounded-map.js'
 
@@ -25,6 +25,10 @@ export function parseClique(text: string): string {
   return `clique:${parseDid(cliqueOwner(text))}/${key}`
 }
 
+export function parseMember(text: string): string {
+  return isClique(text) ? parseClique(text) : parseDid(text)
+}
+
 export function parseCollection(nsid: string): string {
   if (nsid.toLowerCase() === 'network.habitat.clique') {
     throw invalid('The collection network.habitat.clique is reserved; use the clique methods')
@@ -38,7 +42,7 @@ export function parseEntryKey(rkey = ''): string {
   return rkey
 }
 
-/** Gives the DID or clique id of a grantee, with or without its `$type`. */
+/** Gives the id of a grantee. A DID or a clique may come without its `$type`. */
 export function parseGrantee(grantee: object): string {
   const { $type, did, clique } = grantee as Record<string, unknown>
   const isTypeAllowed = (name: string): boolean =>
@@ -49,6 +53,8 @@ export function parseGrantee(grantee: object): string {
   if (typeof clique === 'string' && did === undefined && isTypeAllowed('clique')) {
     return parseClique(clique)
   }
+  if ($type === 'network.habitat.grantee#anyone' && did === undefined && clique === undefined)
+    return ANYONE
   throw invalid('A grantee has either a did or a clique, and no $type but the one that matches')
 }
 
@@ -95,4 +101,12 @@ export interface Page<T> {
 export function toPage<T>(rows: T[], limit: number, keyOf: (row: T) => unknown[]): Page<T> {
   const items = rows.slice(0, limit)
   return rows.length > limit ? { items, cursor: keyOf(items.at(-1)!).join(',') } : { items }
+}
+
+export function isCanonicalClique(text: string): boolean {
+  try {
+    return parseClique(text) === text
+  } catch {
+    return false
+  }
 }

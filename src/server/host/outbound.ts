@@ -6,13 +6,14 @@ import type { DidString } from '@atproto/syntax'
 import { createServiceJwt } from '@atproto/xrpc-server'
 import PQueue from 'p-queue'
 import { BoundedMap } from '../util/bounded-map.js'
+import type { Readable } from 'node:stream'
 
 export interface OutboundRequest {
   origin: string
   path: string
   headers?: Record<string, string>
   /** Makes it a POST. */
-  body?: string
+  body?: string | Readable
   /** A long poll, which must not take the place of a call that someone is waiting for. */
   isLongPoll?: boolean
   /** Called when the answer begins, which ends the wait for a host that may be down. */

@@ -1,4 +1,5 @@
 // What another host's answer means. Only a refusal that Pear itself would send is taken as one.
+import { type JsonValue, jsonToLex } from '@atproto/lex-json'
 import type { l } from '@atproto/lex-schema'
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Plain } from '../../protocol/plain.js'
@@ -17,6 +18,25 @@ const REFUSALS = new Map<string, () => XRPCError>([
   ['RepoNotFound', repoNotFound],
   ['BadJwtAudience', repoNotFound],
 ])
+// What is wrong with a write, only the owner's host can say.
+const EXPLAINED = [
+  'BlobNotFound',
+  'BlobTakendown',
+  'BlobTooLarge',
+  'CliqueFull',
+  'CliqueInUse',
+  'InvalidInvite',
+  'InvalidMimeType',
+  'InvalidRequest',
+  'InvalidSize',
+  'InvalidSwap',
+  'PayloadTooLarge',
+  'QuotaExceeded',
+  'RecordAlreadyExists',
+  'ScopeMissing',
+  'WriterLimitExceeded',
+]
+
 const RETRY_AFTER_SECONDS = { usual: 5, longest: 300 }
 
 /** To a caller it is `RepoNotFound`. But a resolver also finds nothing when a server fails, so it is no proof. */
@@ -55,7 +75,10 @@ export function outputOf<M extends l.Query | l.Procedure>(
   const json = parseJson(body)
   try {
     checkDataModel(json, '', depth)
-    method.output.schema!.validate(json)
+    // Only a blob needs its own form to be checked, and the rest is spared the conversion.
+    method.output.schema!.validate(
+      method.nsid.endsWith('.uploadBlob') ? jsonToLex(json as JsonValue) : json,
+    )
   } catch {
     throw nonsense()
   }
@@ -71,6 +94,17 @@ export function errorNameOf({ status, body }: OutboundResponse): string | undefi
 
 export function refusalOf(response: OutboundResponse): XRPCError | undefined {
   return response.status < 500 ? REFUSALS.get(errorNameOf(response) ?? '')?.() : undefined
+}
+
+export function explainedRefusalOf(response: OutboundResponse): XRPCError | undefined {
+  const name = errorNameOf(response) ?? ''
+  if (![400, 403, 413].includes(response.status) || !EXPLAINED.includes(name)) return undefined
+  const { message } = parseJson(response.body) as { message?: unknown }
+  return new XRPCError(
+    response.status,
+    typeof message === 'string' ? message.slice(0, 500).toWellFormed() : name,
+    name,
+  )
 }
 
 export function outageOf({ status, headers }: OutboundResponse): XRPCError {

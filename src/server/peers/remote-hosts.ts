@@ -6,13 +6,25 @@ import { TooManyRequests, invalid, isNamed, upstreamFailure } from '../errors.js
 import type { Outbound, OutboundResponse } from '../host/outbound.js'
 import { chunked, withDeadline } from '../util/async.js'
 import { BoundedMap } from '../util/bounded-map.js'
-import { UnresolvedDid, errorNameOf, outageOf, outputOf, refusalOf } from './answers.js'
+import {
+  UnresolvedDid,
+  errorNameOf,
+  explainedRefusalOf,
+  outageOf,
+  outputOf,
+  refusalOf,
+} from './answers.js'
 import type { Directory } from './directory.js'
 import { HostFeatures } from './host-features.js'
+import type { Readable } from 'node:stream'
 
 interface Request {
   params?: Record<string, string | number | boolean | string[] | undefined>
   body?: object
+  /** A body that is not JSON. It can be sent only once. */
+  bytes?: Readable
+  /** Lets the host's own words for what is wrong with the input reach the caller. */
+  explainsRefusals?: boolean
   headers?: Record<string, string>
   /** Set if a host that lacks this feature would ignore a part of the call. */
   needs?: Feature
@@ -81,7 +93,8 @@ export class RemoteHosts {
         if (isNamed(error, 'Forbidden', 'RecordNotFound') || timing.signal.aborted) throw error
         // The cached DID document may be from before a move.
         const latest = await this.directory.locate(call.to, true)
-        if (latest.at !== 'elsewhere' || latest.origin === origin) throw error
+        if (latest.at !== 'elsewhere' || latest.origin === origin || call.bytes?.readableDidRead)
+          throw error
         return this.#sendTo(nsid, { ...call, origin: latest.origin }, token, timing)
       }
     })
@@ -162,15 +175,15 @@ export class RemoteHosts {
           ...(call.body && { 'content-type': 'application/json' }),
           ...(token && { authorization: `Bearer ${token}` }),
         },
-        body: call.body && JSON.stringify(call.body),
+        body: call.bytes ?? (call.body && JSON.stringify(call.body)),
         isLongPoll: call.isLongPoll,
       })
     }
-    let response = await send(false)
+    let response = await send(call.bytes !== undefined)
     // A reused token may be from before a key rotation.
-    if (errorNameOf(response) === 'BadJwtSignature') response = await send(true)
+    if (errorNameOf(response) === 'BadJwtSignature' && !call.bytes) response = await send(true)
     if (errorNameOf(response) === undefined) return response
-    const refusal = refusalOf(response)
+    const refusal = refusalOf(response) ?? (call.explainsRefusals && explainedRefusalOf(response))
     if (refusal) throw refusal
     const outage = outageOf(response)
     if (outage instanceof TooManyRequests)

@@ -5,6 +5,13 @@ import { originOf } from './lineage.js'
 import type { Database, Writer } from './sql/database.js'
 import type { Schema, Stamp } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
+import {
+  type StorageDefaults,
+  StorageLimits,
+  addToWriter,
+  deleteWriter,
+  selectWriter,
+} from './storage-limits.js'
 import type { WriteEvent } from './write-events.js'
 
 type Account = Schema['account']
@@ -62,10 +69,6 @@ export function newEpoch(): string {
   return randomUUID().slice(0, 8)
 }
 
-export function quotaExceeded(quota: number): Error {
-  return invalid(`This would pass the account's quota of ${quota} bytes`, 'QuotaExceeded')
-}
-
 /** A transaction on one owner's data. It keeps their byte count and their history. */
 export class OwnerWrite {
   readonly now = Date.now()
@@ -74,11 +77,15 @@ export class OwnerWrite {
   readonly owner: string
   readonly clock: number
   addedBytes = 0
+  /** The part of `addedBytes` that counts as each other account's. */
+  readonly addedByWriter = new Map<string, number>()
 
-  /** Changes to `account` are saved at the end. */
+  /** Changes to `account` are saved at the end. `actor` is who asked for the write. */
   constructor(
     readonly tx: Writer,
     public account: Account,
+    readonly actor: string,
+    readonly limits: StorageLimits,
   ) {
     this.owner = account.owner
     this.clock = Math.max(account.clock + 1, this.now * 1000)
@@ -87,6 +94,16 @@ export class OwnerWrite {
   /** What marks the rows that this transaction writes. */
   get stamp(): Stamp {
     return `${originOf(this.account)}.${this.clock}`
+  }
+
+  /** The actor, as rows name an author: empty for the owner. */
+  get author(): string {
+    return this.actor === this.owner ? '' : this.actor
+  }
+
+  count(author: string, bytes: number): void {
+    this.addedBytes += bytes
+    if (author) this.addedByWriter.set(author, (this.addedByWriter.get(author) ?? 0) + bytes)
   }
 
   /** The collection's counters. Changes to them are saved at the end. */
@@ -122,34 +139,54 @@ export class Ledger {
   constructor(
     private readonly db: Database,
     private readonly listeners: WriteListener[],
-    private readonly defaultQuota?: number,
+    private readonly defaults: StorageDefaults = {},
   ) {}
 
-  write<T>(owner: string, change: (write: OwnerWrite) => Promise<T>): Promise<T> {
+  write<T>(owner: string, change: (write: OwnerWrite) => Promise<T>, actor = owner): Promise<T> {
     return this.db.write(async (tx) => {
       await tx.lock(owner)
       const account =
         (await tx.first(selectAccount, { owner })) ??
         (await tx.first(insertAccount, { owner, now: Date.now() }))!
-      const write = new OwnerWrite(tx, account)
+      const write = new OwnerWrite(tx, account, actor, this.limitsOf(account))
       if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
       const result = await change(write)
-      const bytes = account.bytes + write.addedBytes
-      const quota = this.quotaOf(account)
-      if (write.addedBytes > 0 && quota !== undefined && bytes > quota) throw quotaExceeded(quota)
-      await tx.run(updateAccount, { ...write.account, bytes, clock: write.clock })
-      for (const row of write.collections.values()) await tx.run(upsertCollection, row)
       if (write.events.length > 0) for (const listener of this.listeners) await listener(write)
+      await saveCounters(write)
       return result
     })
   }
 
-  async usage(owner: string): Promise<{ bytes: number; quota?: number }> {
+  /** With `writer`, also how much of it that account has stored. */
+  async usage(
+    owner: string,
+    writer = owner,
+  ): Promise<{ bytes: number; writerBytes: number; limits: StorageLimits }> {
     const account = await this.db.first(selectAccount, { owner })
-    return { bytes: account?.bytes ?? 0, quota: this.quotaOf(account) }
+    const row =
+      writer === owner ? undefined : await this.db.first(selectWriter, { owner, did: writer })
+    return {
+      bytes: account?.bytes ?? 0,
+      writerBytes: row?.bytes ?? 0,
+      limits: this.limitsOf(account),
+    }
   }
 
-  quotaOf(account?: { quota: number | null }): number | undefined {
-    return account?.quota ?? this.defaultQuota
+  limitsOf(account?: { quota: number | null }): StorageLimits {
+    return new StorageLimits(this.defaults, account)
   }
+}
+
+async function saveCounters(write: OwnerWrite): Promise<void> {
+  const { tx, owner, account, limits } = write
+  for (const [did, added] of write.addedByWriter) {
+    if (added === 0) continue
+    const { bytes } = (await tx.first(addToWriter, { owner, did, bytes: added }))!
+    if (did === write.actor && added > 0) limits.assertWriterFits(bytes)
+    if (bytes === 0) await tx.run(deleteWriter, { owner, did })
+  }
+  const bytes = account.bytes + write.addedBytes
+  if (write.addedBytes > 0) limits.assertAccountFits(bytes)
+  await tx.run(updateAccount, { ...account, bytes, clock: write.clock })
+  for (const row of write.collections.values()) await tx.run(upsertCollection, row)
 }

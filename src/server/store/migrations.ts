@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { sql } from 'kysely'
 import { firstSchema } from './first-schema.js'
+import { rolesSchema } from './roles-schema.js'
 import type { Database, Reader, Writer } from './sql/database.js'
 import type { Dialect } from './sql/dialect.js'
 import { createMeta, selectMeta, upsertMeta } from './sql/meta.js'
@@ -27,6 +28,7 @@ const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
     `create table clique_sharer (member ${text} not null, owner ${text} not null,
       primary key (member, owner)) ${clustered}`,
   ],
+  rolesSchema,
 ]
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */

@@ -1,11 +1,12 @@
-import type { Effect } from './sql/schema.js'
+import type { Effect, Rank } from './sql/schema.js'
 
 /** What an owner's transaction has done. The writers report it, and do not know who listens. */
-export type WriteEvent = RecordEvent | EntryEvent | MembersEvent | CliqueEvent
+export type WriteEvent =
+  RecordEvent | EntryEvent | MembersEvent | CliqueEvent | RosterEvent | InviteEvent | BlobEvent
 
 interface RecordEvent {
   kind: 'record'
-  action: 'put' | 'delete' | 'takedown'
+  action: 'create' | 'update' | 'delete' | 'takedown'
   collection: string
   rkey: string
 }
@@ -19,6 +20,7 @@ export interface EntryEvent {
   rkey: string
   grantee: string
   effect: Effect
+  role: Rank
   /** Whether the grantee had no entry in the collection until now. */
   isFirstInCollection?: boolean
   /** The effect of the entry that this one replaced. */
@@ -27,13 +29,36 @@ export interface EntryEvent {
 
 export interface MembersEvent {
   kind: 'members'
-  action: 'add' | 'remove'
+  action: 'add' | 'remove' | 'setRole'
   clique: string
+  /** Those whose place in the clique has changed, be it through a nested one. */
   dids: string[]
+}
+
+/** What was asked for, where a `MembersEvent` says what came of it. */
+interface RosterEvent {
+  kind: 'roster'
+  action: 'addMember' | 'removeMember' | 'setRole'
+  clique: string
+  /** A DID, or a nested clique. */
+  member: string
+  role?: Rank
+}
+
+interface InviteEvent {
+  kind: 'invite'
+  action: 'create' | 'revoke'
+  clique: string
+  role: Rank
+}
+
+interface BlobEvent {
+  kind: 'blob'
+  cid: string
 }
 
 export interface CliqueEvent {
   kind: 'clique'
-  action: 'create' | 'delete'
+  action: 'create' | 'update' | 'delete'
   clique: string
 }

@@ -1,19 +1,21 @@
 import { sql } from 'kysely'
 import type { RecordKey } from '../../protocol/ids.js'
-import { selectMembers } from '../features/cliques/clique-reader.js'
+import type { Invite } from '../features/cliques/invite-rows.js'
+import { selectMembers } from '../features/cliques/member-rows.js'
+import { type Nesting, selectNestings } from '../features/cliques/nesting-graph.js'
 import type { RecordHead } from '../features/records/record-rows.js'
 import { selectCollections } from '../features/records/repo-summary.js'
 import { BATCH_ROWS } from '../limits.js'
 import type { Reader } from '../store/sql/database.js'
 import type { Schema, Stamp } from '../store/sql/schema.js'
 import { type Slots, matches, statement } from '../store/sql/statement.js'
-import { breathe } from '../util/async.js'
+import { breathe, chunked } from '../util/async.js'
 
 type After = { owner: string; after: string }
 export type StampedHead = RecordHead & { stamp: Stamp }
 
 const batch = sql.lit(BATCH_ROWS)
-const HEAD = sql`owner, collection, rkey, cid, size, updated_at, seq, taken_down, stamp`
+const HEAD = sql`owner, collection, rkey, cid, size, updated_at, seq, taken_down, stamp, created_by, updated_by, clique`
 
 export const selectStampedHead = statement(
   (p: Slots<RecordKey>) =>
@@ -43,6 +45,10 @@ const selectEntries = statement(
 const selectBlobs = statement(
   (p: Slots<After>) => sql<Schema['blob']>`
     select * from blob where owner = ${p.owner} and cid > ${p.after} order by cid limit ${batch}`,
+)
+const selectInviteRows = statement(
+  (p: Slots<{ owner: string; clique: string; id: string }>) => sql<Invite>`
+    select * from invite where owner = ${p.owner} and (clique, id) > (${p.clique}, ${p.id}) order by clique, id limit ${batch}`,
 )
 const selectMutes = statement(
   (p: Slots<After>) => sql<Schema['mute']>`
@@ -80,6 +86,16 @@ export class AccountRows {
   members(clique: string): AsyncGenerator<Schema['member'][]> {
     return batches((last) =>
       this.db.all(selectMembers, { clique, after: last?.did ?? '', limit: BATCH_ROWS }),
+    )
+  }
+
+  async *nestings(): AsyncGenerator<Nesting[]> {
+    yield* chunked(await this.db.all(selectNestings, { owner: this.owner }), BATCH_ROWS)
+  }
+
+  invites(): AsyncGenerator<Invite[]> {
+    return batches((last) =>
+      this.db.all(selectInviteRows, last ?? { owner: this.owner, clique: '', id: '' }),
     )
   }
 

@@ -16,6 +16,15 @@ const INVARIANTS = Object.entries({
     select owner from account a where erasing = 0 and bytes <>
       (select coalesce(sum(size), 0) from record where owner = a.owner) +
       (select coalesce(sum(size), 0) from blob where owner = a.owner)`,
+  'has a wrong count of the bytes that others have stored': sql<{ owner: string }>`
+    select owner from (
+      select owner, updated_by as did, size from record where updated_by <> ''
+      union all select owner, stored_by, size from blob where stored_by <> ''
+      union all select owner, did, -bytes from writer
+    ) stored where owner in (select owner from account where erasing = 0) group by owner, did having sum(size) <> 0`,
+  'has a clique that lacks a member of one nested in it': sql<{ owner: string }>`
+    select distinct n.owner from nesting n, member i where i.clique = n.inner_clique
+      and not exists (select 1 from member m where m.clique = n.clique and m.did = i.did and m.role >= n.role)`,
   'has a wrong count of records': sql<{ owner: string }>`
     select owner from collection c where record_count <>
       (select count(*) from record where owner = c.owner and collection = c.collection)`,

@@ -1,5 +1,5 @@
 import { sql } from 'kysely'
-import { selectShares } from '../features/cliques/clique-writer.js'
+import { selectShares } from '../features/cliques/clique-confinement.js'
 import { deleteSomeEntries } from '../features/grants/entries.js'
 import { BATCH_ROWS } from '../limits.js'
 import type { Ledger } from '../store/ledger.js'

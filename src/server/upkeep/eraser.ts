@@ -53,6 +53,10 @@ const deleteClique = statement((p: Slots<{ clique: string }>, db) =>
 const PLAIN_TABLES = [
   'entry',
   'share',
+  'invite',
+  'nesting',
+  'writer',
+  'blob_upload',
   'blob_ref',
   'history',
   'collection',

@@ -51,7 +51,7 @@ export class Operator {
       did: row.owner,
       bytes: row.bytes,
       records: row.records,
-      quota: this.ledger.quotaOf(row),
+      quota: this.ledger.limitsOf(row).quota,
     }))
     for (const batch of chunked(usage, DID_LOOKUPS_AT_ONCE)) {
       await Promise.all(

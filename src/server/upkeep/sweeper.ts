@@ -58,7 +58,7 @@ interface Pruning {
   remove: Statement<Cutoff, unknown>
 }
 
-function pruning(table: 'access_event' | 'outbox', condition: string): Pruning {
+function pruning(table: 'access_event' | 'outbox' | 'invite', condition: string): Pruning {
   const where = (p: Slots<Cutoff>) =>
     sql`owner = ${p.owner} and ${sql.raw(condition)} < ${p.before}`
   return {
@@ -69,6 +69,7 @@ function pruning(table: 'access_event' | 'outbox', condition: string): Pruning {
   }
 }
 const oldEvents = pruning('access_event', 'at')
+const oldInvites = pruning('invite', 'expires_at')
 const oldJobs = pruning('outbox', 'due_at is null and queued_at')
 const oldFeedStates = deleteBatch(
   'feed_state',
@@ -145,6 +146,7 @@ export class Sweeper {
       owner,
       Math.max(secondsAgo(settings.accessLogSeconds), overflow?.at ?? 0),
     )
+    await this.#prune(oldInvites, owner, Date.now())
     await this.#prune(oldJobs, owner, Date.now() - JOB_MEMORY_MS)
   }
 

@@ -219,8 +219,14 @@ describe('service tokens', () => {
     )
   })
 
-  test('one cannot write or manage, and a session cannot notify', async () => {
+  test('one cannot manage entries or own a store, and a session cannot notify', async () => {
     const body = { repo: carol.did, collection, record: {} }
+    const token = await serviceToken(carol, main.did, 'permissions.addPermission')
+    expectRefusal(
+      await http(main, token, 'permissions.addPermission', { body }),
+      403,
+      /no service token/,
+    )
     expectRefusal(
       await http(
         main,
@@ -228,8 +234,8 @@ describe('service tokens', () => {
         'repo.createRecord',
         { body },
       ),
-      403,
-      /only read/,
+      400,
+      /no such account/,
     )
     expectRefusal(
       await http(main, await serviceToken(carol, main.did, 'repo.exportRepo'), 'repo.exportRepo'),

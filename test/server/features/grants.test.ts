@@ -53,7 +53,8 @@ test("a record's entries decide before the collection's, and a deny beats an all
   expect(await reads(bob, uri)).toBe('ok')
   expect(await check()).toEqual({
     allowed: true,
-    decidedBy: { ...key, grantee: clique, effect: 'allow' },
+    role: 'reader',
+    decidedBy: { ...key, grantee: clique, effect: 'allow', role: 'reader' },
   })
   await alice.pear.addPermission({
     ...key,
@@ -185,6 +186,7 @@ describe('cliques', () => {
       clique,
       name: 'Family',
       memberCount: 2,
+      role: 'reader',
     })
     expect(await Array.fromAsync(carol.pear.cliques())).not.toContainEqual(
       expect.objectContaining({ clique }),
@@ -259,7 +261,9 @@ describe('cliques', () => {
     for (let from = 1000; from < 100_000; from += 1000)
       await owner.pear.addMembers(clique, dids(from, 1000))
     await expect(owner.pear.addMembers(clique, [bob.did])).rejects.toThrow(/100000 members/)
-    expect(await Array.fromAsync(owner.pear.cliques())).toEqual([{ clique, memberCount: 100_000 }])
+    expect(await Array.fromAsync(owner.pear.cliques())).toEqual([
+      { clique, memberCount: 100_000, role: 'manager' },
+    ])
   })
 })
 

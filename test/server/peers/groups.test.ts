@@ -320,6 +320,7 @@ describe('cliques on other hosts', () => {
       clique,
       name: 'Choir',
       memberCount: 2,
+      role: 'reader',
     })
 
     hosts.cliques.front.spoil((_, res) => errorPage(res, 503))

@@ -54,6 +54,18 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
       await listed(reader, collection, params)
   }
   await sleep(500)
+  const team = await alice.pear.createClique({ collections: [collection] })
+  await alice.pear.addMembers(team, [clique], 'writer')
+  await carol.pear.acceptInvite((await alice.pear.createInvite(team, { role: 'writer' })).invite)
+  const upload = await bob.pear.uploadBlob(bytesOf('more'), 'text/plain', { repo: team })
+  const { uri } = await bob.pear.createRecord({
+    clique: team,
+    collection,
+    record: { upload, blob },
+  })
+  await carol.pear.patchRecord(uri, { increment: { count: 1 } })
+  await carol.pear.deleteRecord(uri)
+  await carol.pear.leaveClique(team)
   await alice.pear.deleteRecord({ collection, rkey: 'a' })
   await alice.pear.removeMembers(clique, [bob.did])
   await replica.catchUp()
@@ -161,7 +173,7 @@ test.each(Object.keys(STATES))(
     expect(reads.length).toBeGreaterThan(100)
     // These have one row for an owner or a collection, or are meant to be read whole.
     const isSmall = ({ step }) =>
-      /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute/.test(
+      /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute|nesting|^SEARCH n |^share_pkey \(owner = \$1\)$|^SEARCH s USING PRIMARY KEY \(owner=\?\)$/.test(
         step,
       )
     const isNarrow = (read) =>

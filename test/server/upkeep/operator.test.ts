@@ -233,13 +233,26 @@ test('a store of the first format opens whole, and one from a later release is r
     runSql(main, `update meta set value = '${version}' where name = 'version'`)
   const later = {
     account: ['deletion_begun', 'origin', 'clock', 'untraced_until', 'seen'],
-    clique: ['stamp', 'made_by'],
-    ...Object.fromEntries(['record', 'entry', 'member', 'mute'].map((table) => [table, ['stamp']])),
+    clique: ['stamp', 'made_by', 'collections', 'revision'],
+    record: ['stamp', 'created_by', 'updated_by', 'clique'],
+    entry: ['stamp', 'role'],
+    member: ['stamp', 'role', 'direct_role'],
+    mute: ['stamp'],
+    blob: ['stored_by'],
+    access_event: ['role'],
   }
   await main.stop()
+  await runSql(main, 'drop index entry_by_role')
   for (const [table, columns] of Object.entries(later))
     for (const column of columns) await runSql(main, `alter table ${table} drop column ${column}`)
-  for (const table of ['clique_follower', 'clique_sharer'])
+  for (const table of [
+    'clique_follower',
+    'clique_sharer',
+    'nesting',
+    'invite',
+    'blob_upload',
+    'writer',
+  ])
     await runSql(main, `drop table ${table}`)
   await setFormat(1)
   await restart()

@@ -19,9 +19,12 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   clique: /*#__PURE__*/ l.ref<HabitatGrantee.Clique>(
     (() => HabitatGrantee.clique) as any,
   ),
-  members: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' }), {
+  members: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ maxLength: 2200 }), {
     maxLength: 1000,
   }),
+  role: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.enum(['reader', 'contributor', 'writer', 'manager']),
+  ),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
@@ -35,11 +38,16 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Add members to one of the caller's cliques. */
+/** Add members to a clique, or set their role. For its owner and its managers. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'Forbidden',
   'CliqueNotFound',
   'CliqueFull',
+  'RepoNotFound',
+  'RepoTakendown',
+  'RepoDeactivated',
+  'HostWithoutPear',
+  'HostTooOld',
 ])
 
 export { main }

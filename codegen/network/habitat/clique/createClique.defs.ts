@@ -16,11 +16,16 @@ export type $Params = l.InferOutput<typeof $params>
 
 export const $input = /*#__PURE__*/ l.jsonPayload({
   members: /*#__PURE__*/ l.optional(
-    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' }), {
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ maxLength: 2200 }), {
       maxLength: 1000,
     }),
   ),
   name: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 256 })),
+  collections: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'nsid' }), {
+      maxLength: 100,
+    }),
+  ),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
@@ -37,7 +42,10 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
 >
 
 /** Make a clique. The caller owns it and is always a member. */
-const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output)
+const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
+  'CliqueNotFound',
+  'CliqueFull',
+])
 
 export { main }
 

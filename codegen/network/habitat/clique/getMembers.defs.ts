@@ -24,6 +24,12 @@ export const $params = /*#__PURE__*/ l.params({
       maxLength: 100,
     }),
   ),
+  revision: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ maxLength: 100 }),
+  ),
+  waitMs: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.integer({ minimum: 0, maximum: 25000 }),
+  ),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -31,6 +37,21 @@ export type $Params = l.InferOutput<typeof $params>
 export const $output = /*#__PURE__*/ l.jsonPayload({
   members: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  roles: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.ref<Member>((() => member) as any)),
+  ),
+  name: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  collections: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'nsid' }), {
+      maxLength: 100,
+    }),
+  ),
+  nested: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.ref<Nested>((() => nested) as any)),
+  ),
+  revision: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ maxLength: 100 }),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -39,7 +60,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** List the members of a clique that the caller is in. */
+/** List the members of a clique that the caller is in, those of nested cliques included. */
 const main = /*#__PURE__*/ l.query($nsid, $params, $output, [
   'Forbidden',
   'CliqueNotFound',
@@ -58,3 +79,63 @@ const $lxm = $nsid
 type $lxm = typeof $lxm
 
 export { $lxm }
+
+type Member = {
+  $type?: 'network.habitat.clique.getMembers#member'
+  did: l.DidString
+
+  /**
+   * Their best role.
+   */
+  role: 'reader' | 'contributor' | 'writer' | 'manager' | l.UnknownString
+
+  /**
+   * True if they are in it only through a nested clique.
+   */
+  inherited?: boolean
+}
+
+export type { Member }
+
+const member = /*#__PURE__*/ l.typedObject<Member>(
+  $nsid,
+  'member',
+  /*#__PURE__*/ l.object({
+    did: /*#__PURE__*/ l.string({ format: 'did' }),
+    role: /*#__PURE__*/ l.string<{
+      knownValues: ['reader', 'contributor', 'writer', 'manager']
+    }>(),
+    inherited: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+  }),
+)
+
+export { member }
+
+type Nested = {
+  $type?: 'network.habitat.clique.getMembers#nested'
+
+  /**
+   * A clique id: clique:<owner did>/<key>.
+   */
+  clique: string
+
+  /**
+   * The role of its members here.
+   */
+  role: 'reader' | 'contributor' | 'writer' | l.UnknownString
+}
+
+export type { Nested }
+
+const nested = /*#__PURE__*/ l.typedObject<Nested>(
+  $nsid,
+  'nested',
+  /*#__PURE__*/ l.object({
+    clique: /*#__PURE__*/ l.string({ maxLength: 2200 }),
+    role: /*#__PURE__*/ l.string<{
+      knownValues: ['reader', 'contributor', 'writer']
+    }>(),
+  }),
+)
+
+export { nested }

@@ -32,6 +32,18 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   othersFound: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
   ),
+  role: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string<{
+      knownValues: ['reader', 'contributor', 'writer', 'manager']
+    }>(),
+  ),
+  othersRoles: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(
+      /*#__PURE__*/ l.string<{
+        knownValues: ['reader', 'contributor', 'writer', 'manager']
+      }>(),
+    ),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>

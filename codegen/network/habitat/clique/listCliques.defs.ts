@@ -67,6 +67,16 @@ type Clique = {
    * The owner counts.
    */
   memberCount: number
+
+  /**
+   * The caller's role.
+   */
+  role?: 'reader' | 'contributor' | 'writer' | 'manager' | l.UnknownString
+
+  /**
+   * The collections in which contributors may create records for this clique.
+   */
+  collections?: l.NsidString[]
 }
 
 export type { Clique }
@@ -78,6 +88,16 @@ const clique = /*#__PURE__*/ l.typedObject<Clique>(
     clique: /*#__PURE__*/ l.string({ maxLength: 2200 }),
     name: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
     memberCount: /*#__PURE__*/ l.integer(),
+    role: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string<{
+        knownValues: ['reader', 'contributor', 'writer', 'manager']
+      }>(),
+    ),
+    collections: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'nsid' }), {
+        maxLength: 100,
+      }),
+    ),
   }),
 )
 

@@ -19,7 +19,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   clique: /*#__PURE__*/ l.ref<HabitatGrantee.Clique>(
     (() => HabitatGrantee.clique) as any,
   ),
-  members: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' }), {
+  members: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ maxLength: 2200 }), {
     maxLength: 1000,
   }),
 })
@@ -27,7 +27,11 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
 export type $InputBody<B = l.BinaryData> = l.InferPayloadBody<typeof $input, B>
 
-export const $output = /*#__PURE__*/ l.payload()
+export const $output = /*#__PURE__*/ l.jsonPayload({
+  stillMembers: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  ),
+})
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
 export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
@@ -35,10 +39,16 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Remove members from one of the caller's cliques. */
+/** Remove members from a clique. For its owner and its managers. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'Forbidden',
   'CliqueNotFound',
+  'RepoNotFound',
+  'RepoTakendown',
+  'RepoDeactivated',
+  'HostWithoutPear',
+  'HostTooOld',
+  'CliqueInUse',
 ])
 
 export { main }

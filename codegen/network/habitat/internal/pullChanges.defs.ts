@@ -55,6 +55,11 @@ type Feed = {
   collection: l.NsidString
   owners: Place[]
   limit?: number
+
+  /**
+   * Leave out what only the grantee anyone opens, as a call with no subjects does.
+   */
+  namedOnly?: boolean
 }
 
 export type { Feed }
@@ -72,6 +77,7 @@ const feed = /*#__PURE__*/ l.typedObject<Feed>(
     limit: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.integer({ minimum: 1, maximum: 500 }),
     ),
+    namedOnly: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
   }),
 )
 

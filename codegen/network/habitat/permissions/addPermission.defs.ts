@@ -26,6 +26,9 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
           /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
             (() => HabitatGrantee.clique) as any,
           ),
+          /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+            (() => HabitatGrantee.anyone) as any,
+          ),
         ],
         true,
       ),
@@ -38,6 +41,9 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   effect: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.enum(['allow', 'deny'])),
   expiresAt: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ format: 'datetime' }),
+  ),
+  role: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.enum(['reader', 'contributor', 'writer']),
   ),
 })
 

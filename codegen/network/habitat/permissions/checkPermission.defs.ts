@@ -26,6 +26,11 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
       (() => PermissionsDefs.permission) as any,
     ),
   ),
+  role: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string<{
+      knownValues: ['reader', 'contributor', 'writer', 'manager']
+    }>(),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>

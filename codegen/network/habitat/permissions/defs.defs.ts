@@ -15,7 +15,7 @@ type Permission = {
   $type?: 'network.habitat.permissions.defs#permission'
 
   /**
-   * A DID or a clique id.
+   * A DID, a clique id, or anyone.
    */
   grantee: string
 
@@ -34,6 +34,11 @@ type Permission = {
    * When the entry stops counting.
    */
   expiresAt?: l.DatetimeString
+
+  /**
+   * What an allow lets the grantee do.
+   */
+  role?: 'reader' | 'contributor' | 'writer' | l.UnknownString
 }
 
 export type { Permission }
@@ -49,6 +54,11 @@ const permission = /*#__PURE__*/ l.typedObject<Permission>(
     effect: /*#__PURE__*/ l.enum(['allow', 'deny']),
     expiresAt: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.string({ format: 'datetime' }),
+    ),
+    role: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string<{
+        knownValues: ['reader', 'contributor', 'writer']
+      }>(),
     ),
   }),
 )

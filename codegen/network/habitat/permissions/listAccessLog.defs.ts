@@ -38,7 +38,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** List changes to the caller's grants and cliques, and reads by others, newest first. */
+/** List changes to the caller's grants and cliques, and reads and writes by others, newest first. */
 const main = /*#__PURE__*/ l.query($nsid, $params, $output, ['InvalidCursor'])
 
 export { main }
@@ -64,6 +64,15 @@ type Event = {
     | 'addMember'
     | 'removeMember'
     | 'deleteClique'
+    | 'create'
+    | 'update'
+    | 'delete'
+    | 'uploadBlob'
+    | 'setRole'
+    | 'keepDeny'
+    | 'updateClique'
+    | 'createInvite'
+    | 'revokeInvite'
     | l.UnknownString
 
   /**
@@ -75,6 +84,11 @@ type Event = {
    * The grantee or member that was changed.
    */
   subject?: string
+
+  /**
+   * The role that an entry, a member or an invite was given.
+   */
+  role?: 'reader' | 'contributor' | 'writer' | 'manager' | l.UnknownString
 }
 
 export type { Event }
@@ -97,10 +111,24 @@ const event = /*#__PURE__*/ l.typedObject<Event>(
         'addMember',
         'removeMember',
         'deleteClique',
+        'create',
+        'update',
+        'delete',
+        'uploadBlob',
+        'setRole',
+        'keepDeny',
+        'updateClique',
+        'createInvite',
+        'revokeInvite',
       ]
     }>(),
     uri: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
     subject: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+    role: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string<{
+        knownValues: ['reader', 'contributor', 'writer', 'manager']
+      }>(),
+    ),
   }),
 )
 

@@ -26,6 +26,9 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
           /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
             (() => HabitatGrantee.clique) as any,
           ),
+          /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+            (() => HabitatGrantee.anyone) as any,
+          ),
         ],
         true,
       ),

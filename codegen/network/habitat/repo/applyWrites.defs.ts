@@ -4,6 +4,7 @@
 
 import { l } from '@atproto/lex-schema'
 import * as HabitatGrantee from '../grantee.defs.js'
+import * as RepoDefs from './defs.defs.js'
 
 const $nsid = 'network.habitat.repo.applyWrites'
 
@@ -23,6 +24,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
         /*#__PURE__*/ l.typedRef<Create>((() => create) as any),
         /*#__PURE__*/ l.typedRef<Update>((() => update) as any),
         /*#__PURE__*/ l.typedRef<Delete$0>((() => delete$0) as any),
+        /*#__PURE__*/ l.typedRef<Patch>((() => patch) as any),
       ],
       true,
     ),
@@ -52,6 +54,14 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'BlobNotFound',
   'CliqueNotFound',
   'QuotaExceeded',
+  'RecordNotFound',
+  'Forbidden',
+  'RepoNotFound',
+  'RepoTakendown',
+  'RepoDeactivated',
+  'HostWithoutPear',
+  'HostTooOld',
+  'WriterLimitExceeded',
 ])
 
 export { main }
@@ -87,10 +97,12 @@ type Create = {
   validate?: boolean
 
   /**
-   * Readers to allow, in the same transaction. Existing grants stay.
+   * Readers to allow, in the same transaction. Existing grants stay. Someone other than the owner may name one clique, to create a record in it.
    */
   grantees?: (
-    l.$Typed<HabitatGrantee.DidGrantee> | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.DidGrantee>
+    | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.Anyone>
   )[]
 
   /**
@@ -121,6 +133,9 @@ const create = /*#__PURE__*/ l.typedObject<Create>(
             ),
             /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
               (() => HabitatGrantee.clique) as any,
+            ),
+            /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+              (() => HabitatGrantee.anyone) as any,
             ),
           ],
           true,
@@ -159,10 +174,12 @@ type Update = {
   validate?: boolean
 
   /**
-   * Readers to allow, in the same transaction. Existing grants stay.
+   * Readers to allow, in the same transaction. Existing grants stay. Someone other than the owner may name one clique, to create a record in it.
    */
   grantees?: (
-    l.$Typed<HabitatGrantee.DidGrantee> | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.DidGrantee>
+    | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.Anyone>
   )[]
 
   /**
@@ -193,6 +210,9 @@ const update = /*#__PURE__*/ l.typedObject<Update>(
             ),
             /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
               (() => HabitatGrantee.clique) as any,
+            ),
+            /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+              (() => HabitatGrantee.anyone) as any,
             ),
           ],
           true,
@@ -245,6 +265,45 @@ const delete$0 = /*#__PURE__*/ l.typedObject<Delete$0>(
 
 export { delete$0 as 'delete' }
 
+/** As patchRecord. */
+type Patch = {
+  $type?: 'network.habitat.repo.applyWrites#patch'
+
+  /**
+   * The collection.
+   */
+  collection: l.NsidString
+
+  /**
+   * The record key.
+   */
+  rkey: l.RecordKeyString
+
+  /**
+   * Write only if the record has this CID now.
+   */
+  swapRecord?: l.CidString
+  patch: RepoDefs.Patch
+}
+
+export type { Patch }
+
+/** As patchRecord. */
+const patch = /*#__PURE__*/ l.typedObject<Patch>(
+  $nsid,
+  'patch',
+  /*#__PURE__*/ l.object({
+    collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
+    rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
+    swapRecord: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'cid' }),
+    ),
+    patch: /*#__PURE__*/ l.ref<RepoDefs.Patch>((() => RepoDefs.patch) as any),
+  }),
+)
+
+export { patch }
+
 type Result = {
   $type?: 'network.habitat.repo.applyWrites#result'
 
@@ -267,6 +326,11 @@ type Result = {
    * The clique that createGranteesClique made.
    */
   clique?: string
+
+  /**
+   * The result of a patch. Left out once the results pass about 4 MB.
+   */
+  value?: l.LexMap
 }
 
 export type { Result }
@@ -283,6 +347,7 @@ const result = /*#__PURE__*/ l.typedObject<Result>(
     clique: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.string({ maxLength: 2200 }),
     ),
+    value: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
   }),
 )
 

@@ -37,6 +37,12 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
 /** Delete a private record with its entries. A missing record is no error. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'InvalidSwap',
+  'Forbidden',
+  'RepoNotFound',
+  'RepoTakendown',
+  'RepoDeactivated',
+  'HostWithoutPear',
+  'HostTooOld',
 ])
 
 export { main }

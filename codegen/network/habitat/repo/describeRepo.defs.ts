@@ -57,7 +57,9 @@ type Collection = {
    * Those who are allowed the whole collection, then up to 1,000 who are allowed some of its records.
    */
   grantees: (
-    l.$Typed<HabitatGrantee.DidGrantee> | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.DidGrantee>
+    | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.Anyone>
   )[]
 }
 
@@ -78,6 +80,9 @@ const collection = /*#__PURE__*/ l.typedObject<Collection>(
           ),
           /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
             (() => HabitatGrantee.clique) as any,
+          ),
+          /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+            (() => HabitatGrantee.anyone) as any,
           ),
         ],
         true,
@@ -100,6 +105,16 @@ type Usage = {
    * Absent if there is no limit.
    */
   quota?: number
+
+  /**
+   * The 1,000 other accounts that have stored the most.
+   */
+  writers?: Writer[]
+
+  /**
+   * The most bytes that one other account may store.
+   */
+  writerLimit?: number
 }
 
 export type { Usage }
@@ -110,7 +125,34 @@ const usage = /*#__PURE__*/ l.typedObject<Usage>(
   /*#__PURE__*/ l.object({
     bytes: /*#__PURE__*/ l.integer(),
     quota: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    writers: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(/*#__PURE__*/ l.ref<Writer>((() => writer) as any)),
+    ),
+    writerLimit: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
   }),
 )
 
 export { usage }
+
+type Writer = {
+  $type?: 'network.habitat.repo.describeRepo#writer'
+  did: l.DidString
+
+  /**
+   * The records that they wrote last, and the blobs that they uploaded first.
+   */
+  bytes: number
+}
+
+export type { Writer }
+
+const writer = /*#__PURE__*/ l.typedObject<Writer>(
+  $nsid,
+  'writer',
+  /*#__PURE__*/ l.object({
+    did: /*#__PURE__*/ l.string({ format: 'did' }),
+    bytes: /*#__PURE__*/ l.integer(),
+  }),
+)
+
+export { writer }

@@ -34,10 +34,25 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
           /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
             (() => HabitatGrantee.clique) as any,
           ),
+          /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+            (() => HabitatGrantee.anyone) as any,
+          ),
         ],
         true,
       ),
     ),
+  ),
+  createdBy: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ format: 'did' }),
+  ),
+  updatedBy: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ format: 'did' }),
+  ),
+  clique: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2200 })),
+  role: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string<{
+      knownValues: ['reader', 'contributor', 'writer', 'manager']
+    }>(),
   ),
 })
 

@@ -30,6 +30,7 @@ export const $params = /*#__PURE__*/ l.params({
     ),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  namedOnly: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -84,8 +85,25 @@ type Record$0 = {
    * The grantees that are allowed the record. Present if asked for.
    */
   permissions?: (
-    l.$Typed<HabitatGrantee.DidGrantee> | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.DidGrantee>
+    | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.Anyone>
   )[]
+
+  /**
+   * Who created the record.
+   */
+  createdBy?: l.DidString
+
+  /**
+   * Who wrote it last.
+   */
+  updatedBy?: l.DidString
+
+  /**
+   * The clique that it was created in, if any.
+   */
+  clique?: string
 }
 
 export type { Record$0 as Record }
@@ -108,10 +126,22 @@ const record$0 = /*#__PURE__*/ l.typedObject<Record$0>(
             /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
               (() => HabitatGrantee.clique) as any,
             ),
+            /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+              (() => HabitatGrantee.anyone) as any,
+            ),
           ],
           true,
         ),
       ),
+    ),
+    createdBy: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'did' }),
+    ),
+    updatedBy: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'did' }),
+    ),
+    clique: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ maxLength: 2200 }),
     ),
   }),
 )

@@ -33,6 +33,9 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
           /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
             (() => HabitatGrantee.clique) as any,
           ),
+          /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+            (() => HabitatGrantee.anyone) as any,
+          ),
         ],
         true,
       ),
@@ -67,6 +70,13 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'BlobNotFound',
   'CliqueNotFound',
   'QuotaExceeded',
+  'Forbidden',
+  'RepoNotFound',
+  'RepoTakendown',
+  'RepoDeactivated',
+  'HostWithoutPear',
+  'HostTooOld',
+  'WriterLimitExceeded',
 ])
 
 export { main }

@@ -10,7 +10,9 @@ type $nsid = typeof $nsid
 
 export { $nsid }
 
-export const $params = /*#__PURE__*/ l.params()
+export const $params = /*#__PURE__*/ l.params({
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
+})
 
 export type $Params = l.InferOutput<typeof $params>
 
@@ -34,6 +36,13 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'BlobTooLarge',
   'QuotaExceeded',
+  'Forbidden',
+  'RepoNotFound',
+  'RepoTakendown',
+  'RepoDeactivated',
+  'HostWithoutPear',
+  'HostTooOld',
+  'WriterLimitExceeded',
 ])
 
 export { main }

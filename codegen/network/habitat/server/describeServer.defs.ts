@@ -21,7 +21,7 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   features: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.array(
       /*#__PURE__*/ l.string<{
-        knownValues: ['privateScopes', 'lineage', 'watches']
+        knownValues: ['privateScopes', 'lineage', 'watches', 'roles', 'patches']
       }>(),
     ),
   ),
@@ -64,6 +64,15 @@ type Limits = {
    * The default for an account.
    */
   quotaBytes?: number
+
+  /**
+   * What one account may store in another's, if that is under a quarter of the quota.
+   */
+  writerBytes?: number
+  nestingDepth?: number
+  nestingsPerAccount?: number
+  inheritedPerAccount?: number
+  invitesPerClique?: number
 }
 
 export type { Limits }
@@ -85,6 +94,11 @@ const limits = /*#__PURE__*/ l.typedObject<Limits>(
     pageBytes: /*#__PURE__*/ l.integer(),
     waitersPerAccount: /*#__PURE__*/ l.integer(),
     quotaBytes: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    writerBytes: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    nestingDepth: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    nestingsPerAccount: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    inheritedPerAccount: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    invitesPerClique: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
   }),
 )
 

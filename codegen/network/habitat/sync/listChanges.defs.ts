@@ -27,6 +27,7 @@ export const $params = /*#__PURE__*/ l.params({
   waitMs: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.integer({ minimum: 0, maximum: 25000 }),
   ),
+  namedOnly: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -86,6 +87,21 @@ type Change = {
    * For put.
    */
   value?: l.LexMap
+
+  /**
+   * Who created the record.
+   */
+  createdBy?: l.DidString
+
+  /**
+   * Who wrote it last.
+   */
+  updatedBy?: l.DidString
+
+  /**
+   * The clique that it was created in, if any.
+   */
+  clique?: string
 }
 
 export type { Change }
@@ -101,6 +117,15 @@ const change = /*#__PURE__*/ l.typedObject<Change>(
     uri: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'uri' })),
     cid: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'cid' })),
     value: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
+    createdBy: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'did' }),
+    ),
+    updatedBy: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'did' }),
+    ),
+    clique: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ maxLength: 2200 }),
+    ),
   }),
 )
 

@@ -10,17 +10,18 @@ import { BoundedMap } from '../../util/bounded-map.js'
 import { type Caller, deactivated } from './caller.js'
 import { MarkerScopes } from './marker-scopes.js'
 import { RepoScopes } from './repo-scopes.js'
-import { EVERYTHING, type Scopes } from './scopes.js'
+import { EVERYTHING, SCOPES_HEADER, type Scopes } from './scopes.js'
 import type { ServiceTokens } from './service-tokens.js'
 
 /**
  * Who may call a method.
  * - `readers`: accounts of this host, and of others with a service token
+ * - `writers`: the same, but for deactivated accounts
  * - `owner`: accounts of this host, deactivated ones too
  * - `activeOwner`: active accounts of this host
  * - `hosts`: service tokens only
  */
-export type Audience = 'readers' | 'owner' | 'activeOwner' | 'hosts'
+export type Audience = 'readers' | 'writers' | 'owner' | 'activeOwner' | 'hosts'
 
 export class Authenticator {
   readonly #parsedScopes = new BoundedMap<string, Scopes>(1000)
@@ -35,12 +36,15 @@ export class Authenticator {
     const token = serviceTokenOf(req)
     if (token !== undefined) {
       const remote = await this.remote(token, nsid)
-      if (audience === 'readers' || audience === 'hosts') return remote
-      throw forbidden('A service token can only read; this method is for accounts of this host')
+      const scopes = req.get(SCOPES_HEADER)
+      if (scopes !== undefined) remote.scopes = this.#parsed(scopes.split(' '))
+      if (audience !== 'owner' && audience !== 'activeOwner') return remote
+      throw forbidden('This method is for accounts of this host, and takes no service token')
     }
     const caller = await this.account(req, res)
     if (audience === 'hosts') throw forbidden('This method takes a service token')
-    if (audience === 'activeOwner' && caller.isDeactivated) throw deactivated()
+    if ((audience === 'activeOwner' || audience === 'writers') && caller.isDeactivated)
+      throw deactivated()
     caller.scopes.assertMethod(nsid)
     return caller
   }
@@ -86,8 +90,12 @@ export class Authenticator {
       )
     }
     if (this.allowLegacy && session.scopes.includes('transition:generic')) return EVERYTHING
-    const key = [session.clientId, ...session.scopes].join(' ')
-    const scopes = this.#parsedScopes.get(key) ?? this.#parse(session.scopes, session.clientId)
+    return this.#parsed(session.scopes, session.clientId)
+  }
+
+  #parsed(texts: string[], clientId?: string): Scopes {
+    const key = [clientId, ...texts].join(' ')
+    const scopes = this.#parsedScopes.get(key) ?? this.#parse(texts, clientId)
     this.#parsedScopes.set(key, scopes)
     return scopes
   }

@@ -25,6 +25,10 @@ const METHODS: Record<Level, string[]> = {
     'repo.deleteRecord',
     'repo.applyWrites',
     'repo.uploadBlob',
+    'repo.patchRecord',
+    'clique.describeInvite',
+    'clique.acceptInvite',
+    'clique.leaveClique',
   ],
   share: [
     'permissions.addPermission',
@@ -33,10 +37,14 @@ const METHODS: Record<Level, string[]> = {
     'clique.deleteClique',
     'clique.addMembers',
     'clique.removeMembers',
+    'clique.updateClique',
+    'clique.createInvite',
+    'clique.listInvites',
+    'clique.revokeInvite',
   ],
 }
 
-const LEVEL_OF_METHOD = new Map<string, Level>(
+export const LEVEL_OF_METHOD = new Map<string, Level>(
   LEVELS.flatMap((level) =>
     METHODS[level].map((name) => [`network.habitat.${name}`, level] as const),
   ),
@@ -45,14 +53,25 @@ const LEVEL_OF_METHOD = new Map<string, Level>(
 /** The scopes of `privateScopeFor`: a level in each private collection. */
 export class MarkerScopes implements Scopes {
   readonly collections?: string[]
+  readonly writeCollections?: string[]
   readonly cliqueCollections?: string[]
+  readonly text: string
 
   constructor(
     private readonly markers: { collection: string; level: Level }[],
     readonly app: string,
   ) {
-    const collections = new Set(markers.map(({ collection }) => collection))
-    this.collections = collections.has(ALL_COLLECTIONS) ? undefined : [...collections]
+    const reached = (needed: Level): string[] | undefined => {
+      const names = markers.flatMap(({ collection, level }) =>
+        reaches(level, needed) ? collection : [],
+      )
+      return names.includes(ALL_COLLECTIONS) ? undefined : [...new Set(names)]
+    }
+    this.text = markers
+      .map(({ collection, level }) => `rpc:${markerOf(collection, level)}?aud=*`)
+      .join(' ')
+    this.collections = reached('read')
+    this.writeCollections = reached('write')
     this.cliqueCollections = this.collections
   }
 

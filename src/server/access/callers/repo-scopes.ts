@@ -1,9 +1,12 @@
 import { BlobPermission, RepoPermission } from '@atproto/oauth-scopes'
+import { LEVEL_OF_METHOD } from './marker-scopes.js'
 import { type Scopes, type WriteAction, isInScope, scopeMissing } from './scopes.js'
 
 /** The scopes of `scopeFor`: `rpc:` for each method, and `repo:` for each collection. */
 export class RepoScopes implements Scopes {
   readonly collections?: string[]
+  readonly writeCollections?: string[]
+  readonly text: string
   readonly #repo: RepoPermission[]
   readonly #blob: BlobPermission[]
 
@@ -15,6 +18,8 @@ export class RepoScopes implements Scopes {
     this.#blob = scopes.flatMap((scope) => BlobPermission.fromString(scope) ?? [])
     const collections = new Set<string>(this.#repo.flatMap(({ collection }) => collection))
     this.collections = collections.has('*') ? undefined : [...collections]
+    this.writeCollections = this.collections
+    this.text = ['atproto', ...this.#repo, ...this.#blob].join(' ')
   }
 
   assertMethod(nsid: string): void {
@@ -27,6 +32,9 @@ export class RepoScopes implements Scopes {
   assertServiceToken(nsid: string): void {
     this.assertMethod(nsid)
     this.assertRead('*')
+    if (LEVEL_OF_METHOD.get(nsid) === 'read') return
+    for (const action of ['create', 'update', 'delete'] as const) this.assertWrite('*', action)
+    if (nsid.endsWith('.uploadBlob')) this.assertUpload('application/octet-stream')
   }
 
   assertRead(collection: string): void {

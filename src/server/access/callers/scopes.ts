@@ -1,6 +1,9 @@
 import type { XRPCError } from '@atproto/xrpc-server'
 import { forbidden } from '../../errors.js'
 
+/** With a service token, this holds the call to an app's scopes. It can only narrow, so it needs no signature. */
+export const SCOPES_HEADER = 'pear-scopes'
+
 export type WriteAction = 'create' | 'update' | 'delete'
 
 /**
@@ -10,10 +13,14 @@ export type WriteAction = 'create' | 'update' | 'delete'
 export interface Scopes {
   /** The only collections that the app may touch. Undefined means all. */
   readonly collections?: string[]
+  /** The only collections in which it may write. Undefined means all. */
+  readonly writeCollections?: string[]
   /** The app sees only the cliques that are granted in these, and its own. Undefined means all. */
   readonly cliqueCollections?: string[]
   /** A hash of the OAuth client's id, for an app with markers. */
   readonly app?: string
+  /** The scopes as another host can parse them. Undefined if they confine nothing. */
+  readonly text?: string
   assertMethod(nsid: string): void
   /** A service token cannot be confined, so it takes a scope for the method in every collection. */
   assertServiceToken(nsid: string): void
@@ -51,4 +58,13 @@ export function withinScope(
 
 export function scopeMissing(scope: string): XRPCError {
   return forbidden(`For private data, the app must ask for the scope "${scope}"`, 'ScopeMissing')
+}
+
+/** Passes if the app may create or may change records there. */
+export function assertSomeWrite(scopes: Scopes, collection: string): void {
+  try {
+    scopes.assertWrite(collection, 'create')
+  } catch {
+    scopes.assertWrite(collection, 'update')
+  }
 }

@@ -1,6 +1,7 @@
 // Turns the accounts that a call names into DIDs, ahead of the lexicon's check.
 import { isValidDid } from '@atproto/syntax'
 import { accountNames } from '../../../protocol/account-names.js'
+import { isClique } from '../../../protocol/ids.js'
 import { invalid } from '../../errors.js'
 import { LIMITS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
@@ -45,7 +46,10 @@ function mapNames(fields: Fields, map: (name: string) => string): void {
   }
   for (const name of NAME_LISTS) {
     const list = fields[name]
-    if (Array.isArray(list)) fields[name] = list.flatMap(several)
+    if (Array.isArray(list))
+      fields[name] = list.flatMap((item) =>
+        name === 'members' && typeof item === 'string' && isClique(item) ? item : several(item),
+      )
   }
   mapGrantees(fields)
   if (Array.isArray(fields.writes)) fields.writes.forEach(mapGrantees)

@@ -22,6 +22,9 @@ export class Admission {
       await rateLimits?.countHostCall(req, res)
       return this.#peer(req, res)
     }
+    // A stock proxy asks for each of its users whether an owner's host runs Pear.
+    if (access === 'anyone' && serviceTokenOf(req) !== undefined)
+      return void (await rateLimits?.countHostCall(req, res))
     if (access === 'anyone' || access === 'operator' || serviceTokenOf(req) === undefined) {
       await rateLimits?.countRequest(req, res)
       if (access === 'operator') await credentials.operator(req, res)

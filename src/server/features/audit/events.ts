@@ -3,7 +3,7 @@ import { collectionUri, recordUri } from '../../../protocol/ids.js'
 import type { OwnerWrite } from '../../store/ledger.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, pick, statement } from '../../store/sql/statement.js'
-import type { WriteEvent } from '../../store/write-events.js'
+import type { EntryEvent, WriteEvent } from '../../store/write-events.js'
 
 export type AccessEvent = Schema['access_event']
 
@@ -11,7 +11,19 @@ export const insertEvent = statement((p: Slots<AccessEvent>, db) =>
   db
     .insertInto('access_event')
     .values(
-      pick(p, 'owner', 'at', 'id', 'actor', 'action', 'collection', 'uri', 'subject', 'is_read'),
+      pick(
+        p,
+        'owner',
+        'at',
+        'id',
+        'actor',
+        'action',
+        'collection',
+        'uri',
+        'subject',
+        'is_read',
+        'role',
+      ),
     )
     .onConflict((conflict) => conflict.doNothing()),
 )
@@ -19,28 +31,64 @@ export const insertEvent = statement((p: Slots<AccessEvent>, db) =>
 const processId = randomUUID().slice(0, 8)
 let eventCount = 0
 
-type Change = Pick<AccessEvent, 'action' | 'collection' | 'uri' | 'subject'>
+type Change = Pick<AccessEvent, 'action' | 'uri'> &
+  Partial<Pick<AccessEvent, 'collection' | 'subject' | 'role'>>
 
-/** Listens to writes, and logs each change of access. */
-export async function logAccessChanges({ tx, owner, now, events }: OwnerWrite): Promise<void> {
-  for (const change of events.flatMap((event) => changesIn(event, owner))) {
+/** Listens to writes, and logs each change of access and all that others write. */
+export async function logAccessChanges(write: OwnerWrite): Promise<void> {
+  const { tx, owner, actor, now } = write
+  for (const event of write.events) {
+    const change = changeIn(event, write)
+    if (!change) continue
+    const { action, uri, collection = '', subject = null, role = null } = change
     // The count keeps events of one millisecond in order.
     const id = `${(eventCount++).toString(36).padStart(8, '0')}${processId}`
-    await tx.run(insertEvent, { ...change, owner, at: now, id, actor: owner, is_read: 0 })
+    await tx.run(insertEvent, {
+      owner,
+      at: now,
+      id,
+      actor,
+      action,
+      uri,
+      collection,
+      subject,
+      role,
+      is_read: 0,
+    })
   }
 }
 
-function changesIn(event: WriteEvent, owner: string): Change[] {
-  if (event.kind === 'members') {
-    const action = `${event.action}Member`
-    return event.dids.map((subject) => ({ action, collection: '', uri: event.clique, subject }))
+function changeIn(event: WriteEvent, { owner, actor }: OwnerWrite): Change | undefined {
+  const isByOwner = actor === owner
+  switch (event.kind) {
+    case 'roster':
+      return { action: event.action, uri: event.clique, subject: event.member, role: event.role }
+    case 'invite':
+      return { action: `${event.action}Invite`, uri: event.clique, role: event.role }
+    case 'clique':
+      return event.action === 'create'
+        ? undefined
+        : { action: `${event.action}Clique`, uri: event.clique }
+    case 'record':
+      return isByOwner ? undefined : { ...event, uri: recordUri({ ...event, owner }) }
+    case 'blob':
+      return isByOwner ? undefined : { action: 'uploadBlob', uri: '', subject: event.cid }
+    case 'entry':
+      return entryChange(event, owner, isByOwner)
+    case 'members':
+      return undefined
   }
-  if (event.kind === 'clique' && event.action === 'delete') {
-    return [{ action: 'deleteClique', collection: '', uri: event.clique, subject: null }]
-  }
-  if (event.kind !== 'entry' || event.action === 'expire') return []
-  const { collection, rkey, effect } = event
+}
+
+function entryChange(event: EntryEvent, owner: string, isByOwner: boolean): Change | undefined {
+  const { action, collection, rkey, effect, grantee: subject, role } = event
+  // The allows that come and go with someone else's record are part of that write.
+  if (action === 'expire' || (!isByOwner && effect === 'allow')) return undefined
   const uri = rkey ? recordUri({ owner, collection, rkey }) : collectionUri(owner, collection)
-  const action = event.action === 'put' ? effect : effect === 'allow' ? 'removeAllow' : 'removeDeny'
-  return [{ action, collection, uri, subject: event.grantee }]
+  const target = { collection, uri, subject }
+  if (action === 'remove')
+    return { ...target, action: effect === 'allow' ? 'removeAllow' : 'removeDeny' }
+  return effect === 'allow'
+    ? { ...target, action: 'allow', role }
+    : { ...target, action: isByOwner ? 'deny' : 'keepDeny' }
 }

@@ -53,7 +53,18 @@ export class ReadLog {
     this.#seen.set(key, true)
     // Every process derives the same id, so the store merges what they each saw.
     const id = hash('sha256', key, 'base64url').slice(0, 16)
-    this.#unsaved.push({ owner, at, id, actor, action, collection, uri, subject: null, is_read: 1 })
+    this.#unsaved.push({
+      owner,
+      at,
+      id,
+      actor,
+      action,
+      collection,
+      uri,
+      subject: null,
+      is_read: 1,
+      role: null,
+    })
   }
 
   async #save(): Promise<void> {

@@ -3,7 +3,7 @@ import { BATCH_ROWS } from '../../limits.js'
 import type { Ledger } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
-import { type BlobKey, deleteBlobRow, selectBlob } from './blob-rows.js'
+import { type BlobKey, deleteBlobRow, deleteUploads, selectBlob } from './blob-rows.js'
 import { disown } from './loose-objects.js'
 
 // A taken-down blob keeps its row, which is what refuses the same bytes again.
@@ -32,7 +32,8 @@ export async function collectBlobs(
           if (!blob || (blob.unreferenced_since ?? Infinity) >= before) continue
           await write.tx.run(deleteBlobRow, blob)
           await disown(write.tx, owner, blob.storage_key)
-          write.addedBytes -= blob.size
+          await write.tx.run(deleteUploads, blob)
+          write.count(blob.stored_by, -blob.size)
         }
       })
     }

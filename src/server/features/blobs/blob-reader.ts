@@ -12,7 +12,7 @@ import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { type BlobQuery, type ReadableBlob, confineQuery } from './blob-query.js'
-import { type BlobKey, type BlobRow, blobNotFound, findOwnBlob } from './blob-rows.js'
+import { type BlobKey, type BlobRow, blobNotFound, findOwnBlob, selectUpload } from './blob-rows.js'
 import { blobStoreFailure } from './loose-objects.js'
 import type { RemoteBlobs } from './remote-blobs.js'
 
@@ -33,11 +33,28 @@ const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinemen
       and r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}
     limit 1`
 })
-const selectForeignGrants = statement((p: Slots<BlobKey>, _, dialect) => {
+export const selectBlobGrants = statement((p: Slots<BlobKey>, _, dialect) => {
   const references = sql`from blob_ref where ${matches(p, 'owner', 'cid')}`
   const keys = sql`select collection, rkey ${references} union select collection, '' ${references}`
   return foreignGrantsAt(p.owner, keys, dialect)
 })
+
+/** Someone else may reference only a blob that they uploaded, or can read now. */
+export async function mayReference(
+  tx: Reader,
+  viewpoint: Viewpoint,
+  { owner, cid, collections }: BlobQuery,
+): Promise<boolean> {
+  if (await tx.first(selectUpload, { owner, cid, did: viewpoint.reader })) return true
+  return (
+    (await tx.first(selectThroughRecord, {
+      owner,
+      cid,
+      ...viewpoint,
+      ...confinement(collections),
+    })) !== undefined
+  )
+}
 
 export class BlobReader {
   constructor(
@@ -82,7 +99,7 @@ export class BlobReader {
         })
         return { allowed: found !== undefined, blob: found }
       },
-      () => this.db.all(selectForeignGrants, { owner, cid }),
+      () => this.db.all(selectBlobGrants, { owner, cid }),
     )
     if (!blob) throw denied()
     this.readLog.noteRead(reader, 'readBlob', blob)

@@ -9,6 +9,7 @@ import type { OwnerWrite } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { deleteByKey, selectByKey, upsertRow } from '../../store/sql/tables.js'
 
 export type BlobRow = Schema['blob']
 export type BlobKey = Pick<BlobRow, 'owner' | 'cid'>
@@ -30,11 +31,14 @@ export const upsertBlob = statement((p: Slots<BlobRow>, db) => {
   )
   return db
     .insertInto('blob')
-    .values({ ...pick(p, 'owner', 'cid', 'size'), ...state })
+    .values({ ...pick(p, 'owner', 'cid', 'size', 'stored_by'), ...state })
     .onConflict((conflict) => conflict.columns(['owner', 'cid']).doUpdateSet(state))
 })
-export const deleteBlobRow = statement((p: Slots<BlobKey>, db) =>
-  db.deleteFrom('blob').where(matches(p, 'owner', 'cid')),
+export const deleteBlobRow = deleteByKey('blob')
+export const selectUpload = selectByKey('blob_upload')
+export const insertUpload = upsertRow('blob_upload', ['owner', 'cid', 'did'])
+export const deleteUploads = statement((p: Slots<BlobKey>, db) =>
+  db.deleteFrom('blob_upload').where(matches(p, 'owner', 'cid')),
 )
 const selectReference = statement((p: Slots<BlobKey & Confinement>, db, dialect) =>
   db

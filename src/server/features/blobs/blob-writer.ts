@@ -1,14 +1,24 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Caller } from '../../access/callers/caller.js'
+import { routeWrite } from '../../access/routing.js'
+import type { Viewpoints } from '../../access/viewpoints.js'
+import { assertAllowed, mayUpload, selectForeignRoles } from '../../access/write-access.js'
 import { invalid } from '../../errors.js'
 import type { BlobReference } from '../../formats/data-model.js'
 import { concreteMimeType, isVague, sniff } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { StockBlob } from '../../host/stock-blobs.js'
-import { type Ledger, type OwnerWrite, quotaExceeded } from '../../store/ledger.js'
+import type { Directory } from '../../peers/directory.js'
+import type { Ledger, OwnerWrite } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import { counted } from '../../util/bytes.js'
-import { type BlobRow, isReferencedWithin, selectBlob, upsertBlob } from './blob-rows.js'
+import {
+  type BlobRow,
+  insertUpload,
+  isReferencedWithin,
+  selectBlob,
+  upsertBlob,
+} from './blob-rows.js'
 import {
   type LooseObjects,
   type StagedBlob,
@@ -16,6 +26,7 @@ import {
   claimStaged,
   disown,
 } from './loose-objects.js'
+import type { RemoteBlobs } from './remote-blobs.js'
 
 /**
  * Gives staged bytes a blob row, or restarts the grace period of the row that they already have.
@@ -25,7 +36,7 @@ export async function adoptBlob(
   write: OwnerWrite,
   staged: StagedBlob,
   mimeType: string,
-  lostKey?: string,
+  { lostKey, storedBy = write.author }: { lostKey?: string; storedBy?: string } = {},
 ): Promise<BlobRow> {
   const { tx, owner, now } = write
   const { cid, size } = staged
@@ -33,21 +44,31 @@ export async function adoptBlob(
   if (old?.taken_down) throw invalid('This blob has been taken down', 'BlobTakendown')
   const keepsOldBytes = old !== undefined && old.storage_key !== lostKey
   if (!keepsOldBytes) await claimStaged(tx, staged)
-  if (!old) write.addedBytes += size
+  if (!old) write.count(storedBy, size)
   else if (!keepsOldBytes) await disown(tx, owner, old.storage_key)
   const isReferenced = await isReferencedWithin(tx, { owner, cid })
+  // Someone else's upload must not spoil the one that a record is about to reference.
+  const kept = write.author ? old : undefined
   const blob: BlobRow = {
     owner,
     cid,
     size,
     storage_key: keepsOldBytes ? old.storage_key : staged.storageKey,
-    mime_type: old && isReferenced ? old.mime_type : mimeType,
+    mime_type: old && isReferenced ? old.mime_type : (kept?.mime_type ?? mimeType),
     unreferenced_since: isReferenced ? null : now,
-    last_collection: null,
+    last_collection: kept?.last_collection ?? null,
+    stored_by: old?.stored_by ?? storedBy,
     taken_down: 0,
   }
   await tx.run(upsertBlob, blob)
+  if (write.author) await tx.run(insertUpload, { owner, cid, did: write.author })
+  write.events.push({ kind: 'blob', cid })
   return blob
+}
+
+interface Uploader {
+  did: string
+  assertMayUpload(tx: Reader): Promise<void>
 }
 
 export class BlobWriter {
@@ -55,16 +76,24 @@ export class BlobWriter {
     private readonly db: Reader,
     private readonly ledger: Ledger,
     private readonly loose: LooseObjects,
+    private readonly directory: Directory,
+    private readonly viewpoints: Viewpoints,
+    private readonly remote: RemoteBlobs,
     private readonly host: Pick<Host, 'blobUploadLimit' | 'blobStorage' | 'stockBlobs' | 'log'>,
   ) {}
 
   async upload(
     caller: Caller,
+    owner: string,
     body: AsyncIterable<Uint8Array>,
     declared: { type: string; size: number },
-  ): Promise<BlobRow> {
+  ): Promise<BlobReference> {
+    if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere')
+      return this.remote.upload(caller, owner, body, declared)
+    const assertMayUpload = await this.#uploadGuard(caller, owner)
+    await assertMayUpload(this.db)
     const limit = this.host.blobUploadLimit
-    const { bytes, quota = Infinity } = await this.ledger.usage(caller.did)
+    const { bytes, writerBytes, limits } = await this.ledger.usage(owner, caller.did)
     const assertFits = (size: number): void => {
       if (size > limit) {
         throw new XRPCError(
@@ -74,13 +103,31 @@ export class BlobWriter {
         )
       }
       // Only to refuse early. The ledger decides, in the transaction.
-      if (bytes + size > quota) throw quotaExceeded(quota)
+      if (caller.did !== owner) limits.assertWriterFits(writerBytes + size)
+      limits.assertAccountFits(bytes + size)
     }
     assertFits(declared.size)
     const content = isVague(declared.type) ? await sniff(body) : { bytes: body }
     const mimeType = content.type ?? concreteMimeType(declared.type)
     caller.scopes.assertUpload(mimeType, concreteMimeType(declared.type))
-    return this.#store(caller.did, counted(content.bytes, assertFits), mimeType)
+    const blob = await this.#store(owner, counted(content.bytes, assertFits), mimeType, {
+      did: caller.did,
+      assertMayUpload,
+    })
+    return { cid: blob.cid, mimeType: blob.mime_type, size: blob.size }
+  }
+
+  /** A check to make before the first byte, and again under the owner's lock after the last. */
+  async #uploadGuard({ did, scopes }: Caller, owner: string): Promise<Uploader['assertMayUpload']> {
+    if (did === owner) return async () => undefined
+    const outlook = await this.viewpoints.through(
+      did,
+      await this.db.all(selectForeignRoles, { owner }),
+    )
+    return (tx) =>
+      assertAllowed(outlook, (viewpoint) =>
+        mayUpload(tx, viewpoint, owner, scopes.writeCollections),
+      )
   }
 
   /**
@@ -123,6 +170,7 @@ export class BlobWriter {
     owner: string,
     bytes: AsyncIterable<Uint8Array>,
     mimeType: string,
+    uploader?: Uploader,
   ): Promise<BlobRow> {
     const staged = await this.loose.stage(owner, bytes)
     let blob: BlobRow | undefined
@@ -130,7 +178,11 @@ export class BlobWriter {
       const oldKey = (await this.db.first(selectBlob, staged))?.storage_key
       const lostKey =
         oldKey && !(await this.host.blobStorage.has(owner, oldKey)) ? oldKey : undefined
-      blob = await this.ledger.write(owner, (write) => adoptBlob(write, staged, mimeType, lostKey))
+      const adopt = async (write: OwnerWrite): Promise<BlobRow> => {
+        await uploader?.assertMayUpload(write.tx)
+        return adoptBlob(write, staged, mimeType, { lostKey })
+      }
+      blob = await this.ledger.write(owner, adopt, uploader?.did)
       return blob
     } finally {
       if (blob?.storage_key !== staged.storageKey) await this.loose.discard(staged)

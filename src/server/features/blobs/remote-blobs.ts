@@ -1,6 +1,9 @@
 import { Readable } from 'node:stream'
 import { network } from '../../../../codegen/index.js'
+import type { Caller } from '../../access/callers/caller.js'
+import type { Forwarder } from '../../access/forwarder.js'
 import { denied } from '../../errors.js'
+import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
 import { concreteMimeType } from '../../formats/media-types.js'
 import type { ByteRange } from '../../host/blob-storage.js'
 import { nonsense } from '../../peers/answers.js'
@@ -13,7 +16,8 @@ const PART_TIMEOUT_MS = 30_000
 // The owner's host may allow more than this one does.
 const LEAST_SIZE_LIMIT = 1024 ** 3
 
-const { getBlob, getBlobUrl } = network.habitat.repo
+const UPLOAD_TIMEOUT_MS = 300_000
+const { getBlob, getBlobUrl, uploadBlob } = network.habitat.repo
 
 /** Fetches blobs in ranges, because the PDS's guarded client caps the size of each response. */
 export class RemoteBlobs {
@@ -22,6 +26,7 @@ export class RemoteBlobs {
 
   constructor(
     private readonly hosts: RemoteHosts,
+    private readonly forwarder: Forwarder,
     maxResponseBytes: number,
     uploadLimit: number,
   ) {
@@ -42,6 +47,37 @@ export class RemoteBlobs {
     }
     if (first.bytes.length === size) await verified([first.bytes], query.cid, nonsense).next()
     return { cid: query.cid, mimeType, size, open }
+  }
+
+  async upload(
+    caller: Caller,
+    owner: string,
+    body: AsyncIterable<Uint8Array>,
+    declared: { type: string; size: number },
+  ): Promise<BlobReference> {
+    // Otherwise the sender's own mistake would look like an outage of the owner's host.
+    let failure: unknown
+    async function* watched(): AsyncGenerator<Uint8Array> {
+      try {
+        yield* body
+      } catch (error) {
+        throw (failure = error)
+      }
+    }
+    const bytes = Readable.from(watched(), { objectMode: false }).on('error', () => undefined)
+    const headers = {
+      'content-type': concreteMimeType(declared.type),
+      ...(declared.size > 0 && { 'content-length': String(declared.size) }),
+    }
+    const answer = await this.forwarder
+      .call(uploadBlob.main, caller, owner, {
+        params: { repo: owner },
+        bytes,
+        headers,
+        timeoutMs: UPLOAD_TIMEOUT_MS,
+      })
+      .catch((error) => Promise.reject(failure ?? error))
+    return checkDataModel(answer.blob, 'blob')[0] ?? Promise.reject(nonsense())
   }
 
   async link(reader: string, query: BlobQuery, expiresIn: number): Promise<BlobLink> {

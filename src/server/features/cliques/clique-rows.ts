@@ -1,46 +1,64 @@
-import type { XRPCError } from '@atproto/xrpc-server'
+import { XRPCError } from '@atproto/xrpc-server'
 import { cliqueOwner } from '../../../protocol/ids.js'
+import { RANK } from '../../../protocol/roles.js'
 import { denied, invalid } from '../../errors.js'
-import { LIMITS } from '../../limits.js'
+import { parseCollection } from '../../formats/identifiers.js'
 import type { OwnerWrite } from '../../store/ledger.js'
-import type { Schema, Stamp } from '../../store/sql/schema.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { insertRow, selectByKey } from '../../store/sql/tables.js'
 
 export type Clique = Schema['clique']
+export type Member = Schema['member']
 
-export interface NewClique {
-  clique: string
+export interface CliqueDetails {
   name?: string
+  /** Those in which its contributors may create records for it. */
+  collections?: string[]
+}
+
+export interface NewClique extends CliqueDetails {
+  clique: string
   madeBy?: string
   stamp?: Stamp
 }
 
-export const selectClique = statement((p: Slots<{ clique: string }>, db) =>
-  db.selectFrom('clique').selectAll().where(matches(p, 'clique')),
-)
-const insertCliqueRow = statement((p: Slots<Clique>, db) =>
-  db
-    .insertInto('clique')
-    .values(pick(p, 'clique', 'owner', 'name', 'member_count', 'deleted', 'stamp', 'made_by')),
-)
-export const updateClique = statement((p: Slots<Clique>, db) =>
+export const selectClique = selectByKey('clique')
+export const selectMember = selectByKey('member')
+const insertCliqueRow = insertRow('clique', [
+  'clique',
+  'owner',
+  'name',
+  'member_count',
+  'deleted',
+  'stamp',
+  'made_by',
+  'collections',
+  'revision',
+])
+const insertOwner = insertRow('member', ['clique', 'did', 'stamp', 'role', 'direct_role'])
+const updateDetails = statement((p: Slots<Clique>, db) =>
   db
     .updateTable('clique')
-    .set(pick(p, 'member_count', 'deleted'))
+    .set(pick(p, 'name', 'collections', 'stamp', 'revision'))
     .where(matches(p, 'clique')),
-)
-const insertMember = statement((p: Slots<Schema['member']>, db) =>
-  db
-    .insertInto('member')
-    .values(pick(p, 'clique', 'did', 'stamp'))
-    .onConflict((conflict) => conflict.doNothing()),
-)
-const deleteMember = statement((p: Slots<{ clique: string; did: string }>, db) =>
-  db.deleteFrom('member').where(matches(p, 'clique', 'did')),
 )
 
 export function cliqueNotFound(): XRPCError {
   return invalid('You have no such clique', 'CliqueNotFound')
+}
+
+export function openCollections(row: Pick<Clique, 'collections'>): string[] {
+  return JSON.parse(row.collections)
+}
+
+export function detailsOf(row: Clique): CliqueDetails {
+  const collections = openCollections(row)
+  return {
+    name: row.name ?? undefined,
+    collections: collections.length > 0 ? collections : undefined,
+  }
 }
 
 export async function requireOwnClique({ tx, owner }: OwnerWrite, clique: string): Promise<Clique> {
@@ -50,51 +68,65 @@ export async function requireOwnClique({ tx, owner }: OwnerWrite, clique: string
   return row
 }
 
-export async function insertClique(
-  write: OwnerWrite,
-  { clique, name, madeBy = '', stamp = write.stamp }: NewClique,
+/** To anyone but the owner, a clique in which they lack the role looks like one that does not exist. */
+export async function requireRole(
+  tx: Reader,
+  clique: string,
+  did: string,
+  least: Rank,
 ): Promise<Clique> {
-  const { tx, owner } = write
-  if (name?.includes('\0')) throw invalid('A clique name cannot hold a NUL character')
-  const row: Clique = {
+  const row = await tx.first(selectClique, { clique })
+  const member = row?.deleted === 0 && (await tx.first(selectMember, { clique, did }))
+  if (member && member.role >= least) return row
+  throw noSuchClique(clique, did)
+}
+
+export function noSuchClique(clique: string, did: string): XRPCError {
+  return cliqueOwner(clique) === did ? cliqueNotFound() : denied()
+}
+
+export async function insertClique(write: OwnerWrite, fields: NewClique): Promise<void> {
+  const { tx, owner, clock } = write
+  const { clique, madeBy = '', stamp = write.stamp } = fields
+  await tx.run(insertCliqueRow, {
+    ...columnsOf(fields),
     clique,
     owner,
-    name: name ?? null,
     member_count: 1,
     deleted: 0,
     stamp,
     made_by: madeBy,
-  }
-  await tx.run(insertCliqueRow, row)
-  await tx.run(insertMember, { clique, did: owner, stamp })
+    revision: clock,
+  })
+  await tx.run(insertOwner, {
+    clique,
+    did: owner,
+    stamp,
+    role: RANK.manager,
+    direct_role: RANK.manager,
+  })
   write.events.push({ kind: 'clique', action: 'create', clique })
-  return row
 }
 
-export async function addMembers(
+export async function setDetails(
   write: OwnerWrite,
   row: Clique,
-  dids: string[],
-  stamps?: Map<string, Stamp>,
+  details: CliqueDetails,
+  stamp = write.stamp,
 ): Promise<void> {
-  const added: string[] = []
-  for (const did of dids) {
-    const stamp = stamps?.get(did) ?? write.stamp
-    if (await write.tx.run(insertMember, { clique: row.clique, did, stamp })) added.push(did)
-  }
-  if (row.member_count + added.length > LIMITS.membersPerClique) {
-    throw invalid(`A clique holds at most ${LIMITS.membersPerClique} members`, 'CliqueFull')
-  }
-  await write.tx.run(updateClique, { ...row, member_count: row.member_count + added.length })
-  write.events.push({ kind: 'members', action: 'add', clique: row.clique, dids: added })
+  const columns = columnsOf(details)
+  await write.tx.run(updateDetails, { ...row, ...columns, stamp, revision: write.clock })
+  if (columns.name !== row.name || columns.collections !== row.collections)
+    write.events.push({ kind: 'clique', action: 'update', clique: row.clique })
 }
 
-export async function removeMembers(write: OwnerWrite, row: Clique, dids: string[]): Promise<void> {
-  if (dids.includes(row.owner)) throw invalid('The owner of a clique is always a member')
-  const removed: string[] = []
-  for (const did of dids) {
-    if (await write.tx.run(deleteMember, { clique: row.clique, did })) removed.push(did)
+function columnsOf({
+  name,
+  collections = [],
+}: CliqueDetails): Pick<Clique, 'name' | 'collections'> {
+  if (name?.includes('\0')) throw invalid('A clique name cannot hold a NUL character')
+  return {
+    name: name ?? null,
+    collections: JSON.stringify([...new Set(collections.map(parseCollection))]),
   }
-  await write.tx.run(updateClique, { ...row, member_count: row.member_count - removed.length })
-  write.events.push({ kind: 'members', action: 'remove', clique: row.clique, dids: removed })
 }

@@ -1,94 +1,71 @@
-import { randomUUID } from 'node:crypto'
-import { sql } from 'kysely'
+import { network } from '../../../../codegen/index.js'
+import { cliqueOwner, isClique } from '../../../protocol/ids.js'
+import { RANK, type Role, rankOf } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
-import { entriesOfShare } from '../../access/shares.js'
-import { invalid } from '../../errors.js'
+import type { Forwarder } from '../../access/forwarder.js'
+import { routeWrite } from '../../access/routing.js'
+import { denied, invalid } from '../../errors.js'
+import type { Directory } from '../../peers/directory.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
-import { type Slots, matches, statement } from '../../store/sql/statement.js'
-import { concernsApp } from './clique-confinement.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { Rank } from '../../store/sql/schema.js'
+import {
+  assertAppMayJoin,
+  assertAppMayShare,
+  assertAppMayShareHere,
+  concernsApp,
+} from './clique-confinement.js'
+import { collectionDenyingMembers, createClique, markDeleted } from './clique-life.js'
 import {
   type Clique,
-  type NewClique,
-  addMembers,
+  type CliqueDetails,
   cliqueNotFound,
-  insertClique,
-  removeMembers,
+  detailsOf,
   requireOwnClique,
-  updateClique,
+  requireRole,
+  selectMember,
+  setDetails,
 } from './clique-rows.js'
+import { addMembers, removeMembers, selectAmong } from './member-rows.js'
+import { nest, unnest } from './nesting-rows.js'
 
-export const selectGrantedCollections = statement(
-  (p: Slots<{ grantee: string; owner: string }>, db, dialect) =>
-    db
-      .selectFrom('share')
-      .select('collection')
-      .where(matches(p, 'grantee', 'owner'))
-      .where(dialect.via('share_by_grantee', 'share')),
-)
-const selectDeny = statement(
-  (p: Slots<{ grantee: string; owner: string; now: number }>, _, dialect) => {
-    const denies = sql`${entriesOfShare(dialect)}
-      and e.effect = 'deny' and (e.expires_at is null or e.expires_at > ${p.now})`
-    return sql<{ collection: string }>`
-      select s.collection from share s
-      where ${matches(p, 'grantee', 'owner')} and ${dialect.via('share_by_grantee', 's')}
-        and ${dialect.hasRow(denies)}
-      limit 1`
-  },
-)
-export const selectShares = statement(
-  (p: Slots<{ grantee: string }>, _, dialect) => sql<{ owner: string; collection: string }>`
-    select s.owner, s.collection from share s ${dialect.lookUp('account a', sql`a.owner = s.owner`)}
-    where s.grantee = ${p.grantee} and ${dialect.via('share_by_grantee', 's')} and a.erasing = 0`,
-)
-export async function createClique(
-  write: OwnerWrite,
-  members: string[],
-  details: Pick<NewClique, 'name' | 'madeBy'> = {},
-): Promise<string> {
-  const clique = `clique:${write.owner}/${randomUUID()}`
-  const row = await insertClique(write, { ...details, clique })
-  await addMembers(write, row, members)
-  return row.clique
-}
+const { clique: methods } = network.habitat
 
-/** A collection in which a deny names the clique, if there is one. */
-export async function collectionDenying(
-  { tx, owner, now }: OwnerWrite,
-  clique: string,
-): Promise<string | undefined> {
-  return (await tx.first(selectDeny, { grantee: clique, owner, now }))?.collection
-}
-
-/** Ends every grant to the clique at once. `CliquePurger` removes its rows afterwards, in batches. */
-export async function markDeleted(write: OwnerWrite, row: Clique): Promise<void> {
-  await write.tx.run(updateClique, { ...row, deleted: 1 })
-  write.events.push({ kind: 'clique', action: 'delete', clique: row.clique })
-}
-
+/** Changes cliques for their owners, managers and members, here or on the owner's host. */
 export class CliqueWriter {
-  constructor(private readonly ledger: Ledger) {}
+  constructor(
+    private readonly db: Reader,
+    private readonly ledger: Ledger,
+    private readonly directory: Directory,
+    private readonly forwarder: Forwarder,
+  ) {}
 
-  create(caller: Caller, members: string[], name?: string): Promise<string> {
-    return this.ledger.write(caller.did, (write) =>
-      createClique(write, members, { name, madeBy: caller.scopes.app }),
-    )
+  create(caller: Caller, members: string[], details: CliqueDetails): Promise<string> {
+    for (const collection of details.collections ?? []) caller.scopes.assertShare(collection)
+    return this.ledger.write(caller.did, async (write) => {
+      const clique = await createClique(write, [], { ...details, madeBy: caller.scopes.app })
+      await admit(write, caller, clique, members)
+      return clique
+    })
   }
 
-  addMembers(caller: Caller, clique: string, dids: string[]): Promise<void> {
-    return this.#change(caller, clique, (write, row) => addMembers(write, row, dids))
+  update(caller: Caller, clique: string, { name, collections }: CliqueDetails): Promise<void> {
+    for (const collection of collections ?? []) caller.scopes.assertShare(collection)
+    return this.#asOwner(caller, clique, (write, row) => {
+      const old = detailsOf(row)
+      return setDetails(write, row, {
+        name: name ?? old.name,
+        collections: collections ?? old.collections,
+      })
+    })
   }
 
-  removeMembers(caller: Caller, clique: string, dids: string[]): Promise<void> {
-    return this.#change(caller, clique, (write, row) => removeMembers(write, row, dids))
-  }
-
-  async delete(caller: Caller, clique: string): Promise<void> {
-    await this.#change(caller, clique, async (write, row) => {
-      const collection = await collectionDenying(write, clique)
+  delete(caller: Caller, clique: string): Promise<void> {
+    return this.#asOwner(caller, clique, async (write, row) => {
+      const collection = await collectionDenyingMembers(write, clique)
       if (collection) {
         throw invalid(
-          `A deny in ${collection} names this clique, so deleting it would widen access. Lift the deny first`,
+          `A deny in ${collection} names this clique or one that it is nested in, so deleting it would widen access. Lift the deny first`,
           'CliqueInUse',
         )
       }
@@ -96,23 +73,129 @@ export class CliqueWriter {
     })
   }
 
-  #change(
+  async addMembers(caller: Caller, clique: string, members: string[], role?: Role): Promise<void> {
+    if (await this.isElsewhere(caller, clique)) {
+      return this.forwarder.call(methods.addMembers.main, caller, cliqueOwner(clique), {
+        body: { clique: { clique }, members, role },
+      })
+    }
+    const rank = role && rankOf(role)
+    await this.asManager(caller, clique, async (write) => {
+      assertMayGive(write, rank)
+      await assertMayManage(write, clique, rank === undefined ? members.filter(isClique) : members)
+      await admit(write, caller, clique, members, rank)
+    })
+  }
+
+  /** Resolves to those who are still in it, through a nested clique. */
+  async removeMembers(caller: Caller, clique: string, members: string[]): Promise<string[]> {
+    if (await this.isElsewhere(caller, clique)) {
+      const answer = await this.forwarder.call(
+        methods.removeMembers.main,
+        caller,
+        cliqueOwner(clique),
+        { body: { clique: { clique }, members } },
+      )
+      return answer.stillMembers ?? []
+    }
+    return this.asManager(caller, clique, async (write) => {
+      await assertMayManage(write, clique, members)
+      const dids = members.filter((id) => !isClique(id))
+      await removeMembers(write, clique, dids)
+      for (const inner of members.filter(isClique)) await unnest(write, clique, inner)
+      return (await write.tx.all(selectAmong, { clique, dids })).map(({ did }) => did)
+    })
+  }
+
+  async leave(caller: Caller, clique: string): Promise<void> {
+    const { did } = caller
+    const owner = cliqueOwner(clique)
+    if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere') {
+      return this.forwarder.call(methods.leaveClique.main, caller, owner, {
+        body: { clique: { clique } },
+      })
+    }
+    const leave = async (write: OwnerWrite): Promise<void> => {
+      await assertAppMayJoin(
+        write.tx,
+        caller,
+        await requireRole(write.tx, clique, did, RANK.reader),
+      )
+      await removeMembers(write, clique, [did])
+      if (await write.tx.first(selectMember, { clique, did })) {
+        throw invalid(
+          'You are in this clique through one that is nested in it. Leave that one first',
+        )
+      }
+    }
+    await this.ledger.write(owner, leave, did)
+  }
+
+  /** Whether a manager's call is for another host to judge. */
+  async isElsewhere(caller: Caller, clique: string): Promise<boolean> {
+    if ((await routeWrite(this.directory, caller, cliqueOwner(clique))) === 'here') return false
+    await assertAppMayShareHere(this.db, caller, clique)
+    return true
+  }
+
+  asManager<T>(
+    caller: Caller,
+    clique: string,
+    change: (write: OwnerWrite, row: Clique) => Promise<T>,
+  ): Promise<T> {
+    const judged = async (write: OwnerWrite): Promise<T> =>
+      change(write, await requireManager(write.tx, caller, clique))
+    return this.ledger.write(cliqueOwner(clique), judged, caller.did)
+  }
+
+  async #asOwner(
     caller: Caller,
     clique: string,
     change: (write: OwnerWrite, row: Clique) => Promise<void>,
   ): Promise<void> {
-    return this.ledger.write(caller.did, async (write) => {
-      const row = await requireOwnClique(write, clique)
-      if (!(await concernsApp(write.tx, caller, row))) throw cliqueNotFound()
-      // Otherwise an app could open a collection outside its scopes by adding a member.
-      const granted = caller.scopes.app
-        ? await write.tx.all(selectShares, { grantee: clique })
-        : await write.tx.all(selectGrantedCollections, { grantee: clique, owner: caller.did })
-      for (const { collection } of granted) caller.scopes.assertShare(collection)
-      // An app that may read everything sees every clique, but one with no grant is not its to change.
-      if (caller.scopes.app && granted.length === 0 && row.made_by !== caller.scopes.app)
-        caller.scopes.assertShare('*')
-      await change(write, row)
-    })
+    if (cliqueOwner(clique) !== caller.did) throw denied()
+    await this.asManager(caller, clique, change)
+  }
+}
+
+export async function requireManager(tx: Reader, caller: Caller, clique: string): Promise<Clique> {
+  const row = await requireRole(tx, clique, caller.did, RANK.manager)
+  await assertAppMayShare(tx, caller, row)
+  return row
+}
+
+export function assertMayGive({ actor, owner }: OwnerWrite, rank?: Rank): void {
+  if (actor !== owner && rank === RANK.manager) throw denied()
+}
+
+/** Nested cliques and other managers are the owner's business. */
+async function assertMayManage(
+  { tx, actor, owner }: OwnerWrite,
+  clique: string,
+  members: string[],
+): Promise<void> {
+  if (actor === owner) return
+  const rows = await tx.all(selectAmong, { clique, dids: members })
+  if (members.some(isClique) || rows.some(({ role }) => role === RANK.manager)) throw denied()
+}
+
+async function admit(
+  write: OwnerWrite,
+  caller: Caller,
+  clique: string,
+  members: string[],
+  role?: Rank,
+): Promise<void> {
+  await addMembers(
+    write,
+    clique,
+    members.filter((id) => !isClique(id)).map((did) => ({ did, role })),
+  )
+  for (const inner of members.filter(isClique)) {
+    if (cliqueOwner(inner) !== write.owner)
+      throw invalid('Only a clique of the same owner can be a member')
+    if (!(await concernsApp(write.tx, caller, await requireOwnClique(write, inner))))
+      throw cliqueNotFound()
+    await nest(write, clique, inner, role)
   }
 }

@@ -1,6 +1,7 @@
 import { sql } from 'kysely'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import { compareText } from '../../../protocol/list-order.js'
+import { roleAt } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { withinScope } from '../../access/callers/scopes.js'
 import { isCliqueOf } from '../../access/shares.js'
@@ -9,7 +10,7 @@ import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import { isOwnerGone } from '../../peers/answers.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Database, Writer } from '../../store/sql/database.js'
-import type { Schema } from '../../store/sql/schema.js'
+import type { Rank, Schema } from '../../store/sql/schema.js'
 import {
   LAST_TEXT,
   type Slots,
@@ -20,7 +21,7 @@ import {
   text,
 } from '../../store/sql/statement.js'
 import { concernsApp, isGrantedIn } from './clique-confinement.js'
-import type { Clique } from './clique-rows.js'
+import { type Clique, detailsOf } from './clique-rows.js'
 import type { JoinedClique, RemoteCliques } from './remote-cliques.js'
 
 export interface CliqueList extends Page<JoinedClique> {
@@ -33,12 +34,10 @@ const CLIQUES_PER_REMOTE_OWNER = 100
 const REMOTE_OWNERS_PER_PAGE = 50
 
 const selectJoined = statement(
-  (
-    p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>,
-    _,
-    dialect,
-  ) => sql<Clique>`
-    select c.* from member m ${dialect.lookUp('clique c', sql`c.clique = m.clique`)}
+  (p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>, _, dialect) => sql<
+    Clique & { role: Rank }
+  >`
+    select c.*, m.role from member m ${dialect.lookUp('clique c', sql`c.clique = m.clique`)}
     where m.did = ${p.did} and m.clique > ${p.after} and ${dialect.via('member_by_did', 'm')}
       and c.deleted = 0 and (c.owner = ${p.did} or not ${dialect.hasRow(sql`mute where mute.owner = ${p.did} and mute.did = c.owner`)})
       and (${text(p.onlyOwner)} = '' or ${isCliqueOf(sql`m.clique`, p.onlyOwner)})
@@ -132,7 +131,7 @@ export class JoinedCliques {
     const onlyOwner = caller.isDeactivated ? caller.did : (caller.onlyOwner ?? '')
     const visible: JoinedClique[] = []
     for (let after: string | undefined = from; after !== undefined && visible.length <= limit;) {
-      const rows: Clique[] = await this.db.all(selectJoined, {
+      const rows: (Clique & { role: Rank })[] = await this.db.all(selectJoined, {
         did: caller.did,
         onlyOwner,
         after,
@@ -144,7 +143,8 @@ export class JoinedCliques {
         if (!(await concernsApp(this.db, caller, row, collections))) continue
         visible.push({
           clique: row.clique,
-          name: row.name ?? undefined,
+          ...detailsOf(row),
+          role: roleAt(row.role),
           memberCount: row.member_count,
         })
       }

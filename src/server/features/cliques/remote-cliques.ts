@@ -1,9 +1,11 @@
 import { network } from '../../../../codegen/index.js'
 import { cliqueOwner } from '../../../protocol/ids.js'
+import type { Plain } from '../../../protocol/plain.js'
+import { type Role, rankOf, roleAt } from '../../../protocol/roles.js'
 import { denied } from '../../errors.js'
-import { type Page, parseClique } from '../../formats/identifiers.js'
-import { nonsense } from '../../peers/answers.js'
-import type { RemoteCall, RemoteHosts } from '../../peers/remote-hosts.js'
+import { parseClique } from '../../formats/identifiers.js'
+import { nonsense, outputOf } from '../../peers/answers.js'
+import { CALL_TIMEOUT_MS, type RemoteCall, type RemoteHosts } from '../../peers/remote-hosts.js'
 
 export interface CliqueQuery {
   clique: string
@@ -11,11 +13,14 @@ export interface CliqueQuery {
   collections?: string[]
 }
 
-export interface JoinedClique {
-  clique: string
-  name?: string
-  memberCount: number
-}
+export type JoinedClique = Plain<network.habitat.clique.listCliques.Clique>
+export type Roster = Plain<network.habitat.clique.getMembers.$OutputBody>
+export type RosterQuery = Pick<
+  network.habitat.clique.getMembers.$Params,
+  'limit' | 'cursor' | 'revision' | 'waitMs'
+>
+
+const getMembers = network.habitat.clique.getMembers.main
 
 function callFor(
   as: string,
@@ -32,15 +37,39 @@ function callFor(
 export class RemoteCliques {
   constructor(private readonly hosts: RemoteHosts) {}
 
-  async members(
+  async members(as: string, query: CliqueQuery, { limit, cursor }: RosterQuery): Promise<Roster> {
+    return withRoles(
+      query.clique,
+      await this.hosts.query(getMembers, callFor(as, query, { limit, cursor })),
+    )
+  }
+
+  async awaitMembers(
     as: string,
     query: CliqueQuery,
-    limit: number,
-    cursor?: string,
-  ): Promise<Page<string>> {
-    const call = callFor(as, query, { limit, cursor })
-    const page = await this.hosts.query(network.habitat.clique.getMembers.main, call)
-    return { items: page.members, cursor: page.cursor }
+    asked: RosterQuery,
+    signal: AbortSignal,
+  ): Promise<Roster> {
+    const { limit, cursor, revision, waitMs = 0 } = asked
+    const { to, params } = callFor(as, query, { limit, cursor, revision, waitMs })
+    try {
+      const origin = await this.hosts.originOf(to)
+      const call = {
+        as,
+        origin,
+        params,
+        signal,
+        isLongPoll: true,
+        timeoutMs: CALL_TIMEOUT_MS + waitMs,
+      }
+      return withRoles(
+        query.clique,
+        outputOf(getMembers, await this.hosts.sendToHost(getMembers.nsid, call)),
+      )
+    } catch {
+      // The plain call follows a move, suits an older host, and names the failure.
+      return this.members(as, query, asked)
+    }
   }
 
   /** The first of the owner's cliques that `as` is in. */
@@ -60,8 +89,10 @@ export class RemoteCliques {
     const { cliques } = await this.hosts.query(network.habitat.clique.listCliques.main, call)
     const isTheirs = (id: string): boolean => parseClique(id) === id && cliqueOwner(id) === owner
     if (cliques.length > limit || !cliques.every(({ clique }) => isTheirs(clique))) throw nonsense()
-    return cliques.map(({ clique, name, memberCount }) => ({
+    return cliques.map(({ clique, name, memberCount, role, collections }) => ({
       clique,
+      role: roleAt(rankOf(role)),
+      collections,
       name: name?.slice(0, 256).toWellFormed(),
       memberCount,
     }))
@@ -72,12 +103,29 @@ export class RemoteCliques {
     query: CliqueQuery,
     did: string,
     others: string[],
-  ): Promise<string[]> {
-    const call = callFor(as, query, { did, others })
-    const { found, othersFound = [] } = await this.hosts.query(
+  ): Promise<Map<string, Role>> {
+    const answer = await this.hosts.query(
       network.habitat.clique.isMember.main,
-      call,
+      callFor(as, query, { did, others }),
     )
-    return [...(found ? [did] : []), ...others.filter((other) => othersFound.includes(other))]
+    const { found, role, othersFound = [], othersRoles = [] } = answer
+    const members = new Map(
+      othersFound.map((other, index) => [other, roleIn(query.clique, other, othersRoles[index])]),
+    )
+    if (found) members.set(did, roleIn(query.clique, did, role))
+    else members.delete(did)
+    return members
+  }
+}
+
+/** A host from before roles names none. */
+function roleIn(clique: string, did: string, role?: string): Role {
+  return did === cliqueOwner(clique) ? 'manager' : roleAt(rankOf(role))
+}
+
+function withRoles(clique: string, roster: Roster): Roster {
+  return {
+    ...roster,
+    roles: roster.roles ?? roster.members.map((did) => ({ did, role: roleIn(clique, did) })),
   }
 }

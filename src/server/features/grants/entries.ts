@@ -3,7 +3,7 @@ import { sql } from 'kysely'
 import { cliqueOwner, isClique } from '../../../protocol/ids.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { OwnerWrite } from '../../store/ledger.js'
-import type { Effect, Schema } from '../../store/sql/schema.js'
+import type { Effect, Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 
 export type Entry = Schema['entry']
@@ -12,6 +12,7 @@ export interface Grant {
   grantee: string
   /** Unix milliseconds. */
   expiresAt?: number
+  role?: Rank
 }
 type ShareKey = Pick<Entry, 'owner' | 'collection' | 'grantee'>
 
@@ -37,7 +38,7 @@ const selectOfGrantee = statement(
     order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
 const upsertEntry = statement((p: Slots<Entry>, db) => {
-  const state = pick(p, 'effect', 'expires_at', 'seq', 'stamp')
+  const state = pick(p, 'effect', 'expires_at', 'seq', 'stamp', 'role')
   return db
     .insertInto('entry')
     .values({ ...pick(p, 'owner', 'collection', 'rkey', 'grantee', 'is_foreign'), ...state })
@@ -82,13 +83,16 @@ export async function putEntry(
   write: OwnerWrite,
   key: EntryKey,
   effect: Effect,
-  expiresAt: number | null = null,
-  stamp = write.stamp,
+  {
+    expiresAt = null,
+    role = 0,
+    stamp = write.stamp,
+  }: { expiresAt?: number | null; role?: Rank; stamp?: Stamp } = {},
 ): Promise<void> {
   const { tx, owner } = write
   const { collection, rkey, grantee } = key
   const old = await tx.first(selectEntry, { owner, collection, rkey, grantee })
-  if (old?.effect === effect && old.expires_at === expiresAt) return
+  if (old?.effect === effect && old.expires_at === expiresAt && old.role === role) return
   const entry: Entry = {
     owner,
     collection,
@@ -99,6 +103,7 @@ export async function putEntry(
     is_foreign: isForeignClique(grantee, owner) ? 1 : 0,
     seq: await logEnd(write, key, old),
     stamp,
+    role,
   }
   await tx.run(upsertEntry, entry)
   const isFirstInCollection = !old && (await tx.run(countInShare, entry)) === 0
@@ -110,6 +115,7 @@ export async function putEntry(
     rkey,
     grantee,
     effect,
+    role,
     isFirstInCollection,
     replaced: old?.effect,
   })
@@ -120,9 +126,9 @@ export async function deleteEntry(write: OwnerWrite, entry: Entry): Promise<void
   await logEnd(write, entry, entry)
   await tx.run(deleteEntryRow, entry)
   if ((await tx.run(countOutOfShare, entry)) === 0) await tx.run(deleteShare, entry)
-  const { collection, rkey, grantee, effect } = entry
+  const { collection, rkey, grantee, effect, role } = entry
   const action = isInForce(entry, write.now) ? 'remove' : 'expire'
-  write.events.push({ kind: 'entry', action, collection, rkey, grantee, effect })
+  write.events.push({ kind: 'entry', action, collection, rkey, grantee, effect, role })
 }
 
 /** Deletes a batch of a grantee's entries, the collection's first. Resolves to whether any may be left. */

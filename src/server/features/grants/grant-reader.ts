@@ -1,12 +1,13 @@
 import { sql } from 'kysely'
-import type { RecordKey } from '../../../protocol/ids.js'
+import { ANYONE, type RecordKey } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
-import { type Viewpoint, mayRead, presentWorld, verdict } from '../../access/rule.js'
-import { type Outlook, type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
+import { type Viewpoint, presentWorld, roleOf, verdict } from '../../access/rule.js'
+import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
 import { invalid, upstreamFailure } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import type { Database, Reader } from '../../store/sql/database.js'
+import type { Rank } from '../../store/sql/schema.js'
 import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
 import { type Entry, type Grant, isInForce, selectEntriesAt, selectEntry } from './entries.js'
 
@@ -39,8 +40,8 @@ const selectOfRecord = selectEntries('collection', 'rkey')
 
 const selectVerdict = statement((p: Slots<RecordKey & Viewpoint>, _, dialect) => {
   const world = presentWorld(p, dialect)
-  return sql<{ allowed: number | boolean; verdict: string | null }>`
-    select ${mayRead(p, world)} as allowed, ${verdict(p, world)} as verdict`
+  return sql<{ role: Rank | null; verdict: string | null }>`
+    select ${roleOf(p, world)} as role, ${verdict(p, world)} as verdict`
 })
 
 export const selectForeignGrants = statement((p: Slots<RecordKey>, _, dialect) => {
@@ -52,7 +53,7 @@ export const selectForeignGrants = statement((p: Slots<RecordKey>, _, dialect) =
 
 /**
  * The grantees that a record, or with an empty key a collection, is open to. Never the denies, and
- * the expiries only if `reader` is the owner.
+ * the expiries and `anyone` only if `reader` is the owner.
  */
 export async function allowedGrantees(
   db: Reader,
@@ -67,7 +68,9 @@ export async function allowedGrantees(
     }
   }
   return [...deciding.values()]
-    .filter(({ effect }) => effect === 'allow')
+    .filter(
+      ({ effect, grantee }) => effect === 'allow' && (grantee !== ANYONE || reader === key.owner),
+    )
     .map(({ grantee, expires_at }) => ({
       grantee,
       expiresAt: (reader === key.owner && expires_at) || undefined,
@@ -112,22 +115,22 @@ export class GrantReader {
     caller: Caller,
     reader: string,
     { collection, rkey }: Omit<RecordKey, 'owner'>,
-  ): Promise<{ allowed: boolean; decidedBy?: Entry }> {
+  ): Promise<{ role?: Rank; decidedBy?: Entry }> {
     caller.scopes.assertRead(collection)
     const key = { owner: caller.did, collection, rkey }
-    const judge = (
-      viewpoint: Viewpoint & Partial<Outlook>,
-    ): Promise<{ allowed: boolean; decidedBy?: Entry }> =>
-      this.db.snapshot(async (tx) => {
-        const row = await tx.first(selectVerdict, { ...key, ...viewpoint })
-        const [, grantee, level = ''] = row?.verdict?.split(' ') ?? []
-        const allowed = Boolean(row?.allowed)
-        if (!allowed && viewpoint.unanswered?.length) {
-          throw upstreamFailure('This is shared with a clique whose host does not answer')
-        }
-        if (!grantee || reader === key.owner) return { allowed }
-        return { allowed, decidedBy: await tx.first(selectEntry, { ...key, rkey: level, grantee }) }
-      })
-    return this.viewpoints.read(reader, judge, () => this.db.all(selectForeignGrants, key))
+    const outlook = await this.viewpoints.through(
+      reader,
+      await this.db.all(selectForeignGrants, key),
+    )
+    return this.db.snapshot(async (tx) => {
+      const row = (await tx.first(selectVerdict, { ...key, ...outlook }))!
+      const [, grantee, level = ''] = row.verdict?.split(' ') ?? []
+      const role = row.role ?? undefined
+      if (role === undefined && outlook.unanswered.length > 0) {
+        throw upstreamFailure('This is shared with a clique whose host does not answer')
+      }
+      if (!grantee || reader === key.owner) return { role }
+      return { role, decidedBy: await tx.first(selectEntry, { ...key, rkey: level, grantee }) }
+    })
   }
 }

@@ -1,13 +1,15 @@
-import { isClique } from '../../../protocol/ids.js'
+import { ANYONE, isClique } from '../../../protocol/ids.js'
+import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
-import type { Effect } from '../../store/sql/schema.js'
+import type { Effect, Rank } from '../../store/sql/schema.js'
 import type { CliqueReader } from '../cliques/clique-reader.js'
 import { requireOwnClique } from '../cliques/clique-rows.js'
 import {
   type EntryKey,
+  type Grant,
   deleteEntry,
   deleteSomeEntries,
   isForeignClique,
@@ -24,16 +26,33 @@ export interface GrantChange {
   grantees: string[]
   effect: Effect
   expiresAt?: number
+  role?: Rank
 }
 
-/** Adds entries. The owner's own cliques must exist; `assertJoined` checks other people's. */
-export async function addEntries(write: OwnerWrite, change: GrantChange): Promise<void> {
-  const { collection, rkey, effect, expiresAt } = change
+/** Why no entry can be like this, if none can. */
+export function problemWithEntry(
+  owner: string,
+  grantee: string,
+  effect: Effect,
+  role: Rank = 0,
+): string | undefined {
+  if (effect === 'allow')
+    return grantee === ANYONE && role >= RANK.writer
+      ? 'anyone can be a reader or a contributor, but not a writer'
+      : undefined
+  if (grantee === ANYONE) return 'A deny cannot name anyone. Remove the allows instead'
+  if (isForeignClique(grantee, owner))
+    return 'A deny can name a DID or one of your own cliques, but not the clique of another'
+  return role > 0 ? 'A deny has no role' : undefined
+}
+
+/** The owner's own cliques must exist; `assertJoined` checks other people's. */
+async function addEntries(write: OwnerWrite, change: GrantChange): Promise<void> {
+  const { collection, rkey, effect } = change
   for (const grantee of change.grantees) {
-    if (isClique(grantee) && !isForeignClique(grantee, write.owner)) {
+    if (isClique(grantee) && !isForeignClique(grantee, write.owner))
       await requireOwnClique(write, grantee)
-    }
-    await putEntry(write, { collection, rkey, grantee }, effect, expiresAt)
+    await putEntry(write, { collection, rkey, grantee }, effect, change)
   }
 }
 
@@ -49,10 +68,9 @@ export class GrantWriter {
     if (change.expiresAt !== undefined && change.expiresAt <= Date.now()) {
       throw invalid('expiresAt is in the past')
     }
-    if (change.effect === 'deny' && change.grantees.some((id) => isForeignClique(id, caller.did))) {
-      throw invalid(
-        'A deny can name a DID or one of your own cliques, but not the clique of another',
-      )
+    for (const grantee of change.grantees) {
+      const problem = problemWithEntry(caller.did, grantee, change.effect, change.role)
+      if (problem) throw invalid(problem)
     }
     await this.#assertJoined(caller, change.grantees)
     await this.ledger.write(caller.did, (write) => addEntries(write, change))
@@ -75,20 +93,19 @@ export class GrantWriter {
   }
 
   /** A save that only repeats a grant goes through, even if the owner has left that clique. */
-  async assertJoinedForWrites(
+  async assertJoinedForWrite(
     caller: Caller,
-    writes: { collection: string; rkey: string; grants: { grantee: string }[] }[],
+    { collection, rkey, grants }: { collection: string; rkey: string; grants: Grant[] },
   ): Promise<void> {
-    const added: string[] = []
-    for (const { collection, rkey, grants } of writes) {
-      const foreign = grants
-        .map(({ grantee }) => grantee)
-        .filter((id) => isForeignClique(id, caller.did))
-      if (foreign.length === 0) continue
-      const allowed = await allowedGrantees(this.db, { owner: caller.did, collection, rkey })
-      added.push(...foreign.filter((id) => !allowed.some(({ grantee }) => grantee === id)))
-    }
-    await this.#assertJoined(caller, added)
+    const foreign = grants
+      .map(({ grantee }) => grantee)
+      .filter((id) => isForeignClique(id, caller.did))
+    if (foreign.length === 0) return
+    const allowed = await allowedGrantees(this.db, { owner: caller.did, collection, rkey })
+    await this.#assertJoined(
+      caller,
+      foreign.filter((id) => !allowed.some(({ grantee }) => grantee === id)),
+    )
   }
 
   /** An owner may grant to another's clique only from inside it. This may ask another host. */
@@ -107,6 +124,11 @@ async function unshareRecord(write: OwnerWrite, key: EntryKey): Promise<void> {
   const { tx, owner, now } = write
   const onCollection = await tx.first(selectEntry, { ...key, owner, rkey: '' })
   if (onCollection?.effect === 'allow' && isInForce(onCollection, now)) {
+    if (key.grantee === ANYONE) {
+      throw invalid(
+        "Anyone is allowed the whole collection, and a deny cannot name anyone. Remove the collection's grant",
+      )
+    }
     if (onCollection.is_foreign) {
       throw invalid(
         "This clique is allowed the whole collection, and a deny cannot name another's clique. Remove the collection's grant, or deny the members by DID",

@@ -1,10 +1,12 @@
 // The `grantees` of a write. Apps send back the list that they read, so a save must widen nothing.
+import { isClique } from '../../../protocol/ids.js'
+import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { parseGrantee, parseMicros } from '../../formats/identifiers.js'
 import type { OwnerWrite } from '../../store/ledger.js'
-import { type Grant, isInForce, selectEntry } from './entries.js'
-import { addEntries } from './grant-writer.js'
+import { openCollections, requireOwnClique } from '../cliques/clique-rows.js'
+import { type Grant, isForeignClique, isInForce, selectEntry } from './entries.js'
 
 /** Leaves out those that have expired, as one may between an app's read and its save. */
 export function parseGrants(grantees: object[] = []): Grant[] {
@@ -20,18 +22,28 @@ export function parseGrants(grantees: object[] = []): Grant[] {
   return [...grants.values()]
 }
 
-export async function grantOnWrite(
+/** The entries that an owner's write is to add. It changes nothing itself. */
+export async function planGrants(
   write: OwnerWrite,
   caller: Caller,
   key: { collection: string; rkey: string },
   grants: Grant[],
   isUpdate: boolean,
-): Promise<void> {
-  for (const { grantee, expiresAt } of grants) {
+): Promise<Grant[]> {
+  const planned: Grant[] = []
+  for (const grant of grants) {
+    const { grantee } = grant
     if (isUpdate && (await isAllowedAlready(write, key, grantee))) continue
-    caller.scopes.assertShareOnWrite(key.collection)
-    await addEntries(write, { ...key, grantees: [grantee], effect: 'allow', expiresAt })
+    const own =
+      isClique(grantee) &&
+      !isForeignClique(grantee, write.owner) &&
+      (await requireOwnClique(write, grantee))
+    // An app may put a record into a clique for its owner, as it may for any member.
+    const isIntoClique = !isUpdate && own && openCollections(own).includes(key.collection)
+    if (!isIntoClique) caller.scopes.assertShareOnWrite(key.collection)
+    planned.push({ ...grant, role: isIntoClique ? RANK.writer : RANK.reader })
   }
+  return planned
 }
 
 // A new entry would drop the old one's expiry, or outrank the denies on the collection.

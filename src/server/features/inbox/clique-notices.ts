@@ -7,8 +7,7 @@ import type { Ledger } from '../../store/ledger.js'
 import type { Database } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, pick, statement } from '../../store/sql/statement.js'
-import { selectByKey } from '../../store/sql/tables.js'
-import { selectClique } from '../cliques/clique-rows.js'
+import { selectClique, selectMember } from '../cliques/clique-rows.js'
 import { noteCliqueSharer } from '../cliques/joined-cliques.js'
 import { NoticeGate } from './notice-gate.js'
 import { enqueue, followJob, selectCliqueShares } from './outbox.js'
@@ -21,7 +20,6 @@ const upsertFollower = statement((p: Slots<Schema['clique_follower']>, db) =>
       conflict.columns(['owner', 'clique', 'origin']).doUpdateSet(pick(p, 'did')),
     ),
 )
-const selectMember = selectByKey('member')
 
 /** Both ends of the notice that a clique has changed. It says nothing of how, so a false one costs a question. */
 export class CliqueNotices {

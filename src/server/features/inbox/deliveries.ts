@@ -10,7 +10,7 @@ import type { RemoteHosts } from '../../peers/remote-hosts.js'
 import type { Database } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { breathe, chunked } from '../../util/async.js'
-import { selectMembers } from '../cliques/clique-reader.js'
+import { selectMembers } from '../cliques/member-rows.js'
 import type { RemoteCliques } from '../cliques/remote-cliques.js'
 import { noteSharer } from './inbox-writer.js'
 import { JOB_MEMORY_MS, type JobKey, enqueue, followJob, selectCliqueShares } from './outbox.js'
@@ -147,10 +147,9 @@ export class Deliveries {
       const page = await this.remoteCliques.members(
         owner,
         { clique },
-        LIMITS.membersPerCall,
-        cursor,
+        { limit: LIMITS.membersPerCall, cursor },
       )
-      for (const did of page.items.slice(0, LIMITS.membersPerCall)) members.add(did)
+      for (const did of page.members.slice(0, LIMITS.membersPerCall)) members.add(did)
       if (!(cursor = page.cursor)) break
     }
     return members

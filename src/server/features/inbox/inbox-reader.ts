@@ -89,6 +89,7 @@ export class InboxReader {
     const foreign = await this.viewpoints.foreignGrants(reader, [owner], collection)
     if (is_announced && foreign.length > 0) return true
     const viewpoint = await this.viewpoints.through(reader, foreign, 'ignore')
+    viewpoint.namedOnly = 1
     // The reader's own cliques count even while they are deactivated, as they are for an export.
     viewpoint.hostedCliques.push(
       ...foreign.map(({ grantee }) => grantee).filter((clique) => cliqueOwner(clique) === reader),

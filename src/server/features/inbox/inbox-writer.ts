@@ -1,11 +1,15 @@
 import { sql } from 'kysely'
+import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
+import type { JoinListener } from '../../access/forwarder.js'
 import { invalid } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
-import type { Writer } from '../../store/sql/database.js'
+import type { Reader, Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { selectByKey } from '../../store/sql/tables.js'
+import { noteCliqueSharer } from '../cliques/joined-cliques.js'
 import { NoticeGate } from './notice-gate.js'
 
 export type Notice = Omit<Schema['inbox'], 'at'>
@@ -14,6 +18,7 @@ const NOTICES_PER_SENDER = 100
 const NOTICES_PER_RECIPIENT = 2000
 const MUTES_PER_ACCOUNT = 10_000
 
+const selectNotice = selectByKey('inbox')
 const upsertNotice = statement((p: Slots<Schema['inbox']>, db) =>
   db
     .insertInto('inbox')
@@ -73,8 +78,9 @@ export class InboxWriter {
   readonly #gate: NoticeGate
 
   constructor(
+    private readonly db: Reader,
     private readonly ledger: Ledger,
-    directory: Directory,
+    private readonly directory: Directory,
   ) {
     this.#gate = new NoticeGate(directory)
   }
@@ -84,6 +90,22 @@ export class InboxWriter {
     await this.ledger.write(recipient, ({ tx }) =>
       noteSharer(tx, { recipient, collection, sender: caller.did }),
     )
+  }
+
+  /** So that the member's next list has the clique and its records, though no notice has come yet. */
+  readonly noteJoined: JoinListener = async (member, clique, collections) => {
+    const owner = cliqueOwner(clique)
+    if (await this.directory.isHosted(owner)) return
+    const news: Notice[] = []
+    for (const collection of collections) {
+      const notice = { recipient: member, collection, sender: owner }
+      if (!(await this.db.first(selectNotice, notice))) news.push(notice)
+    }
+    if (collections.length > 0 && news.length === 0) return
+    await this.ledger.write(member, async ({ tx }) => {
+      await noteCliqueSharer(tx, { member, owner })
+      for (const notice of news) await noteSharer(tx, notice)
+    })
   }
 
   async setMuted({ did: owner }: Caller, did: string, isMuted: boolean): Promise<void> {

@@ -1,6 +1,6 @@
 // Queues notifications inside the write that causes them. The courier sends them later.
 import { sql } from 'kysely'
-import { isClique } from '../../../protocol/ids.js'
+import { ANYONE, isClique } from '../../../protocol/ids.js'
 import { entriesOfShare } from '../../access/shares.js'
 import type { OwnerWrite } from '../../store/ledger.js'
 import type { Writer } from '../../store/sql/database.js'
@@ -69,10 +69,16 @@ export function followJob(clique: string): JobKey {
 export async function queueNotices({ tx, owner, events }: OwnerWrite): Promise<void> {
   const newCliques = new Set<string>()
   for (const event of events) {
-    if (event.kind === 'entry' && event.action === 'put' && event.effect === 'allow')
+    if (
+      event.kind === 'entry' &&
+      event.action === 'put' &&
+      event.effect === 'allow' &&
+      event.grantee !== ANYONE
+    )
       await announceShare(tx, owner, event)
     if (event.kind === 'clique' && event.action === 'create') newCliques.add(event.clique)
-    else if (event.kind === 'members' && event.dids.length === 0) continue
+    else if ('action' in event && (event.action === 'setRole' || event.action === 'update'))
+      continue
     else if (event.kind === 'members' || event.kind === 'clique')
       await announceChange(tx, owner, event, newCliques.has(event.clique))
   }

@@ -26,6 +26,8 @@ export interface ListQuery {
   /** Microseconds. */
   since?: number
   includePermissions?: boolean
+  /** Leaves out what only an entry for `anyone` opens. */
+  namedOnly?: boolean
 }
 
 type Row = ListedRow & { owner: string }
@@ -44,7 +46,17 @@ export async function listLocal(
   const records: ReadableRecord[] = []
   const pause = query.includePermissions ? pacer() : undefined
   let bytes = 0
-  for (const { owner, rkey, cid, json, size, updated_at } of rows.slice(0, query.limit)) {
+  for (const {
+    owner,
+    rkey,
+    cid,
+    json,
+    size,
+    updated_at,
+    created_by,
+    updated_by,
+    clique,
+  } of rows.slice(0, query.limit)) {
     const grantees = query.includePermissions
       ? await allowedGrantees(tx, { owner, collection, rkey }, viewpoint.reader)
       : undefined
@@ -52,7 +64,18 @@ export async function listLocal(
     if (bytes > LIMITS.pageBytes && records.length > 0) break
     const value =
       json ?? (await readRecord(tx, viewpoint, { owner, collection, rkey })).record!.json
-    records.push({ owner, collection, rkey, cid, json: value, updatedAt: updated_at, grantees })
+    records.push({
+      owner,
+      collection,
+      rkey,
+      cid,
+      json: value,
+      updatedAt: updated_at,
+      grantees,
+      createdBy: created_by,
+      updatedBy: updated_by,
+      clique,
+    })
     if (pause) await pause()
   }
   return { records, hasMore: rows.length > records.length }

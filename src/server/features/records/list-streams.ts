@@ -4,6 +4,7 @@ import { type Viewpoint, mayRead, presentWorld, withMatch } from '../../access/r
 import { matchingShares } from '../../access/shares.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import { type Slots, type Statement, int, statement } from '../../store/sql/statement.js'
+import type { Origins } from './record-rows.js'
 
 export interface Stream {
   owner: string
@@ -14,7 +15,7 @@ export interface Stream {
   head: string | null
 }
 
-export interface ListedRow {
+export interface ListedRow extends Origins {
   rkey: string
   cid: string
   size: number
@@ -89,7 +90,7 @@ function selectRows(
       const { from, key } = source(p, dialect)
       const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
       return sql<ListedRow>`
-        select r.rkey, r.cid, r.size, r.updated_at,
+        select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique,
           case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
           and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}

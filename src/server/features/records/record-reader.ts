@@ -12,7 +12,7 @@ import type { Database } from '../../store/sql/database.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { allowedGrantees, selectForeignGrants } from '../grants/grant-reader.js'
 import { type ListQuery, granteeBytes, listLocal } from './list-local.js'
-import { type ReadableRecord, readRecord } from './record-query.js'
+import { type ReadableRecord, type Reading, readRecord } from './record-query.js'
 import type { RemoteRecords } from './remote-records.js'
 
 type Page = ListPage<ReadableRecord>
@@ -32,13 +32,12 @@ export class RecordReader {
     if ((await route(this.directory, caller, key.owner)) === 'elsewhere') {
       return this.remote.get(caller.did, key, includePermissions)
     }
-    const { allowed, record } = await this.viewpoints.read(
-      caller.did,
-      (viewpoint) =>
-        includePermissions
-          ? this.#readWithGrantees(viewpoint, key)
-          : readRecord(this.db, viewpoint, key),
-      () => this.db.all(selectForeignGrants, key),
+    const read = (viewpoint: Viewpoint): Promise<Reading> =>
+      includePermissions
+        ? this.#readWithGrantees(viewpoint, key)
+        : readRecord(this.db, viewpoint, key)
+    const { allowed, record } = await this.viewpoints.read(caller.did, read, () =>
+      this.db.all(selectForeignGrants, key),
     )
     if (!allowed) throw denied()
     if (!record) throw invalid('There is no such record', 'RecordNotFound')
@@ -49,9 +48,10 @@ export class RecordReader {
   async list(
     caller: Caller,
     subjects: string[] | undefined,
-    query: ListQuery,
+    asked: ListQuery,
   ): Promise<Page & { unreachable: string[] }> {
     const dids = await this.subjects.parse(subjects)
+    const query = { ...asked, namedOnly: asked.namedOnly || !subjects }
     const { local, remote, unreachable, inactive } = await this.subjects.owners(
       caller,
       query.collection,
@@ -71,7 +71,12 @@ export class RecordReader {
       this.remote.list(caller.did, remote, query, isOneOwner),
     ])
     const localPage = await this.db.snapshot((tx) =>
-      listLocal(tx, { ...viewpoint, now: Date.now() }, local, query),
+      listLocal(
+        tx,
+        { ...viewpoint, now: Date.now(), namedOnly: query.namedOnly ? 1 : 0 },
+        local,
+        query,
+      ),
     )
 
     const page =

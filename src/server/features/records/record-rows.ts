@@ -8,7 +8,10 @@ import { deleteEntry, selectEntriesAt } from '../grants/entries.js'
 
 export type RecordHead = Omit<Schema['record'], 'json' | 'stamp'>
 
-export interface RecordContent {
+/** Who made a record and who changed it last, each empty for the owner, and the clique that it was made in. */
+export type Origins = Pick<Schema['record'], 'created_by' | 'updated_by' | 'clique'>
+
+export interface RecordContent extends Partial<Origins> {
   collection: string
   rkey: string
   cid: string
@@ -22,11 +25,34 @@ export interface RecordContent {
 export const selectHead = statement((p: Slots<RecordKey>, db) =>
   db
     .selectFrom('record')
-    .select(['owner', 'collection', 'rkey', 'cid', 'size', 'updated_at', 'seq', 'taken_down'])
+    .select([
+      'owner',
+      'collection',
+      'rkey',
+      'cid',
+      'size',
+      'updated_at',
+      'seq',
+      'taken_down',
+      'created_by',
+      'updated_by',
+      'clique',
+    ])
     .where(matches(p, 'owner', 'collection', 'rkey')),
 )
 const upsertRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, db) => {
-  const content = pick(p, 'cid', 'size', 'updated_at', 'seq', 'json', 'stamp')
+  const content = pick(
+    p,
+    'cid',
+    'size',
+    'updated_at',
+    'seq',
+    'json',
+    'stamp',
+    'created_by',
+    'updated_by',
+    'clique',
+  )
   return db
     .insertInto('record')
     .values({ ...pick(p, 'owner', 'collection', 'rkey'), ...content, taken_down: 0 })
@@ -51,12 +77,29 @@ export async function storeRecord(
 ): Promise<void> {
   const { collection, rkey, cid, json, blobCids, stamp = write.stamp } = content
   const key = { owner: write.owner, collection, rkey }
-  const seq = await logEnd(write, 'put', key, old)
+  const seq = await logEnd(write, old ? 'update' : 'create', key, old)
   const touchedAt = await touch(write, collection, old ? 0 : 1, content.updatedAt)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
-  await write.tx.run(upsertRecord, { ...key, cid, json, size, seq, updated_at, stamp })
-  write.addedBytes += size - (old?.size ?? 0)
+  const {
+    created_by = old?.created_by ?? write.author,
+    updated_by = write.author,
+    clique = old?.clique ?? '',
+  } = content
+  await write.tx.run(upsertRecord, {
+    ...key,
+    cid,
+    json,
+    size,
+    seq,
+    updated_at,
+    stamp,
+    created_by,
+    updated_by,
+    clique,
+  })
+  if (old) write.count(old.updated_by, -old.size)
+  write.count(updated_by, size)
   if (old || blobCids.length > 0) await setReferences(write, key, blobCids)
 }
 
@@ -64,9 +107,12 @@ export async function removeRecord(write: OwnerWrite, old: RecordHead): Promise<
   await logEnd(write, 'delete', old, old)
   await touch(write, old.collection, -1)
   await write.tx.run(deleteRecordRow, old)
-  write.addedBytes -= old.size
+  write.count(old.updated_by, -old.size)
   await setReferences(write, old, [])
-  for (const entry of await write.tx.all(selectEntriesAt, old)) await deleteEntry(write, entry)
+  for (const entry of await write.tx.all(selectEntriesAt, old)) {
+    // Only the owner lifts a deny.
+    if (entry.effect === 'allow' || !write.author) await deleteEntry(write, entry)
+  }
 }
 
 export async function setRecordTakedown(
@@ -82,7 +128,7 @@ export async function setRecordTakedown(
 
 function logEnd(
   write: OwnerWrite,
-  action: 'put' | 'delete' | 'takedown',
+  action: 'create' | 'update' | 'delete' | 'takedown',
   { collection, rkey }: RecordKey,
   old?: RecordHead,
 ): Promise<number> {

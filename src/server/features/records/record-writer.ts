@@ -1,155 +1,163 @@
 // The one path of every write to a record. docs/architecture.md follows it.
+
 import type { LexMap } from '@atproto/lex-data'
-import { isClique, recordUri } from '../../../protocol/ids.js'
+import { lexToJson } from '@atproto/lex-json'
+import { recordUri } from '../../../protocol/ids.js'
+import { type Patch, checkPatch } from '../../../protocol/patch.js'
+import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
-import { forbidden, invalid } from '../../errors.js'
-import { parseCollection } from '../../formats/identifiers.js'
+import { routeWrite } from '../../access/routing.js'
+import type { ForeignGrant, Viewpoints } from '../../access/viewpoints.js'
+import { denied, invalid } from '../../errors.js'
+import { checkDataModel } from '../../formats/data-model.js'
+import { LIMITS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
-import { assertReferable } from '../blobs/blob-rows.js'
+import type { Reader } from '../../store/sql/database.js'
+import { pacer } from '../../util/async.js'
+import { selectBlobGrants } from '../blobs/blob-reader.js'
 import type { BlobWriter } from '../blobs/blob-writer.js'
-import { createClique } from '../cliques/clique-writer.js'
-import type { Grant } from '../grants/entries.js'
+import { createClique } from '../cliques/clique-life.js'
+import { type Grant, putEntry } from '../grants/entries.js'
+import { selectForeignGrants } from '../grants/grant-reader.js'
 import type { GrantWriter } from '../grants/grant-writer.js'
-import { grantOnWrite, parseGrants } from '../grants/write-grants.js'
-import { type RecordHead, removeRecord, selectHead, storeRecord } from './record-rows.js'
-import type { RecordValidator, ValidRecord } from './record-validator.js'
-
-interface Put {
-  action: 'create' | 'put'
-  collection: string
-  rkey?: string
-  record: LexMap
-  validate?: boolean
-  grantees?: object[]
-  createGranteesClique?: boolean
-  swapRecord?: string | null
-}
-
-interface Delete {
-  action: 'delete'
-  collection: string
-  rkey: string
-  swapRecord?: string | null
-}
-
-export type RecordWrite = Put | Delete
-
-export interface WriteResult {
-  uri: string
-  cid?: string
-  validationStatus?: string
-  clique?: string
-}
-
-type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
-type ValidWrite = ValidPut | Delete
+import { parseGrants } from '../grants/write-grants.js'
+import { removeRecord, storeRecord } from './record-rows.js'
+import type { RecordValidator } from './record-validator.js'
+import {
+  type PatchWrite,
+  type Put,
+  type RecordWrite,
+  type ValidWrite,
+  type WriteResult,
+  assertInScope,
+  blobsOf,
+} from './record-writes.js'
+import type { RemoteWrites } from './remote-writes.js'
+import { type Plan, WriteJudge, refusingBadPatch } from './write-judge.js'
 
 export class RecordWriter {
   constructor(
+    private readonly db: Reader,
     private readonly directory: Directory,
     private readonly ledger: Ledger,
+    private readonly viewpoints: Viewpoints,
     private readonly validator: RecordValidator,
     private readonly grants: GrantWriter,
     private readonly blobs: BlobWriter,
+    private readonly remote: RemoteWrites,
   ) {}
 
   /** Commits the writes, their grants and their blob references together, or none of them. */
   async apply(caller: Caller, repo: string, writes: RecordWrite[]): Promise<WriteResult[]> {
-    const owner = await this.#authorise(caller, repo, writes)
-    const valid = await this.#validate(caller, owner, writes)
-    const blobs = valid.flatMap((one) => (one.action === 'delete' ? [] : one.blobs))
-    // At the end of the transaction, the ledger tells its listeners: the log, the notices, the feed.
-    return this.blobs.withStockUploads(owner, blobs, () =>
-      this.ledger.write(owner, async (write) => {
-        const results: WriteResult[] = []
-        for (const one of valid) results.push(await commit(write, caller, one))
-        return results
-      }),
-    )
+    const owner = repo === caller.did ? repo : await this.directory.resolveRepo(repo)
+    if (writes.length === 0 && owner !== caller.did) throw denied()
+    for (const write of writes) assertInScope(caller, write)
+    if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere')
+      return this.remote.apply(caller, owner, writes)
+
+    const valid: ValidWrite[] = []
+    for (const write of writes) valid.push(await this.validate(caller, owner, write))
+    return this.transact(caller, owner, valid, async (write, judge) => {
+      const results: WriteResult[] = []
+      const pause = pacer()
+      let bytes = 0
+      for (const one of valid) {
+        const plan = await judge.plan(one)
+        if (plan.value) bytes += Buffer.byteLength(plan.content!.json)
+        results.push({
+          ...(await commit(write, caller, plan)),
+          value: bytes > LIMITS.pageBytes ? undefined : plan.value,
+        })
+        if (valid.length > 1) await pause()
+      }
+      return results
+    })
   }
 
-  async put(caller: Caller, repo: string, write: Put): Promise<WriteResult & { cid: string }> {
+  async put(
+    caller: Caller,
+    repo: string,
+    write: Put | PatchWrite,
+  ): Promise<WriteResult & { cid: string }> {
     const [result] = await this.apply(caller, repo, [write])
     return result as WriteResult & { cid: string }
   }
 
-  /** What can be refused without reading the store. Resolves to the owner. */
-  async #authorise(caller: Caller, repo: string, writes: RecordWrite[]): Promise<string> {
-    const owner = repo === caller.did ? repo : await this.directory.resolveRepo(repo)
-    if (owner !== caller.did) throw forbidden('Only its owner can write to a repo')
-    for (const { collection } of writes) caller.scopes.assertRead(parseCollection(collection))
-    return owner
-  }
-
   /** Everything slow happens here, before the owner's lock is taken. */
-  async #validate(caller: Caller, owner: string, writes: RecordWrite[]): Promise<ValidWrite[]> {
-    const valid: ValidWrite[] = []
-    for (const write of writes)
-      valid.push(write.action === 'delete' ? write : await this.#validatePut(owner, write))
-    await this.grants.assertJoinedForWrites(
-      caller,
-      valid.filter((one) => one.action !== 'delete'),
-    )
-    return valid
-  }
-
-  async #validatePut(owner: string, put: Put): Promise<ValidPut> {
-    const { action, collection, rkey, createGranteesClique, swapRecord } = put
-    const grants = parseGrants(put.grantees)
+  async validate(caller: Caller, owner: string, write: RecordWrite): Promise<ValidWrite> {
+    if (write.action === 'delete') return write
+    if (write.action === 'patch') {
+      const patch = lexToJson(write.patch as LexMap) as Patch
+      refusingBadPatch(() => checkPatch(patch))
+      return { ...write, patch, blobs: checkDataModel(patch, 'patch', 2) }
+    }
+    const { record, grantees, ...rest } = write
+    const { collection, rkey, createGranteesClique } = write
+    const grants = parseGrants(grantees)
     if (
       createGranteesClique &&
-      grants.some(({ grantee, expiresAt }) => isClique(grantee) || expiresAt)
+      grants.some(({ grantee, expiresAt }) => !grantee.startsWith('did:') || expiresAt)
     ) {
       throw invalid('With createGranteesClique, every grantee must be a DID, with no expiry')
     }
-    const record = await this.validator.check({ owner, collection, rkey }, put.record, put.validate)
-    return { ...record, action, collection, grants, createGranteesClique, swapRecord }
+    const valid = {
+      ...rest,
+      ...(await this.validator.check({ owner, collection, rkey }, record, write.validate)),
+      grants,
+    }
+    if (caller.did === owner) await this.grants.assertJoinedForWrite(caller, valid)
+    return valid
+  }
+
+  /** Runs `work` under the owner's lock. At its end the ledger tells its listeners: the log, the notices, the feed. */
+  async transact<T>(
+    caller: Caller,
+    owner: string,
+    writes: ValidWrite[],
+    work: (write: OwnerWrite, judge: WriteJudge) => Promise<T>,
+  ): Promise<T> {
+    const isOwn = caller.did === owner
+    const outlook = await this.viewpoints.through(
+      caller.did,
+      isOwn ? [] : await this.#foreignGrants(owner, writes),
+    )
+    return this.blobs.withStockUploads(owner, isOwn ? writes.flatMap(blobsOf) : [], () =>
+      this.ledger.write(
+        owner,
+        (write) => work(write, new WriteJudge(write, caller, outlook, this.validator)),
+        caller.did,
+      ),
+    )
+  }
+
+  /** Their hosts are asked before the lock is taken, and after the write began. */
+  async #foreignGrants(owner: string, writes: ValidWrite[]): Promise<ForeignGrant[]> {
+    const grants: ForeignGrant[] = []
+    for (const { collection, rkey } of writes)
+      grants.push(...(await this.db.all(selectForeignGrants, { owner, collection, rkey })))
+    for (const cid of new Set(writes.flatMap(blobsOf).map((blob) => blob.cid)))
+      grants.push(...(await this.db.all(selectBlobGrants, { owner, cid })))
+    return grants
   }
 }
 
-async function commit(write: OwnerWrite, caller: Caller, one: ValidWrite): Promise<WriteResult> {
-  const { collection, rkey } = one
-  const key = { owner: write.owner, collection, rkey }
+export async function commit(write: OwnerWrite, caller: Caller, plan: Plan): Promise<WriteResult> {
+  const { key, old, content, newClique } = plan
   const uri = recordUri(key)
-  const old = await write.tx.first(selectHead, key)
-  await judge(write, caller, one, old)
-  if (one.action === 'delete') {
+  if (!content) {
     if (old) await removeRecord(write, old)
     return { uri }
   }
-  await storeRecord(write, { ...one, blobCids: one.blobs.map(({ cid }) => cid) }, old)
-  const members = one.grants.map(({ grantee }) => grantee)
-  const clique = one.createGranteesClique
-    ? await createClique(write, members, { madeBy: caller.scopes.app })
-    : undefined
-  await grantOnWrite(
+  const { cid, json, validationStatus } = content
+  const home = plan.grants.find(({ role }) => role === RANK.writer)?.grantee
+  await storeRecord(
     write,
-    caller,
-    { collection, rkey },
-    clique ? [{ grantee: clique }] : one.grants,
-    old !== undefined,
+    { ...key, cid, json, blobCids: content.blobs.map((blob) => blob.cid), clique: home },
+    old,
   )
-  return { uri, cid: one.cid, validationStatus: one.validationStatus, clique }
-}
-
-/** What depends on the stored state, and so is decided under the owner's lock. */
-async function judge(
-  write: OwnerWrite,
-  caller: Caller,
-  one: ValidWrite,
-  old?: RecordHead,
-): Promise<void> {
-  const uri = recordUri({ ...one, owner: write.owner })
-  const action = one.action === 'put' ? (old ? 'update' : 'create') : one.action
-  caller.scopes.assertWrite(one.collection, action)
-  assertSwap(uri, one.swapRecord, old)
-  if (one.action === 'delete') return
-  if (old && action === 'create') throw invalid(`${uri} already exists`, 'RecordAlreadyExists')
-  for (const blob of one.blobs) await assertReferable(write, blob, caller.scopes.collections)
-}
-
-function assertSwap(uri: string, expected: string | null | undefined, old?: RecordHead): void {
-  if (expected === undefined || expected === (old?.cid ?? null)) return
-  throw invalid(old ? `${uri} is at ${old.cid}` : `${uri} does not exist`, 'InvalidSwap')
+  const clique = newClique && (await createClique(write, newClique, { madeBy: caller.scopes.app }))
+  for (const grant of clique ? [{ grantee: clique }] : plan.grants)
+    await putEntry(write, { ...key, grantee: grant.grantee }, 'allow', grant as Grant)
+  return { uri, cid, validationStatus, clique }
 }

@@ -2,9 +2,15 @@ import { isValidRecordKey } from '@atproto/syntax'
 import { network } from '../../../../codegen/index.js'
 import { type RecordKey, splitRecordUri } from '../../../protocol/ids.js'
 import { type ListPage, compareListed, listCursor } from '../../../protocol/list-order.js'
+import { rankOf } from '../../../protocol/roles.js'
 import { isNamed } from '../../errors.js'
 import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
-import { formatMicros, parseGrantees, parseMicros } from '../../formats/identifiers.js'
+import {
+  formatMicros,
+  isCanonicalClique,
+  parseGrantees,
+  parseMicros,
+} from '../../formats/identifiers.js'
 import { isOwnerGone, nonsense, outputOf } from '../../peers/answers.js'
 import type { HostGroup, RemoteCall, RemoteHosts } from '../../peers/remote-hosts.js'
 import { pacer } from '../../util/async.js'
@@ -24,6 +30,10 @@ interface Sent {
   value?: object
   updatedAt?: string
   permissions?: object[]
+  createdBy?: string
+  updatedBy?: string
+  clique?: string
+  role?: string
 }
 
 const { repo } = network.habitat
@@ -91,13 +101,14 @@ export class RemoteRecords {
 }
 
 function paramsOf(subjects: string[], query: ListQuery): RemoteCall['params'] {
-  const { collection, limit, after, reverse, since, includePermissions } = query
+  const { collection, limit, after, reverse, since, includePermissions, namedOnly } = query
   return {
     collection,
     subjects,
     limit,
     reverse,
     includePermissions,
+    namedOnly: namedOnly || undefined,
     cursor: after && listCursor(after),
     since: since === undefined ? undefined : formatMicros(since),
   }
@@ -135,11 +146,16 @@ export function keyOfSent({ owners, collection }: Asked, { uri = '' }: Sent): Re
 }
 
 export function verifiedRecord(asked: Asked, sent: Sent): ReadableRecord {
-  const { cid, value, updatedAt, permissions } = sent
+  const { cid, value, updatedAt, permissions, createdBy, updatedBy, clique, role } = sent
   if (!value || cid !== cidOfCbor(jsonToCbor(value)).toString()) throw nonsense()
+  if (clique && !isCanonicalClique(clique)) throw nonsense()
   return {
     ...keyOfSent(asked, sent),
     cid,
+    createdBy,
+    updatedBy,
+    clique,
+    role: rankOf(role),
     json: JSON.stringify(value),
     updatedAt: updatedAt ? parseMicros(updatedAt) : 0,
     grantees: permissions && parseGrantees(permissions).map((grantee) => ({ grantee })),

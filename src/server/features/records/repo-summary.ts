@@ -1,4 +1,6 @@
 import { sql } from 'kysely'
+import { network } from '../../../../codegen/index.js'
+import type { Plain } from '../../../protocol/plain.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { isInScope } from '../../access/callers/scopes.js'
 import { entriesOfShare } from '../../access/shares.js'
@@ -22,6 +24,15 @@ export const selectCollections = statement((p: Slots<{ owner: string }>, db) =>
   db.selectFrom('collection').selectAll().where(matches(p, 'owner')).orderBy('collection'),
 )
 
+const selectWriters = statement((p: Slots<{ owner: string }>, db) =>
+  db
+    .selectFrom('writer')
+    .select(['did', 'bytes'])
+    .where(matches(p, 'owner'))
+    .orderBy('bytes', 'desc')
+    .orderBy('did')
+    .limit(sql.lit(1000)),
+)
 // An app may make a clique for each record.
 const MOST_RECORD_GRANTEES = 1000
 
@@ -64,7 +75,7 @@ export class RepoSummary {
       owner,
     })) {
       if (record_count === 0 || !isInScope(scopes.collections, collection)) continue
-      const onCollection = await allowedGrantees(this.db, { owner, collection, rkey: '' })
+      const onCollection = await allowedGrantees(this.db, { owner, collection, rkey: '' }, owner)
       const onRecords = await this.db.all(selectGrantees, { owner, collection, now: Date.now() })
       const grantees = [...new Set([...onCollection, ...onRecords].map(({ grantee }) => grantee))]
       summaries.push({
@@ -78,7 +89,17 @@ export class RepoSummary {
     return summaries
   }
 
-  usage(caller: Caller): Promise<{ bytes: number; quota?: number }> {
-    return this.ledger.usage(caller.did)
+  async usage({
+    did: owner,
+    scopes,
+  }: Caller): Promise<Plain<network.habitat.repo.describeRepo.Usage>> {
+    const { bytes, limits } = await this.ledger.usage(owner)
+    // They may have written in collections that a confined app knows nothing of.
+    const writers = scopes.collections ? [] : await this.db.all(selectWriters, { owner })
+    return {
+      bytes,
+      quota: limits.quota,
+      ...(writers.length > 0 && { writers, writerLimit: limits.perWriter }),
+    }
   }
 }

@@ -23,6 +23,8 @@ export type Positions = Map<string, Position>
 export interface FeedKey {
   reader: string
   collection: string
+  /** Leaves out what only an entry for `anyone` opens. */
+  namedOnly?: boolean
 }
 
 export interface OpenedCursor {

@@ -1,4 +1,3 @@
-import { isClique } from '../../../protocol/ids.js'
 import type { Viewpoint } from '../../access/rule.js'
 import type { Outlook } from '../../access/viewpoints.js'
 import type { Reader } from '../../store/sql/database.js'
@@ -52,7 +51,13 @@ export async function advanceInDoubt(
     isFull = trial.room === 0
   }
   if (!inDoubt) return void page.add({ action: 'reset', owner })
-  const passing = [...new Set([...position.passing, ...standing.grantees.keys()].filter(isClique))]
+  const passing = [
+    ...new Set(
+      [...position.passing, ...standing.grantees.keys()].filter(
+        (grantee) => grantee !== viewpoint.reader,
+      ),
+    ),
+  ]
   return { ...position, passing, inDoubt: { ...inDoubt, inDoubt: undefined } }
 }
 

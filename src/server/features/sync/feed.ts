@@ -1,12 +1,13 @@
 import PQueue from 'p-queue'
 import type { Caller } from '../../access/callers/caller.js'
+import type { Viewpoint } from '../../access/rule.js'
 import type { Subjects } from '../../access/subjects.js'
 import type { Outlook, Viewpoints } from '../../access/viewpoints.js'
 import type { Database, Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { type Change, ChangePage } from './change.js'
-import type { Positions } from './cursors.js'
+import type { FeedKey, Positions } from './cursors.js'
 import { advanceInDoubt, cliquesInDoubt } from './doubt.js'
 import { readStandings } from './moments.js'
 import { OwnerFeed } from './owner-feed.js'
@@ -16,6 +17,7 @@ export interface FeedQuery {
   collection: string
   /** DIDs. */
   subjects?: string[]
+  namedOnly?: boolean
   limit: number
   /** By default a whole page's worth. */
   bytes?: number
@@ -61,10 +63,11 @@ export class Feed {
 
   async step(
     caller: Caller,
-    { collection, subjects, limit, bytes, mode }: FeedQuery,
+    { collection, subjects, limit, bytes, mode, namedOnly = false }: FeedQuery,
     from: Positions,
   ): Promise<FeedStep> {
     const reader = caller.did
+    const key = { reader, collection, namedOnly: namedOnly || !subjects }
     const owners = await this.subjects.owners(caller, collection, subjects)
     const found = new Set([...owners.local, ...owners.remote, ...owners.unreachable])
     // With no grant left an owner is no longer found, but the replica is still owed the removals.
@@ -77,13 +80,7 @@ export class Feed {
     const grants = await this.viewpoints.foreignGrants(reader, owners.local, collection)
     const [known, remote] = await Promise.all([
       this.viewpoints.through(reader, grants, mode === 'now' ? 'ask' : 'recall'),
-      this.remoteFeed.advance(
-        { reader, collection },
-        owners.remote,
-        positions,
-        page,
-        mode !== 'now',
-      ),
+      this.remoteFeed.advance(key, owners.remote, positions, page, mode !== 'now'),
     ])
     const remoteChanges = page.changes.length
     for (const owner of lost)
@@ -92,7 +89,7 @@ export class Feed {
     if (known.isRecalled && mode !== 'peek') {
       // What was recalled can only show that there is nothing to say. Anything more needs a new answer.
       const trial = new ChangePage(1)
-      const until = await this.#advanceLocal(known, local, collection, new Map(positions), trial)
+      const until = await this.#advanceLocal(known, local, key, new Map(positions), trial)
       if (trial.room === 0) outlook = await this.viewpoints.through(reader, grants)
       else outlook = { ...known, recheckAt: Math.min(known.recheckAt, until) }
     }
@@ -100,7 +97,7 @@ export class Feed {
     const isSettled = outlook.isRecalled && mode !== 'peek'
     const nextExpiry = isSettled
       ? Infinity
-      : await this.#advanceLocal(outlook, local, collection, positions, page)
+      : await this.#advanceLocal(outlook, local, key, positions, page)
 
     const puts =
       mode === 'peek'
@@ -131,13 +128,13 @@ export class Feed {
   #advanceLocal(
     outlook: Outlook,
     owners: string[],
-    collection: string,
+    { collection, namedOnly }: FeedKey,
     positions: Positions,
     page: ChangePage,
   ): Promise<number> {
     if (owners.length === 0) return Promise.resolve(Infinity)
     const read = async (tx: Reader): Promise<number> => {
-      const viewpoint = { ...outlook, now: Date.now() }
+      const viewpoint: Viewpoint = { ...outlook, now: Date.now(), namedOnly: namedOnly ? 1 : 0 }
       const standings = await readStandings(tx, viewpoint, owners, collection)
       let nextExpiry = Infinity
       for (const owner of owners) {

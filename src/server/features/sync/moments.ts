@@ -8,7 +8,7 @@ import { type Slots, statement } from '../../store/sql/statement.js'
 export interface Moment {
   seq: number
   time: number
-  /** The cliques that the reader was in and that had entries. */
+  /** The cliques that the reader was in and that had entries. `anyone` counts as one. */
   cliques: string[]
   /** Whether the collection's own entries allowed the reader. */
   isOpen: boolean

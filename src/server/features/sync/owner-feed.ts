@@ -1,6 +1,5 @@
 // One reader's feed of one local owner's collection. docs/sync.md explains why it is exact.
 import { sql } from 'kysely'
-import { isClique } from '../../../protocol/ids.js'
 import type { Viewpoint } from '../../access/rule.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
@@ -66,7 +65,7 @@ export class OwnerFeed {
     private readonly standing: Standing,
     private readonly page: ChangePage,
   ) {
-    this.#cliques = [...standing.grantees.keys()].filter(isClique)
+    this.#cliques = [...standing.grantees.keys()].filter((grantee) => grantee !== viewpoint.reader)
   }
 
   /** Adds changes until the page is full or the replica is current. No position means that it holds nothing. */

@@ -66,7 +66,7 @@ export class RemoteChanges {
 
   /** From a host that takes no batches. */
   async read(
-    { reader, collection }: FeedKey,
+    { reader, collection, namedOnly }: FeedKey,
     place: Place,
     { limit, waitMs, signal }: { limit: number; waitMs?: number; signal?: AbortSignal },
   ): Promise<RemotePage> {
@@ -74,7 +74,7 @@ export class RemoteChanges {
     const page = await this.hosts.query(sync.listChanges.main, {
       as: reader,
       to: did,
-      params: { collection, subjects: [did], cursor, limit, waitMs },
+      params: { collection, subjects: [did], cursor, limit, waitMs, namedOnly },
       timeoutMs: CALL_TIMEOUT_MS + (waitMs ?? 0),
       isLongPoll: waitMs !== undefined,
       signal,
@@ -86,10 +86,10 @@ export class RemoteChanges {
   #send(origin: string, pulls: Pull[]): Promise<SentPage>[] {
     const { $nsid, main } = internal.pullChanges
     const call = async (some: Pull[]): Promise<SentPage[]> => {
-      const feeds = some.map(async ({ reader, collection, owners, limit, isRetry }) => {
+      const feeds = some.map(async ({ reader, collection, owners, limit, isRetry, namedOnly }) => {
         // One account's missing key must not fail the others.
         const token = await this.hosts.hostToken(reader, origin, $nsid, isRetry).catch(() => '')
-        return { token, collection, owners, limit }
+        return { token, collection, owners, limit, namedOnly }
       })
       const body = { feeds: await Promise.all(feeds) }
       const { pages } = outputOf(main, await this.hosts.sendToHost($nsid, { origin, body }), 5)

@@ -84,7 +84,7 @@ export class RemoteWatches {
 
   #begin(
     key: string,
-    { reader, collection, origin, owners }: RemoteGroup,
+    { reader, collection, origin, owners, namedOnly }: RemoteGroup,
     { unreachable, hasFailed }: Pulled,
   ): Entry {
     const id = randomBytes(9).toString('base64url')
@@ -116,7 +116,7 @@ export class RemoteWatches {
             origin,
             network.habitat.internal.pullChanges.$nsid,
           )
-          return { feed: { token, collection, owners }, unreachable }
+          return { feed: { token, collection, owners, namedOnly }, unreachable }
         },
         onHint: () => this.#end(entry),
         onRefusal: () => this.#at(entry, nextTick(REFUSED_PULL_MS), () => this.#end(entry)),
@@ -160,6 +160,10 @@ export class RemoteWatches {
   }
 }
 
-function keyOf({ reader, collection, origin, owners }: RemoteGroup): string {
-  return hash('sha256', JSON.stringify([reader, collection, origin, owners]), 'base64url')
+function keyOf({ reader, collection, origin, owners, namedOnly }: RemoteGroup): string {
+  return hash(
+    'sha256',
+    JSON.stringify([reader, collection, origin, owners, namedOnly]),
+    'base64url',
+  )
 }

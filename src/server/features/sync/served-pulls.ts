@@ -13,6 +13,7 @@ export interface AskedFeed {
   collection: string
   owners: Place[]
   limit?: number
+  namedOnly?: boolean
 }
 
 export interface OpenedFeed {
@@ -65,9 +66,9 @@ export class ServedPulls {
     })
   }
 
-  async open(peer: Peer, { token, collection, owners }: AskedFeed): Promise<OpenedFeed> {
+  async open(peer: Peer, { token, collection, owners, namedOnly }: AskedFeed): Promise<OpenedFeed> {
     const caller = await peer.admit(token, network.habitat.internal.pullChanges.$nsid)
-    const key = { reader: caller.did, collection: parseCollection(collection) }
+    const key = { reader: caller.did, collection: parseCollection(collection), namedOnly }
     const positions: Positions = new Map()
     for (const { did, cursor } of owners) {
       const position = await this.cursors.open(key, cursor).then(
@@ -91,7 +92,7 @@ export class ServedPulls {
   ): Promise<ServedPage> {
     const step = await this.feed.step(
       caller,
-      { collection: key.collection, subjects, limit, bytes, mode: 'now' },
+      { ...key, subjects, limit, bytes, mode: 'now' },
       positions,
     )
     const { changes, hasMore, absent } = step

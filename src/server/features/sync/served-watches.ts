@@ -143,7 +143,7 @@ export class ServedWatches {
     unreachable: string[],
     ended: AbortSignal,
   ): Promise<void> {
-    const query: FeedQuery = { collection: key.collection, subjects, limit: 1, mode: 'peek' }
+    const query: FeedQuery = { ...key, subjects, limit: 1, mode: 'peek' }
     while (!ended.aborted) {
       const mark = this.db.signals.mark()
       const step = await this.feed.step(caller, query, positions)

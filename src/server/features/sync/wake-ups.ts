@@ -1,6 +1,7 @@
 import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
 import type { OwnerWrite } from '../../store/ledger.js'
 import type { WriteEvent } from '../../store/write-events.js'
+import { membersTopic } from '../cliques/clique-reader.js'
 import { isForeignClique } from '../grants/entries.js'
 
 /** Listens to writes, and wakes the feeds that may have something to say once the write commits. */
@@ -10,8 +11,11 @@ export function wakeFeeds({ tx, owner, events }: OwnerWrite): void {
 
 function topicsOf(event: WriteEvent, owner: string): string[] {
   // A member's DID wakes them, and those who read what the member grants to this clique.
-  if (event.kind === 'members') return event.dids
-  if (event.kind === 'clique') return [event.action === 'create' ? owner : event.clique]
+  if (event.kind === 'members') return [...event.dids, membersTopic(event.clique)]
+  if (event.kind === 'roster') return [membersTopic(event.clique)]
+  if (event.kind === 'clique')
+    return event.action === 'create' ? [owner] : [event.clique, membersTopic(event.clique)]
+  if (event.kind === 'invite' || event.kind === 'blob') return []
   const topics = [collectionUri(owner, event.collection)]
   if (event.kind === 'entry' && event.isFirstInCollection) {
     // Its readers may not be watching this owner yet.

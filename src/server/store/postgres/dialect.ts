@@ -34,6 +34,8 @@ export const POSTGRES: Dialect = {
 
   itemsOf: (list) =>
     sql`(select value collate "C" as value from json_array_elements_text(${list}))`,
+  isAmong: (column, list) =>
+    sql`${sql.ref(column)} = any (array(select json_array_elements_text(${list})))`,
   // `offset 0` keeps the planner from merging a subquery into its parent, and reading all of it.
   lookUp: (table, on) =>
     sql`cross join lateral (select * from ${sql.raw(table)} where ${on} offset 0) ${sql.raw(table.split(' ')[1]!)}`,

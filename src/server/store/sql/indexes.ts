@@ -4,6 +4,7 @@ export const NAMED_INDEXES = {
   blob_ref_by_record: 'owner',
   clique_by_owner: 'owner',
   entry_by_grantee: 'owner',
+  entry_by_role: 'owner',
   history_by_key: 'owner',
   member_by_did: 'did',
   record_by_time: 'owner',

@@ -6,6 +6,9 @@ export type Flag = 0 | 1
 /** `<origin>.<clock>`: the write that made a row what it is. Empty in rows from before store format 3. */
 export type Stamp = string
 
+/** A role's place in `ROLES`. */
+export type Rank = number
+
 /** Times are Unix milliseconds unless marked. docs/architecture.md explains the tables. */
 export interface Schema {
   meta: { name: string; value: string }
@@ -48,6 +51,11 @@ export interface Schema {
     taken_down: Flag
     json: string
     stamp: Stamp
+    /** This and the next are empty for the owner. */
+    created_by: string
+    updated_by: string
+    /** The clique that it was created in, or empty. */
+    clique: string
   }
   entry: {
     owner: string
@@ -61,6 +69,7 @@ export interface Schema {
     is_foreign: Flag
     seq: number
     stamp: Stamp
+    role: Rank
   }
   /** One row for each grantee that has entries in a collection. */
   share: {
@@ -93,8 +102,36 @@ export interface Schema {
     stamp: Stamp
     /** A hash of the OAuth client that made it, or empty. */
     made_by: string
+    /** JSON: the collections that it is open for. */
+    collections: string
+    /** The clock of its last change. */
+    revision: number
   }
-  member: { clique: string; did: string; stamp: Stamp }
+  /** Everyone in a clique, those of nested cliques too, so that no read has to follow the nesting. */
+  member: {
+    clique: string
+    did: string
+    stamp: Stamp
+    /** The best of `direct_role` and those of the nested cliques that they are in. */
+    role: Rank
+    /** Null for someone who is only in a nested clique. */
+    direct_role: Rank | null
+  }
+  nesting: { owner: string; clique: string; inner_clique: string; role: Rank; stamp: Stamp }
+  invite: {
+    owner: string
+    clique: string
+    /** The hash of the secret. */
+    id: string
+    role: Rank
+    created_by: string
+    uses: number
+    max_uses: number
+    expires_at: number
+    /** JSON: hashes of the accounts that were removed or demoted after it was made. */
+    barred: string
+    stamp: Stamp
+  }
   blob: {
     owner: string
     cid: string
@@ -105,7 +142,13 @@ export interface Schema {
     /** Null for a fresh upload. */
     last_collection: string | null
     taken_down: Flag
+    /** Whose storage it counts as. Empty for the owner. */
+    stored_by: string
   }
+  /** Others who have uploaded a blob, and so may reference it. */
+  blob_upload: { owner: string; cid: string; did: string }
+  /** The bytes that another account has stored in the owner's. */
+  writer: { owner: string; did: string; bytes: number }
   blob_ref: { owner: string; cid: string; collection: string; rkey: string }
   /** Bytes in the blob store that no blob row owns: being written, or waiting to be deleted. */
   loose_object: { storage_key: string; owner: string; due_at: number }
@@ -119,6 +162,7 @@ export interface Schema {
     uri: string
     subject: string | null
     is_read: Flag
+    role: Rank | null
   }
   outbox: {
     owner: string

@@ -14,7 +14,11 @@ export const TABLES = {
   history: ['owner', 'collection', 'seq'],
   clique: ['clique'],
   member: ['clique', 'did'],
+  nesting: ['owner', 'clique', 'inner_clique'],
+  invite: ['owner', 'clique', 'id'],
   blob: ['owner', 'cid'],
+  blob_upload: ['owner', 'cid', 'did'],
+  writer: ['owner', 'did'],
   blob_ref: ['owner', 'cid', 'collection', 'rkey'],
   loose_object: ['storage_key'],
   access_event: ['owner', 'at', 'id'],
@@ -45,7 +49,7 @@ export function deleteBatch<P extends object>(
   )
 }
 
-export type StampedTable = 'record' | 'entry' | 'clique' | 'member' | 'mute'
+export type StampedTable = 'record' | 'entry' | 'clique' | 'member' | 'nesting' | 'mute'
 export type KeyOf<T extends keyof Schema> = Pick<
   Schema[T],
   (typeof TABLES)[T][number] & keyof Schema[T]
@@ -67,4 +71,41 @@ export function updateStamp<T extends StampedTable>(
     (p: Slots<Record<string, unknown>>) =>
       sql`update ${sql.table(table)} set stamp = ${p.stamp} where ${hasKey(table, p)}`,
   )
+}
+
+export function deleteByKey<T extends keyof Schema>(table: T): Statement<KeyOf<T>, unknown> {
+  return statement((p) => sql`delete from ${sql.table(table)} where ${hasKey(table, p)}`)
+}
+
+export function insertRow<T extends keyof Schema>(
+  table: T,
+  columns: (keyof Schema[T] & string)[],
+): Statement<Schema[T], unknown> {
+  return statement((p: Slots<Record<string, unknown>>) =>
+    insertInto(table, columns, p),
+  ) as Statement<Schema[T], unknown>
+}
+
+/** Inserts a row, or replaces the one with its key. */
+export function upsertRow<T extends keyof Schema>(
+  table: T,
+  columns: (keyof Schema[T] & string)[],
+): Statement<Schema[T], unknown> {
+  const rest = columns.filter((column) => !(TABLES[table] as readonly string[]).includes(column))
+  const changes = rest.map((column) => sql`${sql.ref(column)} = excluded.${sql.ref(column)}`)
+  return statement(
+    (
+      p: Slots<Record<string, unknown>>,
+    ) => sql`${insertInto(table, columns, p)} on conflict (${keyColumns(table)})
+      ${rest.length > 0 ? sql`do update set ${sql.join(changes)}` : sql`do nothing`}`,
+  ) as Statement<Schema[T], unknown>
+}
+
+function insertInto(
+  table: keyof Schema,
+  columns: string[],
+  p: Slots<Record<string, unknown>>,
+): RawBuilder<unknown> {
+  return sql`insert into ${sql.table(table)} (${sql.join(columns.map(sql.ref))})
+    values (${sql.join(columns.map((column) => p[column]))})`
 }

@@ -1,29 +1,47 @@
 // Applies to a restored account whatever narrowed access after the backup. Later grants stay out:
 // they were made for later content.
 import { selectBlob, upsertBlob } from '../../features/blobs/blob-rows.js'
+import { collectionDenying, markDeleted } from '../../features/cliques/clique-life.js'
 import {
-  addMembers,
+  detailsOf,
   insertClique,
-  removeMembers,
+  openCollections,
   selectClique,
+  selectMember,
+  setDetails,
 } from '../../features/cliques/clique-rows.js'
-import { collectionDenying, markDeleted } from '../../features/cliques/clique-writer.js'
+import {
+  type Invite,
+  barredFrom,
+  deleteInvite,
+  saveInvite,
+  selectInvite,
+} from '../../features/cliques/invite-rows.js'
+import {
+  type NewMember,
+  addMembers,
+  removeMembers,
+  selectAmong,
+} from '../../features/cliques/member-rows.js'
+import type { Nesting } from '../../features/cliques/nesting-graph.js'
+import { nest, selectNesting, unnest } from '../../features/cliques/nesting-rows.js'
 import { deleteEntry, putEntry, selectEntry } from '../../features/grants/entries.js'
 import { setMute } from '../../features/inbox/inbox-writer.js'
-import { selectHead, setRecordTakedown } from '../../features/records/record-rows.js'
+import {
+  type RecordHead,
+  selectHead,
+  setRecordTakedown,
+} from '../../features/records/record-rows.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
 import { Lineage, stampOf } from '../../store/lineage.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
-import { selectByKey } from '../../store/sql/tables.js'
 import { AccountRows } from '../account-rows.js'
 
 export interface Carried {
   revocations: number
   takedowns: number
 }
-
-const selectMember = selectByKey('member')
 
 export class CarryOver {
   readonly #restored: AccountRows
@@ -51,7 +69,9 @@ export class CarryOver {
       await this.#each(this.#later.entries(collection), this.#addDeny)
       await this.#each(this.#later.records(collection), this.#takeDownRecord)
     }
+    await this.#each(this.#restored.nestings(), this.#narrowNesting)
     await this.#each(this.#restored.cliques(), this.#narrowClique)
+    await this.#each(this.#restored.invites(), this.#narrowInvite)
     await this.#each(this.#later.cliques(), this.#fillDeniedClique)
     await this.#each(this.#later.blobs(), this.#takeDownBlob)
     await this.#each(this.#later.mutes(), (write, { did }) => setMute(write, did, true))
@@ -65,32 +85,70 @@ export class CarryOver {
     if (entry.effect !== 'allow' || !this.#wasSeenLater(write, entry)) return
     const later = await this.old.first(selectEntry, entry)
     if (later?.effect === 'deny') return
-    if (later && (later.expires_at ?? Infinity) >= (entry.expires_at ?? Infinity)) return
-    await (later ? putEntry(write, entry, 'allow', later.expires_at) : deleteEntry(write, entry))
+    const endsSooner = later && (later.expires_at ?? Infinity) < (entry.expires_at ?? Infinity)
+    if (later && !endsSooner && later.role >= entry.role) return
+    const terms = later && {
+      expiresAt: (endsSooner ? later : entry).expires_at,
+      role: Math.min(later.role, entry.role),
+    }
+    await (terms ? putEntry(write, entry, 'allow', terms) : deleteEntry(write, entry))
     this.carried.revocations++
   }
 
   async #addDeny(write: OwnerWrite, entry: Schema['entry']): Promise<void> {
     if (entry.effect !== 'deny') return
     if ((await write.tx.first(selectEntry, entry))?.effect !== 'deny') this.carried.revocations++
-    await putEntry(write, entry, 'deny', entry.expires_at)
+    await putEntry(write, entry, 'deny', { expiresAt: entry.expires_at })
   }
 
   async #narrowClique(write: OwnerWrite, row: Schema['clique']): Promise<void> {
-    if ((await this.old.first(selectClique, row))?.deleted !== 0) {
+    const later = await this.old.first(selectClique, row)
+    if (later?.deleted !== 0) {
       if (!this.#wasSeenLater(write, row) || (await collectionDenying(write, row.clique))) return
       this.carried.revocations++
       return markDeleted(write, row)
     }
+    const collections = openCollections(row).filter((nsid) => openCollections(later).includes(nsid))
+    if (collections.length < openCollections(row).length) {
+      this.carried.revocations++
+      await setDetails(write, row, { ...detailsOf(row), collections })
+    }
     for await (const members of this.#restored.members(row.clique)) {
       const gone: string[] = []
+      const demoted: NewMember[] = []
       for (const member of members) {
-        if (this.#wasSeenLater(write, member) && !(await this.old.first(selectMember, member)))
-          gone.push(member.did)
+        const { did, direct_role } = member
+        if (direct_role === null || !this.#wasSeenLater(write, member)) continue
+        const role = (await this.old.first(selectMember, member))?.direct_role ?? undefined
+        if (role === undefined) gone.push(did)
+        else if (role < direct_role) demoted.push({ did, role })
       }
-      this.carried.revocations += gone.length
-      await removeMembers(write, (await write.tx.first(selectClique, row))!, gone)
+      this.carried.revocations += gone.length + demoted.length
+      await removeMembers(write, row.clique, gone)
+      await addMembers(write, row.clique, demoted)
     }
+  }
+
+  async #narrowNesting(write: OwnerWrite, row: Nesting): Promise<void> {
+    const later = await this.old.first(selectNesting, row)
+    if (!this.#wasSeenLater(write, row) || (later && later.role >= row.role)) return
+    await (later
+      ? nest(write, row.clique, row.inner_clique, later.role)
+      : unnest(write, row.clique, row.inner_clique))
+    this.carried.revocations++
+  }
+
+  /** An invite that has been revoked or used up since stays so. */
+  async #narrowInvite(write: OwnerWrite, row: Invite): Promise<void> {
+    const later = await this.old.first(selectInvite, row)
+    if (later)
+      await saveInvite(
+        write.tx,
+        { ...row, uses: Math.max(row.uses, later.uses) },
+        barredFrom(later),
+      )
+    else if (this.#wasSeenLater(write, row))
+      this.carried.revocations += await write.tx.run(deleteInvite, row)
   }
 
   /** Joining a clique that a deny names is a loss of access. */
@@ -99,20 +157,24 @@ export class CarryOver {
     { clique, name, made_by }: Schema['clique'],
   ): Promise<void> {
     if (!(await collectionDenying(write, clique))) return
-    const read = (): Promise<Schema['clique'] | undefined> =>
-      write.tx.first(selectClique, { clique })
-    if (!(await read()))
+    if (!(await write.tx.first(selectClique, { clique })))
       await insertClique(write, { clique, name: name ?? undefined, madeBy: made_by })
     for await (const members of this.#later.members(clique)) {
+      const present = await write.tx.all(selectAmong, {
+        clique,
+        dids: members.map(({ did }) => did),
+      })
       await addMembers(
         write,
-        (await read())!,
-        members.map(({ did }) => did),
+        clique,
+        members
+          .filter(({ did }) => !present.some((one) => one.did === did))
+          .map(({ did }) => ({ did })),
       )
     }
   }
 
-  async #takeDownRecord(write: OwnerWrite, later: Omit<Schema['record'], 'json'>): Promise<void> {
+  async #takeDownRecord(write: OwnerWrite, later: RecordHead): Promise<void> {
     const head = later.taken_down ? await write.tx.first(selectHead, later) : undefined
     if (!head || head.taken_down) return
     await setRecordTakedown(write, head, true)
@@ -127,7 +189,7 @@ export class CarryOver {
     // Not through addedBytes, because no quota may stand in the way of a takedown.
     if (!blob) write.account.bytes += later.size
     await write.tx.run(upsertBlob, {
-      ...(blob ?? { ...later, unreferenced_since: write.now }),
+      ...(blob ?? { ...later, unreferenced_since: write.now, stored_by: '' }),
       taken_down: 1,
     })
     this.carried.takedowns++

@@ -2,7 +2,9 @@ import { parseCid } from '@atproto/lex-data'
 import { isInScope } from '../../access/callers/scopes.js'
 import { plainViewpoint } from '../../access/viewpoints.js'
 import { isReferencedWithin } from '../../features/blobs/blob-rows.js'
-import { selectGrantedCollections } from '../../features/cliques/clique-writer.js'
+import { selectGrantedCollections } from '../../features/cliques/clique-confinement.js'
+import { type Member, detailsOf, openCollections } from '../../features/cliques/clique-rows.js'
+import { barredFrom } from '../../features/cliques/invite-rows.js'
 import { isInForce } from '../../features/grants/entries.js'
 import { listLocal } from '../../features/records/list-local.js'
 import type { ReadableRecord } from '../../features/records/record-query.js'
@@ -10,8 +12,9 @@ import { BATCH_ROWS } from '../../limits.js'
 import { Lineage, stampOf } from '../../store/lineage.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
+import { chunked } from '../../util/async.js'
 import { AccountRows } from '../account-rows.js'
-import type { ExportPage, FileLineage, ItemOf } from './file/format.js'
+import { type ExportPage, type FileLineage, type ItemOf, roleField } from './file/format.js'
 
 export interface PageWithValues {
   page: ExportPage
@@ -39,6 +42,7 @@ export class ExportPages {
       isInScope(this.scope, nsid),
     )
     yield* this.#cliques()
+    if (!this.scope) yield* this.#nestingsAndInvites()
     for (const collection of collections) yield* this.#entries(collection, 'deny')
     yield* this.#blobs()
     for (const collection of collections) yield* this.#records(collection)
@@ -69,14 +73,18 @@ export class ExportPages {
     for await (const rows of this.#rows.cliques()) {
       const cliques: ItemOf<'cliques'>[] = []
       for (const row of rows) {
-        const { owner, clique, name, made_by } = row
+        const { owner, clique, made_by } = row
         const grantedIn = scope
           ? await tx.all(selectGrantedCollections, { owner, grantee: clique })
           : []
-        if (scope && !grantedIn.some(({ collection }) => scope.includes(collection))) continue
+        const concerned = [
+          ...grantedIn.map(({ collection }) => collection),
+          ...openCollections(row),
+        ]
+        if (scope && !concerned.some((collection) => scope.includes(collection))) continue
         cliques.push({
           clique,
-          name: name ?? undefined,
+          ...(detailsOf(row) as Pick<ItemOf<'cliques'>, 'name' | 'collections'>),
           madeBy: made_by || undefined,
           stamp: this.#stamp(row),
         })
@@ -85,11 +93,54 @@ export class ExportPages {
       const members: object[] = []
       for (const { clique } of cliques) {
         for await (const found of this.#rows.members(clique)) {
-          members.push(...found.map((row) => ({ clique, did: row.did, stamp: this.#stamp(row) })))
+          members.push(...found.map((row) => this.#member(row)))
           if (members.length >= BATCH_ROWS) yield pageOf('members', members.splice(0, BATCH_ROWS))
         }
       }
       yield pageOf('members', members)
+    }
+  }
+
+  /** A part of an account has no nestings, so there each member stands on their own. */
+  #member(row: Member): object {
+    const { clique, did, direct_role } = row
+    const role = roleField(this.scope ? row.role : (direct_role ?? 0))
+    return {
+      clique,
+      did,
+      role,
+      inherited: (!this.scope && direct_role === null) || undefined,
+      stamp: this.#stamp(row),
+    }
+  }
+
+  async *#nestingsAndInvites(): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.nestings()) {
+      yield pageOf(
+        'nestings',
+        rows.map(({ clique, inner_clique, role, stamp }) => ({
+          clique,
+          inner: inner_clique,
+          role: roleField(role),
+          stamp,
+        })),
+      )
+    }
+    for await (const rows of this.#rows.invites()) {
+      const items = rows
+        .filter((row) => row.expires_at > Date.now())
+        .map((row) => ({
+          clique: row.clique,
+          id: row.id,
+          role: roleField(row.role),
+          createdBy: row.created_by,
+          uses: row.uses,
+          maxUses: row.max_uses,
+          expiresAt: row.expires_at,
+          barred: barredFrom(row),
+          stamp: row.stamp,
+        }))
+      yield* chunked(items, BATCH_ROWS / 2).map((some) => pageOf('invites', some))
     }
   }
 
@@ -103,6 +154,7 @@ export class ExportPages {
           grantee: entry.grantee,
           effect,
           expiresAt: entry.expires_at ?? undefined,
+          role: roleField(entry.role),
           stamp: this.#stamp(entry),
         }))
       yield pageOf('permissions', items)
@@ -111,10 +163,15 @@ export class ExportPages {
 
   async *#blobs(): AsyncGenerator<PageWithValues> {
     for await (const rows of this.#rows.blobs()) {
-      const items: ItemOf<'blobs'>[] = []
-      for (const { owner, cid, mime_type, size, taken_down } of rows) {
+      const items: object[] = []
+      for (const { owner, cid, mime_type, size, taken_down, stored_by } of rows) {
         if (taken_down || !(await isReferencedWithin(this.tx, { owner, cid }, this.scope))) continue
-        items.push({ cid: parseCid(cid), mimeType: mime_type, size })
+        items.push({
+          cid: parseCid(cid),
+          mimeType: mime_type,
+          size,
+          storedBy: stored_by || undefined,
+        })
       }
       yield pageOf('blobs', items)
     }
@@ -140,6 +197,9 @@ export class ExportPages {
           rkey: head.rkey,
           cid: parseCid(head.cid),
           updatedAt: head.updated_at,
+          createdBy: head.created_by || undefined,
+          updatedBy: head.updated_by || undefined,
+          clique: head.clique || undefined,
           stamp: this.#stamp(head),
         }))
         yield { ...pageOf('records', items), records }

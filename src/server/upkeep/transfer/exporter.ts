@@ -25,6 +25,7 @@ import {
   type FileLineage,
   type ItemOf,
   MANIFEST_TYPE,
+  wrapped,
 } from './file/format.js'
 import { type Spool, coalesce } from './file/spool.js'
 
@@ -60,7 +61,7 @@ export class Exporter {
         aborted.throwIfAborted()
         if (page.items.length === 0) continue
         await pause()
-        const block = cborBlock(page)
+        const block = cborBlock(wrapped(page))
         pages.push(block.cid)
         size += framedSize(block.bytes.length)
         if (page.kind === 'blobs') {

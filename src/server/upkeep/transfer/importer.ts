@@ -10,7 +10,7 @@ import { parseDid } from '../../formats/identifiers.js'
 import { concreteMimeType } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
-import { type Ledger, quotaExceeded } from '../../store/ledger.js'
+import type { Ledger } from '../../store/ledger.js'
 import { ScratchTable } from '../../store/scratch-table.js'
 import type { Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
@@ -114,13 +114,13 @@ export class Importer {
   async *#verify({ pages, lineage }: Manifest, progress: Progress): AsyncGenerator<Block> {
     const { caller, file, counts, index } = progress
     const owner = caller.did
-    const { bytes: used, quota = Infinity } = await this.ledger.usage(owner)
+    const { bytes: used, limits } = await this.ledger.usage(owner)
     let inFile = 0
     let added = 0
     const reserve = (size: number, replaced = 0): void => {
       inFile += size
       added += size - replaced
-      if (added > 0 && Math.max(inFile, used + added) > quota) throw quotaExceeded(quota)
+      if (added > 0) limits.assertAccountFits(Math.max(inFile, used + added))
     }
     const checker = new PageChecker(owner, lineage !== undefined)
     const pause = pacer()

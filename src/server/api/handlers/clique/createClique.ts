@@ -1,5 +1,5 @@
 import { network } from '../../../../../codegen/index.js'
-import { parseDid } from '../../../formats/identifiers.js'
+import { parseMember } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
@@ -7,8 +7,9 @@ export default defineMethod({
   access: 'activeOwner',
   writePoints: () => 3,
   async handle({ caller, input }, { cliqueWriter }) {
+    const { members = [], name, collections } = input
     return {
-      clique: await cliqueWriter.create(caller, (input.members ?? []).map(parseDid), input.name),
+      clique: await cliqueWriter.create(caller, members.map(parseMember), { name, collections }),
     }
   },
 })

@@ -5,13 +5,11 @@ import { defineMethod } from '../../http/method.js'
 export default defineMethod({
   schema: network.habitat.clique.getMembers.main,
   access: 'readers',
-  async handle({ caller, params }, { cliqueReader }) {
-    const { items, cursor } = await cliqueReader.members(
+  handle: ({ caller, params, signal }, { cliqueReader }) =>
+    cliqueReader.members(
       caller,
       { clique: parseClique(params.clique), collections: params.collections },
-      params.limit,
-      params.cursor,
-    )
-    return { members: items, cursor }
-  },
+      params,
+      signal,
+    ),
 })

@@ -10,9 +10,12 @@ export default defineMethod({
     const others = params.others?.map(parseDid)
     const query = { clique: parseClique(params.clique), collections: params.collections }
     const members = await cliqueReader.findMembers(caller, query, did, others)
+    const othersFound = others?.filter((other) => members.has(other))
     return {
-      found: members.includes(did),
-      othersFound: others?.filter((other) => members.includes(other)),
+      found: members.has(did),
+      role: members.get(did),
+      othersFound,
+      othersRoles: othersFound?.map((other) => members.get(other)!),
     }
   },
 })

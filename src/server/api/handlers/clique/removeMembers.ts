@@ -1,15 +1,20 @@
 import { network } from '../../../../../codegen/index.js'
-import { parseClique, parseDid } from '../../../formats/identifiers.js'
+import { parseClique, parseMember } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
+import { ifAny } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.clique.removeMembers.main,
-  access: 'activeOwner',
+  access: 'writers',
   async handle({ caller, input }, { cliqueWriter }) {
-    await cliqueWriter.removeMembers(
-      caller,
-      parseClique(input.clique.clique),
-      input.members.map(parseDid),
-    )
+    return {
+      stillMembers: ifAny(
+        await cliqueWriter.removeMembers(
+          caller,
+          parseClique(input.clique.clique),
+          input.members.map(parseMember),
+        ),
+      ),
+    }
   },
 })

@@ -1,4 +1,5 @@
 import { network } from '../../../../../codegen/index.js'
+import { rankOf } from '../../../../protocol/roles.js'
 import { invalid } from '../../../errors.js'
 import { parseMicros } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
@@ -13,6 +14,10 @@ export default defineMethod({
       throw invalid('Here expiresAt goes beside the grantees, and not in one')
     }
     const expiresAt = input.expiresAt && Math.floor(parseMicros(input.expiresAt) / 1000)
-    await grantWriter.add(caller, { ...parseGrantChange(input), expiresAt })
+    await grantWriter.add(caller, {
+      ...parseGrantChange(input),
+      expiresAt,
+      role: rankOf(input.role),
+    })
   },
 })

@@ -1,4 +1,5 @@
 import { network } from '../../../../../codegen/index.js'
+import { roleAt } from '../../../../protocol/roles.js'
 import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
@@ -6,12 +7,13 @@ export default defineMethod({
   access: 'owner',
   async handle({ caller, params }, { accessLog }) {
     const { items, cursor } = await accessLog.list(caller, params)
-    const events = items.map(({ at, actor, action, uri, subject }) => ({
+    const events = items.map(({ at, actor, action, uri, subject, role }) => ({
       at: new Date(at).toISOString(),
       actor,
       action,
-      uri,
+      uri: uri || undefined,
       subject: subject ?? undefined,
+      role: role === null ? undefined : roleAt(role),
     }))
     return { events, cursor }
   },

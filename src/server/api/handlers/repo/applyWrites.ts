@@ -1,8 +1,8 @@
 import { network } from '../../../../../codegen/index.js'
-import type { RecordWrite } from '../../../features/records/record-writer.js'
+import type { RecordWrite } from '../../../features/records/record-writes.js'
 import { defineMethod } from '../../http/method.js'
 
-const POINTS = { create: 3, put: 2, delete: 1 }
+const POINTS = { create: 3, put: 2, patch: 2, delete: 1 }
 
 function toRecordWrite(
   write: network.habitat.repo.applyWrites.$InputBody['writes'][number],
@@ -12,6 +12,8 @@ function toRecordWrite(
       return { ...write, action: 'create', swapRecord: undefined }
     case 'network.habitat.repo.applyWrites#update':
       return { ...write, action: 'put', createGranteesClique: false }
+    case 'network.habitat.repo.applyWrites#patch':
+      return { ...write, action: 'patch' }
     case 'network.habitat.repo.applyWrites#delete':
       return { ...write, action: 'delete' }
   }
@@ -19,7 +21,7 @@ function toRecordWrite(
 
 export default defineMethod({
   schema: network.habitat.repo.applyWrites.main,
-  access: 'activeOwner',
+  access: 'writers',
   writePoints: ({ writes }) =>
     writes.reduce((sum, write) => sum + POINTS[toRecordWrite(write).action], 0),
   async handle({ caller, input }, { recordWriter }) {

@@ -20,6 +20,7 @@ export default defineMethod({
     const { records, hasMore, unreachable } = await recordReader.list(caller, params.subjects, {
       collection: parseCollection(params.collection),
       limit: params.limit,
+      namedOnly: params.namedOnly,
       reverse: params.reverse,
       includePermissions: params.includePermissions,
       after: params.cursor === undefined ? undefined : parsePosition(params.cursor),

@@ -3,7 +3,7 @@ import { defineMethod } from '../../http/method.js'
 
 export default defineMethod({
   schema: network.habitat.repo.putRecord.main,
-  access: 'activeOwner',
+  access: 'writers',
   writePoints: () => 2,
   async handle({ caller, input }, { recordWriter }) {
     return recordWriter.put(caller, input.repo, {

@@ -6,13 +6,14 @@ import { RawJson } from '../../http/respond.js'
 
 export default defineMethod({
   schema: network.habitat.repo.uploadBlob.main,
-  access: 'activeOwner',
+  access: 'writers',
   writePoints: () => 3,
-  async handle({ caller, input, req }, { blobWriter }) {
+  async handle({ caller, params, input, req }, { blobWriter, directory }) {
     const declared = { type: mediaTypeOf(req), size: declaredSizeOf(req) }
     if (!declared.type) throw invalid('An upload needs a Content-Type; */* will do')
-    const { cid, mime_type, size } = await blobWriter.upload(caller, input, declared)
-    const blob = { $type: 'blob', ref: { $link: cid }, mimeType: mime_type, size }
+    const owner = params.repo ? await directory.resolveRepo(params.repo) : caller.did
+    const { cid, mimeType, size } = await blobWriter.upload(caller, owner, input, declared)
+    const blob = { $type: 'blob', ref: { $link: cid }, mimeType, size }
     return RawJson.with({ cid }, 'blob', JSON.stringify(blob))
   },
 })

@@ -1,9 +1,12 @@
 // The export file. docs/migration.md describes it.
 import type { Cid } from '@atproto/lex-data'
 import { l } from '@atproto/lex-schema'
+import { ROLES, type Role, roleAt } from '../../../../protocol/roles.js'
+import { MOST_BARRED } from '../../../features/cliques/invite-rows.js'
 import { MOST_CLIQUE_SHARERS } from '../../../features/cliques/joined-cliques.js'
 import { BATCH_ROWS } from '../../../limits.js'
 import { MOST_ORIGINS } from '../../../store/lineage.js'
+import type { Rank } from '../../../store/sql/schema.js'
 
 export const MANIFEST_TYPE = 'network.habitat.repo.exportRepo#manifest'
 // A reader that knows nothing of `lineage` and stamps still imports these files, by only adding.
@@ -20,6 +23,9 @@ const collection = l.string({ format: 'nsid' })
 const rkey = l.string({ format: 'record-key' })
 const id = l.string({ maxLength: 500 })
 const count = l.integer({ minimum: 0 })
+const time = l.integer({ minimum: 0, maximum: 253_402_300_799_999 })
+const token = l.regexp(/^[\w-]{1,64}$/)
+const role = l.optional(l.enum(ROLES))
 const stamp = l.optional(l.string({ maxLength: 40 }))
 
 export const manifestSchema = l.object({
@@ -51,10 +57,27 @@ export const pageSchema = l.discriminatedUnion('kind', [
       clique: id,
       name: l.optional(l.string({ maxLength: 256 })),
       madeBy: l.optional(id),
+      collections: l.optional(l.array(collection, { maxLength: 100 })),
       stamp,
     }),
   ),
-  page('members', l.object({ clique: id, did, stamp })),
+  // Members of nested cliques are listed as `inherited`, for a reader that knows no nesting.
+  page('members', l.object({ clique: id, did, role, inherited: l.optional(l.boolean()), stamp })),
+  page('nestings', l.object({ clique: id, inner: id, role, stamp })),
+  page(
+    'invites',
+    l.object({
+      clique: id,
+      id: token,
+      role,
+      createdBy: did,
+      uses: count,
+      maxUses: count,
+      expiresAt: time,
+      barred: l.array(token, { maxLength: MOST_BARRED }),
+      stamp,
+    }),
+  ),
   page(
     'permissions',
     l.object({
@@ -62,11 +85,12 @@ export const pageSchema = l.discriminatedUnion('kind', [
       rkey: l.string(),
       grantee: id,
       effect: l.enum(['allow', 'deny']),
-      expiresAt: l.optional(l.integer({ minimum: 0, maximum: 253_402_300_799_999 })),
+      expiresAt: l.optional(time),
+      role,
       stamp,
     }),
   ),
-  page('blobs', l.object({ cid: l.cid(), mimeType: id, size: count })),
+  page('blobs', l.object({ cid: l.cid(), mimeType: id, size: count, storedBy: l.optional(did) })),
   page(
     'records',
     l.object({
@@ -74,6 +98,9 @@ export const pageSchema = l.discriminatedUnion('kind', [
       rkey,
       cid: l.cid(),
       updatedAt: count,
+      createdBy: l.optional(did),
+      updatedBy: l.optional(did),
+      clique: l.optional(id),
       stamp,
     }),
   ),
@@ -86,3 +113,20 @@ export type ItemOf<Kind extends ExportPage['kind']> = Extract<
   ExportPage,
   { kind: Kind }
 >['items'][number]
+
+const LATER_KINDS: unknown[] = ['nestings', 'invites']
+
+/** The first release refuses a kind that it does not know, so such a page travels inside an empty one. */
+export function wrapped(page: ExportPage): object {
+  return LATER_KINDS.includes(page.kind) ? { kind: 'members', items: [], later: page } : page
+}
+
+export function unwrapped(page: unknown): unknown {
+  const { later } = (page ?? {}) as { later?: { kind?: unknown } }
+  return LATER_KINDS.includes(later?.kind) ? later : page
+}
+
+/** Left out for a reader, so that an account with no roles has the file that it always had. */
+export function roleField(rank: Rank): Role | undefined {
+  return rank > 0 ? roleAt(rank) : undefined
+}

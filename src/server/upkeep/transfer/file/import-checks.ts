@@ -1,8 +1,11 @@
 // Everything that could make applying an export fail is refused here, before anything changes.
 import type { LexValue } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
-import { cliqueOwner, isClique } from '../../../../protocol/ids.js'
-import { isForeignClique } from '../../../features/grants/entries.js'
+import { ANYONE, cliqueOwner, isClique } from '../../../../protocol/ids.js'
+import type { Fields } from '../../../../protocol/json.js'
+import { rankOf } from '../../../../protocol/roles.js'
+import { NestingGraph } from '../../../features/cliques/nesting-graph.js'
+import { problemWithEntry } from '../../../features/grants/grant-writer.js'
 import { checkDataModel, cidOfCbor, jsonToCbor } from '../../../formats/data-model.js'
 import {
   parseClique,
@@ -13,7 +16,7 @@ import {
 import { LIMITS } from '../../../limits.js'
 import { messageOf } from '../../../util/message-of.js'
 import { ExportFile, InvalidExport, decodeBlock } from './export-file.js'
-import { type Block, type ExportPage, type ItemOf, pageSchema } from './format.js'
+import { type Block, type ExportPage, type ItemOf, pageSchema, unwrapped } from './format.js'
 
 // A record can be larger than the request that wrote it: 9e15 is stored as sixteen digits.
 const LARGEST_RECORD_BYTES = 3.5 * LIMITS.jsonBytes
@@ -21,6 +24,8 @@ const STAMP = /^\d{1,16}\.\d{1,16}$/
 
 export class PageChecker {
   readonly #memberCounts = new Map<string, number>()
+  readonly #inviteCounts = new Map<string, number>()
+  readonly #nestings = new NestingGraph()
 
   constructor(
     private readonly owner: string,
@@ -28,7 +33,7 @@ export class PageChecker {
   ) {}
 
   parse(block: Block): ExportPage {
-    const page = decodeBlock(block)
+    const page = unwrapped(decodeBlock(block))
     return checking(`the page ${block.cid}`, () => {
       const parsed = pageSchema.parse(page)
       this.#check(parsed)
@@ -39,7 +44,10 @@ export class PageChecker {
   #check(page: ExportPage): void {
     for (const item of page.items) {
       if ('collection' in item) parseCollection(item.collection)
-      if ('did' in item) assertCanonical(item.did)
+      for (const name of ['did', 'createdBy', 'updatedBy', 'storedBy', 'clique']) {
+        const id = (item as Fields)[name]
+        if (typeof id === 'string') assertCanonical(id)
+      }
     }
     if (this.hasLineage && page.kind !== 'blobs' && page.kind !== 'shares') {
       if (!page.items.every(({ stamp = '' }) => STAMP.test(stamp)))
@@ -47,22 +55,44 @@ export class PageChecker {
     }
     if (page.kind === 'cliques') page.items.forEach((item) => this.#checkClique(item))
     if (page.kind === 'members') page.items.forEach((item) => this.#countMember(item))
+    if (page.kind === 'nestings') page.items.forEach((item) => this.#checkNesting(item))
+    if (page.kind === 'invites') page.items.forEach((item) => this.#countInvite(item))
     if (page.kind !== 'permissions') return
-    for (const { grantee, rkey, effect } of page.items) {
-      assertCanonical(grantee)
+    for (const { grantee, rkey, effect, role } of page.items) {
+      if (grantee !== ANYONE) assertCanonical(grantee)
       parseEntryKey(rkey)
-      if (effect === 'deny' && isForeignClique(grantee, this.owner))
-        throw new Error("a deny names another's clique")
+      const problem =
+        role === 'manager'
+          ? 'an entry cannot make a manager'
+          : problemWithEntry(this.owner, grantee, effect, rankOf(role))
+      if (problem) throw new Error(problem)
     }
   }
 
-  #checkClique({ clique, name, madeBy = '' }: ItemOf<'cliques'>): void {
+  #checkClique({ clique, name, madeBy = '', collections = [] }: ItemOf<'cliques'>): void {
+    collections.forEach(parseCollection)
     if (parseClique(clique) !== clique || cliqueOwner(clique) !== this.owner) {
       throw new Error('a clique belongs to another account')
     }
     if (name?.includes('\0')) throw new Error('a clique name holds a NUL character')
     if (!/^[\w-]*$/.test(madeBy)) throw new Error('madeBy is not a hash')
     this.#memberCounts.set(clique, this.#memberCounts.get(clique) ?? 1)
+  }
+
+  #checkNesting({ clique, inner }: ItemOf<'nestings'>): void {
+    if (![clique, inner].every((id) => this.#memberCounts.has(id)))
+      throw new Error('a nesting comes before its cliques')
+    const edge = { clique, inner_clique: inner }
+    const problem = this.#nestings.problemWith(edge)
+    if (problem) throw new Error(problem)
+    this.#nestings.add(edge)
+  }
+
+  #countInvite({ clique }: ItemOf<'invites'>): void {
+    if (!this.#memberCounts.has(clique)) throw new Error('an invite comes before its clique')
+    const count = this.#inviteCounts.get(clique) ?? 0
+    if (count === LIMITS.invitesPerClique) throw new Error(`a clique has over ${count} invites`)
+    this.#inviteCounts.set(clique, count + 1)
   }
 
   #countMember({ clique, did }: ItemOf<'members'>): void {

@@ -1,10 +1,7 @@
 // Brings in what the file has, unless this copy has seen it and has since changed or removed it.
-import { isClique } from '../../../../protocol/ids.js'
-import { unavailable } from '../../../errors.js'
-import { addMembers, insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
+import { rankOf } from '../../../../protocol/roles.js'
 import {
   deleteEntry,
-  isForeignClique,
   isInForce,
   putEntry,
   selectEntriesAt,
@@ -16,43 +13,24 @@ import type { OwnerWrite } from '../../../store/ledger.js'
 import { clockOf } from '../../../store/lineage.js'
 import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
 import { selectStampedHead } from '../../account-rows.js'
+import { type CliqueAdditions, isDeletedClique } from './clique-additions.js'
 import type { Indexed } from './file-index.js'
 import type { IncomingRecord } from './import-writes.js'
 import type { Sides } from './sides.js'
 
-const selectMember = selectByKey('member')
 const selectMute = selectByKey('mute')
 const restampRecord = updateStamp('record')
 const restampEntry = updateStamp('entry')
-const restampClique = updateStamp('clique')
-const restampMember = updateStamp('member')
+
 const restampMute = updateStamp('mute')
 
 /** Where both sides hold the same, the file's stamp is taken, so that its later removal counts here too. */
 export class Additions {
   constructor(
     private readonly sides: Sides,
+    private readonly cliques: CliqueAdditions,
     private readonly keepDeleted: boolean,
   ) {}
-
-  async clique(write: OwnerWrite, item: Indexed['cliques']): Promise<void> {
-    const old = await write.tx.first(selectClique, item)
-    if (!old && !this.sides.here.hasSeen(item.stamp)) await insertClique(write, item)
-    if (old && this.sides.later(old, item.stamp) !== 'here') await write.tx.run(restampClique, item)
-  }
-
-  async members(write: OwnerWrite, [clique, items]: [string, Indexed['members'][]]): Promise<void> {
-    const row = await write.tx.first(selectClique, { clique })
-    if (row?.deleted !== 0) return
-    const added = new Map<string, string>()
-    for (const item of items) {
-      const old = await write.tx.first(selectMember, item)
-      if (!old && !this.sides.here.hasSeen(item.stamp)) added.set(item.did, item.stamp)
-      if (old && this.sides.later(old, item.stamp) !== 'here')
-        await write.tx.run(restampMember, item)
-    }
-    if (added.size > 0) await addMembers(write, row, [...added.keys()], added)
-  }
 
   async mute(write: OwnerWrite, { did, stamp }: Indexed['mutes']): Promise<void> {
     const mute = { owner: write.owner, did, stamp }
@@ -64,11 +42,12 @@ export class Additions {
   async entry(write: OwnerWrite, item: Indexed['allow']): Promise<void> {
     const { sides } = this
     const { effect, expiresAt = null, stamp } = item
+    const role = rankOf(item.role)
     const key = { ...item, owner: write.owner }
     const stored = await write.tx.first(selectEntry, key)
     const later = stored && sides.later(stored, stamp, sides.fileMayHaveSeen(stored))
     if (later ? later === 'here' : sides.here.hasSeen(stamp)) return
-    if (stored?.effect === effect && stored.expires_at === expiresAt) {
+    if (stored?.effect === effect && stored.expires_at === expiresAt && stored.role === role) {
       return void (await write.tx.run(restampEntry, key))
     }
     if (stored && later === 'neither' && isInForce(stored, write.now)) {
@@ -78,7 +57,7 @@ export class Additions {
     }
     if (effect === 'deny') return this.#deny(write, item, stamp)
     if ((await sides.agreeOn(write, item)) && !(await isDeletedClique(write, item.grantee))) {
-      return putEntry(write, item, effect, expiresAt, stamp)
+      return putEntry(write, item, effect, { expiresAt, role, stamp })
     }
     sides.conflicts++
     if (stored?.effect === 'allow') await deleteEntry(write, stored)
@@ -125,30 +104,7 @@ export class Additions {
 
   /** A deny of a deleted clique would stop nobody, so the clique comes back with it. */
   async #deny(write: OwnerWrite, item: Indexed['deny'], stamp: string): Promise<void> {
-    const { index } = this.sides
-    const clique = index.get('cliques', item.grantee)
-    if (clique && (await isDeletedClique(write, clique.clique))) {
-      if (await write.tx.first(selectClique, clique)) {
-        throw unavailable(
-          'A clique is still being deleted. Import again in a while',
-          'StoreUnavailable',
-        )
-      }
-      await insertClique(write, { ...clique, stamp: write.stamp })
-      for (const members of index.batches('members', clique.clique)) {
-        const row = await write.tx.first(selectClique, clique)
-        await addMembers(
-          write,
-          row!,
-          members.map(({ did }) => did),
-        )
-      }
-    }
-    await putEntry(write, item, 'deny', item.expiresAt, stamp)
+    await this.cliques.revive(write, item.grantee)
+    await putEntry(write, item, 'deny', { expiresAt: item.expiresAt, stamp })
   }
-}
-
-async function isDeletedClique({ tx, owner }: OwnerWrite, grantee: string): Promise<boolean> {
-  if (!isClique(grantee) || isForeignClique(grantee, owner)) return false
-  return (await tx.first(selectClique, { clique: grantee }))?.deleted !== 0
 }

@@ -1,4 +1,6 @@
-import { addMembers, insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
+import { rankOf } from '../../../../protocol/roles.js'
+import { insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
+import { addMembers, selectAmong } from '../../../features/cliques/member-rows.js'
 import { isInForce, putEntry, selectEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { selectHead, storeRecord } from '../../../features/records/record-rows.js'
@@ -24,6 +26,8 @@ export class AdditiveMerge {
           return writes.each(page.items, (write, { did }) => setMute(write, did, true))
         if (page.kind === 'permissions')
           return writes.each(page.items, (write, item) => this.#entry(write, item))
+        // Only a file with a lineage has nestings and invites.
+        if (page.kind !== 'members') return Promise.resolve()
         return writes.each([...Map.groupBy(page.items, ({ clique }) => clique)], addToClique)
       },
     })
@@ -44,16 +48,16 @@ export class AdditiveMerge {
     const old = await write.tx.first(selectEntry, { ...item, owner: write.owner })
     // An entry that is here already stays, unless the export's is the stricter.
     if (old && isInForce(old, write.now) && (old.effect === 'deny' || effect === 'allow')) return
-    await putEntry(write, item, effect, expiresAt)
+    await putEntry(write, item, effect, { expiresAt, role: rankOf(item.role) })
   }
 }
 
 async function addClique(
   write: OwnerWrite,
-  { clique, name, madeBy }: ItemOf<'cliques'>,
+  { clique, name, madeBy, collections }: ItemOf<'cliques'>,
 ): Promise<void> {
   if (!(await write.tx.first(selectClique, { clique })))
-    await insertClique(write, { clique, name, madeBy })
+    await insertClique(write, { clique, name, madeBy, collections })
 }
 
 async function addToClique(
@@ -61,10 +65,12 @@ async function addToClique(
   [clique, members]: [string, ItemOf<'members'>[]],
 ): Promise<void> {
   const row = await write.tx.first(selectClique, { clique })
-  if (row?.deleted === 0)
-    await addMembers(
-      write,
-      row,
-      members.map(({ did }) => did),
-    )
+  if (row?.deleted !== 0) return
+  const present = await write.tx.all(selectAmong, { clique, dids: members.map(({ did }) => did) })
+  const added = members.filter(({ did }) => !present.some((one) => one.did === did))
+  await addMembers(
+    write,
+    clique,
+    added.map(({ did, role }) => ({ did, role: rankOf(role) })),
+  )
 }

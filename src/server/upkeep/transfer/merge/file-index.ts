@@ -8,6 +8,8 @@ type Stamped<Kind extends ExportPage['kind']> = ItemOf<Kind> & { stamp: Stamp }
 export interface Indexed {
   cliques: Stamped<'cliques'>
   members: Stamped<'members'>
+  nestings: Stamped<'nestings'>
+  invites: Stamped<'invites'>
   allow: Stamped<'permissions'>
   deny: Stamped<'permissions'>
   mutes: Stamped<'mutes'>
@@ -30,8 +32,12 @@ export class FileIndex {
       for (const item of page.items) this.#set('cliques', [item.clique], item)
     if (page.kind === 'mutes') for (const item of page.items) this.#set('mutes', [item.did], item)
     for (const item of page.kind === 'members' ? page.items : []) {
-      this.#set('members', [item.clique, item.did], item)
+      if (!item.inherited) this.#set('members', [item.clique, item.did], item)
     }
+    if (page.kind === 'nestings')
+      for (const item of page.items) this.#set('nestings', [item.clique, item.inner], item)
+    if (page.kind === 'invites')
+      for (const item of page.items) this.#set('invites', [item.clique, item.id], item)
     for (const item of page.kind === 'permissions' ? page.items : []) {
       if ((item.expiresAt ?? Infinity) <= Date.now()) continue
       this.#set(item.effect, [item.collection, item.rkey, item.grantee], item)
@@ -60,7 +66,9 @@ export class FileIndex {
 }
 
 const FIELDS =
-  'clique name madeBy did collection rkey grantee effect expiresAt stamp cid isWithheld'.split(' ')
+  'clique name madeBy did collection rkey grantee effect expiresAt stamp cid isWithheld role collections inner id createdBy uses maxUses barred'.split(
+    ' ',
+  )
 
 function keyText(kind: string, parts: string[]): string {
   return [kind, ...parts].join(' ')

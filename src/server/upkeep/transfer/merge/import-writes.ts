@@ -8,7 +8,7 @@ import { BATCH_BYTES } from '../../../limits.js'
 import type { Ledger, OwnerWrite } from '../../../store/ledger.js'
 import { chunked } from '../../../util/async.js'
 import { decodeBlock } from '../file/export-file.js'
-import type { Block, ExportPage, ItemOf } from '../file/format.js'
+import { type Block, type ExportPage, type ItemOf, unwrapped } from '../file/format.js'
 import { decodeRecord } from '../file/import-checks.js'
 
 // Each item takes several statements, so a page is too much for one turn of the event loop.
@@ -52,7 +52,7 @@ export class ImportWrites {
   /** Blobs and sharers are only ever added, so they need no handler. */
   async pages(blocks: AsyncGenerator<Block, void>, handlers: PageHandlers): Promise<void> {
     for await (const block of blocks) {
-      const page = decodeBlock(block) as ExportPage
+      const page = unwrapped(decodeBlock(block)) as ExportPage
       if (page.kind === 'records') await this.#records(page.items, blocks, handlers)
       else if (page.kind === 'blobs') await this.#blobs(page.items)
       else if (page.kind === 'shares') {
@@ -63,12 +63,18 @@ export class ImportWrites {
     }
   }
 
+  #author(did?: string): string {
+    return did && did !== this.owner ? did : ''
+  }
+
   async #blobs(items: ItemOf<'blobs'>[]): Promise<void> {
     const claimed: string[] = []
-    await this.each(items, async (write, { cid, mimeType }) => {
+    await this.each(items, async (write, { cid, mimeType, storedBy }) => {
       const staged = this.staged.get(cid.toString())
       if (!staged || (await write.tx.first(selectBlob, staged))?.taken_down) return
-      const blob = await adoptBlob(write, staged, concreteMimeType(mimeType))
+      const blob = await adoptBlob(write, staged, concreteMimeType(mimeType), {
+        storedBy: this.#author(storedBy),
+      })
       if (blob.storage_key === staged.storageKey) claimed.push(blob.cid)
     })
     for (const cid of claimed) this.staged.delete(cid)
@@ -91,6 +97,9 @@ export class ImportWrites {
         rkey,
         cid,
         updatedAt,
+        created_by: this.#author(item.createdBy),
+        updated_by: this.#author(item.updatedBy),
+        clique: item.clique ?? '',
         ...decodeRecord(block),
       })
       batch.push({ ...item, cid, updatedAt, content })

@@ -1,8 +1,12 @@
 // Removes what the file has seen and no longer holds. Each row is found without a lock, and read
 // again under it, because its owner may be writing meanwhile.
 import type { Scopes } from '../../../access/callers/scopes.js'
-import { removeMembers, selectClique } from '../../../features/cliques/clique-rows.js'
-import { collectionDenying, markDeleted } from '../../../features/cliques/clique-writer.js'
+import { collectionDenyingMembers, markDeleted } from '../../../features/cliques/clique-life.js'
+import { selectClique, selectMember } from '../../../features/cliques/clique-rows.js'
+import { type Invite, deleteInvite, selectInvite } from '../../../features/cliques/invite-rows.js'
+import { removeMembers } from '../../../features/cliques/member-rows.js'
+import type { Nesting } from '../../../features/cliques/nesting-graph.js'
+import { selectNesting, unnest } from '../../../features/cliques/nesting-rows.js'
 import { deleteEntry, selectEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { removeRecord } from '../../../features/records/record-rows.js'
@@ -21,7 +25,6 @@ import type { CliquePurger } from '../../clique-purger.js'
 import type { ImportWrites } from './import-writes.js'
 import type { Sides } from './sides.js'
 
-const selectMember = selectByKey('member')
 const selectMute = selectByKey('mute')
 const restampEntry = updateStamp('entry')
 const restampClique = updateStamp('clique')
@@ -76,6 +79,7 @@ export class Removals {
     const { sides } = this
     const isGone = (member: Schema['member']): boolean =>
       member.did !== this.writes.owner &&
+      member.direct_role !== null &&
       sides.fileMayHaveSeen(member) &&
       !sides.index.get('members', member.clique, member.did)
     for await (const cliques of this.rows.cliques()) {
@@ -86,11 +90,32 @@ export class Removals {
           isGone,
           async (write, { did }) => {
             sides.removed++
-            await removeMembers(write, (await write.tx.first(selectClique, { clique }))!, [did])
+            await removeMembers(write, clique, [did])
           },
         )
       }
     }
+  }
+
+  async nestings(): Promise<void> {
+    const { sides } = this
+    const isGone = (row: Nesting): boolean =>
+      sides.fileMayHaveSeen(row) &&
+      Boolean(sides.index.get('cliques', row.clique)) &&
+      !sides.index.get('nestings', row.clique, row.inner_clique)
+    await this.#each(this.rows.nestings(), selectNesting, isGone, (write, row) => {
+      sides.removed++
+      return unnest(write, row.clique, row.inner_clique)
+    })
+  }
+
+  async invites(): Promise<void> {
+    const { sides } = this
+    const isGone = (row: Invite): boolean =>
+      sides.fileMayHaveSeen(row) && !sides.index.get('invites', row.clique, row.id)
+    await this.#each(this.rows.invites(), selectInvite, isGone, ({ tx }, row) =>
+      tx.run(deleteInvite, row),
+    )
   }
 
   async cliques(purger: CliquePurger): Promise<void> {
@@ -99,7 +124,7 @@ export class Removals {
       !row.deleted && sides.fileMayHaveSeen(row) && !sides.index.get('cliques', row.clique)
     const deleted: string[] = []
     await this.#each(this.rows.cliques(), selectClique, isGone, async (write, row) => {
-      if (await collectionDenying(write, row.clique)) {
+      if (await collectionDenyingMembers(write, row.clique)) {
         sides.conflicts++
         // It stays for the deny, and is news to the side that deleted it.
         const renewed = { clique: row.clique, stamp: write.stamp }

@@ -6,6 +6,7 @@ import { AccountRows } from '../../account-rows.js'
 import type { CliquePurger } from '../../clique-purger.js'
 import type { Block, FileLineage } from '../file/format.js'
 import { Additions } from './additions.js'
+import { CliqueAdditions } from './clique-additions.js'
 import type { FileIndex, Indexed } from './file-index.js'
 import type { ImportWrites } from './import-writes.js'
 import { Removals } from './removals.js'
@@ -43,28 +44,36 @@ export class TracedMerge {
     })
     const sides = new Sides(account, file, index, caller.isDeactivated)
     const remove = new Removals(sides, new AccountRows(this.db, caller.did), writes)
-    const add = new Additions(sides, keepDeleted)
+    const cliques = new CliqueAdditions(sides)
+    const add = new Additions(sides, cliques, keepDeleted)
     const each = async <Kind extends keyof Indexed>(
       kind: Kind,
       apply: (write: OwnerWrite, item: Indexed[Kind]) => Promise<void>,
     ): Promise<void> => {
-      for (const items of index.batches(kind)) await writes.each(items, apply.bind(add))
+      for (const items of index.batches(kind)) await writes.each(items, apply)
     }
 
     await remove.records(caller.scopes)
     await remove.entries('allow')
-    await each('cliques', add.clique)
-    await each('deny', add.entry)
+    await remove.invites()
+    await each('cliques', cliques.clique.bind(cliques))
+    await each('deny', add.entry.bind(add))
     await remove.members()
     for (const members of index.batches('members')) {
-      await writes.each([...Map.groupBy(members, ({ clique }) => clique)], add.members.bind(add))
+      await writes.each(
+        [...Map.groupBy(members, ({ clique }) => clique)],
+        cliques.members.bind(cliques),
+      )
     }
+    await remove.nestings()
+    await each('nestings', cliques.nesting.bind(cliques))
     await writes.pages(blocks, { record: add.record.bind(add) })
-    await each('allow', add.entry)
+    await each('allow', add.entry.bind(add))
     await remove.entries('deny')
     await remove.cliques(this.cliques)
     await remove.mutes()
-    await each('mutes', add.mute)
+    await each('mutes', add.mute.bind(add))
+    await each('invites', cliques.invite.bind(cliques))
     // Last, so that a merge that is cut short claims to have seen nothing.
     await writes.write(async (write) => void (write.account = withLineage(write.account, file)))
     return { removed: sides.removed, conflicts: sides.conflicts }

@@ -1,0 +1,31 @@
+import { type Methods, SHAPES } from '../../codegen/plain.js'
+import type { Fields } from '../protocol/json.js'
+import { invalidAnswer } from './errors.js'
+
+/** The body of a 200, if it is what the method's lexicon says. */
+export function parseAnswer<M extends keyof Methods>(
+  method: M,
+  text: string,
+): Methods[M]['output'] {
+  const shape = SHAPES[method]
+  try {
+    const answer = JSON.parse(text || '{}')
+    if (fits(answer, shape ?? {})) return shape && answer
+  } catch {
+    // It is not JSON.
+  }
+  throw invalidAnswer()
+}
+
+/** A shape is the name of a type, a list of one shape, or fields, whose names end in `?` if optional. */
+function fits(value: unknown, shape: unknown): boolean {
+  if (shape === 'did') return typeof value === 'string' && /^did:[a-z]+:[\w.:%-]+$/.test(value)
+  if (typeof shape === 'string') return typeof value === shape
+  if (Array.isArray(shape))
+    return Array.isArray(value) && value.every((item) => fits(item, shape[0]))
+  if (typeof value !== 'object' || !value || Array.isArray(value)) return false
+  return Object.entries(shape as Fields).every(([key, inner]) => {
+    const field = (value as Fields)[key.replace('?', '')]
+    return field === undefined ? key.endsWith('?') : fits(field, inner)
+  })
+}

@@ -1,0 +1,40 @@
+import { errorOf, invalidAnswer } from './errors.js'
+import { ownerIn } from './keys.js'
+import type { Transport } from './transport.js'
+import type { BlobJson } from './types.js'
+
+export async function uploadBlob(
+  transport: Transport,
+  body: Blob | Uint8Array,
+  type?: string,
+  repo = transport.did,
+  signal?: AbortSignal,
+): Promise<BlobJson> {
+  type ||= (body as Blob).type || 'application/octet-stream'
+  const owner = ownerIn(repo)
+  const isOwn = owner === transport.did
+  const request = {
+    owner,
+    signal,
+    params: isOwn ? {} : { repo: owner },
+    bytes: { body: body as BodyInit, type },
+  }
+  const { blob } = await transport.call('repo.uploadBlob', { ...request, needs: !isOwn && 'roles' })
+  if (typeof blob.ref?.$link !== 'string') throw invalidAnswer()
+  return blob
+}
+
+export async function getBlob(transport: Transport, did: string, cid: string): Promise<Blob> {
+  const read = (response: Response): Promise<Blob> => {
+    if (!response.headers.get('etag')?.includes(cid)) throw invalidAnswer()
+    return response.blob()
+  }
+  const params = { did, cid }
+  if (await transport.hasPear()) return transport.open('repo.getBlob', { params }, read)
+  // A stock proxy stops at 10 MB, and a link does not.
+  const response = await fetch(
+    (await transport.call('repo.getBlobUrl', { owner: did, params })).url,
+  )
+  if (!response.ok) throw await errorOf(response)
+  return read(response)
+}

@@ -1,0 +1,82 @@
+import { XRPCError } from '@atproto/xrpc-server'
+import { LIMITS } from '../limits.js'
+import type { Signals } from '../store/sql/signals.js'
+import { withDeadline } from '../util/async.js'
+import type { Caller } from './callers/caller.js'
+
+// A stock proxy gives up after ten seconds, and its tokens look like any addressed to an owner.
+const PROXIED_WAIT_MS = 8000
+
+export function waitFor(caller: Caller, askedMs = 0): number {
+  return Math.min(askedMs, caller.onlyOwner ? PROXIED_WAIT_MS : Infinity)
+}
+
+/** The requests that are being held until there is news. */
+export class Waiters {
+  /** For each account, a way to end each of its waits, the oldest first. */
+  readonly #waiting = new Map<string, Set<AbortController>>()
+  isStopping = false
+
+  /** `ended` aborts when the wait must give way, or the client has gone. */
+  async hold<T>(
+    caller: Caller,
+    disconnected: AbortSignal,
+    wait: (ended: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const waiter = this.#admit(caller)
+    const end = (): void => waiter.abort()
+    if (this.isStopping || disconnected.aborted) end()
+    disconnected.addEventListener('abort', end)
+    try {
+      return await wait(waiter.signal)
+    } finally {
+      disconnected.removeEventListener('abort', end)
+      this.#release(caller.did, waiter)
+    }
+  }
+
+  /** Holds a request until one of the topics has fired since `mark`, or `ms` have passed. */
+  untilSignal(
+    caller: Caller,
+    disconnected: AbortSignal,
+    signals: Signals,
+    { topics, mark, ms }: { topics: string[]; mark: number; ms: number },
+  ): Promise<void> {
+    return this.hold(caller, disconnected, async (ended) => {
+      const { promise: fired, resolve } = Promise.withResolvers<void>()
+      const stop = signals.subscribe(topics, mark, resolve)
+      await withDeadline(ms, () => fired, ended).catch(() => undefined)
+      stop()
+    })
+  }
+
+  /** Lets every waiter answer now, so that the PDS need not cut them off. */
+  stop(): void {
+    this.isStopping = true
+    for (const waiters of this.#waiting.values()) for (const waiter of waiters) waiter.abort()
+  }
+
+  #admit({ did, isRemote }: Caller): AbortController {
+    const waiters = this.#waiting.get(did) ?? new Set()
+    if (waiters.size >= LIMITS.waitersPerAccount) {
+      if (!isRemote)
+        throw new XRPCError(
+          429,
+          `An account can have at most ${LIMITS.waitersPerAccount} requests waiting`,
+        )
+      // A stock proxy does not pass on a hang-up, so the oldest has most likely been given up.
+      const [oldest] = waiters
+      oldest!.abort()
+      waiters.delete(oldest!)
+    }
+    const waiter = new AbortController()
+    this.#waiting.set(did, waiters.add(waiter))
+    return waiter
+  }
+
+  #release(did: string, waiter: AbortController): void {
+    const waiters = this.#waiting.get(did)
+    waiters?.delete(waiter)
+    if (waiters?.size === 0) this.#waiting.delete(did)
+  }
+}

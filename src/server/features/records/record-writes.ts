@@ -1,0 +1,64 @@
+// What a write to a record looks like, from the call to the commit.
+
+import type { LexMap } from '@atproto/lex-data'
+import type { Fields } from '../../../protocol/json.js'
+import type { Patch } from '../../../protocol/patch.js'
+import type { Caller } from '../../access/callers/caller.js'
+import type { BlobReference } from '../../formats/data-model.js'
+import { parseCollection } from '../../formats/identifiers.js'
+import type { Grant } from '../grants/entries.js'
+import type { ValidRecord } from './record-validator.js'
+
+interface Conditions {
+  /** The CID that the record must have. Null if it must not exist. */
+  swapRecord?: string | null
+}
+
+export interface Put extends Conditions {
+  action: 'create' | 'put'
+  collection: string
+  rkey?: string
+  record: LexMap
+  validate?: boolean
+  grantees?: object[]
+  createGranteesClique?: boolean
+}
+
+export interface PatchWrite extends Conditions {
+  action: 'patch'
+  collection: string
+  rkey: string
+  patch: object
+}
+
+export interface Delete extends Conditions {
+  action: 'delete'
+  collection: string
+  rkey: string
+}
+
+export type RecordWrite = Put | PatchWrite | Delete
+
+export type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
+export type ValidPatch = Omit<PatchWrite, 'patch'> & { patch: Patch; blobs: BlobReference[] }
+/** A write with all checked that needs no look at the store. */
+export type ValidWrite = ValidPut | ValidPatch | Delete
+
+export interface WriteResult {
+  uri: string
+  cid?: string
+  validationStatus?: string
+  clique?: string
+  /** After a patch. */
+  value?: Fields
+}
+
+export function blobsOf(write: ValidWrite): BlobReference[] {
+  return write.action === 'delete' ? [] : write.blobs
+}
+
+/** What the app's scopes rule out whatever is stored. */
+export function assertInScope({ scopes }: Caller, { action, collection }: RecordWrite): void {
+  scopes.assertRead(parseCollection(collection))
+  if (action !== 'put') scopes.assertWrite(collection, action === 'patch' ? 'update' : action)
+}
