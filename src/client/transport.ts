@@ -127,8 +127,12 @@ export class Transport {
       .catch((error) => {
         if (isPearError(error, 'HostWithoutPear', 'MethodNotImplemented', 'XRPCNotSupported'))
           return undefined
-        // Through a proxy, this may also be a DID that could not be looked up.
-        if (proxy === OWN_HOST && isPearError(error, 'InvalidRequest')) return undefined
+        // A proxy gives this name also to a DID that it could not look up, which is an outage.
+        if (
+          isPearError(error, 'InvalidRequest') &&
+          (proxy === OWN_HOST || /no service configured/i.test(error.message))
+        )
+          return undefined
         this.#probes.delete(proxy)
         throw error
       })

@@ -216,6 +216,7 @@ describe('a transfer that fails names the host and the cause, and leaves nothing
   const halving = (end) =>
     startProxy(main, async (req, res, forward) => {
       if (!req.url.includes('exportRepo')) return false
+      res.setHeader('content-type', 'application/vnd.ipld.car')
       res.write(Buffer.concat(await (await forward()).toArray()).subarray(0, 500_000))
       end(res)
       return true

@@ -212,7 +212,7 @@ export class TeamHistory extends History {
   async create(owner, actor) {
     const { model, random, collection } = this
     const [id, clique] = random.chance(0.7) ? this.ownClique(owner) : []
-    const rkey = TID.fromTime(this.rkeys.length + 1e15, 0).toString()
+    const rkey = TID.fromTime(this.rkeys.length + 1.7e15, 0).toString()
     const mayInClique =
       id &&
       clique.isOpen &&

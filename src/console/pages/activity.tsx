@@ -47,12 +47,13 @@ export function ActivityPage(): JSX.Element {
 
 function Event({ at, actor, action, uri = '', subject, role }: AccessEvent): JSX.Element {
   const { did } = useUser()
-  const [verb, link] = PHRASES[action] ?? [action]
+  const hasLeft = action === 'removeMember' && subject === actor
+  const [verb, link] = hasLeft ? ['left'] : (PHRASES[action] ?? [action])
   const path = uri.split('/').slice(2)
   return (
     <div class="grow">
       {actor === did ? 'You' : <Handle did={actor} />} {verb}{' '}
-      {subject && uri && <GranteeName id={subject} />} {link}{' '}
+      {subject && uri && !hasLeft && <GranteeName id={subject} />} {link}{' '}
       {isClique(uri) ? (
         <GranteeName id={uri} />
       ) : (

@@ -240,7 +240,7 @@ describe('service tokens', () => {
     expectRefusal(
       await http(main, await serviceToken(carol, main.did, 'repo.exportRepo'), 'repo.exportRepo'),
       403,
-      /only read/,
+      /takes no service token/,
     )
     expectRefusal(
       await post(bob, 'internal.notifyOfUpdate', { recipient: alice.did, collection, rkey: '' }),

@@ -67,7 +67,10 @@ test("a record's entries decide before the collection's, and a deny beats an all
     decidedBy: { ...key, grantee: bob.did, effect: 'deny' },
   })
   await alice.pear.addPermission({ ...key, grantees: [alice.did], effect: 'deny' })
-  expect(await alice.pear.checkPermission({ ...key, did: alice.did })).toEqual({ allowed: true })
+  expect(await alice.pear.checkPermission({ ...key, did: alice.did })).toEqual({
+    allowed: true,
+    role: 'manager',
+  })
 })
 
 test('removePermission never widens access', async () => {

@@ -179,7 +179,7 @@ test('a refused write looks the same whether or not the record exists', async ()
           rkey,
           record: {},
           patch: {},
-          swapRecord: null,
+          swapRecord: method === 'patchRecord' ? undefined : null,
         })
         expect([method, status, bytes]).toEqual([method, 403, refusal])
       }
@@ -195,6 +195,7 @@ test('a member takes no key of their choosing, and grants nothing', async () => 
   await alice.pear.addPermission({ collection, rkey: promised, grantees: [mallory.did] })
   const create = (more) =>
     amy.pear.createRecord({ repo: alice.did, collection, record: {}, ...more })
+  const own = await amy.pear.createClique({ collections: [collection] })
   const tries = [
     add(amy, {}, { rkey: 'self' }),
     add(amy, {}, { rkey: promised }),
@@ -202,7 +203,7 @@ test('a member takes no key of their choosing, and grants nothing', async () => 
     create({}),
     create({ grantees: [closed] }),
     create({ grantees: [clique, mallory.did] }),
-    create({ grantees: [await amy.pear.createClique({ collections: [collection] })] }),
+    create({ grantees: [own] }),
     create({ grantees: [amy.did], createGranteesClique: true }),
     amy.pear.putRecord({ uri, record: {}, grantees: [mallory.did] }),
     amy.pear.addPermission({ uri, grantees: [mallory.did] }),

@@ -99,7 +99,9 @@ test('nothing in the namespace reaches the AppView, and everything else still do
 })
 
 test('the client sends nothing to a host without Pear, nor to one that has lost it', async () => {
-  expect(await outcome(carol.pear.createRecord(write))).toBe('HostWithoutPear')
+  expect(await outcome(carol.pear.createRecord({ ...write, repo: carol.did }))).toBe(
+    'HostWithoutPear',
+  )
   expect(await outcome(carol.pear.uploadBlob(bytesOf(SECRET)))).toBe('HostWithoutPear')
   await restart(false)
   onTestFinished(() => restart({}))

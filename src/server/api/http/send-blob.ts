@@ -26,11 +26,11 @@ export async function sendBlob(
     'content-disposition': `${isInline ? 'inline' : 'attachment'}; filename="${blob.cid}"`,
     'referrer-policy': 'no-referrer',
   }
+  res.append('access-control-expose-headers', 'ETag, Content-Range, Accept-Ranges')
   if (req.headers['if-none-match']?.includes(etag)) return void res.writeHead(304, headers).end()
 
   const range = askedRange(req, res, blob.size, etag)
   const bytes = req.method === 'HEAD' ? undefined : await blob.open(range)
-  res.append('access-control-expose-headers', 'ETag, Content-Range, Accept-Ranges')
   res.writeHead(range ? 206 : 200, {
     ...headers,
     'content-type': blob.mimeType,
