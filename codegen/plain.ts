@@ -236,6 +236,35 @@ updatedBy?: string
 /** The clique that it was created in, if any. */
 clique?: string
 }
+'sync.pushWrites#write': { $type?: 'network.habitat.sync.pushWrites#write' } & {
+/** Higher than that of the client's write before. */
+n: number
+action: "create" | "put" | "patch" | "delete"
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** For create and put. */
+record?: Record<string, unknown>
+/** For patch. */
+patch?: Defs['repo.defs#patch']
+/** Readers to allow, in the same transaction. Existing grants stay. Someone other than the owner may name one clique, to create a record in it. */
+grantees?: ((Defs['grantee#didGrantee'] & { $type: 'network.habitat.grantee#didGrantee' }) | (Defs['grantee#clique'] & { $type: 'network.habitat.grantee#clique' }) | (Defs['grantee#anyone'] & { $type: 'network.habitat.grantee#anyone' }))[]
+/** Write only if the value has this fingerprint now. Empty: only if there is no record. */
+seen?: string
+}
+'sync.pushWrites#resent': { $type?: 'network.habitat.sync.pushWrites#resent' } & {
+/** The last number that was sent before. */
+through: number
+/** How long ago the first of these writes was first sent. */
+agoMs: number
+}
+'sync.pushWrites#refusal': { $type?: 'network.habitat.sync.pushWrites#refusal' } & {
+n: number
+/** As the single write would be refused, or OutcomeUnknown. */
+error: string
+message: string
+}
 }
 
 export interface Methods {
@@ -845,7 +874,7 @@ did: string
 version: string
 limits: Defs['server.describeServer#limits']
 /** What this host can do. The first release lists none. */
-features?: ("privateScopes" | "lineage" | "watches" | "roles" | "patches" | (string & {}))[]
+features?: ("privateScopes" | "lineage" | "watches" | "roles" | "patches" | "pushes" | (string & {}))[]
 /** The address at which this host takes tokens for all of its accounts. */
 origin?: string
 }
@@ -874,6 +903,23 @@ hasMore: boolean
 unreachable?: (string)[]
 }
 }
+'sync.pushWrites': {
+params: void
+input: {
+/** The owner's DID or handle. */
+repo: string
+/** Any text by which the caller tells its queues apart. */
+client: string
+/** From the first that has had no answer. */
+writes: (Defs['sync.pushWrites#write'])[]
+resent?: Defs['sync.pushWrites#resent']
+}
+output: {
+/** Writes up to this number are applied or refused. Send the rest again. */
+through: number
+refused: (Defs['sync.pushWrites#refusal'])[]
+}
+}
 }
 
-export const SHAPES: Record<string, object | undefined> = {"clique.acceptInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.createClique":{"clique":"string"},"clique.createInvite":{"invite":"string","id":"string","expiresAt":"string"},"clique.describeInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.getMembers":{"members":["did"],"cursor?":"string","roles?":[{"did":"did","role":"string","inherited?":"boolean"}],"name?":"string","collections?":["string"],"nested?":[{"clique":"string","role":"string"}],"revision?":"string"},"clique.isMember":{"found":"boolean","othersFound?":["did"],"role?":"string","othersRoles?":["string"]},"clique.listCliques":{"cliques":[{"clique":"string","name?":"string","memberCount":"number","role?":"string","collections?":["string"]}],"cursor?":"string","unreachable?":["did"]},"clique.listInvites":{"invites":[{"id":"string","role":"string","uses":"number","maxUses":"number","expiresAt":"string","createdBy":"did"}]},"clique.removeMembers":{"stillMembers?":["did"]},"inbox.listShares":{"shares":[{"did":"did","collection":"string","muted":"boolean"}],"cursor?":"string"},"operator.listUsage":{"accounts":[{"did":"did","bytes":"number","records":"number","quota?":"number","movedTo?":"string"}],"cursor?":"string"},"permissions.checkPermission":{"allowed":"boolean","decidedBy?":{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"},"role?":"string"},"permissions.listAccessLog":{"events":[{"at":"string","actor":"did","action":"string","uri?":"string","subject?":"string","role?":"string"}],"cursor?":"string"},"permissions.listPermissions":{"permissions":[{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"}],"cursor?":"string"},"repo.applyWrites":{"results":[{"uri":"string","cid?":"string","validationStatus?":"string","clique?":"string","value?":{}}]},"repo.createRecord":{"uri":"string","cid":"string","validationStatus?":"string","clique?":"string"},"repo.describeRepo":{"handle":"string","did":"did","didDoc":{},"handleIsCorrect":"boolean","collections":[{"nsid":"string","recordCount":"number","lastTouched":"string","grantees":[{}]}],"usage":{"bytes":"number","quota?":"number","writers?":[{"did":"did","bytes":"number"}],"writerLimit?":"number"}},"repo.getBlobUrl":{"url":"string","expiresAt":"string"},"repo.getRecord":{"uri":"string","cid":"string","value":{},"permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string","role?":"string"},"repo.importRepo":{"records":"number","blobs":"number","permissions":"number","cliques":"number","removed?":"number","conflicts?":"number"},"repo.listRecords":{"records":[{"uri":"string","cid":"string","value":{},"updatedAt":"string","permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor?":"string","unreachable?":["did"]},"repo.patchRecord":{"uri":"string","cid":"string","value":{}},"repo.putRecord":{"uri":"string","cid":"string","validationStatus?":"string"},"repo.uploadBlob":{"blob":{},"cid":"string"},"server.describeServer":{"did":"did","version":"string","limits":{"jsonBytes":"number","recordDepth":"number","blobBytes":"number","blobGraceSeconds":"number","granteesPerCall":"number","subjectsPerCall":"number","membersPerCall":"number","membersPerClique":"number","writesPerCall":"number","recordsPerPage":"number","pageBytes":"number","waitersPerAccount":"number","quotaBytes?":"number","writerBytes?":"number","nestingDepth?":"number","nestingsPerAccount?":"number","inheritedPerAccount?":"number","invitesPerClique?":"number"},"features?":["string"],"origin?":"string"},"sync.listChanges":{"changes":[{"action":"string","did":"did","uri?":"string","cid?":"string","value?":{},"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor":"string","hasMore":"boolean","unreachable?":["did"]}}
+export const SHAPES: Record<string, object | undefined> = {"clique.acceptInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.createClique":{"clique":"string"},"clique.createInvite":{"invite":"string","id":"string","expiresAt":"string"},"clique.describeInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.getMembers":{"members":["did"],"cursor?":"string","roles?":[{"did":"did","role":"string","inherited?":"boolean"}],"name?":"string","collections?":["string"],"nested?":[{"clique":"string","role":"string"}],"revision?":"string"},"clique.isMember":{"found":"boolean","othersFound?":["did"],"role?":"string","othersRoles?":["string"]},"clique.listCliques":{"cliques":[{"clique":"string","name?":"string","memberCount":"number","role?":"string","collections?":["string"]}],"cursor?":"string","unreachable?":["did"]},"clique.listInvites":{"invites":[{"id":"string","role":"string","uses":"number","maxUses":"number","expiresAt":"string","createdBy":"did"}]},"clique.removeMembers":{"stillMembers?":["did"]},"inbox.listShares":{"shares":[{"did":"did","collection":"string","muted":"boolean"}],"cursor?":"string"},"permissions.checkPermission":{"allowed":"boolean","decidedBy?":{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"},"role?":"string"},"permissions.listAccessLog":{"events":[{"at":"string","actor":"did","action":"string","uri?":"string","subject?":"string","role?":"string"}],"cursor?":"string"},"permissions.listPermissions":{"permissions":[{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"}],"cursor?":"string"},"repo.applyWrites":{"results":[{"uri":"string","cid?":"string","validationStatus?":"string","clique?":"string","value?":{}}]},"repo.createRecord":{"uri":"string","cid":"string","validationStatus?":"string","clique?":"string"},"repo.describeRepo":{"handle":"string","did":"did","didDoc":{},"handleIsCorrect":"boolean","collections":[{"nsid":"string","recordCount":"number","lastTouched":"string","grantees":[{}]}],"usage":{"bytes":"number","quota?":"number","writers?":[{"did":"did","bytes":"number"}],"writerLimit?":"number"}},"repo.getBlobUrl":{"url":"string","expiresAt":"string"},"repo.getRecord":{"uri":"string","cid":"string","value":{},"permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string","role?":"string"},"repo.importRepo":{"records":"number","blobs":"number","permissions":"number","cliques":"number","removed?":"number","conflicts?":"number"},"repo.listRecords":{"records":[{"uri":"string","cid":"string","value":{},"updatedAt":"string","permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor?":"string","unreachable?":["did"]},"repo.patchRecord":{"uri":"string","cid":"string","value":{}},"repo.putRecord":{"uri":"string","cid":"string","validationStatus?":"string"},"repo.uploadBlob":{"blob":{},"cid":"string"},"server.describeServer":{"did":"did","version":"string","limits":{"jsonBytes":"number","recordDepth":"number","blobBytes":"number","blobGraceSeconds":"number","granteesPerCall":"number","subjectsPerCall":"number","membersPerCall":"number","membersPerClique":"number","writesPerCall":"number","recordsPerPage":"number","pageBytes":"number","waitersPerAccount":"number","quotaBytes?":"number","writerBytes?":"number","nestingDepth?":"number","nestingsPerAccount?":"number","inheritedPerAccount?":"number","invitesPerClique?":"number"},"features?":["string"],"origin?":"string"},"sync.listChanges":{"changes":[{"action":"string","did":"did","uri?":"string","cid?":"string","value?":{},"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor":"string","hasMore":"boolean","unreachable?":["did"]},"sync.pushWrites":{"through":"number","refused":[{"n":"number","error":"string","message":"string"}]}}

@@ -1,6 +1,7 @@
 // Builds dist/. `--then <command…>` runs a command afterwards.
 import { spawn, spawnSync } from 'node:child_process'
 import { chmodSync, copyFileSync, rmSync } from 'node:fs'
+import { fillClientPackage } from './client-package.mjs'
 
 // As npm's `prepare`, this builds a git install. The toolchain's own install builds later.
 if (process.argv.includes('--prepare') && process.env.SKIP_PREPARE) process.exit(0)
@@ -10,6 +11,8 @@ const shell = process.platform === 'win32'
 const { status } = spawnSync('tsc', [], { stdio: ['ignore', 2, 2], shell })
 if (status !== 0) process.exit(status ?? 1)
 chmodSync('dist/src/cli/main.js', 0o755)
+
+fillClientPackage()
 
 const { build } = await import('esbuild')
 await build({

@@ -43,3 +43,15 @@ export async function addDemoData({ alice, bob, carol, dave }) {
   await note(bob, 'Shopping: pears, flour, butter', [alice.did])
   await note(carol, 'Hello from the other host', [alice.did])
 }
+
+export async function addDemoList({ alice, bob, carol }) {
+  const collection = 'com.example.list.item'
+  const clique = await alice.pear.createClique({ name: 'Cabin weekend', collections: [collection] })
+  await alice.pear.addMembers(clique, [bob.did, carol.did], 'writer')
+  for (const [{ pear }, text, done] of [
+    [alice, 'Firewood', true],
+    [bob, 'Pears', false],
+    [carol, 'Board games', false],
+  ])
+    await pear.createRecord({ clique, collection, record: { text, done } })
+}

@@ -3,8 +3,8 @@ import { once } from 'node:events'
 import { existsSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { startNetwork } from 'pear-pds/testing'
-import { serveNotes } from '../examples/notes/serve.mjs'
-import { NOTES, addDemoData } from './demo-data.mjs'
+import { NOTES, addDemoData, addDemoList } from './demo-data.mjs'
+import { serveLists } from './serve-lists.mjs'
 
 const directory = resolve(process.env.DEV_DIRECTORY ?? '.pear-dev')
 // DID documents name their host's port, so a folder must keep the ports that it started with.
@@ -29,11 +29,12 @@ const network = await startNetwork({
   },
 }).catch(explain)
 const { hosts, accounts, plcUrl } = network
-const notes = await serveNotes(port + 4, { plcUrl, handleResolver: hosts.one.url }).catch(explain)
+const lists = await serveLists(port + 4, { plcUrl, handleResolver: hosts.one.url }).catch(explain)
 
 const seeded = join(directory, 'seeded')
 if (!existsSync(seeded)) {
   await addDemoData(accounts)
+  await addDemoList(accounts)
   writeFileSync(seeded, '')
 }
 
@@ -45,7 +46,7 @@ console.log(`
 Pear is running. Its data is in ${directory}; Ctrl-C stops it.
 
 Console    ${hosts.one.url}/pear
-Notes app  ${notes.url}
+Lists app  ${lists.url}
 
 ${logins.join('\n')}
 
@@ -58,6 +59,6 @@ curl '${hosts.one.url}/xrpc/network.habitat.repo.listRecords?collection=${NOTES}
 const ignore = () => {}
 process.on('SIGINT', ignore).on('SIGTERM', ignore)
 await Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')])
-notes.close()
+lists.close()
 await network.close()
 process.exit(0)

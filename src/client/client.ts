@@ -12,7 +12,9 @@ import type { Live } from './live.js'
 import { Memory, type TextStorage } from './memory.js'
 import { paged } from './paging.js'
 import { Reads } from './reads.js'
-import { Replica, type ReplicaOptions } from './replica.js'
+import { Replica } from './replica/replica.js'
+import type { RecordSchema } from './replica/schema.js'
+import type { ReplicaOptions } from './replica/types.js'
 import { pause } from './timing.js'
 import { type AgentLike, Transport } from './transport.js'
 import type * as T from './types.js'
@@ -148,14 +150,14 @@ export class PearClient {
     return this.#reads.changes(params, signal)
   }
 
-  /** A live copy of what the user may read of a collection. It runs until `stop`. */
-  replica(collection: string, options: ReplicaOptions = {}): Replica {
-    return new Replica(
-      (params, signal) => this.listChanges(params, signal),
-      this.#transport.did,
-      collection,
-      options,
-    )
+  /** A live copy of a collection, to read and write with or without a network. A record schema names its collection. */
+  replica<Value = T.RecordValue>(
+    collection: string | (RecordSchema<Value> & { $type: string }),
+    options: ReplicaOptions<Value> = {},
+  ): Replica<Value> {
+    const connection = { transport: this.#transport, memory: this.#memory, reads: this.#reads }
+    if (typeof collection === 'string') return new Replica(connection, collection, options)
+    return new Replica(connection, collection.$type, { ...options, schema: collection })
   }
 
   /** Put the result in a record before the host's grace period ends. `repo` is that record's owner, or its clique. */

@@ -1,6 +1,6 @@
 // On a PDS without Pear, the client does what Pear would: it asks each owner and merges.
 import { compareText, listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
-import { PearError, isOwnerGone, isPearError, needsFixing } from './errors.js'
+import { invalidAnswer, isOwnerGone, isPearError, needsFixing, PearError } from './errors.js'
 import type { Transport } from './transport.js'
 import type { Change, ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
 
@@ -18,7 +18,7 @@ export async function listThroughProxy(
     try {
       const page = await transport.call('repo.listRecords', request)
       if (!page.records.every(({ uri }) => positionOfUri({ uri }).owner === owner))
-        throw new Error()
+        throw invalidAnswer()
       if (page.unreachable?.length) unreachable.push(owner)
       return page
     } catch (error) {
@@ -54,6 +54,7 @@ export async function changesThroughProxy(
   const changes: Change[] = []
   const unreachable = new Set<string>()
   let hasMore = false
+  let unanswered = 0
   const reset = (did: string): void => {
     if (!cursors.delete(did)) return
     changes.push({ action: 'reset', did })
@@ -83,7 +84,7 @@ export async function changesThroughProxy(
       const page = await transport.call('sync.listChanges', request)
       const isOwn = ({ did, uri }: Change): boolean =>
         did === owner && (!uri || positionOfUri({ uri }).owner === owner)
-      if (!page.changes.every(isOwn)) throw new Error()
+      if (!page.changes.every(isOwn)) throw invalidAnswer()
       changes.push(...page.changes)
       if (page.changes.length > 0 || cursors.has(owner)) cursors.set(owner, page.cursor)
       hasMore ||= page.hasMore
@@ -93,6 +94,8 @@ export async function changesThroughProxy(
       if (needsFixing(error)) throw error
       if (isPearError(error, 'InvalidCursor') || isOwnerGone(error)) reset(owner)
       else if (answered.signal.aborted) hasMore = true
+      // If no call got an answer, it is the user's own network or host that is away.
+      else if (isNetworkError(error) && ++unanswered === owners.length) throw error
       else unreachable.add(owner)
     }
     if (waitMs > 0 && changes.length > 0) answered.abort()
@@ -118,4 +121,8 @@ function parseCursors(cursor = '{}'): Map<string, string> {
   } catch {
     throw new PearError(400, 'InvalidCursor', 'The cursor is damaged, or from another host')
   }
+}
+
+function isNetworkError(error: unknown): boolean {
+  return !(error instanceof PearError) && (error as Error)?.name !== 'AbortError'
 }

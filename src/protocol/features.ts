@@ -1,4 +1,11 @@
 /** What `describeServer` lists, so that a caller sends nothing that an older host would ignore. */
-export const FEATURES = ['privateScopes', 'lineage', 'watches', 'roles', 'patches'] as const
+export const FEATURES = [
+  'privateScopes',
+  'lineage',
+  'watches',
+  'roles',
+  'patches',
+  'pushes',
+] as const
 
 export type Feature = (typeof FEATURES)[number]

@@ -29,6 +29,7 @@ const PROXIED: Record<Level, string[]> = {
     'repo.deleteRecord',
     'repo.applyWrites',
     'repo.uploadBlob',
+    'sync.pushWrites',
     'clique.describeInvite',
     'clique.acceptInvite',
     'clique.leaveClique',

@@ -39,6 +39,7 @@ import { RepoSummary } from './features/records/repo-summary.js'
 import { Cursors } from './features/sync/cursors.js'
 import { Feed } from './features/sync/feed.js'
 import { LiveFeed } from './features/sync/live-feed.js'
+import { Pushes } from './features/sync/pushes.js'
 import { RemoteChanges } from './features/sync/remote-changes.js'
 import { RemoteFeed } from './features/sync/remote-feed.js'
 import { RemoteWatches } from './features/sync/remote-watches.js'
@@ -166,6 +167,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
     inboxWriter,
     waiters,
     liveFeed: new LiveFeed(db, authenticator, subjects, cursors, feed, waiters),
+    pushes: new Pushes(db, directory, recordWriter, forwarder, remoteWrites),
     servedPulls,
     servedWatches: new ServedWatches(db, feed, servedPulls),
     accessLog: new AccessLog(db, readLog),

@@ -29,7 +29,7 @@ test('the local network prints a request that works, and keeps its data', async 
     })
     const [, url, authorization] = /curl '(.*)' -H 'Authorization: (.*)'/.exec(network.output)
     answers.push(await (await fetch(url, { headers: { authorization } })).json())
-    for (const [, page] of network.output.matchAll(/^(?:Console|Notes app) +(\S+)/gm))
+    for (const [, page] of network.output.matchAll(/^(?:Console|Lists app) +(\S+)/gm))
       expect(await (await fetch(page)).text()).toContain('<title>')
     expect(await network.stop('SIGINT')).toBe(0)
   }

@@ -1,3 +1,4 @@
+import pushWrites from './handlers/sync/pushWrites.js'
 import type { Method } from './http/method.js'
 import addMembers from './handlers/clique/addMembers.js'
 import createClique from './handlers/clique/createClique.js'
@@ -91,4 +92,5 @@ export const METHODS: Method[] = [
   describeInvite,
   acceptInvite,
   patchRecord,
+  pushWrites,
 ]

@@ -30,6 +30,7 @@ const EXPLAINED = [
   'InvalidRequest',
   'InvalidSize',
   'InvalidSwap',
+  'InvalidWrite',
   'PayloadTooLarge',
   'QuotaExceeded',
   'RecordAlreadyExists',

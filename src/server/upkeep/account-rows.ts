@@ -5,6 +5,7 @@ import { selectMembers } from '../features/cliques/member-rows.js'
 import { type Nesting, selectNestings } from '../features/cliques/nesting-graph.js'
 import type { RecordHead } from '../features/records/record-rows.js'
 import { selectCollections } from '../features/records/repo-summary.js'
+import type { WriteClient } from '../features/sync/write-clients.js'
 import { BATCH_ROWS } from '../limits.js'
 import type { Reader } from '../store/sql/database.js'
 import type { Schema, Stamp } from '../store/sql/schema.js'
@@ -55,6 +56,11 @@ const selectMutes = statement(
     select * from mute where owner = ${p.owner} and did > ${p.after} order by did limit ${batch}`,
 )
 
+const selectClients = statement(
+  (p: Slots<After>) => sql<WriteClient>`
+    select * from write_client where owner = ${p.owner} and id > ${p.after} order by id limit ${batch}`,
+)
+
 /** Walks what one account owns, in key order and a batch at a time. */
 export class AccountRows {
   constructor(
@@ -102,6 +108,12 @@ export class AccountRows {
   blobs(): AsyncGenerator<Schema['blob'][]> {
     return batches((last) =>
       this.db.all(selectBlobs, { owner: this.owner, after: last?.cid ?? '' }),
+    )
+  }
+
+  clients(): AsyncGenerator<WriteClient[]> {
+    return batches((last) =>
+      this.db.all(selectClients, { owner: this.owner, after: last?.id ?? '' }),
     )
   }
 

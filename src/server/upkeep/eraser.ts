@@ -56,6 +56,7 @@ const PLAIN_TABLES = [
   'invite',
   'nesting',
   'writer',
+  'write_client',
   'blob_upload',
   'blob_ref',
   'history',

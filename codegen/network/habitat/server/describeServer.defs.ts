@@ -21,7 +21,14 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   features: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.array(
       /*#__PURE__*/ l.string<{
-        knownValues: ['privateScopes', 'lineage', 'watches', 'roles', 'patches']
+        knownValues: [
+          'privateScopes',
+          'lineage',
+          'watches',
+          'roles',
+          'patches',
+          'pushes',
+        ]
       }>(),
     ),
   ),

@@ -26,6 +26,7 @@ const METHODS: Record<Level, string[]> = {
     'repo.applyWrites',
     'repo.uploadBlob',
     'repo.patchRecord',
+    'sync.pushWrites',
     'clique.describeInvite',
     'clique.acceptInvite',
     'clique.leaveClique',

@@ -19,6 +19,8 @@ export interface Call<S extends Schema, A extends Access> {
   res: Response
   /** Aborts if the client goes away before the answer has begun. */
   signal: AbortSignal
+  /** For a call whose write points depend on what is stored. */
+  charge(points: number): Promise<void>
 }
 
 /** A handler that sends bytes writes them to `res` itself. */
@@ -31,6 +33,8 @@ export interface Method<S extends Schema = Schema, A extends Access = Access> {
   access: A
   /** What a call takes from the account's write budget, as on the stock routes. */
   writePoints?(input: l.InferMethodInputBody<S, Bytes>): number
+  /** The name for malformed input, where a client must tell that from other refusals. */
+  inputError?: string
   handle(call: Call<S, A>, services: Omit<Services, 'background'>): Promise<Output<S>>
 }
 

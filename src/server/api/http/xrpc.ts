@@ -1,3 +1,4 @@
+import type { XRPCError } from '@atproto/xrpc-server'
 import type { Request, Response } from 'express'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
@@ -33,11 +34,15 @@ export class XrpcMethods {
     const payload = 'input' in schema ? schema.input : undefined
     const bytes = payload?.encoding && !payload.schema ? requestBody(req) : undefined
     const input = payload?.schema
-      ? await readJsonInput(payload.schema, req, services.directory)
+      ? await readJsonInput(payload.schema, req, services.directory).catch((error) =>
+          Promise.reject(renamed(error, method.inputError)),
+        )
       : bytes
-    if (caller && 'did' in caller && writePoints) {
-      await host.rateLimits?.countWrite(req, res, caller.did, writePoints(input as never))
+    const charge = async (points: number): Promise<void> => {
+      if (caller && 'did' in caller) await host.rateLimits?.countWrite(req, res, caller.did, points)
     }
+    if (writePoints) await charge(writePoints(input as never))
+
     let signal: AbortSignal | undefined
     const call = {
       caller,
@@ -45,6 +50,7 @@ export class XrpcMethods {
       input,
       req,
       res,
+      charge,
       get signal() {
         return (signal ??= abortedOnHangUp(res))
       },
@@ -63,6 +69,11 @@ export class XrpcMethods {
       )
     }
   }
+}
+
+function renamed(error: XRPCError, name?: string): XRPCError {
+  const isMalformed = error.statusCode === 400 && error.error !== 'UploadIncomplete'
+  return name && isMalformed ? invalid(error.message, name) : error
 }
 
 function assertHttpMethod({ method }: Request, expected: 'GET' | 'POST'): void {

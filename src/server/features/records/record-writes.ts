@@ -53,6 +53,9 @@ export interface WriteResult {
   value?: Fields
 }
 
+/** What each takes from the caller's write budget, as on the stock routes. */
+export const WRITE_POINTS = { create: 3, put: 2, patch: 2, delete: 1 }
+
 export function blobsOf(write: ValidWrite): BlobReference[] {
   return write.action === 'delete' ? [] : write.blobs
 }

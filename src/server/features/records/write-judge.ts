@@ -1,7 +1,8 @@
 import type { LexMap } from '@atproto/lex-data'
 import { type JsonValue, jsonToLex } from '@atproto/lex-json'
+import { hash } from 'node:crypto'
 import { type RecordKey, recordUri } from '../../../protocol/ids.js'
-import type { Fields } from '../../../protocol/json.js'
+import { canonicalJson, type Fields } from '../../../protocol/json.js'
 import { type Patch, PatchError, applyPatch } from '../../../protocol/patch.js'
 import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
@@ -39,7 +40,7 @@ const PATCHED_BYTES_PER_CALL = 20_000_000
 
 /** Decides what depends on the stored state, under the owner's lock. It changes nothing. */
 export class WriteJudge {
-  #patchedBytes = 0
+  #readBytes = 0
 
   constructor(
     private readonly write: OwnerWrite,
@@ -49,10 +50,11 @@ export class WriteJudge {
   ) {}
 
   get isSpent(): boolean {
-    return this.#patchedBytes > PATCHED_BYTES_PER_CALL
+    return this.#readBytes > PATCHED_BYTES_PER_CALL
   }
 
-  async plan(one: ValidWrite): Promise<Plan> {
+  /** `seen` is the fingerprint that the value must have, or empty if there must be none. */
+  async plan(one: ValidWrite, seen?: string): Promise<Plan> {
     const { write, caller } = this
     const { collection, rkey } = one
     const key = { owner: write.owner, collection, rkey }
@@ -61,6 +63,7 @@ export class WriteJudge {
       await assertAllowed(this.outlook, (viewpoint) => this.#mayWrite(viewpoint, one, key, old))
     if (one.action === 'put') caller.scopes.assertWrite(collection, old ? 'update' : 'create')
     assertSwap(key, one.swapRecord, old)
+    if (seen !== undefined) await this.#assertSeen(key, seen)
     if (one.action === 'delete') return { key, old, grants: [] }
     if (one.action === 'patch')
       return { key, old, grants: [], ...(await this.#patched(key, one.patch)) }
@@ -104,12 +107,19 @@ export class WriteJudge {
     )
   }
 
+  async #assertSeen(key: RecordKey, seen: string): Promise<void> {
+    const { record } = await readRecord(this.write.tx, { ...this.outlook, now: Date.now() }, key)
+    this.#readBytes += record?.json.length ?? 0
+    if (seen === (record ? hash('sha256', canonicalJson(JSON.parse(record.json))) : '')) return
+    throw invalid(`${recordUri(key)} has been changed meanwhile`, 'InvalidSwap')
+  }
+
   async #patched(key: RecordKey, patch: Patch): Promise<Pick<Plan, 'content' | 'value'>> {
     if (this.isSpent)
       throw invalid(`One call can patch at most ${PATCHED_BYTES_PER_CALL} bytes of records`)
     const { record } = await readRecord(this.write.tx, { ...this.outlook, now: Date.now() }, key)
     if (!record) throw invalid('There is no such record', 'RecordNotFound')
-    this.#patchedBytes += record.json.length
+    this.#readBytes += record.json.length
     const before = JSON.parse(record.json)
     const value = refusingBadPatch(() => applyPatch(before, patch))
     checkDataModel(value, 'record')

@@ -149,6 +149,18 @@ export interface Schema {
   blob_upload: { owner: string; cid: string; did: string }
   /** The bytes that another account has stored in the owner's. */
   writer: { owner: string; did: string; bytes: number }
+  /** How far one queue of writes to this owner has come. */
+  write_client: {
+    owner: string
+    /** A hash of the writer's DID and the name that they give the queue. */
+    id: string
+    /** The writer. Empty until one of its writes is applied, so that all strangers share one allowance of rows. */
+    did: string
+    last_number: number
+    /** JSON: the refusals that the client may not have heard yet. */
+    refused: string
+    at: number
+  }
   blob_ref: { owner: string; cid: string; collection: string; rkey: string }
   /** Bytes in the blob store that no blob row owns: being written, or waiting to be deleted. */
   loose_object: { storage_key: string; owner: string; due_at: number }

@@ -19,6 +19,7 @@ export const TABLES = {
   blob: ['owner', 'cid'],
   blob_upload: ['owner', 'cid', 'did'],
   writer: ['owner', 'did'],
+  write_client: ['owner', 'id'],
   blob_ref: ['owner', 'cid', 'collection', 'rkey'],
   loose_object: ['storage_key'],
   access_event: ['owner', 'at', 'id'],

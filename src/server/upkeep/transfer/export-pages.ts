@@ -48,6 +48,7 @@ export class ExportPages {
     for (const collection of collections) yield* this.#records(collection)
     for (const collection of collections) yield* this.#entries(collection, 'allow')
     if (this.scope) return
+    yield* this.#clients()
     for await (const rows of this.#rows.mutes()) {
       yield pageOf(
         'mutes',
@@ -141,6 +142,25 @@ export class ExportPages {
           stamp: row.stamp,
         }))
       yield* chunked(items, BATCH_ROWS / 2).map((some) => pageOf('invites', some))
+    }
+  }
+
+  /** So that a write whose answer was lost before a move is not applied again after it. */
+  async *#clients(): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.clients()) {
+      const items = rows
+        .filter(({ did }) => did)
+        .map(({ id, did, last_number, at, refused }) => ({
+          id,
+          did,
+          last: last_number,
+          at,
+          refused: (JSON.parse(refused) as ItemOf<'clients'>['refused']).map(({ n, error }) => ({
+            n,
+            error,
+          })),
+        }))
+      yield pageOf('clients', items)
     }
   }
 

@@ -1,8 +1,6 @@
 import { network } from '../../../../../codegen/index.js'
-import type { RecordWrite } from '../../../features/records/record-writes.js'
+import { type RecordWrite, WRITE_POINTS } from '../../../features/records/record-writes.js'
 import { defineMethod } from '../../http/method.js'
-
-const POINTS = { create: 3, put: 2, patch: 2, delete: 1 }
 
 function toRecordWrite(
   write: network.habitat.repo.applyWrites.$InputBody['writes'][number],
@@ -23,7 +21,7 @@ export default defineMethod({
   schema: network.habitat.repo.applyWrites.main,
   access: 'writers',
   writePoints: ({ writes }) =>
-    writes.reduce((sum, write) => sum + POINTS[toRecordWrite(write).action], 0),
+    writes.reduce((sum, write) => sum + WRITE_POINTS[toRecordWrite(write).action], 0),
   async handle({ caller, input }, { recordWriter }) {
     return {
       results: await recordWriter.apply(caller, input.repo, input.writes.map(toRecordWrite)),

@@ -104,6 +104,16 @@ export const pageSchema = l.discriminatedUnion('kind', [
       stamp,
     }),
   ),
+  page(
+    'clients',
+    l.object({
+      id: token,
+      did,
+      last: count,
+      at: time,
+      refused: l.array(l.object({ n: count, error: token }), { maxLength: 100 }),
+    }),
+  ),
   page('shares', l.object({ did, collection })),
   page('mutes', l.object({ did, stamp })),
 ])
@@ -114,7 +124,7 @@ export type ItemOf<Kind extends ExportPage['kind']> = Extract<
   { kind: Kind }
 >['items'][number]
 
-const LATER_KINDS: unknown[] = ['nestings', 'invites']
+const LATER_KINDS: unknown[] = ['nestings', 'invites', 'clients']
 
 /** The first release refuses a kind that it does not know, so such a page travels inside an empty one. */
 export function wrapped(page: ExportPage): object {

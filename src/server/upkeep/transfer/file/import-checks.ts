@@ -49,7 +49,12 @@ export class PageChecker {
         if (typeof id === 'string') assertCanonical(id)
       }
     }
-    if (this.hasLineage && page.kind !== 'blobs' && page.kind !== 'shares') {
+    if (
+      this.hasLineage &&
+      page.kind !== 'blobs' &&
+      page.kind !== 'shares' &&
+      page.kind !== 'clients'
+    ) {
       if (!page.items.every(({ stamp = '' }) => STAMP.test(stamp)))
         throw new Error('an item has no stamp')
     }

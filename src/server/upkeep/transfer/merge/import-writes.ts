@@ -3,6 +3,7 @@ import { adoptBlob } from '../../../features/blobs/blob-writer.js'
 import type { StagedBlob } from '../../../features/blobs/loose-objects.js'
 import { noteSharer } from '../../../features/inbox/inbox-writer.js'
 import type { RecordContent } from '../../../features/records/record-rows.js'
+import { saveClient, selectClient } from '../../../features/sync/write-clients.js'
 import { concreteMimeType } from '../../../formats/media-types.js'
 import { BATCH_BYTES } from '../../../limits.js'
 import type { Ledger, OwnerWrite } from '../../../store/ledger.js'
@@ -22,7 +23,9 @@ export interface IncomingRecord extends Omit<ItemOf<'records'>, 'cid'> {
 
 export interface PageHandlers {
   record(write: OwnerWrite, record: IncomingRecord): Promise<void>
-  other?(page: Exclude<ExportPage, { kind: 'records' | 'blobs' | 'shares' }>): Promise<void>
+  other?(
+    page: Exclude<ExportPage, { kind: 'records' | 'blobs' | 'shares' | 'clients' }>,
+  ): Promise<void>
 }
 
 /** Writes a verified export to an account, in small transactions. A merge says what to write. */
@@ -49,12 +52,13 @@ export class ImportWrites {
     }
   }
 
-  /** Blobs and sharers are only ever added, so they need no handler. */
+  /** Blobs, sharers and clients are only ever added, so they need no handler. */
   async pages(blocks: AsyncGenerator<Block, void>, handlers: PageHandlers): Promise<void> {
     for await (const block of blocks) {
       const page = unwrapped(decodeBlock(block)) as ExportPage
       if (page.kind === 'records') await this.#records(page.items, blocks, handlers)
       else if (page.kind === 'blobs') await this.#blobs(page.items)
+      else if (page.kind === 'clients') await this.each(page.items, addClient)
       else if (page.kind === 'shares') {
         await this.each(page.items, ({ tx, owner }, { did, collection }) =>
           noteSharer(tx, { recipient: owner, collection, sender: did }),
@@ -108,4 +112,22 @@ export class ImportWrites {
       bytes = 0
     }
   }
+}
+
+async function addClient(
+  { tx, owner, now }: OwnerWrite,
+  { id, did, last, at, refused }: ItemOf<'clients'>,
+): Promise<void> {
+  const old = await tx.first(selectClient, { owner, id })
+  if (old && old.last_number >= last) return
+  const refusals = refused.map(({ n, error }) => ({
+    n,
+    error,
+    message: "The owner's former host refused this write",
+  }))
+  await saveClient(
+    tx,
+    { owner, id, did, last_number: last, at: Math.min(at, now), refused: JSON.stringify(refusals) },
+    old,
+  )
 }

@@ -1,0 +1,116 @@
+import { cliqueOwner, resumeSession, type Role } from 'pear-client'
+import { useCliques, useRecords } from 'pear-client/react'
+import { type JSX, useSyncExternalStore } from 'react'
+import { createRoot } from 'react-dom/client'
+import { type Lists, openLists } from './data.js'
+import { Items } from './items.js'
+import { Join, Members } from './members.js'
+import { Form, Name, useAnswer } from './parts.js'
+import { oauth, signIn } from './session.js'
+import { Problems, Status } from './status.js'
+
+function onNavigation(listener: () => void): () => void {
+  addEventListener('hashchange', listener)
+  return () => removeEventListener('hashchange', listener)
+}
+
+function App({ lists }: { lists: Lists }): JSX.Element {
+  const hash = useSyncExternalStore(onNavigation, () => location.hash)
+  const [, page, id = ''] = /^#(\w+)\/(.*)/.exec(hash) ?? []
+  const list = useCliques(lists.pear)?.find(({ clique }) => clique === id)
+  return (
+    <>
+      <header>
+        <a href="#">Lists</a>
+        <Status lists={lists} />
+      </header>
+      <main>
+        <Problems lists={lists} />
+        {page === 'join' ? (
+          <Join lists={lists} invite={id} />
+        ) : list ? (
+          <div key={id}>
+            <h1>{list.name}</h1>
+            <Items lists={lists} list={id} role={list.role as Role} />
+            <Members lists={lists} list={id} />
+          </div>
+        ) : (
+          <Home lists={lists} />
+        )}
+      </main>
+    </>
+  )
+}
+
+function Home({ lists }: { lists: Lists }): JSX.Element {
+  const cliques = useCliques(lists.pear)
+  const items = useRecords(lists.items)
+  const hasPear = useAnswer(() => lists.pear.hasPear(), '').value
+  const create = async (form: FormData): Promise<void> => {
+    location.hash = `list/${await lists.createList(String(form.get('name')))}`
+  }
+  async function signOut(): Promise<void> {
+    if (lists.items.pending > 0 && !confirm('Unsent changes will be lost. Sign out?')) return
+    await lists.signOut()
+    location.reload()
+  }
+  return (
+    <>
+      <h1>Your lists</h1>
+      <ul>
+        {cliques?.map(({ clique, name }) => (
+          <li key={clique}>
+            <a className="grow" href={`#list/${clique}`}>
+              <span>
+                {name}
+                <small>
+                  <Name did={cliqueOwner(clique)} />
+                </small>
+              </span>
+            </a>
+            <span className="quiet">
+              {items.filter((item) => item.clique === clique && !item.value.done).length} to do
+            </span>
+          </li>
+        ))}
+      </ul>
+      {hasPear === false ? (
+        <p className="quiet">Your host keeps no private data, so join a list by someone’s link.</p>
+      ) : (
+        <Form button="Create" action={create}>
+          <input name="name" aria-label="New list" placeholder="New list" required />
+        </Form>
+      )}
+      <p className="quiet">
+        <Name did={lists.pear.did} /> ·{' '}
+        <button className="plain" onClick={signOut}>
+          Sign out
+        </button>
+      </p>
+    </>
+  )
+}
+
+function Welcome(): JSX.Element {
+  return (
+    <main>
+      <h1>Lists</h1>
+      <p>Private lists to share with the people you choose. They work offline.</p>
+      <Form button="Sign in" action={(form) => signIn(String(form.get('handle')))}>
+        <input
+          name="handle"
+          aria-label="Your handle"
+          placeholder="Your handle"
+          autoCapitalize="none"
+          required
+        />
+      </Form>
+    </main>
+  )
+}
+
+void navigator.serviceWorker?.register('worker.js')
+const session = await resumeSession(oauth).catch(() => undefined)
+createRoot(document.getElementById('app')!).render(
+  session ? <App lists={openLists(session)} /> : <Welcome />,
+)

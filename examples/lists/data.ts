@@ -1,0 +1,60 @@
+import { l } from '@atproto/lex-schema'
+import {
+  indexedDbStore,
+  PearClient,
+  type ReplicaRecord,
+  type Role,
+  type Session,
+} from 'pear-client'
+
+export const Item = l.record(
+  'tid',
+  'com.example.list.item',
+  l.object({
+    text: l.string({ minLength: 1, maxLength: 2000 }),
+    done: l.boolean(),
+    photo: l.optional(l.blob({ accept: ['image/*'] })),
+  }),
+)
+
+export type ItemRecord = ReplicaRecord<l.Infer<typeof Item>>
+export type Lists = ReturnType<typeof openLists>
+
+/** A list is a clique, and its items are the records in that clique. */
+export function openLists(session: Session) {
+  const pear = new PearClient(session)
+  const items = pear.replica(Item, { store: indexedDbStore('lists') })
+
+  return {
+    pear,
+    items,
+
+    // These work offline.
+    add: (list: string, text: string, photo?: File) =>
+      items.create({ text, done: false, photo }, { clique: list }),
+    tick: (uri: string, done: boolean) => items.patch(uri, { set: { done } }),
+    edit: (uri: string, text: string) => items.patch(uri, { set: { text } }),
+    remove: (uri: string) => items.delete(uri),
+
+    // These decide who has access, so they ask the host.
+    createList: (name: string) => pear.createClique({ name, collections: [Item.$type] }),
+    async invite(list: string, role: Role) {
+      const { invite } = await pear.createInvite(list, { role })
+      return `${location.origin}/#join/${invite}`
+    },
+    join: async (invite: string) => (await pear.acceptInvite(invite)).clique,
+    setRole: (list: string, did: string, role: Role) => pear.addMembers(list, [did], role),
+    removeMember: (list: string, did: string) => pear.removeMembers(list, [did]),
+    leave: (list: string) => pear.leaveClique(list),
+    async deleteList(list: string) {
+      await pear.deleteClique(list)
+      for (const item of items.list()) if (item.clique === list) await items.delete(item.uri)
+    },
+
+    async signOut() {
+      items.stop()
+      indexedDB.deleteDatabase('lists')
+      await session.signOut()
+    },
+  }
+}

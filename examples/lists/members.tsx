@@ -1,0 +1,113 @@
+import { cliqueOwner, type Role } from 'pear-client'
+import { useClique } from 'pear-client/react'
+import { type JSX, useState } from 'react'
+import type { Lists } from './data.js'
+import { Form, Name, attempt, explain, useAnswer } from './parts.js'
+
+const ROLE_NAMES: Record<Role, string> = {
+  reader: 'Can view',
+  contributor: 'Can add',
+  writer: 'Can edit',
+  manager: 'Manager',
+}
+
+export function Members({ lists, list }: { lists: Lists; list: string }): JSX.Element {
+  const clique = useClique(lists.pear, list)
+  const [link, setLink] = useState('')
+  const isOwner = cliqueOwner(list) === lists.pear.did
+  const isManager = clique?.role === 'manager'
+  const options = Object.entries(ROLE_NAMES)
+    .filter(([role]) => isOwner || role !== 'manager')
+    .map(([role, name]) => (
+      <option key={role} value={role}>
+        {name}
+      </option>
+    ))
+
+  async function end(): Promise<void> {
+    if (!confirm(isOwner ? 'Delete this list for everyone?' : 'Leave this list?')) return
+    await (isOwner ? lists.deleteList(list) : lists.leave(list))
+    location.hash = ''
+  }
+
+  return (
+    <section>
+      <h2>People</h2>
+      {!clique && <p className="quiet">They show when there is a connection.</p>}
+      <ul aria-label="People">
+        {clique?.members.map(({ did, role }) => (
+          <li key={did}>
+            <span className="grow">
+              <Name did={did} />
+            </span>
+            {did !== cliqueOwner(list) && (isOwner || (isManager && role !== 'manager')) ? (
+              <>
+                <select
+                  aria-label="Role"
+                  value={role}
+                  onChange={(event) =>
+                    attempt(lists.setRole(list, did, event.target.value as Role))
+                  }
+                >
+                  {options}
+                </select>
+                <button
+                  className="icon"
+                  aria-label="Remove this person"
+                  onClick={() => attempt(lists.removeMember(list, did))}
+                >
+                  ×
+                </button>
+              </>
+            ) : (
+              <span className="quiet">
+                {did === cliqueOwner(list) ? 'Owner' : ROLE_NAMES[role]}
+              </span>
+            )}
+          </li>
+        ))}
+      </ul>
+      {isManager && (
+        <Form
+          button="Make an invite link"
+          action={async (form) => setLink(await lists.invite(list, form.get('role') as Role))}
+        >
+          <select name="role" aria-label="Invite as" defaultValue="writer">
+            {options}
+          </select>
+        </Form>
+      )}
+      {link && (
+        <Form button="Copy" action={async () => navigator.clipboard.writeText(link)}>
+          <input
+            aria-label="Invite link"
+            value={link}
+            readOnly
+            onFocus={(event) => event.target.select()}
+          />
+          <small className="wide">It admits one person, within a week.</small>
+        </Form>
+      )}
+      <button className="plain" onClick={() => attempt(end())}>
+        {isOwner ? 'Delete this list' : 'Leave this list'}
+      </button>
+    </section>
+  )
+}
+
+export function Join({ lists, invite }: { lists: Lists; invite: string }): JSX.Element {
+  const { value: offer, error } = useAnswer(() => lists.pear.describeInvite(invite), invite)
+  if (!offer) return <p role={error && 'alert'}>{error ? explain(error) : 'Opening the invite…'}</p>
+  return (
+    <>
+      <h1>{offer.name}</h1>
+      <p>
+        <Name did={cliqueOwner(offer.clique)} /> shares this list with you.
+      </p>
+      <Form
+        button="Join"
+        action={async () => location.replace(`#list/${await lists.join(invite)}`)}
+      />
+    </>
+  )
+}

@@ -1,0 +1,23 @@
+// Fills packages/client from the build, so that both packages have one source.
+import { cpSync, rmSync } from 'node:fs'
+import { join } from 'node:path'
+
+const FOLDER = 'packages/client'
+const PARTS = [
+  'dist/src/client',
+  'dist/src/protocol',
+  'dist/codegen/plain.js',
+  'dist/codegen/plain.d.ts',
+  'docs',
+  'examples',
+  'LICENSE',
+]
+// These need the lexicon libraries, or this checkout.
+const LEFT_OUT = /(client.index|protocol.plain)\.|tsconfig\.json$/
+
+export function fillClientPackage() {
+  for (const part of ['dist', 'docs', 'examples'])
+    rmSync(join(FOLDER, part), { recursive: true, force: true })
+  for (const part of PARTS)
+    cpSync(part, join(FOLDER, part), { recursive: true, filter: (path) => !LEFT_OUT.test(path) })
+}

@@ -1,0 +1,57 @@
+import type { Patch } from '../../protocol/patch.js'
+import { PearError } from '../errors.js'
+import { Memory } from '../memory.js'
+import { Reads } from '../reads.js'
+import { Transport } from '../transport.js'
+import type { GranteeInput, RecordValue } from '../types.js'
+import type { RecordSchema } from './schema.js'
+import type { ReplicaStore } from './store.js'
+import type { QueuedWrite } from './writes.js'
+
+export interface ReplicaOptions<T = RecordValue> {
+  subjects?: string[]
+  /** By default the copy and the unsent writes are in memory only. */
+  store?: ReplicaStore
+  /** Changes per request. */
+  limit?: number
+  /** Records that do not fit are left out, and a write that would not fit throws. */
+  schema?: RecordSchema<T>
+}
+
+/** `offline` and `error` keep the copy and the queue, and keep trying. An `error` needs someone to act. */
+export type ReplicaStatus = 'loading' | 'syncing' | 'live' | 'offline' | 'error' | 'stopped'
+
+/** A value to write. A `Blob` or a `File` can stand for a blob, and is uploaded before its record. */
+export type Writable<T> = T extends { mimeType: string }
+  ? T | Blob
+  : T extends Uint8Array | string | number | boolean
+    ? T
+    : T extends object
+      ? { [K in keyof T as Exclude<K, '$type'>]: Writable<T[K]> }
+      : T
+
+export interface CreateOptions {
+  /** Create it in this clique, which is in the store of the clique's owner. */
+  clique?: string
+  /** The owner's DID. By default the user. */
+  repo?: string
+  rkey?: string
+  grantees?: GranteeInput[]
+}
+
+export interface Rejection<T = RecordValue> {
+  uri: string
+  action: QueuedWrite['action']
+  /** `InvalidSwap` is a put over a change that the person had not seen. */
+  error: PearError
+  /** The record as the person left it, with each new blob as a `Blob`. A delete has none. */
+  value?: Writable<T>
+  patch?: Patch
+}
+
+/** What a replica needs of its client. */
+export interface Connection {
+  transport: Transport
+  memory: Memory
+  reads: Reads
+}

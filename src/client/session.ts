@@ -1,0 +1,40 @@
+import type { AgentLike } from './transport.js'
+
+/** What `resumeSession` needs of a `BrowserOAuthClient`. */
+export interface OAuthClientLike {
+  readCallbackParams(): unknown
+  initCallback(): Promise<{ session: { did: string }; state?: string | null }>
+  restore(did: string, refresh: boolean): Promise<AgentLike>
+  revoke(did: string): Promise<void>
+}
+
+export interface Session extends AgentLike {
+  did: string
+  signOut(): Promise<void>
+}
+
+const KEY = 'pear session'
+
+/**
+ * Finishes a sign-in, or goes on with the last one. Unlike the OAuth client's own `init`, it works offline.
+ * If the sign-in had the page's fragment as its `state`, that is put back.
+ */
+export async function resumeSession(oauth: OAuthClientLike): Promise<Session | undefined> {
+  if (oauth.readCallbackParams()) {
+    const { session, state } = await oauth.initCallback()
+    localStorage.setItem(KEY, session.did)
+    if (state?.[0] === '#') history.replaceState(null, '', state)
+  }
+
+  const did = localStorage.getItem(KEY)
+  if (!did) return undefined
+  return {
+    did,
+    // Each time, because another tab may have signed in again.
+    fetchHandler: async (path, init) => (await oauth.restore(did, false)).fetchHandler(path, init),
+    async signOut() {
+      localStorage.removeItem(KEY)
+      await oauth.revoke(did).catch(() => undefined)
+    },
+  }
+}
