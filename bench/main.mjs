@@ -7,6 +7,7 @@ import { startNetwork } from 'pear-pds/testing'
 const SECTIONS = [
   'stock',
   'teams',
+  'replica',
   'federation',
   'groups',
   'soak',

@@ -58,7 +58,7 @@ function Row({ lists, role, item }: Props & { item: ItemRecord }): JSX.Element {
         <span>
           <span className="text">{value.text}</span>
           <small>
-            <Name did={createdBy!} /> {pending && <em>· not synced</em>}
+            <Name did={createdBy!} /> {pending && <em>·&nbsp;not&nbsp;synced</em>}
           </small>
         </span>
       </label>

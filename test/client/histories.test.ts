@@ -114,7 +114,7 @@ test.each(seeds([1, 2, 3]))('every write takes effect once and in order, seed %i
     expect(device.rejected).toEqual([])
     for (const tab of tabs) {
       await tab.sync()
-      expect(tab.list()).toEqual(records.map(({ updatedAt: _, ...record }) => record))
+      expect(tab.list()).toEqual(records.map(({ updatedAt: _at, ...record }) => record))
     }
   }
   expect(wentBack).toEqual([])

@@ -262,11 +262,12 @@ describe('storage', () => {
 
   test('a store with only load and save still serves for reading', async () => {
     const { clique, collection } = await newTeam(alice, [amy, 'writer'])
-    const save = vi.fn(async () => {})
+    const saved = []
+    const save = async (...args) => void saved.push(args)
     const items = await new Device(amy).join(clique, collection, {
       store: { load: async () => ({ records: [] }), save },
     })
-    expect(save.mock.calls[0].slice(1)).toMatchObject([
+    expect(saved[0].slice(1)).toMatchObject([
       [{ action: 'put' }],
       { from: undefined, to: expect.any(String) },
     ])
