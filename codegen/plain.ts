@@ -80,7 +80,7 @@ role?: "reader" | "contributor" | "writer" | (string & {})
 'permissions.listAccessLog#event': { $type?: 'network.habitat.permissions.listAccessLog#event' } & {
 at: string
 actor: string
-action: "read" | "list" | "readBlob" | "allow" | "deny" | "removeAllow" | "removeDeny" | "addMember" | "removeMember" | "deleteClique" | "create" | "update" | "delete" | "uploadBlob" | "setRole" | "keepDeny" | "updateClique" | "createInvite" | "revokeInvite" | (string & {})
+action: "read" | "list" | "readBlob" | "allow" | "deny" | "removeAllow" | "removeDeny" | "addMember" | "removeMember" | "deleteClique" | "create" | "update" | "delete" | "uploadBlob" | "setRole" | "keepDeny" | "updateClique" | "createInvite" | "revokeInvite" | "readVersions" | "configure" | "purgeVersions" | (string & {})
 /** The record, collection or clique. */
 uri?: string
 /** The grantee or member that was changed. */
@@ -145,6 +145,10 @@ clique?: string
 /** The result of a patch. Left out once the results pass about 4 MB. */
 value?: Record<string, unknown>
 }
+'repo.countRecords#group': { $type?: 'network.habitat.repo.countRecords#group' } & {
+count: number
+sum?: number
+}
 'repo.defs#patch': { $type?: 'network.habitat.repo.defs#patch' } & {
 /** A new value for each path. */
 set?: Record<string, unknown>
@@ -164,6 +168,9 @@ recordCount: number
 lastTouched: string
 /** Those who are allowed the whole collection, then up to 1,000 who are allowed some of its records. */
 grantees: ((Defs['grantee#didGrantee'] & { $type: 'network.habitat.grantee#didGrantee' }) | (Defs['grantee#clique'] & { $type: 'network.habitat.grantee#clique' }) | (Defs['grantee#anyone'] & { $type: 'network.habitat.grantee#anyone' }))[]
+/** As set by configureCollection. */
+keepVersions?: number
+indexes?: (string)[]
 }
 'repo.describeRepo#usage': { $type?: 'network.habitat.repo.describeRepo#usage' } & {
 /** Records and blobs, unreferenced uploads included. */
@@ -195,6 +202,13 @@ createdBy?: string
 updatedBy?: string
 /** The clique that it was created in, if any. */
 clique?: string
+}
+'repo.listVersions#version': { $type?: 'network.habitat.repo.listVersions#version' } & {
+/** Absent for a deletion. */
+cid?: string
+value?: Record<string, unknown>
+at: string
+by: string
 }
 'server.describeServer#limits': { $type?: 'network.habitat.server.describeServer#limits' } & {
 jsonBytes: number
@@ -642,6 +656,50 @@ output: {
 results: (Defs['repo.applyWrites#result'])[]
 }
 }
+'repo.configureCollection': {
+params: void
+input: {
+/** The collection. */
+collection: string
+/** How many earlier versions of each record to keep. 0 keeps no new ones. */
+keepVersions?: number
+/** Paths to index, in place of those before. Any index also serves search, and * serves only that. */
+indexes?: (string)[]
+}
+output: {
+keepVersions: number
+indexes: (string)[]
+/** Whether an index is still being built. */
+isBuilding: boolean
+}
+}
+'repo.countRecords': {
+params: void
+input: {
+/** The collection. */
+collection: string
+/** Owners, as DIDs or handles. Left out: the caller and everyone who shares with them, but for muted sharers. */
+subjects?: (string)[]
+/** For each path, a value that it must equal, or an object of operators: ne, in, gt, gte, lt, lte, has, exists. */
+where?: Record<string, unknown>
+/** Words that must all be in the strings of a record, whatever their case or accents. */
+search?: string
+/** A path whose integers to add up. */
+sum?: string
+/** A path by whose values to count. */
+groupBy?: string
+/** Leave out what only the grantee anyone opens, as a call with no subjects does. */
+namedOnly?: boolean
+}
+output: {
+count: number
+sum?: number
+/** The largest first. */
+groups?: (Defs['repo.countRecords#group'])[]
+/** Owners whose hosts gave no usable answer, or who share with a clique whose host gave none. */
+unreachable?: (string)[]
+}
+}
 'repo.createRecord': {
 params: void
 input: {
@@ -741,6 +799,8 @@ collection: string
 rkey: string
 /** Also return who is allowed it. */
 includePermissions?: boolean
+/** Read the version of this time. For the owner and writers. */
+asOf?: string
 }
 input: void
 output: {
@@ -805,6 +865,26 @@ cursor?: string
 unreachable?: (string)[]
 }
 }
+'repo.listVersions': {
+params: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+}
+input: void
+output: {
+versions: (Defs['repo.listVersions#version'])[]
+/** Absent on the last page. */
+cursor?: string
+}
+}
 'repo.patchRecord': {
 params: void
 input: {
@@ -825,6 +905,16 @@ cid: string
 /** The record after the patch. */
 value: Record<string, unknown>
 }
+}
+'repo.purgeVersions': {
+params: void
+input: {
+/** The collection. */
+collection: string
+/** Left out: of every record in the collection. */
+rkey?: string
+}
+output: void
 }
 'repo.putRecord': {
 params: void
@@ -852,6 +942,50 @@ cid: string
 validationStatus?: "valid" | "unknown" | (string & {})
 }
 }
+'repo.queryRecords': {
+params: void
+input: {
+/** The collection. */
+collection: string
+/** Owners, as DIDs or handles. Left out: the caller and everyone who shares with them, but for muted sharers. */
+subjects?: (string)[]
+/** For each path, a value that it must equal, or an object of operators: ne, in, gt, gte, lt, lte, has, exists. */
+where?: Record<string, unknown>
+/** Words that must all be in the strings of a record, whatever their case or accents. */
+search?: string
+/** A path, after a minus sign for descending order. Ties are in the order of listRecords. */
+sort?: string
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+/** Leave out what only the grantee anyone opens, as a call with no subjects does. */
+namedOnly?: boolean
+}
+output: {
+records: (Defs['repo.listRecords#record'])[]
+/** Absent on the last page. */
+cursor?: string
+/** Owners whose hosts gave no usable answer, or who share with a clique whose host gave none. */
+unreachable?: (string)[]
+}
+}
+'repo.restoreVersion': {
+params: void
+input: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+cid: string
+}
+output: {
+uri: string
+cid: string
+}
+}
 'repo.uploadBlob': {
 params: {
 /** The owner whose records will reference it. The caller if left out. */
@@ -874,7 +1008,7 @@ did: string
 version: string
 limits: Defs['server.describeServer#limits']
 /** What this host can do. The first release lists none. */
-features?: ("privateScopes" | "lineage" | "watches" | "roles" | "patches" | "pushes" | (string & {}))[]
+features?: ("privateScopes" | "lineage" | "watches" | "roles" | "patches" | "pushes" | "queries" | "history" | (string & {}))[]
 /** The address at which this host takes tokens for all of its accounts. */
 origin?: string
 }
@@ -922,4 +1056,4 @@ refused: (Defs['sync.pushWrites#refusal'])[]
 }
 }
 
-export const SHAPES: Record<string, object | undefined> = {"clique.acceptInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.createClique":{"clique":"string"},"clique.createInvite":{"invite":"string","id":"string","expiresAt":"string"},"clique.describeInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.getMembers":{"members":["did"],"cursor?":"string","roles?":[{"did":"did","role":"string","inherited?":"boolean"}],"name?":"string","collections?":["string"],"nested?":[{"clique":"string","role":"string"}],"revision?":"string"},"clique.isMember":{"found":"boolean","othersFound?":["did"],"role?":"string","othersRoles?":["string"]},"clique.listCliques":{"cliques":[{"clique":"string","name?":"string","memberCount":"number","role?":"string","collections?":["string"]}],"cursor?":"string","unreachable?":["did"]},"clique.listInvites":{"invites":[{"id":"string","role":"string","uses":"number","maxUses":"number","expiresAt":"string","createdBy":"did"}]},"clique.removeMembers":{"stillMembers?":["did"]},"inbox.listShares":{"shares":[{"did":"did","collection":"string","muted":"boolean"}],"cursor?":"string"},"permissions.checkPermission":{"allowed":"boolean","decidedBy?":{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"},"role?":"string"},"permissions.listAccessLog":{"events":[{"at":"string","actor":"did","action":"string","uri?":"string","subject?":"string","role?":"string"}],"cursor?":"string"},"permissions.listPermissions":{"permissions":[{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"}],"cursor?":"string"},"repo.applyWrites":{"results":[{"uri":"string","cid?":"string","validationStatus?":"string","clique?":"string","value?":{}}]},"repo.createRecord":{"uri":"string","cid":"string","validationStatus?":"string","clique?":"string"},"repo.describeRepo":{"handle":"string","did":"did","didDoc":{},"handleIsCorrect":"boolean","collections":[{"nsid":"string","recordCount":"number","lastTouched":"string","grantees":[{}]}],"usage":{"bytes":"number","quota?":"number","writers?":[{"did":"did","bytes":"number"}],"writerLimit?":"number"}},"repo.getBlobUrl":{"url":"string","expiresAt":"string"},"repo.getRecord":{"uri":"string","cid":"string","value":{},"permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string","role?":"string"},"repo.importRepo":{"records":"number","blobs":"number","permissions":"number","cliques":"number","removed?":"number","conflicts?":"number"},"repo.listRecords":{"records":[{"uri":"string","cid":"string","value":{},"updatedAt":"string","permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor?":"string","unreachable?":["did"]},"repo.patchRecord":{"uri":"string","cid":"string","value":{}},"repo.putRecord":{"uri":"string","cid":"string","validationStatus?":"string"},"repo.uploadBlob":{"blob":{},"cid":"string"},"server.describeServer":{"did":"did","version":"string","limits":{"jsonBytes":"number","recordDepth":"number","blobBytes":"number","blobGraceSeconds":"number","granteesPerCall":"number","subjectsPerCall":"number","membersPerCall":"number","membersPerClique":"number","writesPerCall":"number","recordsPerPage":"number","pageBytes":"number","waitersPerAccount":"number","quotaBytes?":"number","writerBytes?":"number","nestingDepth?":"number","nestingsPerAccount?":"number","inheritedPerAccount?":"number","invitesPerClique?":"number"},"features?":["string"],"origin?":"string"},"sync.listChanges":{"changes":[{"action":"string","did":"did","uri?":"string","cid?":"string","value?":{},"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor":"string","hasMore":"boolean","unreachable?":["did"]},"sync.pushWrites":{"through":"number","refused":[{"n":"number","error":"string","message":"string"}]}}
+export const SHAPES: Record<string, object | undefined> = {"clique.acceptInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.createClique":{"clique":"string"},"clique.createInvite":{"invite":"string","id":"string","expiresAt":"string"},"clique.describeInvite":{"clique":"string","name?":"string","role":"string","collections?":["string"]},"clique.getMembers":{"members":["did"],"cursor?":"string","roles?":[{"did":"did","role":"string","inherited?":"boolean"}],"name?":"string","collections?":["string"],"nested?":[{"clique":"string","role":"string"}],"revision?":"string"},"clique.isMember":{"found":"boolean","othersFound?":["did"],"role?":"string","othersRoles?":["string"]},"clique.listCliques":{"cliques":[{"clique":"string","name?":"string","memberCount":"number","role?":"string","collections?":["string"]}],"cursor?":"string","unreachable?":["did"]},"clique.listInvites":{"invites":[{"id":"string","role":"string","uses":"number","maxUses":"number","expiresAt":"string","createdBy":"did"}]},"clique.removeMembers":{"stillMembers?":["did"]},"inbox.listShares":{"shares":[{"did":"did","collection":"string","muted":"boolean"}],"cursor?":"string"},"operator.listUsage":{"accounts":[{"did":"did","bytes":"number","records":"number","quota?":"number","movedTo?":"string"}],"cursor?":"string"},"permissions.checkPermission":{"allowed":"boolean","decidedBy?":{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"},"role?":"string"},"permissions.listAccessLog":{"events":[{"at":"string","actor":"did","action":"string","uri?":"string","subject?":"string","role?":"string"}],"cursor?":"string"},"permissions.listPermissions":{"permissions":[{"grantee":"string","collection":"string","rkey":"string","effect":"string","expiresAt?":"string","role?":"string"}],"cursor?":"string"},"repo.applyWrites":{"results":[{"uri":"string","cid?":"string","validationStatus?":"string","clique?":"string","value?":{}}]},"repo.configureCollection":{"keepVersions":"number","indexes":["string"],"isBuilding":"boolean"},"repo.countRecords":{"count":"number","sum?":"number","groups?":[{"count":"number","sum?":"number"}],"unreachable?":["did"]},"repo.createRecord":{"uri":"string","cid":"string","validationStatus?":"string","clique?":"string"},"repo.describeRepo":{"handle":"string","did":"did","didDoc":{},"handleIsCorrect":"boolean","collections":[{"nsid":"string","recordCount":"number","lastTouched":"string","grantees":[{}],"keepVersions?":"number","indexes?":["string"]}],"usage":{"bytes":"number","quota?":"number","writers?":[{"did":"did","bytes":"number"}],"writerLimit?":"number"}},"repo.getBlobUrl":{"url":"string","expiresAt":"string"},"repo.getRecord":{"uri":"string","cid":"string","value":{},"permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string","role?":"string"},"repo.importRepo":{"records":"number","blobs":"number","permissions":"number","cliques":"number","removed?":"number","conflicts?":"number"},"repo.listRecords":{"records":[{"uri":"string","cid":"string","value":{},"updatedAt":"string","permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor?":"string","unreachable?":["did"]},"repo.listVersions":{"versions":[{"cid?":"string","value?":{},"at":"string","by":"did"}],"cursor?":"string"},"repo.patchRecord":{"uri":"string","cid":"string","value":{}},"repo.putRecord":{"uri":"string","cid":"string","validationStatus?":"string"},"repo.queryRecords":{"records":[{"uri":"string","cid":"string","value":{},"updatedAt":"string","permissions?":[{}],"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor?":"string","unreachable?":["did"]},"repo.restoreVersion":{"uri":"string","cid":"string"},"repo.uploadBlob":{"blob":{},"cid":"string"},"server.describeServer":{"did":"did","version":"string","limits":{"jsonBytes":"number","recordDepth":"number","blobBytes":"number","blobGraceSeconds":"number","granteesPerCall":"number","subjectsPerCall":"number","membersPerCall":"number","membersPerClique":"number","writesPerCall":"number","recordsPerPage":"number","pageBytes":"number","waitersPerAccount":"number","quotaBytes?":"number","writerBytes?":"number","nestingDepth?":"number","nestingsPerAccount?":"number","inheritedPerAccount?":"number","invitesPerClique?":"number"},"features?":["string"],"origin?":"string"},"sync.listChanges":{"changes":[{"action":"string","did":"did","uri?":"string","cid?":"string","value?":{},"createdBy?":"did","updatedBy?":"did","clique?":"string"}],"cursor":"string","hasMore":"boolean","unreachable?":["did"]},"sync.pushWrites":{"through":"number","refused":[{"n":"number","error":"string","message":"string"}]}}

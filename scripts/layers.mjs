@@ -29,7 +29,13 @@ const LAYERS = {
   'src/server/api/handlers': ['clique inbox internal operator permissions repo server sync'],
   'src/server/upkeep': ['backup transfer', '*'],
   'src/server/upkeep/transfer': ['*', 'merge', 'file'],
-  'src/server/features': ['sync inbox', 'records', 'grants blobs', 'cliques', 'audit'],
+  'src/server/features': [
+    'sync inbox queries',
+    'records',
+    'grants blobs indexes',
+    'cliques',
+    'audit',
+  ],
   'src/server/access': ['*', 'callers'],
   'src/server/store': ['*', 'sqlite postgres', 'sql'],
 }

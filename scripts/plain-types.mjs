@@ -85,8 +85,7 @@ export function renderPlainTypes(documents) {
       ([part, node]) => `${part}: ${node ? typeOf(node, id) : 'void'}`,
     )
     methods.push(`'${name}': {\n${fields.join('\n')}\n}`)
-    if (parts.output && !name.startsWith('operator.'))
-      shapes[name] = shapeOf(parts.output, id, defs)
+    if (parts.output) shapes[name] = shapeOf(parts.output, id, defs)
   }
   return `// Generated from lexicons/. Do not edit.
 export interface Defs {\n${types.join('\n')}\n}

@@ -5,7 +5,9 @@ import {
   type ReplicaRecord,
   type Role,
   type Session,
+  splitRecordUri,
 } from 'pear-client'
+import { splitRecordUri } from 'pear-pds/client'
 
 export const Item = l.record(
   'tid',
@@ -18,12 +20,22 @@ export const Item = l.record(
 )
 
 export type ItemRecord = ReplicaRecord<l.Infer<typeof Item>>
+export type Undo = () => Promise<unknown>
 export type Lists = ReturnType<typeof openLists>
 
 /** A list is a clique, and its items are the records in that clique. */
 export function openLists(session: Session) {
   const pear = new PearClient(session)
   const items = pear.replica(Item, { store: indexedDbStore('lists') })
+
+  async function change(
+    { uri, value }: ItemRecord,
+    field: 'done' | 'text',
+    to: unknown,
+  ): Promise<Undo> {
+    await items.patch(uri, { set: { [field]: to } })
+    return () => items.patch(uri, { set: { [field]: value[field] } })
+  }
 
   return {
     pear,
@@ -32,9 +44,14 @@ export function openLists(session: Session) {
     // These work offline.
     add: (list: string, text: string, photo?: File) =>
       items.create({ text, done: false, photo }, { clique: list }),
-    tick: (uri: string, done: boolean) => items.patch(uri, { set: { done } }),
-    edit: (uri: string, text: string) => items.patch(uri, { set: { text } }),
-    remove: (uri: string) => items.delete(uri),
+    tick: (item: ItemRecord) => change(item, 'done', !item.value.done),
+    edit: (item: ItemRecord, text: string) => change(item, 'text', text),
+    async remove({ uri, value, clique }: ItemRecord): Promise<Undo> {
+      // Once the item is gone, its photo is no longer the members' to read.
+      const photo = value.photo && (await items.getBlob(uri, value.photo).catch(() => value.photo))
+      await items.delete(uri)
+      return () => items.create({ ...value, photo }, { clique, rkey: splitRecordUri(uri)?.rkey })
+    },
 
     // These decide who has access, so they ask the host.
     createList: (name: string) => pear.createClique({ name, collections: [Item.$type] }),

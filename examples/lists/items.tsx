@@ -1,17 +1,25 @@
 import type { Role } from 'pear-client'
 import { useBlobUrl, useRecords } from 'pear-client/react'
 import { type JSX, useState } from 'react'
-import type { ItemRecord, Lists } from './data.js'
+import type { ItemRecord, Lists, Undo } from './data.js'
 import { Form, Name, attempt } from './parts.js'
 
 type Props = { lists: Lists; role: Role }
 
 export function Items({ lists, role, list }: Props & { list: string }): JSX.Element {
-  const items = useRecords(lists.items).filter((item) => item.clique === list)
+  const [search, setSearch] = useState('')
+  const [undos, setUndos] = useState<Undo[]>([])
+  const items = useRecords(lists.items, { search }).filter((item) => item.clique === list)
   const [photo, setPhoto] = useState<File>()
   async function add(form: FormData): Promise<void> {
     await lists.add(list, String(form.get('text')), photo)
     setPhoto(undefined)
+  }
+  const act = (change: Promise<Undo>): void =>
+    attempt(change.then((undo) => setUndos((all) => [undo, ...all])))
+  function undoLast(): void {
+    attempt(undos[0]!())
+    setUndos(undos.slice(1))
   }
   return (
     <>
@@ -28,9 +36,22 @@ export function Items({ lists, role, list }: Props & { list: string }): JSX.Elem
           </label>
         </Form>
       )}
+      <div className="tools">
+        <input
+          type="search"
+          aria-label="Search"
+          placeholder="Search"
+          maxLength={32}
+          value={search}
+          onChange={(event) => setSearch(event.target.value)}
+        />
+        <button className="plain" hidden={undos.length === 0} onClick={undoLast}>
+          Undo
+        </button>
+      </div>
       <ul aria-label="Items">
         {items.map((item) => (
-          <Row key={item.uri} lists={lists} role={role} item={item} />
+          <Row key={item.uri} lists={lists} role={role} item={item} act={act} />
         ))}
       </ul>
       {items.length === 0 && <p className="quiet">Nothing here.</p>}
@@ -38,13 +59,18 @@ export function Items({ lists, role, list }: Props & { list: string }): JSX.Elem
   )
 }
 
-function Row({ lists, role, item }: Props & { item: ItemRecord }): JSX.Element {
+function Row({
+  lists,
+  role,
+  item,
+  act,
+}: Props & { item: ItemRecord; act(change: Promise<Undo>): void }): JSX.Element {
   const { uri, value, createdBy, pending } = item
   const photo = useBlobUrl(lists.items, uri, value.photo)
   const isLocked = role === 'reader' || (role === 'contributor' && createdBy !== lists.pear.did)
   const edit = (): void => {
     const text = prompt('Edit the item', value.text)
-    if (text) attempt(lists.edit(uri, text))
+    if (text) act(lists.edit(item, text))
   }
   return (
     <li className={value.done ? 'done' : ''}>
@@ -53,7 +79,7 @@ function Row({ lists, role, item }: Props & { item: ItemRecord }): JSX.Element {
           type="checkbox"
           checked={value.done}
           disabled={isLocked}
-          onChange={() => attempt(lists.tick(uri, !value.done))}
+          onChange={() => act(lists.tick(item))}
         />
         <span>
           <span className="text">{value.text}</span>
@@ -75,7 +101,7 @@ function Row({ lists, role, item }: Props & { item: ItemRecord }): JSX.Element {
         className="icon"
         aria-label={`Remove ${value.text}`}
         hidden={isLocked}
-        onClick={() => attempt(lists.remove(uri))}
+        onClick={() => act(lists.remove(item))}
       >
         ×
       </button>

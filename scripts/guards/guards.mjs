@@ -1,10 +1,12 @@
 // Each safety guard as [file in src/, its text, the text with it off, test file's name, test name].
+import { QUERY_GUARDS } from './query-guards.mjs'
 import { REPLICA_GUARDS } from './replica-guards.mjs'
 import { TEAM_GUARDS } from './team-guards.mjs'
 
 export const GUARDS = [
   ...TEAM_GUARDS,
   ...REPLICA_GUARDS,
+  ...QUERY_GUARDS,
   [
     'server/access/rule.ts',
     '${roleOf(target, { ...world, role: sql`0` })} is not null',

@@ -126,10 +126,11 @@ export class PearClient {
 
   async getRecord(
     uri: string,
-    options: { includePermissions?: boolean } = {},
+    options: { includePermissions?: boolean; asOf?: string } = {},
   ): Promise<T.PrivateRecord> {
     const { owner, collection, rkey } = parseUri(uri)
-    return this.#get('repo.getRecord', { repo: owner, collection, rkey, ...options }, owner)
+    const params = { repo: owner, collection, rkey, ...options }
+    return this.#get('repo.getRecord', params, owner, !!options.asOf && 'history')
   }
 
   /** One page. It tells which owners were unreachable. */
@@ -142,6 +143,53 @@ export class PearClient {
   records(params: T.ListParams): AsyncGenerator<T.ListedRecord> {
     return paged('records', (cursor) =>
       this.listRecords({ ...params, cursor: cursor ?? params.cursor }),
+    )
+  }
+
+  /** One page, which may be short or empty and still have a cursor. */
+  queryRecords(params: T.QueryParams): Promise<T.RecordPage> {
+    return this.#reads.query(params)
+  }
+
+  /** Every page. */
+  query(params: T.QueryParams): AsyncGenerator<T.ListedRecord> {
+    return paged('records', (cursor) =>
+      this.queryRecords({ ...params, cursor: cursor ?? params.cursor }),
+    )
+  }
+
+  countRecords(params: T.CountParams): Promise<T.RecordCount> {
+    return this.#reads.count(params)
+  }
+
+  /** For the user's own collection. With only `collection`, it tells how things stand. */
+  configureCollection(input: T.ConfigureInput): Promise<T.CollectionSettings> {
+    return this.#post('repo.configureCollection', input, undefined, 'history')
+  }
+
+  /** Newest first. */
+  versions(uri: string, params: { limit?: number } = {}): AsyncGenerator<T.RecordVersion> {
+    return paged('versions', (cursor) =>
+      this.#get(
+        'repo.listVersions',
+        { ...toWire({ uri }), ...params, cursor },
+        ownerIn(uri),
+        'history',
+      ),
+    )
+  }
+
+  async restoreVersion(uri: string, cid: string): Promise<T.Stored> {
+    return this.#write('repo.restoreVersion', toWire({ uri, cid }), 'history')
+  }
+
+  /** For good. Without a key, those of the whole collection. */
+  async purgeVersions(input: string | { collection: string; rkey?: string }): Promise<void> {
+    return this.#post(
+      'repo.purgeVersions',
+      await this.#ownKey(typeof input === 'string' ? { uri: input } : input),
+      undefined,
+      'history',
     )
   }
 
@@ -347,8 +395,9 @@ export class PearClient {
     method: M,
     params?: object,
     owner?: string,
+    needs?: Feature | false,
   ): Promise<Methods[M]['output']> {
-    return this.#transport.call(method, { params, owner })
+    return this.#transport.call(method, { params, owner, needs })
   }
 
   async #post<M extends keyof Methods>(
@@ -387,6 +436,6 @@ export class PearClient {
   async #ownKey(input: object): Promise<Fields> {
     const { repo, ...rest } = toWire(input)
     if (!repo || (await this.#transport.resolve(repo)) === this.did) return rest
-    throw new PearError(403, 'Forbidden', "Only its owner can see or change a record's entries")
+    throw new PearError(403, 'Forbidden', "Only a record's owner can do this")
   }
 }

@@ -10,6 +10,7 @@ export {
 export { inviteIn } from '../protocol/invites.js'
 export type { Patch } from '../protocol/patch.js'
 export { type PrivateScopeRequest, privateScopeFor } from '../protocol/private-scopes.js'
+export type { Operators, Query } from '../protocol/query.js'
 export { ROLES, type Role } from '../protocol/roles.js'
 export { type PearClientOptions, PearClient } from './client.js'
 export { PearError } from './errors.js'

@@ -1,37 +1,55 @@
 // On a PDS without Pear, the client does what Pear would: it asks each owner and merges.
 import { compareText, listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
 import { invalidAnswer, isOwnerGone, isPearError, needsFixing, PearError } from './errors.js'
+import { ownerIn } from './keys.js'
 import type { Transport } from './transport.js'
 import type { Change, ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
 
 const DEFAULT_LIMITS = { list: 500, changes: 50 }
 const TIMEOUT_MS = 4500
 
+/** Gives the answers, and the field that names the owners who gave none. */
+export async function askEach<T extends { unreachable?: string[] }>(
+  owners: string[],
+  ask: (owner: string) => Promise<T>,
+): Promise<[answers: [owner: string, answer: T][], missed: { unreachable?: string[] }]> {
+  const answers: [string, T][] = []
+  const unreachable: string[] = []
+  const askOne = async (owner: string): Promise<void> => {
+    try {
+      const answer = await ask(owner)
+      answers.push([owner, answer])
+      if (answer.unreachable?.length) unreachable.push(owner)
+    } catch (error) {
+      if (owners.length === 1 && isPearError(error, 'RepoTakendown', 'RepoDeactivated')) throw error
+      if (needsFixing(error) || isPearError(error, 'InvalidCursor', 'IndexNeeded', 'CountTooLarge'))
+        throw error
+      if (!isOwnerGone(error)) unreachable.push(owner)
+    }
+  }
+  await Promise.all(owners.map(askOne))
+  return [answers, unreachable.length > 0 ? { unreachable: unreachable.sort() } : {}]
+}
+
+export function assertOwn({ records }: RecordPage, owner: string): void {
+  if (records.some(({ uri }) => ownerIn(uri) !== owner)) throw invalidAnswer()
+}
+
 export async function listThroughProxy(
   transport: Transport,
   owners: string[],
   params: ListParams,
 ): Promise<RecordPage> {
-  const unreachable: string[] = []
-  const listOne = async (owner: string): Promise<RecordPage> => {
-    const request = { owner, params: { ...params, subjects: [owner] }, timeoutMs: TIMEOUT_MS }
-    try {
-      const page = await transport.call('repo.listRecords', request)
-      if (!page.records.every(({ uri }) => positionOfUri({ uri }).owner === owner))
-        throw invalidAnswer()
-      if (page.unreachable?.length) unreachable.push(owner)
-      return page
-    } catch (error) {
-      if (owners.length === 1 && isPearError(error, 'RepoTakendown', 'RepoDeactivated')) throw error
-      if (needsFixing(error) || isPearError(error, 'InvalidCursor')) throw error
-      if (!isOwnerGone(error)) unreachable.push(owner)
-      return { records: [] }
-    }
-  }
-  const pages = (await Promise.all(owners.map(listOne))).map(({ records, cursor }) => ({
-    records,
-    hasMore: !!cursor,
-  }))
+  const [answers, missed] = await askEach(owners, async (owner) => {
+    const page = await transport.call('repo.listRecords', {
+      owner,
+      params: { ...params, subjects: [owner] },
+      timeoutMs: TIMEOUT_MS,
+    })
+    assertOwn(page, owner)
+    return page
+  })
+  const pages = answers.map(([, { records, cursor }]) => ({ records, hasMore: !!cursor }))
   const { records, hasMore } = mergePages(pages, positionOfUri, {
     ...params,
     limit: params.limit ?? DEFAULT_LIMITS.list,
@@ -39,7 +57,7 @@ export async function listThroughProxy(
   return {
     records,
     ...(hasMore && { cursor: listCursor(positionOfUri(records[records.length - 1]!)) }),
-    ...(unreachable.length > 0 && { unreachable: unreachable.sort(compareText) }),
+    ...missed,
   }
 }
 
@@ -50,7 +68,7 @@ export async function changesThroughProxy(
   params: ChangesParams,
   signal?: AbortSignal,
 ): Promise<ChangePage> {
-  const cursors = parseCursors(params.cursor)
+  const cursors = new Map<string, string>(Object.entries(parseCursor(params.cursor)))
   const changes: Change[] = []
   const unreachable = new Set<string>()
   let hasMore = false
@@ -115,9 +133,9 @@ export async function changesThroughProxy(
   }
 }
 
-function parseCursors(cursor = '{}'): Map<string, string> {
+export function parseCursor(cursor = '{}'): object {
   try {
-    return new Map(Object.entries(JSON.parse(cursor)))
+    return { ...JSON.parse(cursor) }
   } catch {
     throw new PearError(400, 'InvalidCursor', 'The cursor is damaged, or from another host')
   }

@@ -1,4 +1,5 @@
 import { useCallback, useEffect, useMemo, useState, useSyncExternalStore } from 'react'
+import type { Query } from '../protocol/query.js'
 import { PearClient } from './client.js'
 import { Live } from './live.js'
 import { Replica } from './replica/replica.js'
@@ -11,8 +12,8 @@ function useReplicaValue<T, Value>(replica: Replica<T>, read: () => Value): Valu
   return useSyncExternalStore(subscribe, read, read)
 }
 
-export function useRecords<T>(replica: Replica<T>): ReplicaRecord<T>[] {
-  return useReplicaValue(replica, () => replica.list())
+export function useRecords<T>(replica: Replica<T>, query?: Query): ReplicaRecord<T>[] {
+  return useReplicaValue(replica, () => replica.list(query))
 }
 
 export function useRecord<T>(replica: Replica<T>, uri: string): ReplicaRecord<T> | undefined {

@@ -1,9 +1,18 @@
 import { accountNames } from '../protocol/account-names.js'
 import { PearError } from './errors.js'
 import type { Memory } from './memory.js'
+import { countThroughProxy, queryThroughProxy } from './proxied-queries.js'
 import { changesThroughProxy, listThroughProxy } from './proxied-reads.js'
 import type { Transport } from './transport.js'
-import type { ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
+import type {
+  ChangePage,
+  ChangesParams,
+  CountParams,
+  ListParams,
+  QueryParams,
+  RecordCount,
+  RecordPage,
+} from './types.js'
 
 /** Lists and feeds over several owners: from Pear on the user's host, or else merged here. */
 export class Reads {
@@ -17,6 +26,23 @@ export class Reads {
     if (params.subjects?.length === 0) return { records: [] }
     if (await this.transport.hasPear()) return this.transport.call('repo.listRecords', { params })
     return listThroughProxy(this.transport, await this.sharers(params.subjects), asNamed(params))
+  }
+
+  async query(json: QueryParams): Promise<RecordPage> {
+    if (await this.transport.hasPear())
+      return this.transport.call('repo.queryRecords', { json, needs: 'queries' })
+    await this.assertKnowsSharers(json)
+    return queryThroughProxy(this.transport, await this.sharers(json.subjects), asNamed(json))
+  }
+
+  async count(json: CountParams): Promise<RecordCount> {
+    if (await this.transport.hasPear())
+      return this.transport.call('repo.countRecords', {
+        json,
+        needs: 'queries',
+      }) as Promise<RecordCount>
+    await this.assertKnowsSharers(json)
+    return countThroughProxy(this.transport, await this.sharers(json.subjects), asNamed(json))
   }
 
   async changes(params: ChangesParams, signal?: AbortSignal): Promise<ChangePage> {
@@ -62,6 +88,6 @@ export class Reads {
 }
 
 /** Each owner is asked by name, but a call that names nobody must not get what is open to anyone. */
-function asNamed<P extends ListParams | ChangesParams>(params: P): P {
+function asNamed<P extends { subjects?: string[] }>(params: P): P {
   return params.subjects ? params : { ...params, namedOnly: true }
 }

@@ -1,6 +1,8 @@
 import type { Defs, Methods } from '../../codegen/plain.js'
 import type { Grantee } from '../protocol/ids.js'
 import type { Patch } from '../protocol/patch.js'
+import type { Count } from '../protocol/query-pages.js'
+import type { Query } from '../protocol/query.js'
 import type { Role } from '../protocol/roles.js'
 
 type Input<M extends keyof Methods> = Methods[M]['input']
@@ -89,3 +91,10 @@ export interface CliqueState extends CliqueDetails {
   nested: Defs['clique.getMembers#nested'][]
   revision?: string
 }
+
+export type QueryParams = Omit<Input<'repo.queryRecords'>, 'where'> & Query
+export type CountParams = Omit<Input<'repo.countRecords'>, 'where'> & Pick<Query, 'where'>
+export type RecordCount = Count & { unreachable?: string[] }
+export type RecordVersion = Defs['repo.listVersions#version']
+export type CollectionSettings = Output<'repo.configureCollection'>
+export type ConfigureInput = Input<'repo.configureCollection'>

@@ -6,6 +6,8 @@ export const FEATURES = [
   'roles',
   'patches',
   'pushes',
+  'queries',
+  'history',
 ] as const
 
 export type Feature = (typeof FEATURES)[number]

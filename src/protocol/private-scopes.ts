@@ -14,6 +14,9 @@ const PROXIED: Record<Level, string[]> = {
   read: [
     'repo.getRecord',
     'repo.listRecords',
+    'repo.queryRecords',
+    'repo.countRecords',
+    'repo.listVersions',
     'repo.getBlob',
     'repo.getBlobUrl',
     'sync.listChanges',
@@ -28,6 +31,7 @@ const PROXIED: Record<Level, string[]> = {
     'repo.patchRecord',
     'repo.deleteRecord',
     'repo.applyWrites',
+    'repo.restoreVersion',
     'repo.uploadBlob',
     'sync.pushWrites',
     'clique.describeInvite',

@@ -61,10 +61,10 @@ export class Runtime {
   }
 
   async close(): Promise<void> {
-    const { courier, sweeper, readLog } = this.services.background
+    const { courier, sweeper, readLog, indexer } = this.services.background
     this.#stopWatching()
     this.services.background.remoteWatches.stop()
-    await Promise.all([courier.stop(), sweeper.stop(), readLog.close()])
+    await Promise.all([courier.stop(), sweeper.stop(), indexer.stop(), readLog.close()])
     await this.db.close()
   }
 }

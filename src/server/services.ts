@@ -29,6 +29,9 @@ import { Deliveries } from './features/inbox/deliveries.js'
 import { InboxReader } from './features/inbox/inbox-reader.js'
 import { InboxWriter } from './features/inbox/inbox-writer.js'
 import { queueNotices } from './features/inbox/outbox.js'
+import { Indexer } from './features/indexes/indexer.js'
+import { Queries } from './features/queries/queries.js'
+import { RemoteQueries } from './features/queries/remote-queries.js'
 import { LexiconFolder } from './features/records/lexicon-folder.js'
 import { RecordReader } from './features/records/record-reader.js'
 import { RecordValidator } from './features/records/record-validator.js'
@@ -36,6 +39,8 @@ import { RecordWriter } from './features/records/record-writer.js'
 import { RemoteRecords } from './features/records/remote-records.js'
 import { RemoteWrites } from './features/records/remote-writes.js'
 import { RepoSummary } from './features/records/repo-summary.js'
+import { VersionReader } from './features/records/version-reader.js'
+import { VersionWriter } from './features/records/version-writer.js'
 import { Cursors } from './features/sync/cursors.js'
 import { Feed } from './features/sync/feed.js'
 import { LiveFeed } from './features/sync/live-feed.js'
@@ -71,7 +76,12 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const sealer = new Sealer(await readSecret(db))
   const lexicons = await LexiconFolder.load(settings.lexiconDirectory)
   const directory = new Directory(host)
-  const ledger = new Ledger(db, [keepDenies, logAccessChanges, queueNotices, wakeFeeds], settings)
+  const ledger: Ledger = new Ledger(
+    db,
+    [keepDenies, logAccessChanges, queueNotices, wakeFeeds, (write) => indexer.notice(write)],
+    settings,
+  )
+  const indexer = new Indexer(ledger, host.log)
   const serviceTokens = new ServiceTokens(host, directory)
   const authenticator = new Authenticator(host, serviceTokens, settings.allowLegacyCredentials)
 
@@ -144,6 +154,9 @@ export async function createServices(db: Database, host: Host, settings: Setting
     directory,
     recordReader: new RecordReader(db, directory, subjects, viewpoints, remoteRecords, readLog),
     recordWriter,
+    versionReader: new VersionReader(db, directory, viewpoints, forwarder, readLog),
+    versionWriter: new VersionWriter(ledger, directory, recordWriter, forwarder),
+    queries: new Queries(db, subjects, viewpoints, new RemoteQueries(hosts), readLog),
     repoSummary: new RepoSummary(db, ledger, host),
     grantReader: new GrantReader(db, viewpoints),
     grantWriter,
@@ -180,13 +193,14 @@ export async function createServices(db: Database, host: Host, settings: Setting
     background: {
       readLog,
       remoteWatches,
+      indexer,
       eraser,
       courier: new Courier(
         db,
         host.log,
         new Deliveries(db, host.accounts, directory, hosts, remoteCliques),
       ),
-      sweeper: new Sweeper(db, ledger, eraser, cliquePurger, loose, host, settings),
+      sweeper: new Sweeper(db, ledger, eraser, cliquePurger, loose, indexer, host, settings),
     },
   }
 }

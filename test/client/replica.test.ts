@@ -188,11 +188,11 @@ test('a record that stays does not blink when its owner is listed anew', async (
   const second = await alice.pear.createClique({ collections: [collection] })
   await add(alice, { text: 'Jam' }, { clique: second })
   await items.sync()
-  const actions = []
-  items.subscribe((changes) => actions.push(...changes.map(({ action }) => action)))
+  const shown = new Set()
+  items.subscribe(() => shown.add(texts(items).at(-1)))
   await alice.pear.addMembers(second, [amy.did])
   await expect.poll(() => texts(items)).toEqual(['Jam', 'Milk'])
-  expect(actions).toEqual(['put'])
+  expect([...shown]).toEqual(['Milk'])
 })
 
 test('list() is the same array until something changes', async () => {

@@ -156,8 +156,9 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await press('Share')
     await expectText('Allowed the whole collection as writer')
     await expect.poll(() => page.locator('main').innerText()).not.toContain('only you')
-    const [{ uri }, other] = (await alice.pear.listRecords({ collection: NOTES, subjects: [alice.did] }))
-      .records
+    const [{ uri }, other] = (
+      await alice.pear.listRecords({ collection: NOTES, subjects: [alice.did] })
+    ).records
     await carol.pear.patchRecord(other.uri, { set: { liked: true } })
     await press('Revoke', carol.handle)
     await expectText('@carol.two.test can still read records here through Family')
@@ -176,6 +177,32 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await expect.poll(() => reads(carol, uri)).toBe('Forbidden')
     await open('Your data')
     await expectText(/Stored by others[^]*@carol/)
+  })
+
+  test('searches, shows who changed what, and restores, a deleted record too', async () => {
+    await open('Your data')
+    await open(NOTES)
+    await page.getByLabel('Versions to keep').fill('5')
+    await press('Save')
+    await expectText('Up to 5 earlier versions')
+    const { uri } = await alice.pear.createRecord({
+      collection: NOTES,
+      record: { text: 'Crème brûlée', serves: 4 },
+    })
+    await alice.pear.patchRecord(uri, { set: { serves: 6 } })
+    await page.getByLabel('Search').fill('CREME')
+    await page.keyboard.press('Enter')
+    await expect.poll(() => page.locator('main').innerText()).toMatch(/^(?![^]*cabin)[^]*Crème/)
+    await open('Crème brûlée')
+    await expectText(/changed it.*\s+serves\s+4 6/)
+    await expectFitsPhone('history')
+    await alice.pear.deleteRecord(uri)
+    await page.reload()
+    await expectText('deleted it')
+    await page.getByRole('button', { name: 'Restore' }).last().click()
+    await expectText('Created by')
+    expect((await alice.pear.getRecord(uri)).value.serves).toBe(4)
+    await alice.pear.deleteRecord(uri)
   })
 
   test('renames, invites by a link that survives the sign-in, sets a role, and lets a member leave', async () => {

@@ -113,6 +113,14 @@ test.skipIf(!hasBrowser)(
     await owner.getByLabel('Role').first().waitFor()
     await expectFitsPhone(owner, 'synced')
 
+    await onPear.getByLabel('Search').fill('MILK')
+    await expectRows(onPear, ['x Oat milk'])
+    await onPear.getByLabel('Search').fill('')
+    await press(onPear, 'Remove Map of the hills')
+    await expect.poll(() => rowsOf(owner)).toHaveLength(3)
+    await press(onPear, 'Undo')
+    await expect.poll(() => owner.locator('img').evaluate((img) => img.naturalWidth)).toBe(480)
+
     // A second tab takes over the connection, and the first goes on when it closes.
     const tab = await onPear.context().newPage()
     await tab.goto(onPear.url())

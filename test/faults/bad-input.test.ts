@@ -131,6 +131,14 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
         append: { d: [1] },
         remove: { list: [1] },
       },
+      where: { n: { gt: 1, in: [2, 'a'] }, list: { has: 1 } },
+      search: 'a',
+      sort: '-n',
+      sum: 'n',
+      groupBy: 'list',
+      keepVersions: 2,
+      indexes: ['n', 'list'],
+      client: 'a',
       effect: 'allow',
       since: inMs(-9e6),
       expiresAt: inMs(9e6),
@@ -153,8 +161,11 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
       const base = Object.fromEntries(
         names.filter((name) => name in known).map((name) => [name, known[name]]),
       )
+      if (id.endsWith('pushWrites')) base.writes = [{ n: 1, action: 'put', seen: '', ...write }]
       if (names.includes('cursor'))
-        base.cursor = (await http(host, who, id, { params: base })).json.cursor ?? 'a'
+        base.cursor =
+          (await http(host, who, id, isQuery ? { params: base } : { body: base })).json.cursor ??
+          'a'
       for (let i = 0; i < (names.length > 0 ? CASES_PER_METHOD : 10); i++) {
         const input = mutate(random.chance(0.3) ? mutate(base, random) : base, random)
         const request = isQuery ? { params: Object(input) } : { body: JSON.stringify(input) }

@@ -143,3 +143,13 @@ export function seeded(seed: number) {
   const int = (below) => Math.floor(next() * below)
   return { int, chance: (p) => next() < p, pick: (items) => items[int(items.length)] }
 }
+
+/** Sets a collection's indexes, and waits until they are built. */
+export async function index(owner, collection, indexes) {
+  await owner.pear.configureCollection({ collection, indexes })
+  await expect
+    .poll(async () => (await owner.pear.configureCollection({ collection })).isBuilding, {
+      timeout: 60_000,
+    })
+    .toBe(false)
+}

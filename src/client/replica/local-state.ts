@@ -28,11 +28,15 @@ export class LocalState {
   #unsaved?: ReplicaEdit
   #turn: Promise<unknown> = Promise.resolve()
 
-  /** `onChange` gets the records that may look different, and the edit if this tab has saved it. */
+  /** `onChange` gets the records that may look different, the edit, and whether it is news to the other tabs. */
   constructor(
     private readonly name: string,
     private readonly store: ReplicaStore | undefined,
-    private readonly onChange: (uris: Iterable<string>, saved?: ReplicaEdit) => void,
+    private readonly onChange: (
+      uris: Iterable<string>,
+      edit?: ReplicaEdit,
+      isNews?: boolean,
+    ) => void,
   ) {}
 
   queueOf(uri: string): QueuedWrite[] {
@@ -81,7 +85,7 @@ export class LocalState {
           this.#unsaved = edit
         }
         if (!this.#unsaved) this.#saved = { cursor: edit.cursor, revision: edit.revision }
-        return this.onChange(this.#apply(own), this.#unsaved ? undefined : edit)
+        return this.onChange(this.#apply(own), this.#unsaved ? own : edit, !this.#unsaved)
       }
     })
   }
@@ -93,7 +97,7 @@ export class LocalState {
       if (ahead < 1) return
       if (ahead > 1 || this.#unsaved) return this.load().catch(() => undefined)
       this.#saved = { cursor: edit.cursor, revision: edit.revision }
-      return this.onChange(this.#apply(edit))
+      return this.onChange(this.#apply(edit), edit)
     })
   }
 

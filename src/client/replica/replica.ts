@@ -1,3 +1,4 @@
+import type { Query } from '../../protocol/query.js'
 import { getBlob } from '../blobs.js'
 import { recordUri } from '../../protocol/ids.js'
 import { isMap } from '../../protocol/json.js'
@@ -57,8 +58,8 @@ export class Replica<T = RecordValue> {
   ) {
     this.#did = connection.transport.did
     const name = [this.#did, collection, ...(options.subjects ?? ['*'])].join(' ')
-    const state = (this.#state = new LocalState(name, options.store, (uris, saved) =>
-      this.#refresh(uris, saved),
+    const state = (this.#state = new LocalState(name, options.store, (...change) =>
+      this.#refresh(...change),
     ))
     this.#view = new View((value) => {
       try {
@@ -77,9 +78,9 @@ export class Replica<T = RecordValue> {
     return this.#view.records.get(uri)
   }
 
-  /** In the order of listRecords. It is the same array until something changes. */
-  list(): ReplicaRecord<T>[] {
-    return this.#view.list()
+  /** As listRecords or queryRecords would give them. It is the same array until something changes. */
+  list(query?: Query): ReplicaRecord<T>[] {
+    return this.#view.list(query)
   }
 
   /** The records that the schema refuses, as JSON. */
@@ -206,16 +207,24 @@ export class Replica<T = RecordValue> {
       })
   }
 
-  #refresh(uris: Iterable<string>, saved?: ReplicaEdit): void {
+  #refresh(uris: Iterable<string>, edit?: ReplicaEdit, isNews?: boolean): void {
     const state = this.#state
-    const changes = this.#view.update(uris, (uri) => {
+    let changes = this.#view.update(uris, (uri) => {
       const queue = state.queueOf(uri)
       return replay(queue[0]?.sentAt ? queue[0].base : state.records.get(uri), queue, this.#did)
     })
+    // As in the feed, but in one batch with the puts that follow it.
+    for (const { action, did } of edit?.changes ?? []) {
+      if (action !== 'reset') continue
+      const kept = this.list().flatMap((record) =>
+        ownerIn(record.uri) === did ? { action: 'put', did, ...(record as object) } : [],
+      )
+      changes = changes.filter((change) => change.did !== did).concat({ action, did }, kept)
+    }
     this.pending = state.writes.size - state.answered.size
     this.#announce(this.status === 'loading' ? [] : changes)
     this.#handOverRejections()
-    this.#link.notice(saved)
+    this.#link.notice(isNews ? edit : undefined)
   }
 
   #announce(changes: Change[]): void {

@@ -1,4 +1,6 @@
 import { compareListed, positionOfUri } from '../../protocol/list-order.js'
+import { compareQueried } from '../../protocol/query-pages.js'
+import { parseQuery, type Query } from '../../protocol/query.js'
 import { ownerIn } from '../keys.js'
 import type { Change, RecordValue } from '../types.js'
 import type { ReplicaRecord } from './writes.js'
@@ -12,17 +14,27 @@ export class View<T> {
   readonly json = new Map<string, ReplicaRecord>()
   readonly records = new Map<string, ReplicaRecord<T>>()
   #sorted?: ReplicaRecord<T>[]
-  #listed?: ReplicaRecord<T>[]
+  readonly #listed = new Map<string, ReplicaRecord<T>[]>()
 
   /** `parse` gives undefined for a value that the app must not see. */
   constructor(private readonly parse: (value: RecordValue) => T | undefined) {}
 
-  list(): ReplicaRecord<T>[] {
-    this.#sorted ??= [...this.records.values()]
-      .map((record) => [positionOfUri(record), record] as const)
-      .sort((a, b) => compareListed(a[0], b[0]))
+  list(query?: Query): ReplicaRecord<T>[] {
+    const id = JSON.stringify(query)
+    const sorted = (this.#sorted ??= this.#find([...this.records.values()], {}))
+    if (!this.#listed.has(id))
+      this.#listed.set(id, query ? this.#find(sorted, query) : sorted.slice())
+    return this.#listed.get(id)!
+  }
+
+  #find(records: ReplicaRecord<T>[], query: Query): ReplicaRecord<T>[] {
+    const { matches, keyOf } = parseQuery(query)
+    const valueOf = ({ uri }: { uri: string }): RecordValue => this.json.get(uri)!.value
+    return records
+      .filter((record) => matches(valueOf(record)))
+      .map((record) => [{ ...positionOfUri(record), key: keyOf(valueOf(record)) }, record] as const)
+      .sort((a, b) => compareQueried(a[0], b[0]))
       .map((pair) => pair[1])
-    return (this.#listed ??= this.#sorted.slice())
   }
 
   /** Gives what has changed for the app. */
@@ -41,7 +53,7 @@ export class View<T> {
       const wasShown = this.records.has(uri)
       if (record) this.records.set(uri, record)
       else if (!this.records.delete(uri)) continue
-      this.#listed = undefined
+      this.#listed.clear()
       if (
         changes.push({
           action: record ? 'put' : 'remove',

@@ -1,3 +1,4 @@
+import { PearError } from 'pear-pds/client'
 import { useState } from 'preact/hooks'
 import { type ListedRecord, recordUri, splitRecordUri } from 'pear-pds/client'
 import type { JSX } from 'preact'
@@ -6,6 +7,7 @@ import { Handle, formatTime, href } from '../names.js'
 import { Picture, RecordView, imagesIn, titleOf } from '../record-view.js'
 import { useUser } from '../session.js'
 import { Sharing } from '../sharing.js'
+import { KeptVersions, Versions } from '../versions.js'
 
 export function CollectionPage({
   owner,
@@ -18,15 +20,14 @@ export function CollectionPage({
   const isOwn = owner === did
   const [version, setVersion] = useState(0)
 
+  const [search, setSearch] = useState('')
   async function* records(): AsyncGenerator<ListedRecord> {
     let cursor: string | undefined
     do {
-      const page = await pear.listRecords({
-        collection,
-        subjects: [owner],
-        includePermissions: isOwn,
-        cursor,
-      })
+      const params = { collection, subjects: [owner], cursor }
+      const page = await (search
+        ? pear.queryRecords({ ...params, search })
+        : pear.listRecords({ ...params, includePermissions: isOwn }))
       if (page.unreachable) throw new Error("the owner's host is not answering.")
       yield* page.records
       cursor = page.cursor
@@ -46,10 +47,18 @@ export function CollectionPage({
             </>
           )}
         </h2>
+        <label>
+          Search
+          <input type="search" onChange={(event) => setSearch(event.currentTarget.value.trim())} />
+        </label>
         <List
           items={records}
-          version={version}
-          empty="There are no records here that you can read."
+          version={`${version} ${search}`}
+          empty={
+            search
+              ? 'No record here has all of those words.'
+              : 'There are no records here that you can read.'
+          }
         >
           {({ uri, value, updatedAt, permissions, createdBy = owner }) => {
             const { rkey } = splitRecordUri(uri)!
@@ -78,6 +87,7 @@ export function CollectionPage({
       {isOwn && (
         <Sharing collection={collection} rkey="" onChange={() => setVersion((n) => n + 1)} />
       )}
+      {isOwn && <KeptVersions collection={collection} />}
     </>
   )
 }
@@ -85,7 +95,10 @@ export function CollectionPage({
 export function RecordPage(key: { owner: string; collection: string; rkey: string }): JSX.Element {
   const { owner, collection, rkey } = key
   const { did, pear } = useUser()
-  const record = useLoad(() => pear.getRecord(recordUri(key)), [])
+  const [version, setVersion] = useState(0)
+  const record = useLoad(() => pear.getRecord(recordUri(key)), [version])
+  const isDeleted = record.error instanceof PearError && record.error.error === 'RecordNotFound'
+  const hasHistory = owner === did || record.value?.role === 'writer'
   return (
     <>
       <p class="quiet">
@@ -93,24 +106,36 @@ export function RecordPage(key: { owner: string; collection: string; rkey: strin
       </p>
       <h1>{(record.value && titleOf(record.value.value)) ?? 'Record'}</h1>
       <section>
-        <Loaded of={record}>
-          {({ value, createdBy = owner, updatedBy = owner, role }) => (
-            <>
-              <RecordView owner={owner} value={value} />
-              <p class="quiet">
-                Created by <Handle did={createdBy} />
-                {updatedBy !== createdBy && (
-                  <>
-                    , last changed by <Handle did={updatedBy} />
-                  </>
-                )}
-                .{owner !== did && ` You are a ${role}.`}
-              </p>
-            </>
-          )}
-        </Loaded>
+        {isDeleted ? (
+          <p class="quiet">This record is deleted, or never existed.</p>
+        ) : (
+          <Loaded of={record}>
+            {({ value, createdBy = owner, updatedBy = owner, role }) => (
+              <>
+                <RecordView owner={owner} value={value} />
+                <p class="quiet">
+                  Created by <Handle did={createdBy} />
+                  {updatedBy !== createdBy && (
+                    <>
+                      , last changed by <Handle did={updatedBy} />
+                    </>
+                  )}
+                  .{owner !== did && ` You are a ${role}.`}
+                </p>
+              </>
+            )}
+          </Loaded>
+        )}
       </section>
       {owner === did && record.value && <Sharing collection={collection} rkey={rkey} />}
+      {hasHistory && (
+        <Versions
+          uri={recordUri(key)}
+          isOwn={owner === did}
+          version={version}
+          onChange={() => setVersion(version + 1)}
+        />
+      )}
     </>
   )
 }

@@ -1,3 +1,9 @@
+import countRecords from './handlers/repo/countRecords.js'
+import queryRecords from './handlers/repo/queryRecords.js'
+import configureCollection from './handlers/repo/configureCollection.js'
+import purgeVersions from './handlers/repo/purgeVersions.js'
+import restoreVersion from './handlers/repo/restoreVersion.js'
+import listVersions from './handlers/repo/listVersions.js'
 import pushWrites from './handlers/sync/pushWrites.js'
 import type { Method } from './http/method.js'
 import addMembers from './handlers/clique/addMembers.js'
@@ -93,4 +99,10 @@ export const METHODS: Method[] = [
   acceptInvite,
   patchRecord,
   pushWrites,
+  countRecords,
+  queryRecords,
+  configureCollection,
+  purgeVersions,
+  restoreVersion,
+  listVersions,
 ]

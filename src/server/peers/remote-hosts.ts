@@ -104,7 +104,7 @@ export class RemoteHosts {
     const { as, origin } = call
     const token: TokenSource = (isRetry) =>
       as ? this.outbound.hostToken(as, origin, nsid, isRetry) : undefined
-    return timed(call, (timing) => this.#sendTo(nsid, { ...call, needs: 'watches' }, token, timing))
+    return timed(call, (timing) => this.#sendTo(nsid, { needs: 'watches', ...call }, token, timing))
   }
 
   /** For the body of a `HostCall`. */

@@ -40,7 +40,15 @@ const selectCollection = statement((p: Slots<{ owner: string; collection: string
     .where(matches(p, 'owner', 'collection')),
 )
 const upsertCollection = statement((p: Slots<Collection>, db) => {
-  const counters = pick(p, 'seq', 'pruned_seq', 'record_count', 'touched_at')
+  const counters = pick(
+    p,
+    'seq',
+    'pruned_seq',
+    'record_count',
+    'touched_at',
+    'config',
+    'traced_seq',
+  )
   return db
     .insertInto('collection')
     .values({ ...pick(p, 'owner', 'collection', 'epoch'), ...counters })
@@ -117,6 +125,8 @@ export class OwnerWrite {
         pruned_seq: 0,
         record_count: 0,
         touched_at: 0,
+        config: '',
+        traced_seq: 0,
       }
     this.collections.set(collection, row)
     return row

@@ -2,7 +2,14 @@ import type { Effect, Rank } from './sql/schema.js'
 
 /** What an owner's transaction has done. The writers report it, and do not know who listens. */
 export type WriteEvent =
-  RecordEvent | EntryEvent | MembersEvent | CliqueEvent | RosterEvent | InviteEvent | BlobEvent
+  | RecordEvent
+  | EntryEvent
+  | MembersEvent
+  | CliqueEvent
+  | RosterEvent
+  | InviteEvent
+  | BlobEvent
+  | CollectionEvent
 
 interface RecordEvent {
   kind: 'record'
@@ -50,6 +57,14 @@ interface InviteEvent {
   action: 'create' | 'revoke'
   clique: string
   role: Rank
+}
+
+interface CollectionEvent {
+  kind: 'collection'
+  /** `reindex` is the host's own doing. */
+  action: 'configure' | 'purgeVersions' | 'reindex'
+  collection: string
+  rkey?: string
 }
 
 interface BlobEvent {

@@ -5,6 +5,7 @@ import { selectMembers } from '../features/cliques/member-rows.js'
 import { type Nesting, selectNestings } from '../features/cliques/nesting-graph.js'
 import type { RecordHead } from '../features/records/record-rows.js'
 import { selectCollections } from '../features/records/repo-summary.js'
+import { VERSION_HEAD, type VersionHead } from '../features/records/version-rows.js'
 import type { WriteClient } from '../features/sync/write-clients.js'
 import { BATCH_ROWS } from '../limits.js'
 import type { Reader } from '../store/sql/database.js'
@@ -61,6 +62,11 @@ const selectClients = statement(
     select * from write_client where owner = ${p.owner} and id > ${p.after} order by id limit ${batch}`,
 )
 
+const selectVersionHeads = statement(
+  (p: Slots<RecordKey & { at: number }>) => sql<VersionHead>`
+    select ${VERSION_HEAD} from version where ${matches(p, 'owner', 'collection')} and (rkey, at) > (${p.rkey}, ${p.at}) order by rkey, at limit ${batch}`,
+)
+
 /** Walks what one account owns, in key order and a batch at a time. */
 export class AccountRows {
   constructor(
@@ -81,6 +87,11 @@ export class AccountRows {
   entries(collection: string): AsyncGenerator<Schema['entry'][]> {
     const start = { owner: this.owner, collection, rkey: '', grantee: '' }
     return batches((last) => this.db.all(selectEntries, last ?? start))
+  }
+
+  versions(collection: string): AsyncGenerator<VersionHead[]> {
+    const start = { owner: this.owner, collection, rkey: '', at: 0 }
+    return batches((last) => this.db.all(selectVersionHeads, last ?? start))
   }
 
   cliques(): AsyncGenerator<Schema['clique'][]> {

@@ -60,6 +60,7 @@ const PLAIN_TABLES = [
   'blob_upload',
   'blob_ref',
   'history',
+  'term',
   'collection',
   'access_event',
   'outbox',
@@ -73,6 +74,7 @@ const plainDeletes = [
   ...PLAIN_TABLES.map((table) =>
     deleteBatch(table, (p: Owned) => sql`${sql.ref(TABLES[table][0])} = ${p.owner}`),
   ),
+  deleteBatch('version', (p: Owned) => sql`owner = ${p.owner}`, 20),
   deleteBatch('feed_state', (p: Owned) => sql`reader = ${p.owner}`, 5),
 ]
 

@@ -3,6 +3,7 @@ import type { RecordKey } from '../../protocol/ids.js'
 import { invalid } from '../errors.js'
 import { blobNotFound, selectBlob, upsertBlob } from '../features/blobs/blob-rows.js'
 import { selectHead, setRecordTakedown } from '../features/records/record-rows.js'
+import { setVersionsTakedown } from '../features/records/version-rows.js'
 import { type Page, parseKeyCursor, toPage } from '../formats/identifiers.js'
 import type { Accounts } from '../host/accounts.js'
 import { type Directory, repoNotFound } from '../peers/directory.js'
@@ -68,8 +69,10 @@ export class Operator {
   setRecordTakedown(key: RecordKey, applied: boolean): Promise<void> {
     return this.#write(key.owner, async (write) => {
       const record = await write.tx.first(selectHead, key)
-      if (!record) throw invalid('There is no such record', 'RecordNotFound')
-      if (Boolean(record.taken_down) !== applied) await setRecordTakedown(write, record, applied)
+      const hasVersions = await setVersionsTakedown(write, key, applied)
+      if (!record && !hasVersions) throw invalid('There is no such record', 'RecordNotFound')
+      if (record && Boolean(record.taken_down) !== applied)
+        await setRecordTakedown(write, record, applied)
     })
   }
 

@@ -3,6 +3,7 @@ import { collectBlobs } from '../features/blobs/blob-collector.js'
 import type { LooseObjects } from '../features/blobs/loose-objects.js'
 import { deleteEntry } from '../features/grants/entries.js'
 import { JOB_MEMORY_MS } from '../features/inbox/outbox.js'
+import { Indexer, needsIndexing } from '../features/indexes/indexer.js'
 import { selectCollections } from '../features/records/repo-summary.js'
 import { pruneHistory } from '../features/sync/history-pruning.js'
 import type { Host } from '../host/host.js'
@@ -87,6 +88,7 @@ export class Sweeper {
     private readonly eraser: Eraser,
     private readonly cliques: CliquePurger,
     private readonly loose: LooseObjects,
+    private readonly indexer: Indexer,
     private readonly host: Pick<Host, 'accounts' | 'log'>,
     private readonly settings: Settings,
   ) {
@@ -137,6 +139,7 @@ export class Sweeper {
             await deleteEntry(write, entry)
         })
       }
+      if (needsIndexing(row)) this.indexer.want(row)
       await pruneHistory(db, ledger, row, secondsAgo(settings.historySeconds))
       await pause()
     }

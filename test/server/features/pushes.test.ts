@@ -40,12 +40,19 @@ async function counter() {
 
 test('a repeated push changes nothing, also when the copies race', async () => {
   const { owner, push, count } = await counter()
-  const answers = await Promise.all([1, 2, 3].map(() => push(amy, [1, 2])))
-  expect(answers).toEqual(Array(3).fill({ through: 2, refused: [] }))
-  await push(amy, [2, 5])
+  const answers = await Promise.all(
+    [1, 2, 3].map(() =>
+      push(
+        amy,
+        Array.from({ length: 300 }, (_, i) => i + 1),
+      ),
+    ),
+  )
+  expect(answers).toEqual(Array(3).fill({ through: 300, refused: [] }))
+  await push(amy, [300, 305])
   // The same name is another queue for another account.
   await push(owner, [1])
-  expect([await count(), (await push(amy, [7, 6])).error]).toEqual([4, 'InvalidWrite'])
+  expect([await count(), (await push(amy, [7, 6])).error]).toEqual([302, 'InvalidWrite'])
 })
 
 test('a refusal stays one, though the writer has been let in since', async () => {

@@ -3,7 +3,7 @@ import Sqlite from 'better-sqlite3'
 import pg from 'pg'
 import { startNetwork } from 'pear-pds/testing'
 import { expect, test, vi } from 'vitest'
-import { bytesOf, inMs, isPostgres, listed, sleep } from '../../support/helpers.js'
+import { bytesOf, index, inMs, isPostgres, listed, sleep } from '../../support/helpers.js'
 import { ManualReplica } from '../../support/history.js'
 import { runSql } from '../../support/store.js'
 
@@ -54,6 +54,11 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
       await listed(reader, collection, params)
   }
   await sleep(500)
+  await index(alice, collection, ['count'])
+  await alice.pear.configureCollection({ collection, keepVersions: 1 })
+  for (const { pear } of [alice, bob])
+    for (const query of [{ sort: 'count' }, { where: { count: 1 }, search: 'a' }])
+      await pear.queryRecords({ collection, ...query })
   const team = await alice.pear.createClique({ collections: [collection] })
   await alice.pear.addMembers(team, [clique], 'writer')
   await carol.pear.acceptInvite((await alice.pear.createInvite(team, { role: 'writer' })).invite)
@@ -64,6 +69,7 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
     record: { upload, blob },
   })
   await carol.pear.patchRecord(uri, { increment: { count: 1 } })
+  await carol.pear.restoreVersion(uri, (await Array.fromAsync(carol.pear.versions(uri)))[1].cid)
   await carol.pear.deleteRecord(uri)
   await carol.pear.leaveClique(team)
   await alice.pear.deleteRecord({ collection, rkey: 'a' })

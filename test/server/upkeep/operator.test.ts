@@ -236,7 +236,8 @@ test('a store of the first format opens whole, and one from a later release is r
     clique: ['stamp', 'made_by', 'collections', 'revision'],
     record: ['stamp', 'created_by', 'updated_by', 'clique'],
     entry: ['stamp', 'role'],
-    member: ['stamp', 'role', 'direct_role'],
+    member: ['stamp', 'role', 'direct_role', 'since'],
+    collection: ['config', 'traced_seq'],
     mute: ['stamp'],
     blob: ['stored_by'],
     access_event: ['role'],
@@ -252,6 +253,9 @@ test('a store of the first format opens whole, and one from a later release is r
     'invite',
     'blob_upload',
     'writer',
+    'write_client',
+    'term',
+    'version',
   ])
     await runSql(main, `drop table ${table}`)
   await setFormat(1)

@@ -73,6 +73,9 @@ type Event = {
     | 'updateClique'
     | 'createInvite'
     | 'revokeInvite'
+    | 'readVersions'
+    | 'configure'
+    | 'purgeVersions'
     | l.UnknownString
 
   /**
@@ -120,6 +123,9 @@ const event = /*#__PURE__*/ l.typedObject<Event>(
         'updateClique',
         'createInvite',
         'revokeInvite',
+        'readVersions',
+        'configure',
+        'purgeVersions',
       ]
     }>(),
     uri: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),

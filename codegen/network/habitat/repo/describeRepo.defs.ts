@@ -61,6 +61,12 @@ type Collection = {
     | l.$Typed<HabitatGrantee.Clique>
     | l.$Typed<HabitatGrantee.Anyone>
   )[]
+
+  /**
+   * As set by configureCollection.
+   */
+  keepVersions?: number
+  indexes?: string[]
 }
 
 export type { Collection }
@@ -87,6 +93,10 @@ const collection = /*#__PURE__*/ l.typedObject<Collection>(
         ],
         true,
       ),
+    ),
+    keepVersions: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    indexes: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(/*#__PURE__*/ l.string()),
     ),
   }),
 )

@@ -16,6 +16,9 @@ export const $params = /*#__PURE__*/ l.params({
   collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
   rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
   includePermissions: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+  asOf: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ format: 'datetime' }),
+  ),
 })
 
 export type $Params = l.InferOutput<typeof $params>

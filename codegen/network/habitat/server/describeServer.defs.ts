@@ -28,6 +28,8 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
           'roles',
           'patches',
           'pushes',
+          'queries',
+          'history',
         ]
       }>(),
     ),

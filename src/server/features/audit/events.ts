@@ -75,6 +75,11 @@ function changeIn(event: WriteEvent, { owner, actor }: OwnerWrite): Change | und
       return isByOwner ? undefined : { action: 'uploadBlob', uri: '', subject: event.cid }
     case 'entry':
       return entryChange(event, owner, isByOwner)
+    case 'collection': {
+      const { action, collection, rkey } = event
+      const uri = rkey ? recordUri({ owner, collection, rkey }) : collectionUri(owner, collection)
+      return action === 'reindex' ? undefined : { action, collection, uri }
+    }
     case 'members':
       return undefined
   }

@@ -27,7 +27,7 @@ export class ReadLog {
     void this.#saver.run()
   }
 
-  noteRead(actor: string, action: 'read' | 'readBlob', key: RecordKey): void {
+  noteRead(actor: string, action: 'read' | 'readBlob' | 'readVersions', key: RecordKey): void {
     this.#note(actor, action, key.owner, key.collection, recordUri(key))
   }
 

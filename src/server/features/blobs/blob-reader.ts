@@ -2,11 +2,13 @@ import type { Readable } from 'node:stream'
 import { sql } from 'kysely'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
+import { maySeeVersion } from '../../access/past-access.js'
 import { route } from '../../access/routing.js'
 import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
 import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
 import { denied } from '../../errors.js'
 import type { BlobStorage, ByteRange } from '../../host/blob-storage.js'
+import { BATCH_ROWS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
@@ -33,6 +35,39 @@ const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinemen
       and r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}
     limit 1`
 })
+/** A version's references have keys of the form `<rkey>/<at>`. */
+const selectVersionReferences = statement(
+  (p: Slots<BlobKey & Confinement>, _, dialect) => sql<Reference>`
+  select collection, rkey from blob_ref where ${matches(p, 'owner', 'cid')} and rkey || '' like '%/%'
+    and ${confinedTo(p, sql`collection`, dialect)} limit ${sql.lit(BATCH_ROWS)}`,
+)
+
+const selectThroughVersion = statement(
+  (p: Slots<BlobKey & Reference & Viewpoint & { at: number }>, _, dialect) => sql<
+    BlobRow & Reference
+  >`
+  select b.*, v.collection, v.rkey from blob b cross join version v
+  where b.owner = ${p.owner} and b.cid = ${p.cid} and b.taken_down = 0
+    and v.owner = ${p.owner} and v.collection = ${p.collection} and v.rkey = ${p.rkey} and v.at = ${p.at} and ${maySeeVersion(p, dialect)}`,
+)
+
+async function findThroughVersion(
+  db: Reader,
+  asked: BlobKey & Viewpoint & Confinement,
+): Promise<(BlobRow & Reference) | undefined> {
+  for (const { collection, rkey: referrer } of await db.all(selectVersionReferences, asked)) {
+    const [rkey = '', at] = referrer.split('/')
+    const blob = await db.first(selectThroughVersion, {
+      ...asked,
+      collection,
+      rkey,
+      at: Number(at),
+    })
+    if (blob) return blob
+  }
+  return undefined
+}
+
 export const selectBlobGrants = statement((p: Slots<BlobKey>, _, dialect) => {
   const references = sql`from blob_ref where ${matches(p, 'owner', 'cid')}`
   const keys = sql`select collection, rkey ${references} union select collection, '' ${references}`
@@ -91,12 +126,10 @@ export class BlobReader {
     const { blob } = await this.viewpoints.read(
       reader,
       async (viewpoint) => {
-        const found = await this.db.first(selectThroughRecord, {
-          owner,
-          cid,
-          ...viewpoint,
-          ...confinement(collections),
-        })
+        const asked = { owner, cid, ...viewpoint, ...confinement(collections) }
+        const found =
+          (await this.db.first(selectThroughRecord, asked)) ??
+          (await findThroughVersion(this.db, asked))
         return { allowed: found !== undefined, blob: found }
       },
       () => this.db.all(selectBlobGrants, { owner, cid }),

@@ -37,7 +37,7 @@ const insertCliqueRow = insertRow('clique', [
   'collections',
   'revision',
 ])
-const insertOwner = insertRow('member', ['clique', 'did', 'stamp', 'role', 'direct_role'])
+const insertOwner = insertRow('member', ['clique', 'did', 'stamp', 'role', 'direct_role', 'since'])
 const updateDetails = statement((p: Slots<Clique>, db) =>
   db
     .updateTable('clique')
@@ -104,6 +104,7 @@ export async function insertClique(write: OwnerWrite, fields: NewClique): Promis
     stamp,
     role: RANK.manager,
     direct_role: RANK.manager,
+    since: clock,
   })
   write.events.push({ kind: 'clique', action: 'create', clique })
 }

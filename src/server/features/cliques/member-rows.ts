@@ -53,7 +53,7 @@ const deleteAmong = statement(
     delete from member where clique = ${p.clique} and ${dialect.isAmong('did', p.dids)}`,
 )
 const insertMembers = statement((p: Slots<{ rows: string }>, _, dialect) =>
-  dialect.insertRows('member', ['clique', 'did', 'stamp', 'role', 'direct_role'], p.rows),
+  dialect.insertRows('member', ['clique', 'did', 'stamp', 'role', 'direct_role', 'since'], p.rows),
 )
 const countChange = statement(
   (p: Slots<{ clique: string; added: number; revision: number }>) => sql<{ member_count: number }>`
@@ -151,7 +151,9 @@ function rowOf(
   const direct_role = place === undefined ? held : place && (place.role ?? held ?? RANK.reader)
   const role = Math.max(direct_role ?? -1, inherited)
   const stamp = place?.stamp ?? (old && direct_role === held ? old.stamp : write.stamp)
-  return role < 0 ? undefined : { ...key, stamp, role, direct_role }
+  return role < 0
+    ? undefined
+    : { ...key, stamp, role, direct_role, since: old?.since ?? write.clock }
 }
 
 async function save(

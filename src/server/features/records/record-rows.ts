@@ -5,6 +5,8 @@ import type { Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import { setReferences } from '../blobs/blob-rows.js'
 import { deleteEntry, selectEntriesAt } from '../grants/entries.js'
+import { updateTerms } from '../indexes/term-rows.js'
+import { setVersionsTakedown } from './version-rows.js'
 
 export type RecordHead = Omit<Schema['record'], 'json' | 'stamp'>
 
@@ -79,6 +81,7 @@ export async function storeRecord(
   const key = { owner: write.owner, collection, rkey }
   const seq = await logEnd(write, old ? 'update' : 'create', key, old)
   const touchedAt = await touch(write, collection, old ? 0 : 1, content.updatedAt)
+  await updateTerms(write, key, old !== undefined, json)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
   const {
@@ -106,6 +109,7 @@ export async function storeRecord(
 export async function removeRecord(write: OwnerWrite, old: RecordHead): Promise<void> {
   await logEnd(write, 'delete', old, old)
   await touch(write, old.collection, -1)
+  await updateTerms(write, old, true)
   await write.tx.run(deleteRecordRow, old)
   write.count(old.updated_by, -old.size)
   await setReferences(write, old, [])
@@ -124,6 +128,7 @@ export async function setRecordTakedown(
   // Exports have left it out, so to other copies of the account it must be new.
   const { stamp } = write
   await write.tx.run(updateTakedown, { ...old, seq, stamp, taken_down: applied ? 1 : 0 })
+  await setVersionsTakedown(write, old, applied)
 }
 
 function logEnd(

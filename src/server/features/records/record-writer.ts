@@ -34,6 +34,7 @@ import {
   blobsOf,
 } from './record-writes.js'
 import type { RemoteWrites } from './remote-writes.js'
+import { keepingVersion } from './version-rows.js'
 import { type Plan, WriteJudge, refusingBadPatch } from './write-judge.js'
 
 export class RecordWriter {
@@ -146,18 +147,23 @@ export async function commit(write: OwnerWrite, caller: Caller, plan: Plan): Pro
   const { key, old, content, newClique } = plan
   const uri = recordUri(key)
   if (!content) {
-    if (old) await removeRecord(write, old)
+    if (old) await keepingVersion(write, old, true, () => removeRecord(write, old))
     return { uri }
   }
-  const { cid, json, validationStatus } = content
-  const home = plan.grants.find(({ role }) => role === RANK.writer)?.grantee
-  await storeRecord(
-    write,
-    { ...key, cid, json, blobCids: content.blobs.map((blob) => blob.cid), clique: home },
-    old,
-  )
+  // The grants come first, so that this version counts as made while their grantees could read.
   const clique = newClique && (await createClique(write, newClique, { madeBy: caller.scopes.app }))
   for (const grant of clique ? [{ grantee: clique }] : plan.grants)
     await putEntry(write, { ...key, grantee: grant.grantee }, 'allow', grant as Grant)
+
+  const { cid, json, validationStatus } = content
+  const home = plan.grants.find(({ role }) => role === RANK.writer)?.grantee
+  const stored = {
+    ...key,
+    cid,
+    json,
+    blobCids: content.blobs.map((blob) => blob.cid),
+    clique: home,
+  }
+  await keepingVersion(write, old, false, () => storeRecord(write, stored, old))
   return { uri, cid, validationStatus, clique }
 }

@@ -37,12 +37,19 @@ export interface Delete extends Conditions {
   rkey: string
 }
 
+export interface Restore extends Conditions {
+  action: 'restore'
+  collection: string
+  rkey: string
+  cid: string
+}
+
 export type RecordWrite = Put | PatchWrite | Delete
 
 export type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
 export type ValidPatch = Omit<PatchWrite, 'patch'> & { patch: Patch; blobs: BlobReference[] }
 /** A write with all checked that needs no look at the store. */
-export type ValidWrite = ValidPut | ValidPatch | Delete
+export type ValidWrite = ValidPut | ValidPatch | Delete | Restore
 
 export interface WriteResult {
   uri: string
@@ -57,7 +64,7 @@ export interface WriteResult {
 export const WRITE_POINTS = { create: 3, put: 2, patch: 2, delete: 1 }
 
 export function blobsOf(write: ValidWrite): BlobReference[] {
-  return write.action === 'delete' ? [] : write.blobs
+  return 'blobs' in write ? write.blobs : []
 }
 
 /** What the app's scopes rule out whatever is stored. */

@@ -11,6 +11,7 @@ import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
 import { allowedGrantees } from '../grants/grant-reader.js'
+import { type CollectionConfig, configOf } from '../indexes/config.js'
 
 export interface CollectionSummary {
   nsid: string
@@ -18,6 +19,7 @@ export interface CollectionSummary {
   /** Microseconds. */
   touchedAt: number
   grantees: string[]
+  config: CollectionConfig
 }
 
 export const selectCollections = statement((p: Slots<{ owner: string }>, db) =>
@@ -71,10 +73,13 @@ export class RepoSummary {
   async collections({ did: owner, scopes }: Caller): Promise<CollectionSummary[]> {
     const summaries: CollectionSummary[] = []
     const pause = pacer()
-    for (const { collection, record_count, touched_at } of await this.db.all(selectCollections, {
-      owner,
-    })) {
-      if (record_count === 0 || !isInScope(scopes.collections, collection)) continue
+    for (const { collection, record_count, touched_at, config } of await this.db.all(
+      selectCollections,
+      {
+        owner,
+      },
+    )) {
+      if ((record_count === 0 && !config) || !isInScope(scopes.collections, collection)) continue
       const onCollection = await allowedGrantees(this.db, { owner, collection, rkey: '' }, owner)
       const onRecords = await this.db.all(selectGrantees, { owner, collection, now: Date.now() })
       const grantees = [...new Set([...onCollection, ...onRecords].map(({ grantee }) => grantee))]
@@ -82,6 +87,7 @@ export class RepoSummary {
         nsid: collection,
         recordCount: record_count,
         touchedAt: touched_at,
+        config: configOf({ config }),
         grantees,
       })
       await pause()

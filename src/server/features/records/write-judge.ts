@@ -8,7 +8,7 @@ import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Viewpoint } from '../../access/rule.js'
 import type { Outlook } from '../../access/viewpoints.js'
-import { assertAllowed, mayChange, mayCreate } from '../../access/write-access.js'
+import { assertAllowed, mayChange, mayCreate, roleFor } from '../../access/write-access.js'
 import { invalid } from '../../errors.js'
 import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
 import { LIMITS } from '../../limits.js'
@@ -21,6 +21,7 @@ import { readRecord } from './record-query.js'
 import { type RecordHead, selectHead } from './record-rows.js'
 import type { RecordValidator, ValidRecord } from './record-validator.js'
 import type { ValidWrite } from './record-writes.js'
+import { selectSeenVersions, STILL_CURRENT, valueOfVersion } from './version-query.js'
 
 /** A write that has been allowed. Only a quota can still stop it. */
 export interface Plan {
@@ -61,10 +62,13 @@ export class WriteJudge {
     const old = await write.tx.first(selectHead, key)
     if (write.author)
       await assertAllowed(this.outlook, (viewpoint) => this.#mayWrite(viewpoint, one, key, old))
-    if (one.action === 'put') caller.scopes.assertWrite(collection, old ? 'update' : 'create')
+    if (one.action === 'put' || one.action === 'restore')
+      caller.scopes.assertWrite(collection, old ? 'update' : 'create')
     assertSwap(key, one.swapRecord, old)
     if (seen !== undefined) await this.#assertSeen(key, seen)
     if (one.action === 'delete') return { key, old, grants: [] }
+    if (one.action === 'restore')
+      return { key, old, grants: [], content: await this.#restored(key, one.cid) }
     if (one.action === 'patch')
       return { key, old, grants: [], ...(await this.#patched(key, one.patch)) }
 
@@ -92,6 +96,11 @@ export class WriteJudge {
   ): Promise<boolean> {
     const { tx } = this.write
     if (old?.taken_down) return false
+    if (one.action === 'restore')
+      return (
+        (await roleFor(tx, viewpoint, key)) >= RANK.writer &&
+        (old !== undefined || mayCreate(tx, viewpoint, key))
+      )
     if (one.action === 'create' || one.action === 'put') {
       const [grant, ...more] = one.grants
       if (one.createGranteesClique || more.length > 0 || grant?.expiresAt) return false
@@ -112,6 +121,19 @@ export class WriteJudge {
     this.#readBytes += record?.json.length ?? 0
     if (seen === (record ? hash('sha256', canonicalJson(JSON.parse(record.json))) : '')) return
     throw invalid(`${recordUri(key)} has been changed meanwhile`, 'InvalidSwap')
+  }
+
+  /** Whoever may see a version may reference its blobs. */
+  async #restored(key: RecordKey, cid: string): Promise<ValidRecord> {
+    const { write } = this
+    const asked = { ...key, ...this.outlook, now: Date.now(), before: STILL_CURRENT, cid, limit: 1 }
+    const version = await write.tx.first(selectSeenVersions, asked)
+    if (!version)
+      throw invalid('The record has no such version that you may see', 'VersionNotFound')
+    const json = await valueOfVersion(write.tx, key, version)
+    const blobs = checkDataModel(JSON.parse(json), 'record')
+    for (const blob of blobs) await assertReferable(write, blob)
+    return { rkey: key.rkey, cid, json, blobs }
   }
 
   async #patched(key: RecordKey, patch: Patch): Promise<Pick<Plan, 'content' | 'value'>> {

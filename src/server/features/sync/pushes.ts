@@ -14,6 +14,7 @@ import { OwnerWrite } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import { selectWriter } from '../../store/storage-limits.js'
 import { pacer } from '../../util/async.js'
+import { configOf } from '../indexes/config.js'
 import { commit, RecordWriter } from '../records/record-writer.js'
 import {
   assertInScope,
@@ -176,11 +177,12 @@ function toRecordWrite(write: Push['writes'][number], before?: { n: number }): R
 }
 
 /** The ledger checks the same at the end, but there it could only refuse the whole push. */
-async function assertFits(write: OwnerWrite, { content, old }: Plan): Promise<void> {
+async function assertFits(write: OwnerWrite, { key, content, old }: Plan): Promise<void> {
   const { tx, owner, author, account, limits } = write
   if (!content) return
   const size = Buffer.byteLength(content.json)
-  const added = size - (old?.size ?? 0)
+  const isKept = configOf(await write.collection(key.collection)).keepVersions > 0
+  const added = size - (isKept ? 0 : (old?.size ?? 0))
   if (added > 0) limits.assertAccountFits(account.bytes + write.addedBytes + added)
   const theirs = old?.updated_by === author ? added : size
   if (!author || theirs <= 0) return

@@ -15,7 +15,7 @@ function topicsOf(event: WriteEvent, owner: string): string[] {
   if (event.kind === 'roster') return [membersTopic(event.clique)]
   if (event.kind === 'clique')
     return event.action === 'create' ? [owner] : [event.clique, membersTopic(event.clique)]
-  if (event.kind === 'invite' || event.kind === 'blob') return []
+  if (event.kind === 'invite' || event.kind === 'blob' || event.kind === 'collection') return []
   const topics = [collectionUri(owner, event.collection)]
   if (event.kind === 'entry' && event.isFirstInCollection) {
     // Its readers may not be watching this owner yet.

@@ -34,6 +34,7 @@ export const POSTGRES: Dialect = {
 
   itemsOf: (list) =>
     sql`(select value collate "C" as value from json_array_elements_text(${list}))`,
+  tuplesOf: (json) => sql`jsonb_array_elements(${json})`,
   isAmong: (column, list) =>
     sql`${sql.ref(column)} = any (array(select json_array_elements_text(${list})))`,
   // `offset 0` keeps the planner from merging a subquery into its parent, and reading all of it.

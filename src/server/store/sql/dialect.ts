@@ -21,6 +21,8 @@ export interface Dialect {
   bind(text: string, parameters: readonly unknown[]): Bound
   /** The items of an array argument, as a subquery with the one column `value`. */
   itemsOf(list: Expression<string[]>): RawBuilder<string>
+  /** The lists in a JSON array, as a table whose `value ->> n` is the nth text of each. */
+  tuplesOf(json: Expression<string>): RawBuilder<unknown>
   /** Whether the column is one of the items, by one lookup for each. */
   isAmong(column: string, list: Expression<string[]>): RawBuilder<boolean>
   /** Joins `<table> <alias>` by one lookup for each row so far. The planner cannot turn it around. */

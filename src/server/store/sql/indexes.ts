@@ -11,6 +11,7 @@ export const NAMED_INDEXES = {
   share_by_grantee: 'owner',
   share_foreign: 'owner',
   share_foreign_by_clique: 'owner',
+  term_by_record: 'owner',
   write_client_by_writer: 'owner',
 }
 

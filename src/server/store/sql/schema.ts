@@ -38,6 +38,10 @@ export interface Schema {
     record_count: number
     /** Microseconds. */
     touched_at: number
+    /** JSON: a `CollectionConfig`. Empty until the owner sets one. */
+    config: string
+    /** From this change on, the history has every entry that has ended. */
+    traced_seq: number
   }
   record: {
     owner: string
@@ -57,6 +61,26 @@ export interface Schema {
     /** The clique that it was created in, or empty. */
     clique: string
   }
+  /** A value that a record has had, or with an empty `cid` its deletion. */
+  version: {
+    owner: string
+    collection: string
+    rkey: string
+    /** Microseconds, as is `until`. */
+    at: number
+    until: number
+    /** The change that made it. -1 if that was on another host. */
+    seq: number
+    cid: string
+    size: number
+    created_by: string
+    updated_by: string
+    taken_down: Flag
+    stamp: Stamp
+    json: string
+  }
+  /** The indexes of all collections. features/indexes/terms.ts says what goes in. */
+  term: { owner: string; field: string; term: string; rkey: string }
   entry: {
     owner: string
     collection: string
@@ -116,6 +140,8 @@ export interface Schema {
     role: Rank
     /** Null for someone who is only in a nested clique. */
     direct_role: Rank | null
+    /** Microseconds: since when they have been in it without a break. */
+    since: number
   }
   nesting: { owner: string; clique: string; inner_clique: string; role: Rank; stamp: Stamp }
   invite: {

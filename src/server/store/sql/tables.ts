@@ -9,6 +9,8 @@ export const TABLES = {
   account: ['owner'],
   collection: ['owner', 'collection'],
   record: ['owner', 'collection', 'rkey'],
+  version: ['owner', 'collection', 'rkey', 'at'],
+  term: ['owner', 'field', 'term', 'rkey'],
   entry: ['owner', 'collection', 'rkey', 'grantee'],
   share: ['owner', 'collection', 'grantee'],
   history: ['owner', 'collection', 'seq'],

@@ -37,6 +37,7 @@ export const SQLITE: Dialect = {
   },
 
   itemsOf: (list) => sql`(select value from json_each(${list}))`,
+  tuplesOf: (json) => sql`json_each(${json})`,
   isAmong: (column, list) => sql`${sql.ref(column)} in (select value from json_each(${list}))`,
   lookUp: (table, on) => sql`cross join ${sql.raw(table)} on ${on}`,
   hasRow: (from) => sql`exists (select 1 from ${from})`,

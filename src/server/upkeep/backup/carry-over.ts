@@ -1,5 +1,6 @@
 // Applies to a restored account whatever narrowed access after the backup. Later grants stay out:
 // they were made for later content.
+import type { RecordKey } from '../../../protocol/ids.js'
 import { selectBlob, upsertBlob } from '../../features/blobs/blob-rows.js'
 import { collectionDenying, markDeleted } from '../../features/cliques/clique-life.js'
 import {
@@ -27,15 +28,12 @@ import type { Nesting } from '../../features/cliques/nesting-graph.js'
 import { nest, selectNesting, unnest } from '../../features/cliques/nesting-rows.js'
 import { deleteEntry, putEntry, selectEntry } from '../../features/grants/entries.js'
 import { setMute } from '../../features/inbox/inbox-writer.js'
-import {
-  type RecordHead,
-  selectHead,
-  setRecordTakedown,
-} from '../../features/records/record-rows.js'
+import { selectHead, setRecordTakedown } from '../../features/records/record-rows.js'
+import { setVersionsTakedown } from '../../features/records/version-rows.js'
 import type { Ledger, OwnerWrite } from '../../store/ledger.js'
 import { Lineage, stampOf } from '../../store/lineage.js'
 import type { Reader } from '../../store/sql/database.js'
-import type { Schema, Stamp } from '../../store/sql/schema.js'
+import type { Flag, Schema, Stamp } from '../../store/sql/schema.js'
 import { AccountRows } from '../account-rows.js'
 
 export interface Carried {
@@ -68,6 +66,7 @@ export class CarryOver {
     for (const collection of await this.#later.collections()) {
       await this.#each(this.#later.entries(collection), this.#addDeny)
       await this.#each(this.#later.records(collection), this.#takeDownRecord)
+      await this.#each(this.#later.versions(collection), this.#takeDownRecord)
     }
     await this.#each(this.#restored.nestings(), this.#narrowNesting)
     await this.#each(this.#restored.cliques(), this.#narrowClique)
@@ -174,7 +173,8 @@ export class CarryOver {
     }
   }
 
-  async #takeDownRecord(write: OwnerWrite, later: RecordHead): Promise<void> {
+  async #takeDownRecord(write: OwnerWrite, later: RecordKey & { taken_down: Flag }): Promise<void> {
+    if (later.taken_down) await setVersionsTakedown(write, later, true)
     const head = later.taken_down ? await write.tx.first(selectHead, later) : undefined
     if (!head || head.taken_down) return
     await setRecordTakedown(write, head, true)

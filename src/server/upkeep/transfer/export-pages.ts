@@ -6,13 +6,16 @@ import { selectGrantedCollections } from '../../features/cliques/clique-confinem
 import { type Member, detailsOf, openCollections } from '../../features/cliques/clique-rows.js'
 import { barredFrom } from '../../features/cliques/invite-rows.js'
 import { isInForce } from '../../features/grants/entries.js'
+import { configOf } from '../../features/indexes/config.js'
 import { listLocal } from '../../features/records/list-local.js'
 import type { ReadableRecord } from '../../features/records/record-query.js'
-import { BATCH_ROWS } from '../../limits.js'
+import { selectCollections } from '../../features/records/repo-summary.js'
+import { selectVersion } from '../../features/records/version-rows.js'
+import { BATCH_BYTES, BATCH_ROWS } from '../../limits.js'
 import { Lineage, stampOf } from '../../store/lineage.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
-import { chunked } from '../../util/async.js'
+import { chunked, chunkedBySize } from '../../util/async.js'
 import { AccountRows } from '../account-rows.js'
 import { type ExportPage, type FileLineage, type ItemOf, roleField } from './file/format.js'
 
@@ -46,6 +49,8 @@ export class ExportPages {
     for (const collection of collections) yield* this.#entries(collection, 'deny')
     yield* this.#blobs()
     for (const collection of collections) yield* this.#records(collection)
+    for (const collection of collections) yield* this.#versions(collection)
+    yield* this.#settings(collections)
     for (const collection of collections) yield* this.#entries(collection, 'allow')
     if (this.scope) return
     yield* this.#clients()
@@ -142,6 +147,47 @@ export class ExportPages {
           stamp: row.stamp,
         }))
       yield* chunked(items, BATCH_ROWS / 2).map((some) => pageOf('invites', some))
+    }
+  }
+
+  async *#settings(collections: string[]): AsyncGenerator<PageWithValues> {
+    const rows = await this.tx.all(selectCollections, { owner: this.account.owner })
+    const items = rows
+      .filter(({ collection, config }) => config && collections.includes(collection))
+      .map((row) => {
+        const { keepVersions, paths, stamp } = configOf(row)
+        return { collection: row.collection, keepVersions, indexes: paths, stamp }
+      })
+    yield* chunked(items, BATCH_ROWS).map((some) => pageOf('settings', some))
+  }
+
+  async *#versions(collection: string): AsyncGenerator<PageWithValues> {
+    for await (const heads of this.#rows.versions(collection)) {
+      for (const some of chunkedBySize(
+        heads.filter((head) => !head.taken_down),
+        BATCH_ROWS,
+        BATCH_BYTES / 4,
+        ({ size }) => size,
+      )) {
+        const items: object[] = []
+        for (const head of some) {
+          const { rkey, at, until, json, created_by, updated_by, stamp } = (await this.tx.first(
+            selectVersion,
+            head,
+          ))!
+          items.push({
+            collection,
+            rkey,
+            at,
+            until,
+            json: json || undefined,
+            createdBy: created_by || undefined,
+            updatedBy: updated_by || undefined,
+            stamp,
+          })
+        }
+        yield pageOf('versions', items)
+      }
     }
   }
 

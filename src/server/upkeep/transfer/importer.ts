@@ -6,6 +6,7 @@ import { selectBlob } from '../../features/blobs/blob-rows.js'
 import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
 import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
 import { selectHead } from '../../features/records/record-rows.js'
+import { selectVersionHead } from '../../features/records/version-rows.js'
 import { parseDid } from '../../formats/identifiers.js'
 import { concreteMimeType } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
@@ -139,6 +140,11 @@ export class Importer {
         yield block
         await pause()
       }
+      for (const item of page.kind === 'versions' ? page.items : [])
+        reserve(
+          Buffer.byteLength(item.json ?? ''),
+          (await this.db.first(selectVersionHead, { ...item, owner }))?.size,
+        )
       for (const item of page.kind === 'blobs' ? page.items : []) {
         reserve(
           item.size,

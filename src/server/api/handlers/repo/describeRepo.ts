@@ -2,6 +2,7 @@ import { network } from '../../../../../codegen/index.js'
 import { toGrantee } from '../../../../protocol/ids.js'
 import { formatMicros } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
+import { ifAny } from '../../shapes.js'
 
 export default defineMethod({
   schema: network.habitat.repo.describeRepo.main,
@@ -11,11 +12,13 @@ export default defineMethod({
     return {
       did: caller.did,
       ...(await repoSummary.identity(caller)),
-      collections: collections.map(({ nsid, recordCount, touchedAt, grantees }) => ({
+      collections: collections.map(({ nsid, recordCount, touchedAt, grantees, config }) => ({
         nsid,
         recordCount,
         lastTouched: formatMicros(touchedAt),
         grantees: grantees.map(toGrantee),
+        keepVersions: config.keepVersions || undefined,
+        indexes: ifAny(config.paths),
       })),
       usage: await repoSummary.usage(caller),
     }

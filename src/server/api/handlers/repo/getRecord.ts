@@ -6,9 +6,11 @@ import { recordJson } from '../../shapes.js'
 export default defineMethod({
   schema: network.habitat.repo.getRecord.main,
   access: 'readers',
-  async handle({ caller, params }, { directory, recordReader }) {
+  async handle({ caller, params }, { directory, recordReader, versionReader }) {
     const collection = parseCollection(params.collection)
     const key = { owner: await directory.resolveRepo(params.repo), collection, rkey: params.rkey }
+    if (params.asOf)
+      return recordJson(await versionReader.getAsOf(caller, key, params.asOf), 'record')
     return recordJson(await recordReader.get(caller, key, params.includePermissions), 'record')
   },
 })

@@ -114,6 +114,29 @@ export const pageSchema = l.discriminatedUnion('kind', [
       refused: l.array(l.object({ n: count, error: token }), { maxLength: 100 }),
     }),
   ),
+  page(
+    'settings',
+    l.object({
+      collection,
+      keepVersions: l.integer({ minimum: 0, maximum: 1000 }),
+      indexes: l.array(l.string({ minLength: 1, maxLength: 200 }), { maxLength: 8 }),
+      stamp,
+    }),
+  ),
+  // The value is JSON text, because the first release would stop at a block that follows the page.
+  page(
+    'versions',
+    l.object({
+      collection,
+      rkey,
+      at: count,
+      until: count,
+      json: l.optional(l.string()),
+      createdBy: l.optional(did),
+      updatedBy: l.optional(did),
+      stamp,
+    }),
+  ),
   page('shares', l.object({ did, collection })),
   page('mutes', l.object({ did, stamp })),
 ])
@@ -124,7 +147,7 @@ export type ItemOf<Kind extends ExportPage['kind']> = Extract<
   { kind: Kind }
 >['items'][number]
 
-const LATER_KINDS: unknown[] = ['nestings', 'invites', 'clients']
+const LATER_KINDS: unknown[] = ['nestings', 'invites', 'clients', 'settings', 'versions']
 
 /** The first release refuses a kind that it does not know, so such a page travels inside an empty one. */
 export function wrapped(page: ExportPage): object {

@@ -58,6 +58,7 @@ export class PageChecker {
       if (!page.items.every(({ stamp = '' }) => STAMP.test(stamp)))
         throw new Error('an item has no stamp')
     }
+    if (page.kind === 'versions') page.items.forEach(contentOfVersion)
     if (page.kind === 'cliques') page.items.forEach((item) => this.#checkClique(item))
     if (page.kind === 'members') page.items.forEach((item) => this.#countMember(item))
     if (page.kind === 'nestings') page.items.forEach((item) => this.#checkNesting(item))
@@ -142,6 +143,18 @@ export function checkRecord({ collection, rkey }: ItemOf<'records'>, block: Bloc
       throw new Error('it is not in canonical form')
     return size
   })
+}
+
+/** Both are empty for a deletion. */
+export function contentOfVersion({ collection, json }: ItemOf<'versions'>): {
+  cid: string
+  json: string
+} {
+  if (json === undefined) return { cid: '', json: '' }
+  const value = JSON.parse(json)
+  checkDataModel(value, 'version')
+  if (value?.$type !== collection) throw new Error("a version's $type is not its collection")
+  return { cid: cidOfCbor(jsonToCbor(value)).toString(), json: JSON.stringify(value) }
 }
 
 function assertCanonical(id: string): void {

@@ -13,6 +13,7 @@ export interface Indexed {
   allow: Stamped<'permissions'>
   deny: Stamped<'permissions'>
   mutes: Stamped<'mutes'>
+  versions: object
   /** A withheld record is taken down where the file was made. It was not deleted. */
   records: { cid: string; isWithheld?: true }
 }
@@ -30,6 +31,8 @@ export class FileIndex {
   add(page: ExportPage): void {
     if (page.kind === 'cliques')
       for (const item of page.items) this.#set('cliques', [item.clique], item)
+    for (const { collection, rkey, at } of page.kind === 'versions' ? page.items : [])
+      this.#set('versions', [collection, rkey, `${at}`], {})
     if (page.kind === 'mutes') for (const item of page.items) this.#set('mutes', [item.did], item)
     for (const item of page.kind === 'members' ? page.items : []) {
       if (!item.inherited) this.#set('members', [item.clique, item.did], item)

@@ -11,6 +11,8 @@ import { chunked } from '../../../util/async.js'
 import { decodeBlock } from '../file/export-file.js'
 import { type Block, type ExportPage, type ItemOf, unwrapped } from '../file/format.js'
 import { decodeRecord } from '../file/import-checks.js'
+import { addFileSettings, addFileVersion } from './history-additions.js'
+import { Sides } from './sides.js'
 
 // Each item takes several statements, so a page is too much for one turn of the event loop.
 const ITEMS_PER_WRITE = 50
@@ -23,9 +25,8 @@ export interface IncomingRecord extends Omit<ItemOf<'records'>, 'cid'> {
 
 export interface PageHandlers {
   record(write: OwnerWrite, record: IncomingRecord): Promise<void>
-  other?(
-    page: Exclude<ExportPage, { kind: 'records' | 'blobs' | 'shares' | 'clients' }>,
-  ): Promise<void>
+  sides?: Sides
+  other?(page: ExportPage): Promise<void>
 }
 
 /** Writes a verified export to an account, in small transactions. A merge says what to write. */
@@ -58,6 +59,10 @@ export class ImportWrites {
       const page = unwrapped(decodeBlock(block)) as ExportPage
       if (page.kind === 'records') await this.#records(page.items, blocks, handlers)
       else if (page.kind === 'blobs') await this.#blobs(page.items)
+      else if (page.kind === 'versions')
+        await this.each(page.items, (write, item) => addFileVersion(write, item, handlers.sides))
+      else if (page.kind === 'settings')
+        await this.each(page.items, (write, item) => addFileSettings(write, item, handlers.sides))
       else if (page.kind === 'clients') await this.each(page.items, addClient)
       else if (page.kind === 'shares') {
         await this.each(page.items, ({ tx, owner }, { did, collection }) =>

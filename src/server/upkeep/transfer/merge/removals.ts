@@ -10,6 +10,11 @@ import { selectNesting, unnest } from '../../../features/cliques/nesting-rows.js
 import { deleteEntry, selectEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { removeRecord } from '../../../features/records/record-rows.js'
+import {
+  removeVersion,
+  selectVersionHead,
+  type VersionHead,
+} from '../../../features/records/version-rows.js'
 import type { OwnerWrite } from '../../../store/ledger.js'
 import type { Effect, Schema, Stamp } from '../../../store/sql/schema.js'
 import {
@@ -51,6 +56,21 @@ export class Removals {
         scopes.assertWrite('*', 'delete')
         sides.removed++
         return removeRecord(write, head)
+      })
+    }
+  }
+
+  async versions(scopes: Scopes): Promise<void> {
+    const { sides } = this
+    const isGone = (row: VersionHead): boolean =>
+      !row.taken_down &&
+      sides.fileHasSeen(row) &&
+      !sides.index.get('records', row.collection, row.rkey)?.isWithheld &&
+      !sides.index.get('versions', row.collection, row.rkey, `${row.at}`)
+    for (const collection of await this.rows.collections()) {
+      await this.#each(this.rows.versions(collection), selectVersionHead, isGone, (write, row) => {
+        scopes.assertWrite('*', 'delete')
+        return removeVersion(write, row)
       })
     }
   }

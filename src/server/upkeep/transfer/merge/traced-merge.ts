@@ -54,6 +54,7 @@ export class TracedMerge {
     }
 
     await remove.records(caller.scopes)
+    await remove.versions(caller.scopes)
     await remove.entries('allow')
     await remove.invites()
     await each('cliques', cliques.clique.bind(cliques))
@@ -67,7 +68,7 @@ export class TracedMerge {
     }
     await remove.nestings()
     await each('nestings', cliques.nesting.bind(cliques))
-    await writes.pages(blocks, { record: add.record.bind(add) })
+    await writes.pages(blocks, { record: add.record.bind(add), sides })
     await each('allow', add.entry.bind(add))
     await remove.entries('deny')
     await remove.cliques(this.cliques)

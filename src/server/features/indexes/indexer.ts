@@ -1,0 +1,122 @@
+import { sql } from 'kysely'
+import type { RecordKey } from '../../../protocol/ids.js'
+import type { Logger } from '../../host/host.js'
+import { BATCH_BYTES, BATCH_ROWS } from '../../limits.js'
+import { Ledger, OwnerWrite } from '../../store/ledger.js'
+import { matches, type Slots, statement } from '../../store/sql/statement.js'
+import { deleteBatch } from '../../store/sql/tables.js'
+import { chunkedBySize, pacer } from '../../util/async.js'
+import { Repeater } from '../../util/repeater.js'
+import { type CollectionConfig, configOf, indexedPaths, unbuiltPaths } from './config.js'
+import { addTerms } from './term-rows.js'
+import { type Term, Terms } from './terms.js'
+
+type Key = { owner: string; collection: string }
+
+const RETRY_MS = 5000
+const TERMS_PER_STEP = 3000
+
+const selectSizes = statement(
+  (p: Slots<RecordKey>) => sql<{ rkey: string; size: number }>`
+    select rkey, size from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey}
+    order by rkey limit ${sql.lit(BATCH_ROWS)}`,
+)
+
+const selectValues = statement(
+  (p: Slots<RecordKey & { last: string }>) => sql<{ rkey: string; json: string }>`
+    select rkey, json from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey} and rkey <= ${p.last} order by rkey`,
+)
+
+const deleteSomeTerms = deleteBatch(
+  'term',
+  (p: Slots<{ owner: string; field: string }>) => matches(p, 'owner', 'field'),
+  1000,
+)
+
+export function needsIndexing(row: { config: string }): boolean {
+  const config = configOf(row)
+  return config.stale.length > 0 || unbuiltPaths(config).length > 0
+}
+
+/** One small step of clearing or building a collection's indexes. Resolves to whether more is to do. */
+export async function indexSome(write: OwnerWrite, collection: string): Promise<boolean> {
+  const { tx, owner } = write
+  const row = await write.collection(collection)
+  if (!needsIndexing(row)) return false
+  const config = configOf(row)
+  const [field] = config.stale
+  // Old terms go first, since a path may have been dropped and added again.
+  if (field) {
+    if (!(await tx.run(deleteSomeTerms, { owner, field }))) config.stale.shift()
+  } else await build(write, collection, config)
+  row.config = JSON.stringify(config)
+  return needsIndexing(row)
+}
+
+async function build(
+  write: OwnerWrite,
+  collection: string,
+  config: CollectionConfig,
+): Promise<void> {
+  const { tx, owner } = write
+  const from = { owner, collection, rkey: config.builtUntil }
+  const [heads] = chunkedBySize(
+    await tx.all(selectSizes, from),
+    BATCH_ROWS,
+    BATCH_BYTES,
+    ({ size }) => size,
+  )
+  if (!heads) return void Object.assign(config, { ready: indexedPaths(config), builtUntil: '' })
+  const [maker, paths] = [new Terms(collection), unbuiltPaths(config)]
+  const terms: (Term & { rkey: string })[] = []
+  const pause = pacer()
+  for (const { rkey, json } of await tx.all(selectValues, { ...from, last: heads.at(-1)!.rkey })) {
+    for (const term of maker.of(JSON.parse(json), paths)) terms.push({ ...term, rkey })
+    config.builtUntil = rkey
+    if (terms.length >= TERMS_PER_STEP) break
+    await pause()
+  }
+  await addTerms(write, terms)
+}
+
+/** Builds indexes in the background, the collections in turns. Its progress is stored, and each sweep finds what is left. */
+export class Indexer {
+  readonly #wanted = new Map<string, Key>()
+  readonly #repeater: Repeater
+
+  constructor(
+    private readonly ledger: Ledger,
+    log: Logger,
+  ) {
+    this.#repeater = new Repeater(
+      (stopped) => this.#work(stopped),
+      RETRY_MS,
+      (err) => log.error({ err }, 'cannot build an index'),
+    )
+  }
+
+  want({ owner, collection }: Key): void {
+    this.#wanted.set(`${owner} ${collection}`, { owner, collection })
+    void this.#repeater.run()
+  }
+
+  /** Listens to writes. */
+  notice({ owner, events }: OwnerWrite): void {
+    for (const event of events)
+      if (event.kind === 'collection' && event.action !== 'purgeVersions')
+        this.want({ owner, collection: event.collection })
+  }
+
+  stop(): Promise<void> {
+    return this.#repeater.stop()
+  }
+
+  async #work(stopped: AbortSignal): Promise<void> {
+    for (const [id, key] of this.#wanted) {
+      stopped.throwIfAborted()
+      this.#wanted.delete(id)
+      if (await this.ledger.write(key.owner, (write) => indexSome(write, key.collection)))
+        this.#wanted.set(id, key)
+    }
+  }
+}

@@ -1,0 +1,68 @@
+import type { LexMap } from '@atproto/lex-data'
+import { lexToJson } from '@atproto/lex-json'
+import { isMap } from '../../../protocol/json.js'
+import type { QueryCursor, QueryPosition } from '../../../protocol/query-pages.js'
+import { type ParsedQuery, parseQuery, type Query, QueryError } from '../../../protocol/query.js'
+import { invalid, invalidCursor } from '../../errors.js'
+import { checkDataModel } from '../../formats/data-model.js'
+import { parseCollection } from '../../formats/identifiers.js'
+import { parseJson } from '../../peers/answers.js'
+import type { ReadableRecord } from '../records/record-query.js'
+
+/** A query or a count, as its caller gave it and as parsed. */
+export interface Asked extends Query, ParsedQuery {
+  collection: string
+  subjects?: string[]
+  namedOnly?: boolean
+  sum?: string
+  groupBy?: string
+  /** A count walks all of an index's matches, so their order does not matter. */
+  isCount?: boolean
+}
+
+/** A record that has passed the rule and the query, with its place in the result. */
+export type Found = ReadableRecord & QueryPosition
+
+export function parseAsked(
+  input: Omit<Asked, keyof ParsedQuery | 'where'> & { where?: object },
+): Asked {
+  const { subjects, search, sort, namedOnly, sum, groupBy } = input
+  const where = input.where && (lexToJson(input.where as LexMap) as Query['where'])
+  try {
+    const query = { where, search, sort }
+    return {
+      collection: parseCollection(input.collection),
+      subjects,
+      namedOnly,
+      sum,
+      groupBy,
+      ...query,
+      ...parseQuery(query),
+    }
+  } catch (error) {
+    throw error instanceof QueryError ? invalid(error.message.toWellFormed()) : error
+  }
+}
+
+export function isPosition(value: unknown): value is QueryPosition {
+  return (
+    isMap(value) &&
+    [value.key, value.rkey, value.owner].every(
+      (part) => typeof part === 'string' && part.length <= 600 && !part.includes('\0'),
+    )
+  )
+}
+
+export function positionOf({ key, rkey, owner }: QueryPosition): QueryPosition {
+  return { key, rkey, owner }
+}
+
+export function parseQueryCursor(text = '{}'): QueryCursor {
+  const cursor = parseJson(Buffer.from(text))
+  if (!isMap(cursor)) throw invalidCursor()
+  const { after, state } = cursor
+  if ((after !== undefined && !isPosition(after)) || (state !== undefined && !isMap(state)))
+    throw invalidCursor()
+  checkDataModel(cursor, 'cursor')
+  return { after: after && positionOf(after), state }
+}

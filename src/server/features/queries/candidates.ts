@@ -1,0 +1,208 @@
+// Walks the records that might match. Only those that pass the rule come out, so that what a reader
+// may not see uses none of a request's budget, and shows in no page, count or cursor.
+import { type RawBuilder, sql } from 'kysely'
+import type { ListPosition } from '../../../protocol/list-order.js'
+import type { QueryPosition } from '../../../protocol/query-pages.js'
+import { mayRead, presentWorld, type Viewpoint } from '../../access/rule.js'
+import { matchingShares } from '../../access/shares.js'
+import type { Reader } from '../../store/sql/database.js'
+import { int, LAST_TEXT, type Slots, statement } from '../../store/sql/statement.js'
+import { pacer } from '../../util/async.js'
+import { listLocal } from '../records/list-local.js'
+import type { ListedRow } from '../records/list-streams.js'
+import { type ReadableRecord, readRecord } from '../records/record-query.js'
+import type { Driver } from './drivers.js'
+
+/** `key` is the index's term here, and empty in a walk of the whole collection. */
+export type Candidate = ReadableRecord & QueryPosition
+
+type Key = { term: string; rkey: string }
+type Span = Key & {
+  owner: string
+  collection: string
+  field: string
+  low: string
+  grantees: string[]
+  limit: number
+}
+
+const CHUNK = { first: 64, largest: 512 }
+const INLINE_BYTES = 8000
+// A reader with up to this many records is served from their grants, whatever the size of the index.
+const FEW_GRANTS = 5000
+
+const isInSpan = (p: Slots<Span>): RawBuilder<boolean> =>
+  sql`t.term >= ${p.low} and (t.term, t.rkey) < (${p.term}, ${p.rkey})`
+
+const selectKeys = statement(
+  (p: Slots<Span>) => sql<Key>`
+  select t.term, t.rkey from term t where t.owner = ${p.owner} and t.field = ${p.field} and ${isInSpan(p)}
+  order by t.term desc, t.rkey desc limit ${int(p.limit)}`,
+)
+
+const selectKeysOfTerm = statement(
+  (p: Slots<Span>) => sql<Key>`
+  select t.term, t.rkey from term t where t.owner = ${p.owner} and t.field = ${p.field} and t.term = ${p.low} and t.rkey < ${p.rkey}
+  order by t.rkey desc limit ${int(p.limit)}`,
+)
+
+const selectGrantedKeys = (isOneTerm: boolean) =>
+  statement((p: Slots<Span>, _, dialect) => {
+    const isAllow = sql`g.grantee = o.value and g.owner = ${p.owner} and g.collection = ${p.collection} and g.effect = 'allow' and ${dialect.via('entry_by_grantee', 'g')}`
+    const ofRecord = sql`t.owner = ${p.owner} and t.field = ${p.field} and t.rkey = g.rkey`
+    const term = isOneTerm
+      ? dialect.lookUp('term t', sql`${ofRecord} and t.term = ${p.low}`)
+      : dialect.lookUp(
+          dialect.pinned('term_by_record', 'term t'),
+          sql`${ofRecord} and t.field < 'a' and ${dialect.via('term_by_record', 't')}`,
+        )
+    return sql<Key>`
+      select distinct t.term, t.rkey from ${dialect.itemsOf(p.grantees)} o ${dialect.lookUp(dialect.pinned('entry_by_grantee', 'entry g'), isAllow)} ${term}
+      where t.term || '' >= ${p.low} and (t.term || '', t.rkey || '') < (${p.term}, ${p.rkey})
+      order by t.term desc, t.rkey desc limit ${int(p.limit)}`
+  })
+
+const KEYS = {
+  all: [selectKeys, selectKeysOfTerm],
+  granted: [selectGrantedKeys(false), selectGrantedKeys(true)],
+} as const
+
+const selectGrants = statement(
+  (p: Slots<Viewpoint & { owners: string[]; collection: string }>, _, dialect) => {
+    const isOf = (alias: string) =>
+      sql.raw(
+        `${alias}.owner = m.owner and ${alias}.collection = m.collection and ${alias}.grantee = m.grantee`,
+      )
+    return sql<{ grantee: string; entry_count: number; is_whole: number | boolean }>`
+    select m.grantee, s.entry_count, ${dialect.hasRow(sql`entry x where ${isOf('x')} and x.rkey = ''`)} as is_whole
+    from ${matchingShares(p, dialect)} m ${dialect.lookUp('share s', isOf('s'))}`
+  },
+)
+
+const selectReadable = statement(
+  (p: Slots<Viewpoint & { owner: string; collection: string; rkeys: string[] }>, _, dialect) => {
+    const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
+    return sql<ListedRow>`
+    select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique, case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
+    from ${dialect.itemsOf(p.rkeys)} k ${dialect.lookUp('record r', sql`r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = k.value`)}
+    where r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}`
+  },
+)
+
+export class Candidates {
+  readonly #pause = pacer()
+  readonly #grantees = new Map<string, string[] | undefined>()
+
+  /** `tx` must be a snapshot. */
+  constructor(
+    private readonly tx: Reader,
+    private readonly viewpoint: Viewpoint,
+    private readonly collection: string,
+  ) {}
+
+  async *ofOwners(owners: string[], from?: ListPosition): AsyncGenerator<Candidate> {
+    const { tx, viewpoint, collection } = this
+    for (let after = from, limit = CHUNK.first; ; limit = Math.min(2 * limit, CHUNK.largest)) {
+      const { records, hasMore } = await listLocal(tx, viewpoint, owners, {
+        collection,
+        after,
+        limit,
+      })
+      for (const record of records) {
+        yield Object.assign(record, { key: '' })
+        await this.#pause()
+      }
+      if (!hasMore) return
+      after = records.at(-1)
+    }
+  }
+
+  async *ofIndex(
+    owner: string,
+    { field, ranges }: Driver,
+    from?: QueryPosition,
+  ): AsyncGenerator<Candidate> {
+    const grantees = await this.#fewGrantees(owner)
+    // Among records with one key, this owner's may still be to come.
+    const start = from && { term: from.key, rkey: owner > from.owner ? `${from.rkey} ` : from.rkey }
+    let limit = CHUNK.first
+    for (const [low, high] of ranges) {
+      if (start && start.term < low) continue
+      const select = KEYS[grantees ? 'granted' : 'all'][low === high ? 1 : 0]
+      for (
+        let at: Key | undefined =
+          start && start.term <= high ? start : { term: high, rkey: LAST_TEXT };
+        at;
+      ) {
+        const keys: Key[] = await this.tx.all(select, {
+          ...at,
+          owner,
+          collection: this.collection,
+          field,
+          low,
+          grantees: grantees ?? [],
+          limit,
+        })
+        yield* this.atKeys(keys.map(({ term, rkey }) => ({ key: term, rkey, owner })))
+        at = keys[limit - 1]
+        if (at) limit = Math.min(2 * limit, CHUNK.largest)
+        await this.#pause()
+      }
+    }
+  }
+
+  /** In the same order, less those that the reader may not see. */
+  async *atKeys(positions: QueryPosition[]): AsyncGenerator<Candidate> {
+    const { tx, viewpoint, collection } = this
+    const rows = new Map<string, Map<string, ListedRow>>()
+    for (const [owner, own] of Map.groupBy(positions, (position) => position.owner)) {
+      const found = await tx.all(selectReadable, {
+        ...viewpoint,
+        owner,
+        collection,
+        rkeys: own.map(({ rkey }) => rkey),
+      })
+      rows.set(owner, new Map(found.map((row) => [row.rkey, row])))
+    }
+    for (const { key, rkey, owner } of positions) {
+      const row = rows.get(owner)!.get(rkey)
+      if (!row) continue
+      const json =
+        row.json ?? (await readRecord(tx, viewpoint, { owner, collection, rkey })).record!.json
+      yield {
+        key,
+        owner,
+        collection,
+        rkey,
+        json,
+        cid: row.cid,
+        updatedAt: row.updated_at,
+        createdBy: row.created_by,
+        updatedBy: row.updated_by,
+        clique: row.clique,
+      }
+      await this.#pause()
+    }
+  }
+
+  /** This only picks the faster of two walks that give the same records. */
+  async #fewGrantees(owner: string): Promise<string[] | undefined> {
+    if (owner === this.viewpoint.reader) return undefined
+    if (!this.#grantees.has(owner)) {
+      const grants = await this.tx.all(selectGrants, {
+        ...this.viewpoint,
+        owners: [owner],
+        collection: this.collection,
+      })
+      const count = grants.reduce(
+        (sum, { entry_count, is_whole }) => sum + (is_whole ? Infinity : entry_count),
+        0,
+      )
+      this.#grantees.set(
+        owner,
+        count <= FEW_GRANTS ? grants.map(({ grantee }) => grantee) : undefined,
+      )
+    }
+    return this.#grantees.get(owner)
+  }
+}

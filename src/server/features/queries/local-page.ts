@@ -1,0 +1,131 @@
+import { isMap } from '../../../protocol/json.js'
+import {
+  compareQueried,
+  type QueryCursor,
+  type QueryPart,
+  type QueryPosition,
+} from '../../../protocol/query-pages.js'
+import { LIMITS } from '../../limits.js'
+import { chunkedBySize } from '../../util/async.js'
+import { type Asked, type Found, isPosition, positionOf } from './asked.js'
+import { type Candidate, Candidates } from './candidates.js'
+import { BUDGET, type Source } from './sources.js'
+
+// One source's part of a page, with bounded work.
+
+/** A sort with no index keeps the best that it has met, over as many requests as its walk takes. */
+interface Selection {
+  plan: string
+  /** How far the walk has come. */
+  at: QueryPosition
+  best: QueryPosition[]
+  /** Set once something was dropped from `best`, which is complete only up to here. */
+  bound?: QueryPosition
+}
+
+const SELECTION_CHARACTERS = 50_000
+
+class Budget {
+  #records = 0
+  #bytes = 0
+
+  isSpentBy({ json }: Candidate): boolean {
+    return ++this.#records >= BUDGET.records || (this.#bytes += json.length) > BUDGET.bytes
+  }
+}
+
+export function readPart(
+  source: Source,
+  candidates: Candidates,
+  asked: Asked,
+  limit: number,
+  from: QueryCursor,
+): Promise<QueryPart<Found>> {
+  return source.isOrdered
+    ? collect(source.walk(from.after), asked, limit)
+    : select(source, candidates, asked, limit, from)
+}
+
+/** Takes one more than `limit`, so that a last page has no cursor. */
+async function collect(
+  walk: AsyncIterable<Candidate>,
+  asked: Asked,
+  limit: number,
+  isSelected = false,
+): Promise<QueryPart<Found>> {
+  const records: Found[] = []
+  const budget = new Budget()
+  let bytes = 0
+  for await (const candidate of walk) {
+    const value = JSON.parse(candidate.json)
+    const key = asked.keyOf(value)
+    // It has changed since an earlier request selected it.
+    if (isSelected && key !== candidate.key) continue
+    const found = { ...candidate, key }
+    if (asked.matches(value)) bytes += records[records.push(found) - 1]!.json.length
+    if (budget.isSpentBy(candidate) || records.length > limit || bytes > LIMITS.pageBytes)
+      return { records, cursor: { after: positionOf(found) } }
+  }
+  return { records }
+}
+
+async function select(
+  source: Source,
+  candidates: Candidates,
+  asked: Asked,
+  limit: number,
+  { after, state }: QueryCursor,
+): Promise<QueryPart<Found>> {
+  const isToCome = (position: QueryPosition): boolean =>
+    !after || compareQueried(after, position) < 0
+  const kept =
+    isSelection(state, source) && (!state.bound || isToCome(state.bound)) ? state : undefined
+  let best = kept?.best.map(positionOf).filter(isToCome) ?? []
+  let bound = kept?.bound
+  let at: QueryPosition | undefined
+  const budget = new Budget()
+  for await (const candidate of source.walk(kept?.at)) {
+    const value = JSON.parse(candidate.json)
+    const position = positionOf({ ...candidate, key: asked.keyOf(value) })
+    if (
+      asked.matches(value) &&
+      isToCome(position) &&
+      (!bound || compareQueried(position, bound) <= 0)
+    )
+      best.push(position)
+    if (budget.isSpentBy(candidate) && (at = positionOf(candidate))) break
+  }
+
+  // A record that moved in its index between two requests can have been met twice.
+  const sorted = best
+    .sort(compareQueried)
+    .filter((one, index) => index === 0 || compareQueried(best[index - 1]!, one) !== 0)
+  best =
+    chunkedBySize(
+      sorted,
+      limit,
+      at ? SELECTION_CHARACTERS : Infinity,
+      (one) => JSON.stringify(one).length,
+    )[0] ?? []
+  if (best.length < sorted.length) bound = best.at(-1)
+  if (at) return { records: [], cursor: { after, state: { plan: source.plan, at, best, bound } } }
+  const page = await collect(candidates.atKeys(best), asked, limit, true)
+  return { records: page.records, cursor: page.cursor ?? (bound && { after: positionOf(bound) }) }
+}
+
+/** It comes from the caller. A false one can only spoil their own page, since the rule judges each record again. */
+function isSelection(state: unknown, { plan, owners }: Source): state is Selection {
+  if (
+    !isMap(state) ||
+    state.plan !== plan ||
+    !isPosition(state.at) ||
+    (state.bound !== undefined && !isPosition(state.bound))
+  )
+    return false
+  const { best } = state
+  return (
+    Array.isArray(best) &&
+    best.length <= LIMITS.recordsPerPage &&
+    best.every((one) => isPosition(one) && owners.includes(one.owner))
+  )
+}

@@ -1,0 +1,115 @@
+// Splits a query over this host's owners into walks, and picks each one's index.
+import { sql } from 'kysely'
+import type { QueryPosition } from '../../../protocol/query-pages.js'
+import type { Reader } from '../../store/sql/database.js'
+import { type Slots, statement } from '../../store/sql/statement.js'
+import { configOf } from '../indexes/config.js'
+import { WORDS } from '../indexes/terms.js'
+import type { Asked } from './asked.js'
+import { type Candidate, Candidates } from './candidates.js'
+import { type Driver, driversFor } from './drivers.js'
+
+/** What one walk reads in one request. */
+export const BUDGET = { records: 2000, bytes: 8_000_000 }
+
+export interface Source {
+  id: string
+  /** Tells a walk from one with another index, whose positions mean something else. */
+  plan: string
+  owners: string[]
+  isOrdered: boolean
+  /** Whether the owner has indexes for it. */
+  isIndexed: boolean
+  walk(from?: QueryPosition): AsyncGenerator<Candidate>
+}
+
+const selectConfigs = statement(
+  (p: Slots<{ owners: string[]; collection: string }>, _, dialect) => sql<{
+    owner: string
+    config: string
+  }>`
+  select c.owner, c.config from ${dialect.itemsOf(p.owners)} o
+  ${dialect.lookUp('collection c', sql`c.owner = o.value and c.collection = ${p.collection}`)} where c.config <> ''`,
+)
+
+/** One for each owner with indexes, and one for all the rest. */
+export async function* sourcesFor(
+  tx: Reader,
+  candidates: Candidates,
+  owners: string[],
+  asked: Asked,
+): AsyncGenerator<Source> {
+  const scan = (id: string, some: string[], isIndexed: boolean): Source => ({
+    id,
+    plan: '',
+    owners: some,
+    isIndexed,
+    isOrdered: !asked.sort,
+    walk: (from) => candidates.ofOwners(some, from),
+  })
+  const rest = new Set(owners)
+  for (const row of await tx.all(selectConfigs, { owners, collection: asked.collection })) {
+    const { owner } = row
+    const config = configOf(row)
+    const drivers = driversFor(asked, config)
+    const isIndexed =
+      drivers.length > 0 || pathsOf(asked).some((path) => config.ready.includes(path))
+    if (!isIndexed) continue
+    rest.delete(owner)
+    const driver = await choose(drivers, asked, (one) => candidates.ofIndex(owner, one))
+    if (!driver) {
+      yield scan(owner, [owner], true)
+      continue
+    }
+    const { field, ranges, isOrdered } = driver
+    // With no sort, a position in the result has no key, and the walk's one term stands in.
+    const walk: Source['walk'] = (from) =>
+      candidates.ofIndex(
+        owner,
+        driver,
+        from && isOrdered && !asked.sort ? { ...from, key: ranges[0]?.[0] ?? '' } : from,
+      )
+    yield {
+      id: owner,
+      plan: field + drivers.indexOf(driver),
+      owners: [owner],
+      isIndexed,
+      isOrdered,
+      walk,
+    }
+  }
+  if (rest.size > 0) yield scan('', [...rest], false)
+}
+
+/** The paths whose index would serve, the most useful first. */
+export function pathsOf({ conditions, words, sum, groupBy }: Asked): string[] {
+  const narrowing = conditions.toSorted(
+    (a, b) => Number(/ne|exists/.test(a[1])) - Number(/ne|exists/.test(b[1])),
+  )
+  return [words[0] && WORDS, ...narrowing.map(([path]) => path), groupBy, sum].filter(
+    (path) => path !== undefined,
+  )
+}
+
+/** The smallest, if one fits in a request. It is measured in records that the reader may see. */
+async function choose(
+  drivers: Driver[],
+  { sort, isCount }: Asked,
+  walk: (driver: Driver) => AsyncGenerator<Candidate>,
+): Promise<Driver | undefined> {
+  const ordered = drivers.find(({ isOrdered }) => isOrdered)
+  let best = ordered ?? (sort || isCount ? drivers[0] : undefined)
+  if (drivers.length === 1 && best) return best
+  let least = BUDGET.records
+  // A sort index covers every record unless a range narrows it, and is the choice anyway if none is small.
+  for (const driver of drivers.filter((one) => !sort || !one.isOrdered)) {
+    let [count, bytes] = [0, 0]
+    for await (const { json } of walk(driver)) {
+      if ((bytes += json.length) > BUDGET.bytes) count = least
+      if (++count >= least) break
+    }
+    if (count < least) [best, least] = [driver, count]
+    if (least < 100) break
+  }
+  return best
+}

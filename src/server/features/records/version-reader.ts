@@ -1,0 +1,140 @@
+import { network } from '../../../../codegen/index.js'
+import { type RecordKey, recordUri } from '../../../protocol/ids.js'
+import type { Plain } from '../../../protocol/plain.js'
+import { RANK } from '../../../protocol/roles.js'
+import type { Caller } from '../../access/callers/caller.js'
+import { Forwarder } from '../../access/forwarder.js'
+import { route } from '../../access/routing.js'
+import type { Viewpoint } from '../../access/rule.js'
+import { Viewpoints } from '../../access/viewpoints.js'
+import { assertAllowed, roleFor } from '../../access/write-access.js'
+import { invalid, invalidCursor } from '../../errors.js'
+import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
+import { formatMicros, parseMicros } from '../../formats/identifiers.js'
+import { LIMITS } from '../../limits.js'
+import { nonsense } from '../../peers/answers.js'
+import { Directory } from '../../peers/directory.js'
+import type { Database, Reader } from '../../store/sql/database.js'
+import { chunkedBySize, pacer } from '../../util/async.js'
+import { ReadLog } from '../audit/read-log.js'
+import { selectForeignGrants } from '../grants/grant-reader.js'
+import { type ReadableRecord, readRecord } from './record-query.js'
+import { verifiedRecord } from './remote-records.js'
+import { selectSeenVersions, STILL_CURRENT, valueOfVersion } from './version-query.js'
+
+type VersionPage = Plain<network.habitat.repo.listVersions.$OutputBody>
+
+const { repo } = network.habitat
+
+export class VersionReader {
+  constructor(
+    private readonly db: Database,
+    private readonly directory: Directory,
+    private readonly viewpoints: Viewpoints,
+    private readonly forwarder: Forwarder,
+    private readonly readLog: ReadLog,
+  ) {}
+
+  async list(
+    caller: Caller,
+    key: RecordKey,
+    { limit, cursor }: { limit: number; cursor?: string },
+  ): Promise<VersionPage> {
+    if (cursor !== undefined && !/^\d{1,16}$/.test(cursor)) throw invalidCursor()
+    if (await this.#isElsewhere(caller, key)) {
+      const page = await this.forwarder.call(repo.listVersions.main, caller, key.owner, {
+        params: { ...paramsOf(key), limit, cursor },
+        needs: 'history',
+      })
+      for (const { cid, value } of page.versions)
+        if (cid !== (value && cidOfCbor(jsonToCbor(value)).toString())) throw nonsense()
+      return page
+    }
+    return this.#asWriter(caller, key, async (tx, viewpoint) => {
+      const rows = await tx.all(selectSeenVersions, {
+        ...key,
+        ...viewpoint,
+        before: Number(cursor ?? STILL_CURRENT),
+        cid: '',
+        limit: limit + 1,
+      })
+      const [shown = []] = chunkedBySize(rows, limit, LIMITS.pageBytes, ({ size }) => size)
+      const versions: VersionPage['versions'] = []
+      const pause = pacer()
+      for (const row of shown) {
+        const content = row.cid && {
+          cid: row.cid,
+          value: JSON.parse(await valueOfVersion(tx, key, row)),
+        }
+        versions.push({ ...content, at: formatMicros(row.at), by: row.updated_by || key.owner })
+        await pause()
+      }
+      return { versions, cursor: rows.length > shown.length ? String(shown.at(-1)!.at) : undefined }
+    })
+  }
+
+  async getAsOf(caller: Caller, key: RecordKey, asOf: string): Promise<ReadableRecord> {
+    if (await this.#isElsewhere(caller, key)) {
+      const sent = await this.forwarder.call(repo.getRecord.main, caller, key.owner, {
+        params: { ...paramsOf(key), asOf },
+        needs: 'history',
+      })
+      if (sent.uri !== recordUri(key)) throw nonsense()
+      return verifiedRecord({ owners: [key.owner], collection: key.collection }, sent)
+    }
+    // A time in milliseconds covers the whole of its millisecond.
+    const time = parseMicros(asOf) + (/\.\d{4}/.test(asOf) ? 0 : 999)
+    return this.#asWriter(caller, key, async (tx, viewpoint) => {
+      const role = await roleFor(tx, viewpoint, key)
+      const { record } = await readRecord(tx, viewpoint, key)
+      if (record && record.updatedAt <= time) return record
+      const row = await tx.first(selectSeenVersions, {
+        ...key,
+        ...viewpoint,
+        before: time + 1,
+        cid: '',
+        limit: 1,
+      })
+      if (!row?.cid || row.until <= time)
+        throw invalid('The record has no version of that time', 'RecordNotFound')
+      return {
+        ...key,
+        role,
+        cid: row.cid,
+        json: await valueOfVersion(tx, key, row),
+        updatedAt: row.at,
+        createdBy: row.created_by,
+        updatedBy: row.updated_by,
+      }
+    })
+  }
+
+  async #isElsewhere(caller: Caller, { owner, collection }: RecordKey): Promise<boolean> {
+    caller.scopes.assertRead(collection)
+    return (await route(this.directory, caller, owner)) === 'elsewhere'
+  }
+
+  async #asWriter<T>(
+    { did }: Caller,
+    key: RecordKey,
+    read: (tx: Reader, viewpoint: Viewpoint) => Promise<T>,
+  ): Promise<T> {
+    const outlook = await this.viewpoints.through(
+      did,
+      did === key.owner ? [] : await this.db.all(selectForeignGrants, key),
+    )
+    const result = await this.db.snapshot(async (tx) => {
+      await assertAllowed(
+        outlook,
+        async (viewpoint) => (await roleFor(tx, viewpoint, key)) >= RANK.writer,
+      )
+      return read(tx, outlook)
+    })
+    this.readLog.noteRead(did, 'readVersions', key)
+    return result
+  }
+}
+
+function paramsOf({ owner, collection, rkey }: RecordKey): Record<string, string> {
+  return { repo: owner, collection, rkey }
+}
