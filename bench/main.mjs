@@ -15,6 +15,7 @@ const SECTIONS = [
   'waiters',
   'transfer',
   'growth',
+  'queries',
 ]
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : SECTIONS
 if (wanted.some((name) => !SECTIONS.includes(name)))

@@ -26,8 +26,8 @@ export async function seed(host, fill) {
     ledger.write(owner, async (write) => {
       const grant = (rkey, grantee) =>
         putEntry(write, { collection: NOTES, rkey, grantee }, 'allow')
-      const record = (rkey) => {
-        const value = { $type: NOTES, text: TEXT, rkey }
+      const record = (rkey, fields) => {
+        const value = { $type: NOTES, text: TEXT, rkey, ...fields }
         const cid = cidOfCbor(jsonToCbor(value)).toString()
         return storeRecord(write, {
           collection: NOTES,

@@ -7,7 +7,6 @@ import {
   type Session,
   splitRecordUri,
 } from 'pear-client'
-import { splitRecordUri } from 'pear-pds/client'
 
 export const Item = l.record(
   'tid',

@@ -347,6 +347,7 @@ test('anyone opens a record to every account that asks, and to no list that name
   for (const who of [amy, bob, dave]) {
     expect(await listed(who, collection, { subjects: [alice.did] })).toEqual(['open', 'named'])
     await expect.poll(() => listed(who, collection)).toEqual(['named'])
+    expect(await listed(who, collection, { since: '2020-01-01T00:00:00Z' })).toEqual(['named'])
     expect(await new ManualReplica(who, { collection }).catchUp()).toEqual(['put named'])
   }
   expect([

@@ -104,7 +104,7 @@ async function select(
     chunkedBySize(
       sorted,
       limit,
-      at ? SELECTION_CHARACTERS : Infinity,
+      at ? SELECTION_CHARACTERS : LIMITS.pageBytes,
       (one) => JSON.stringify(one).length,
     )[0] ?? []
   if (best.length < sorted.length) bound = best.at(-1)

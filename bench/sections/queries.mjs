@@ -1,0 +1,128 @@
+import assert from 'node:assert/strict'
+import { setTimeout as sleep } from 'node:timers/promises'
+import {
+  compareLatency,
+  compareThroughput,
+  duration,
+  report,
+  reportRatio,
+  reportStall,
+} from '../measure.mjs'
+import { Host, NOTES, TEXT } from '../rig.mjs'
+import { PEOPLE, keyAt, seed } from '../seed.mjs'
+
+const { prolific, member, outsider } = PEOPLE
+const LARGE = Number(process.env.RECORDS ?? 1_000_000)
+
+/** `member` may read all, and `outsider` one in 10,000. In both stores, five of those have the rare word. */
+async function store(rig, records) {
+  const host = await Host.start(rig, `queries${records}`)
+  await host.command('addActors', [prolific, member, outsider])
+  await seed(host, async (as) => {
+    await as(prolific, ({ grant }) => grant('', member))
+    for (let from = 0; from < records; from += 10_000) {
+      await as(prolific, async ({ record, grant }) => {
+        for (let i = from; i < from + 10_000; i++) {
+          const isRare = i % (records / 5) === 0
+          await record(keyAt(i), {
+            text: isRare ? 'quince' : 'pear',
+            price: (i * 7919) % 1_000_003,
+          })
+        }
+        await grant(keyAt(from), outsider)
+      })
+    }
+  })
+  const call = (did, method, body) =>
+    host.call(host.as(did), `repo.${method}`, { body: { collection: NOTES, ...body } })
+  return { host, records, call }
+}
+
+async function build({ call }) {
+  await call(prolific, 'configureCollection', { indexes: ['price'] })
+  while ((await call(prolific, 'configureCollection')).isBuilding) await sleep(500)
+}
+
+const QUERIES = {
+  filter: { where: { price: { in: [0, 1, 2, 3, 4].map((n) => (n * 10_000 * 7919) % 1_000_003) } } },
+  sort: { sort: '-price' },
+  'rare word': { search: 'quince' },
+}
+
+export default async function queries(rig) {
+  await costOfWrites(rig)
+  const stores = [await store(rig, LARGE), await store(rig, LARGE / 10)]
+  const [large] = stores
+  reportStall(
+    'queries with no index',
+    await large.host.watch(async () => {
+      for (const query of Object.values(QUERIES))
+        for (const did of [member, outsider]) await large.call(did, 'queryRecords', query)
+    }),
+  )
+  let ms
+  reportStall(
+    'building an index',
+    await large.host.watch(async () => (ms = await duration(() => build(large)))),
+  )
+  report(`  building it for ${LARGE} records`, ms / 1000, ' s', {})
+  await build(stores[1])
+
+  for (const [reader, who] of [
+    [member, ''],
+    [outsider, ', 1 in 10,000 visible'],
+  ]) {
+    for (const [name, query] of Object.entries(QUERIES)) {
+      const ask =
+        ({ call }) =>
+        async () =>
+          assert.equal(
+            (await call(reader, 'queryRecords', { ...query, limit: 5 })).records.length,
+            5,
+          )
+      reportRatio(`Growth: indexed ${name}${who}`, await compareLatency(stores.map(ask)), 'ms', {
+        atMost: 1.5,
+      })
+    }
+  }
+  reportStall(
+    'a count of a tenth of the records',
+    await large.host.watch(async () => {
+      assert.ok(
+        (
+          await large.call(member, 'countRecords', {
+            where: { price: { lt: 100_000 } },
+            sum: 'price',
+          })
+        ).count >
+          LARGE / 11,
+      )
+    }),
+  )
+}
+
+async function costOfWrites(rig) {
+  const host = await Host.start(rig, 'writes')
+  const owner = await host.signUp('owner')
+  const settings = { plain: {}, index: { indexes: ['price'] }, versions: { keepVersions: 10 } }
+  const puts = []
+  for (const [name, config] of Object.entries(settings)) {
+    const collection = `com.example.${name}`
+    if (name !== 'plain')
+      await host.call(owner, 'repo.configureCollection', { body: { collection, ...config } })
+    let n = 0
+    puts.push(async () => {
+      const record = { text: `${TEXT} word${++n}`, price: n }
+      assert.ok(
+        (
+          await host.call(owner, 'repo.putRecord', {
+            body: { repo: owner.did, collection, rkey: keyAt(n % 500), record },
+          })
+        ).cid,
+      )
+    })
+  }
+  const [plain, ...rest] = await compareThroughput(puts, 7, 1000)
+  for (const [index, name] of ['an index', 'versions'].entries())
+    reportRatio(`Updates with ${name}, against none`, [rest[index], plain], 'a second', {})
+}
