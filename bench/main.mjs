@@ -5,8 +5,10 @@ import { join } from 'node:path'
 import { startNetwork } from 'pear-pds/testing'
 
 const SECTIONS = [
+  'peer',
   'stock',
   'teams',
+  'encryption',
   'replica',
   'federation',
   'groups',
@@ -34,6 +36,7 @@ for (const name of wanted) {
     await (await import(`./sections/${name}.mjs`)).default(rig)
   } finally {
     await Promise.all(rig.hosts.map((host) => host.stop()))
+    await rig.afterwards?.()
     rmSync(rig.directory, { recursive: true })
   }
 }

@@ -51,6 +51,8 @@ export class Host {
     return host
   }
 
+  pathOf = (method) => `/xrpc/${method.startsWith('com.') ? '' : 'network.habitat.'}${method}`
+
   async launch() {
     const execArgv = [
       '--expose-gc',
@@ -87,7 +89,7 @@ export class Host {
       body,
       headers,
     })
-    return this.as(did)
+    return { ...this.as(did), handle: body.handle, password: body.password }
   }
 
   /** A session token like those that the PDS signs. */
@@ -106,25 +108,26 @@ export class Host {
     }
   }
 
-  /** Resolves to the response, unread, if it is a 200. */
+  /** Resolves to the response, unread, if it is a success. */
   open(who, method, { params, body, type = 'application/json', headers, signal } = {}) {
-    const nsid = method.startsWith('com.') ? method : `network.habitat.${method}`
+    const path = this.pathOf(method)
     const options = {
       host: '127.0.0.1',
       port: this.port,
       agent: this.agent,
       signal,
       method: body ? 'POST' : 'GET',
-      path: `/xrpc/${nsid}${params ? `?${new URLSearchParams(params)}` : ''}`,
+      path: `${path}${params ? `?${new URLSearchParams(params)}` : ''}`,
       headers: {
-        ...(who && { authorization: who.authorization }),
+        ...(who?.headersFor?.(body ? 'POST' : 'GET', path) ??
+          (who && { authorization: who.authorization })),
         ...(body && { 'content-type': type }),
         ...headers,
       },
     }
     return new Promise((resolve, reject) => {
       const req = request(options, async (res) =>
-        res.statusCode === 200
+        res.statusCode < 300
           ? resolve(res)
           : reject(new Error(`${method}: ${res.statusCode} ${await bytesOf(res)}`)),
       ).on('error', reject)

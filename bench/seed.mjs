@@ -15,7 +15,11 @@ export const keyAt = (index) => `3k${String(index).padStart(11, '0')}`
 /** `fill` gets a way to run one owner's transaction, with helpers for records, grants and cliques. */
 export async function seed(host, fill) {
   const db = await openDatabase(
-    { databaseUrl: process.env.PEAR_DATABASE_URL, databaseSchema: host.schema },
+    {
+      databaseUrl: process.env.PEAR_DATABASE_URL,
+      databaseSchema: host.schema,
+      encryptionKey: host.env.PEAR_ENCRYPTION_KEY,
+    },
     {
       accountDbLocation: join(host.directory, 'account.sqlite'),
       sqliteDriverPath: () => createRequire(import.meta.url).resolve('better-sqlite3'),

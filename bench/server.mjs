@@ -11,6 +11,10 @@ const pear = process.env.WITHOUT_PEAR
   ? undefined
   : await installPear(pds, { sweepSeconds: 86_400, blobGraceSeconds: 86_400 })
 if (pear?.failure) throw pear.failure
+// The least that a call can cost: an empty handler, where Pear's own is.
+const { stack } = pds.app.get('/xrpc/com.example.empty', (_, res) => res.end('{}'))._router
+if (process.env.WITH_EMPTY)
+  stack.splice(stack.findIndex(({ name }) => name === 'corsMiddleware') + 1, 0, stack.pop())
 const listen = pds.app.listen.bind(pds.app)
 pds.app.listen = (port) => listen(port, '127.0.0.1')
 await pds.start()

@@ -34,10 +34,10 @@ const LAYERS = {
     'records',
     'grants blobs indexes',
     'cliques',
-    'audit',
+    'audit hooks',
   ],
   'src/server/access': ['*', 'callers'],
-  'src/server/store': ['*', 'sqlite postgres', 'sql'],
+  'src/server/store': ['*', 'sqlite postgres encryption', 'sql'],
 }
 
 /** What is below, but is still not for everyone above: each with the only places that may import it. */

@@ -2,6 +2,7 @@ import type { PDS } from '@atproto/pds'
 import { type Pear, install } from './server/install.js'
 import type { PearOptions } from './server/settings.js'
 
+export type * from './server/hook-types.js'
 export type { Pear, PearOptions }
 
 /**

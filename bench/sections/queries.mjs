@@ -8,7 +8,7 @@ import {
   reportRatio,
   reportStall,
 } from '../measure.mjs'
-import { Host, NOTES, TEXT } from '../rig.mjs'
+import { Host, NOTES } from '../rig.mjs'
 import { PEOPLE, keyAt, seed } from '../seed.mjs'
 
 const { prolific, member, outsider } = PEOPLE
@@ -105,24 +105,30 @@ async function costOfWrites(rig) {
   const host = await Host.start(rig, 'writes')
   const owner = await host.signUp('owner')
   const settings = { plain: {}, index: { indexes: ['price'] }, versions: { keepVersions: 10 } }
-  const puts = []
-  for (const [name, config] of Object.entries(settings)) {
-    const collection = `com.example.${name}`
-    if (name !== 'plain')
-      await host.call(owner, 'repo.configureCollection', { body: { collection, ...config } })
-    let n = 0
-    puts.push(async () => {
-      const record = { text: `${TEXT} word${++n}`, price: n }
+  for (const [name, config] of Object.entries(settings).slice(1))
+    await host.call(owner, 'repo.configureCollection', {
+      body: { collection: `com.example.${name}`, ...config },
+    })
+  let n = 0
+  for (const [kind, keyOf] of [
+    ['Creates', () => undefined],
+    ['Updates', () => keyAt(n % 500)],
+  ]) {
+    const puts = Object.keys(settings).map((name) => async () => {
+      const record = {
+        text: Array.from({ length: 50 }, (_, i) => `word${i === 0 ? ++n : i}`).join(' '),
+        price: n,
+      }
       assert.ok(
         (
           await host.call(owner, 'repo.putRecord', {
-            body: { repo: owner.did, collection, rkey: keyAt(n % 500), record },
+            body: { repo: owner.did, collection: `com.example.${name}`, rkey: keyOf(), record },
           })
         ).cid,
       )
     })
+    const [plain, ...rest] = await compareThroughput(puts, 5, 1000)
+    for (const [index, name] of ['an index', 'versions'].entries())
+      reportRatio(`${kind} with ${name}, against none`, [rest[index], plain], 'a second', {})
   }
-  const [plain, ...rest] = await compareThroughput(puts, 7, 1000)
-  for (const [index, name] of ['an index', 'versions'].entries())
-    reportRatio(`Updates with ${name}, against none`, [rest[index], plain], 'a second', {})
 }

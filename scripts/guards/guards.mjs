@@ -1,4 +1,5 @@
 // Each safety guard as [file in src/, its text, the text with it off, test file's name, test name].
+import { OPERATOR_GUARDS } from './operator-guards.mjs'
 import { QUERY_GUARDS } from './query-guards.mjs'
 import { REPLICA_GUARDS } from './replica-guards.mjs'
 import { TEAM_GUARDS } from './team-guards.mjs'
@@ -7,6 +8,7 @@ export const GUARDS = [
   ...TEAM_GUARDS,
   ...REPLICA_GUARDS,
   ...QUERY_GUARDS,
+  ...OPERATOR_GUARDS,
   [
     'server/access/rule.ts',
     '${roleOf(target, { ...world, role: sql`0` })} is not null',

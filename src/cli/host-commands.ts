@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { existsSync } from 'node:fs'
+import { loadHooks } from '../server/features/hooks/hook-runner.js'
 import { sqliteLocation } from '../server/store/open.js'
 import { OLDEST_PDS } from '../server/host/compatibility.js'
 import { findPds } from '../server/host/pds-module.js'
@@ -7,6 +8,7 @@ import { checkBlobs, checkDatabase, checkOwners } from '../server/upkeep/checks.
 import { VERSION } from '../server/package.js'
 import { LexiconFolder } from '../server/features/records/lexicon-folder.js'
 import { readSettings, unknownVariables } from '../server/settings.js'
+import { checkEncryption } from '../server/upkeep/encryption.js'
 import type { Command } from './command.js'
 import { readPdsConfig, withLocalHost, withStore } from './local-host.js'
 import { assertRightStore } from '../server/store/served-store.js'
@@ -43,6 +45,7 @@ export const doctor: Command = {
   run: () =>
     withLocalHost(async (host, settings, { version }) => {
       await LexiconFolder.load(settings.lexiconDirectory)
+      await loadHooks(settings)
       for (const name of unknownVariables())
         console.log(`warning: ${name} is not a setting of Pear`)
       const sqliteFile = sqliteLocation(settings, host)
@@ -57,6 +60,15 @@ export const doctor: Command = {
         await assertRightStore(db, settings, host)
         for await (const { level, message } of checkOwners(db, host))
           console.log(`${level}: ${message}`)
+        let isSettled = true
+        for await (const { level, message } of checkEncryption(db)) {
+          console.log(`${level}: ${message}`)
+          isSettled = false
+        }
+        if (isSettled)
+          console.log(
+            `ok: encryption is ${db.vault.fingerprint ? `on, with the key ${db.vault.fingerprint}` : 'off'}`,
+          )
         let errors = 0
         for (const [name, findings] of Object.entries({
           database: checkDatabase(db),

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import type { ServerConfig, ServerSecrets } from '@atproto/pds'
-import type { Database } from '../server/store/sql/database.js'
+import type { Store } from '../server/store/encryption/store.js'
 import { openDatabase, sqliteLocation } from '../server/store/open.js'
 import { messageOf } from '../server/util/message-of.js'
 import { type Host, createHost } from '../server/host/host.js'
@@ -64,7 +64,7 @@ export async function withLocalHost(
 export async function withStore(
   host: Host,
   settings: Settings,
-  work: (db: Database) => Promise<void>,
+  work: (db: Store) => Promise<void>,
 ): Promise<void> {
   const location = sqliteLocation(settings, host)
   if (!settings.databaseUrl && !existsSync(location)) {

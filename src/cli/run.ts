@@ -7,6 +7,7 @@ import { loadEnvFile } from './env-file.js'
 // Loaded when asked for: the server's code takes a second, and most commands only call a host.
 const host = () => import('./host-commands.js')
 const store = () => import('./store-commands.js')
+const encryption = () => import('./encryption-commands.js')
 const operator = () => import('./operator-commands.js')
 const transfer = () => import('./transfer-commands.js')
 
@@ -18,6 +19,8 @@ const COMMANDS = new Map<string, () => Promise<Command>>(
     'db restore': async () => (await store()).restoreDatabase,
     'db copy': async () => (await store()).copyDatabase,
     'db scrub': async () => (await store()).scrubDatabase,
+    encrypt: async () => (await encryption()).encrypt,
+    'rotate-key': async () => (await encryption()).rotateKey,
     usage: async () => (await operator()).usage,
     quota: async () => (await operator()).quota,
     takedown: async () => (await operator()).takedown,

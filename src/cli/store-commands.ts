@@ -56,13 +56,11 @@ export const restoreDatabase: Command = {
 
 export const scrubDatabase: Command = {
   usage: '',
-  summary: 'Rewrite the SQLite file, so that no trace of deleted data stays in it',
+  summary: 'Rewrite the store, so that no trace of deleted data stays in it',
   arity: [0, 0],
   flags: ['env-file'],
   run: () =>
     withLocalHost(async (host, settings) => {
-      if (settings.databaseUrl)
-        throw new Error('This is for SQLite. On PostgreSQL, run VACUUM FULL')
       await withStore(host, settings, (db) => db.scrub(true))
       console.log('Scrubbed')
     }),

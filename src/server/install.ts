@@ -6,6 +6,7 @@ import { announceFailure, isPrivateRequest, refuse } from './host/unavailable.js
 import { VERSION } from './package.js'
 import { Runtime } from './runtime.js'
 import { type PearOptions, type Settings, readSettings, unknownVariables } from './settings.js'
+import { KeyError } from './store/encryption/vault.js'
 import { messageOf } from './util/message-of.js'
 
 /** A Pear that has been added to a PDS. It closes when the PDS does. */
@@ -38,7 +39,8 @@ class Installation implements Pear {
     try {
       mount(pds, (req, res, next) => {
         if (this.#runtime) this.#runtime.handler(req, res, next)
-        else if (isPrivateRequest(req)) refuse(res)
+        else if (isPrivateRequest(req))
+          refuse(res, this.failure instanceof KeyError ? this.failure.message : undefined)
         else next()
       })
       const pdsModule = given ?? (await findPds())
@@ -85,7 +87,7 @@ class Installation implements Pear {
   #fail(error: unknown): void {
     const cause = messageOf(error)
     if (cause === this.failure?.message) return
-    this.failure = new Error(cause)
+    this.failure = error instanceof KeyError ? error : new Error(cause)
     const line = announceFailure(cause)
     this.#log?.error({}, line)
   }

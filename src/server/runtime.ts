@@ -4,9 +4,11 @@ import { createRouter } from './api/router.js'
 import type { Host } from './host/host.js'
 import { type Services, createServices } from './services.js'
 import type { Settings } from './settings.js'
+import type { Store } from './store/encryption/store.js'
 import { openDatabase } from './store/open.js'
 import { assertRightStore, noteServed } from './store/served-store.js'
 import type { Database } from './store/sql/database.js'
+import { selectMeta, SERVED_WITH_KEY, upsertMeta } from './store/sql/meta.js'
 import { hashTopic } from './store/sql/signals.js'
 
 /** Pear with its store open: its routes, and the work that goes on beside them. */
@@ -31,6 +33,7 @@ export class Runtime {
     try {
       await assertRightStore(db, settings, host)
       await noteServed(db, settings, host)
+      await noteKey(db)
       return new Runtime(db, host, await createServices(db, host, settings), settings)
     } catch (error) {
       await db.close()
@@ -67,4 +70,15 @@ export class Runtime {
     await Promise.all([courier.stop(), sweeper.stop(), indexer.stop(), readLog.close()])
     await this.db.close()
   }
+}
+
+/** For `pear-pds encrypt`, which must not run beside a PDS that lacks the key. */
+async function noteKey(db: Store): Promise<void> {
+  const { fingerprint } = db.vault
+  const [noted = ''] =
+    (await db.first(selectMeta, { name: SERVED_WITH_KEY }))?.value.split(' ') ?? []
+  if (noted !== fingerprint)
+    await db.write((tx) =>
+      tx.run(upsertMeta, { name: SERVED_WITH_KEY, value: `${fingerprint} ${Date.now()}` }),
+    )
 }

@@ -10,11 +10,13 @@ import { Waiters } from './access/waiters.js'
 import { AccessLog } from './features/audit/access-log.js'
 import { logAccessChanges } from './features/audit/events.js'
 import { ReadLog } from './features/audit/read-log.js'
+import { BlobBytes } from './features/blobs/blob-bytes.js'
 import { BlobLinks } from './features/blobs/blob-links.js'
 import { BlobReader } from './features/blobs/blob-reader.js'
 import { BlobWriter } from './features/blobs/blob-writer.js'
 import { LooseObjects } from './features/blobs/loose-objects.js'
 import { RemoteBlobs } from './features/blobs/remote-blobs.js'
+import { UploadPolicy } from './features/blobs/upload-policy.js'
 import { CliqueReader } from './features/cliques/clique-reader.js'
 import { CliqueWriter } from './features/cliques/clique-writer.js'
 import { Invites } from './features/cliques/invites.js'
@@ -23,6 +25,7 @@ import { RemoteCliques } from './features/cliques/remote-cliques.js'
 import { GrantReader } from './features/grants/grant-reader.js'
 import { GrantWriter } from './features/grants/grant-writer.js'
 import { keepDenies } from './features/grants/kept-denies.js'
+import { HookRunner, loadHooks } from './features/hooks/hook-runner.js'
 import { CliqueNotices } from './features/inbox/clique-notices.js'
 import { Courier } from './features/inbox/courier.js'
 import { Deliveries } from './features/inbox/deliveries.js'
@@ -57,9 +60,9 @@ import { VERSION } from './package.js'
 import { Directory } from './peers/directory.js'
 import { RemoteHosts } from './peers/remote-hosts.js'
 import type { Settings } from './settings.js'
+import type { Store } from './store/encryption/store.js'
 import { Ledger } from './store/ledger.js'
 import { readSecret } from './store/migrations.js'
-import type { Database } from './store/sql/database.js'
 import { CliquePurger } from './upkeep/clique-purger.js'
 import { Eraser } from './upkeep/eraser.js'
 import { Operator } from './upkeep/operator.js'
@@ -72,14 +75,16 @@ import { Sealer } from './util/sealer.js'
 export type Services = Awaited<ReturnType<typeof createServices>>
 
 /** Wires the concepts together. Nothing that it returns exposes a table. */
-export async function createServices(db: Database, host: Host, settings: Settings) {
+export async function createServices(db: Store, host: Host, settings: Settings) {
   const sealer = new Sealer(await readSecret(db))
   const lexicons = await LexiconFolder.load(settings.lexiconDirectory)
+  const hooks = new HookRunner(await loadHooks(settings), settings.hookSeconds, host.log)
   const directory = new Directory(host)
   const ledger: Ledger = new Ledger(
     db,
     [keepDenies, logAccessChanges, queueNotices, wakeFeeds, (write) => indexer.notice(write)],
     settings,
+    hooks.tell,
   )
   const indexer = new Indexer(ledger, host.log)
   const serviceTokens = new ServiceTokens(host, directory)
@@ -104,20 +109,24 @@ export async function createServices(db: Database, host: Host, settings: Setting
   const viewpoints = new Viewpoints(db, directory, new RemoteMemberships(hosts, db.signals))
   const subjects = new Subjects(db, host.accounts, directory)
   const readLog = new ReadLog(db, host.log)
-  const loose = new LooseObjects(db, host.blobStorage)
+  const loose = new LooseObjects(db, host.blobStorage, ledger)
+  const blobBytes = new BlobBytes(db, host.blobStorage)
+  const uploadPolicy = new UploadPolicy(settings.blobTypes, hooks, blobBytes)
   const cliqueReader = new CliqueReader(db, directory, authenticator, remoteCliques, waiters)
   const cliqueWriter = new CliqueWriter(db, ledger, directory, forwarder)
   const cliquePurger = new CliquePurger(db, ledger)
   const grantWriter = new GrantWriter(db, ledger, cliqueReader)
-  const blobWriter = new BlobWriter(db, ledger, loose, directory, viewpoints, remoteBlobs, host)
-  const blobReader = new BlobReader(
+  const blobWriter = new BlobWriter(
     db,
-    host.blobStorage,
+    ledger,
+    loose,
     directory,
     viewpoints,
     remoteBlobs,
-    readLog,
+    uploadPolicy,
+    host,
   )
+  const blobReader = new BlobReader(db, blobBytes, directory, viewpoints, remoteBlobs, readLog)
   const inboxReader = new InboxReader(db, directory, viewpoints)
   const feed = new Feed(db, subjects, viewpoints, remoteFeed, readLog)
   const cursors = new Cursors(db, sealer)
@@ -133,6 +142,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
     grantWriter,
     blobWriter,
     remoteWrites,
+    hooks,
   )
   const { blobGraceSeconds, quotaBytes, writerBytes } = settings
 
@@ -145,6 +155,7 @@ export async function createServices(db: Database, host: Host, settings: Setting
       limits: {
         ...LIMITS,
         blobBytes: host.blobUploadLimit,
+        blobTypes: uploadPolicy.types,
         blobGraceSeconds,
         quotaBytes,
         writerBytes,
@@ -186,8 +197,8 @@ export async function createServices(db: Database, host: Host, settings: Setting
     accessLog: new AccessLog(db, readLog),
     transfers: new Transfers(
       dirname(host.accountDbLocation),
-      new Exporter(db, host.blobStorage, inboxReader),
-      new Importer(db, ledger, loose, cliquePurger, host, settings),
+      new Exporter(db, blobBytes, inboxReader),
+      new Importer(db, ledger, loose, cliquePurger, uploadPolicy, hooks, host, settings),
     ),
     operator: new Operator(db, ledger, host.accounts, directory),
     background: {

@@ -1,3 +1,4 @@
+import type { PearHooks } from './hook-types.js'
 import { parseBytes, parseSeconds } from './util/quantities.js'
 
 /** Each option has a `PEAR_*` variable, and wins over it. See docs/settings.md. */
@@ -30,6 +31,18 @@ export interface PearOptions {
   acceptImports?: boolean
   /** The largest export file that an import takes. By default `PDS_MAX_REPO_IMPORT_SIZE`. */
   maxImportBytes?: number
+  /** 64 hexadecimal digits. It turns on encryption at rest. */
+  encryptionKey?: string
+  encryptionKeyFile?: string
+  /** The key before this one, until `pear-pds rotate-key` has run. */
+  encryptionOldKey?: string
+  encryptionOldKeyFile?: string
+  /** The only media types that blobs may have, such as `image/*`. */
+  blobTypes?: string | string[]
+  /** Your own checks and listeners, or the path of a module that exports them. */
+  hooks?: PearHooks | string
+  /** How long a hook may take. */
+  hookSeconds?: number
 }
 
 const DEFAULTS = {
@@ -40,9 +53,10 @@ const DEFAULTS = {
   sweepSeconds: 600,
   allowLegacyCredentials: false,
   console: true,
+  hookSeconds: 5,
 }
 
-export type Settings = PearOptions & typeof DEFAULTS
+export type Settings = PearOptions & typeof DEFAULTS & { blobTypes?: string }
 
 interface Kind {
   expected: string
@@ -74,6 +88,20 @@ function matching(pattern: RegExp, expected: string): Kind {
   return { expected, parse: (text) => (pattern.test(text) ? text : undefined) }
 }
 
+const key = matching(/^[0-9a-f]{64}$/i, '64 hexadecimal digits, as from "openssl rand -hex 32"')
+const mediaTypes: Kind = {
+  expected: 'a list of media types, such as image/*,application/pdf',
+  parse(text) {
+    const types = text
+      .toLowerCase()
+      .split(/[\s,;]+/)
+      .filter(Boolean)
+    return types.length > 0 &&
+      types.every((type) => /^(\*\/\*|[\w.+-]+\/(\*|[\w.+-]+))$/.test(type))
+      ? types.join()
+      : undefined
+  },
+}
 const seconds = secondsUpTo(1_000_000_000)
 
 const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
@@ -94,6 +122,13 @@ const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
   console: ['PEAR_CONSOLE', flag],
   acceptImports: ['PEAR_ACCEPT_IMPORTS', flag],
   maxImportBytes: ['PEAR_MAX_IMPORT_BYTES', bytes],
+  encryptionKey: ['PEAR_ENCRYPTION_KEY', key],
+  encryptionKeyFile: ['PEAR_ENCRYPTION_KEY_FILE', path],
+  encryptionOldKey: ['PEAR_ENCRYPTION_OLD_KEY', key],
+  encryptionOldKeyFile: ['PEAR_ENCRYPTION_OLD_KEY_FILE', path],
+  blobTypes: ['PEAR_BLOB_TYPES', mediaTypes],
+  hooks: ['PEAR_HOOKS', path],
+  hookSeconds: ['PEAR_HOOK_SECONDS', secondsUpTo(300)],
 }
 
 export function readSettings(options: PearOptions = {}, env = process.env): Settings {
@@ -109,6 +144,7 @@ export function readSettings(options: PearOptions = {}, env = process.env): Sett
     }
     settings[option] = value
   }
+  if (typeof options.hooks === 'object') settings.hooks = options.hooks
   return settings as unknown as Settings
 }
 

@@ -86,7 +86,7 @@ test('doctor finds missing and orphaned blobs, and uploading again mends one', a
   })
   expect(await cli(['doctor'], main.env)).toMatchObject({
     code: 0,
-    stdout: expect.stringMatching(/^(ok: .*\n){4}$/),
+    stdout: expect.stringMatching(/^(ok: .*\n){5}$/),
   })
   rmSync(file)
   writeFileSync(join(dirname(file), 'stray'), '')

@@ -80,7 +80,7 @@ describe.each(STORES)('on %s', (_, url) => {
       totals.batches += acknowledged.length
       totals.revocations += revoked.length
     }
-    expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){4}$/)
+    expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){5}$/)
 
     console.log(
       `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations`,

@@ -27,7 +27,7 @@ const put = (who, rkey, size = 1) =>
   outcome(who.pear.putRecord({ collection, rkey, record: { text: 'x'.repeat(size) } }))
 
 async function expectHealthy(host) {
-  expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){4}$/)
+  expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){5}$/)
 }
 
 describe.each(STORES)('on %s', (_, url) => {

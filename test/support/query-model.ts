@@ -53,7 +53,7 @@ export function naiveQuery(records, { where = {}, search = '', sort }) {
   if (!sort) return found
   const rank = (field) => ({ number: 0, string: 1, boolean: 2 })[typeof field] ?? 3
   return found.toSorted((first, second) => {
-    const [a, b] = [first, second].map(({ value }) => at(value, sort.replace('-', '')))
+    const [a, b] = [first, second].map(({ value }) => at(value, sort.replace(/^-/, '')))
     return rank(a) - rank(b) || (rank(a) === 3 ? 0 : compare(a, b) * (sort[0] === '-' ? -1 : 1))
   })
 }

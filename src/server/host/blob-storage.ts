@@ -63,9 +63,9 @@ export class BlobStorage {
     }
   }
 
-  read(owner: string, key: string, range?: ByteRange): Promise<Readable> {
+  read(owner: string, key: string, range?: ByteRange, chunkBytes?: number): Promise<Readable> {
     const store = this.#store(owner)
-    return this.#read(store, store.getStoredPath(key), range)
+    return this.#read(store, store.getStoredPath(key), range, chunkBytes)
   }
 
   has(owner: string, key: string): Promise<boolean> {
@@ -109,9 +109,14 @@ export class BlobStorage {
   }
 
   // The stores' own getStream takes no range.
-  async #read(store: Store, path: string, range?: ByteRange): Promise<Readable> {
+  async #read(
+    store: Store,
+    path: string,
+    range?: ByteRange,
+    chunkBytes = 256 * 1024,
+  ): Promise<Readable> {
     if (this.#isDisk) {
-      const stream = createReadStream(path, { ...range, highWaterMark: 256 * 1024 })
+      const stream = createReadStream(path, { ...range, highWaterMark: chunkBytes })
       await once(stream, 'open')
       return heard(stream)
     }

@@ -19,14 +19,14 @@ export function isPrivateRequest({ url = '', method }: IncomingMessage): boolean
   return NAMESPACE.test(url) || (method !== 'OPTIONS' && isPrivateTokenRequest(url))
 }
 
-const REFUSAL = JSON.stringify({
-  error: 'PearUnavailable',
-  message: "Private data is unavailable on this host; the operator's log says why",
-})
-
-export function refuse(res: ServerResponse): void {
+export function refuse(res: ServerResponse, reason = "the operator's log says why"): void {
   res.writeHead(503, { 'content-type': 'application/json', 'cache-control': 'no-store' })
-  res.end(REFUSAL)
+  res.end(
+    JSON.stringify({
+      error: 'PearUnavailable',
+      message: `Private data is unavailable on this host; ${reason}`,
+    }),
+  )
   res.req.resume()
 }
 

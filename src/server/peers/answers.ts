@@ -31,6 +31,7 @@ const EXPLAINED = [
   'InvalidSize',
   'InvalidSwap',
   'InvalidWrite',
+  'RefusedByHost',
   'VersionNotFound',
   'IndexNeeded',
   'CountTooLarge',

@@ -31,3 +31,10 @@ export function queriesSchema({ ddl }: Dialect): string[] {
     ...ddl.plannerHints('version'),
   ]
 }
+
+export function encryptionSchema(): string[] {
+  return [
+    "alter table account add column data_key text not null default ''",
+    "alter table blob add column seal text not null default ''",
+  ]
+}

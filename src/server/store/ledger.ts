@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { invalid } from '../errors.js'
+import { AccountKey } from './encryption/account-key.js'
+import { type ContentTable, placeOf, type Store } from './encryption/store.js'
 import { originOf } from './lineage.js'
-import type { Database, Writer } from './sql/database.js'
+import type { Writer } from './sql/database.js'
 import type { Schema, Stamp } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
 import {
@@ -33,6 +35,10 @@ export const updateAccount = statement((p: Slots<Account>, db) =>
     .set(pick(p, 'bytes', 'quota', 'origin', 'clock', 'untraced_until', 'seen'))
     .where(matches(p, 'owner')),
 )
+export const updateDataKey = statement((p: Slots<Pick<Account, 'owner' | 'data_key'>>, db) =>
+  db.updateTable('account').set(pick(p, 'data_key')).where(matches(p, 'owner')),
+)
+
 const selectCollection = statement((p: Slots<{ owner: string; collection: string }>, db) =>
   db
     .selectFrom('collection')
@@ -94,6 +100,8 @@ export class OwnerWrite {
     public account: Account,
     readonly actor: string,
     readonly limits: StorageLimits,
+    /** Missing if encryption is off. */
+    readonly key?: AccountKey,
   ) {
     this.owner = account.owner
     this.clock = Math.max(account.clock + 1, this.now * 1000)
@@ -107,6 +115,11 @@ export class OwnerWrite {
   /** The actor, as rows name an author: empty for the owner. */
   get author(): string {
     return this.actor === this.owner ? '' : this.actor
+  }
+
+  /** What to store for a row's content. */
+  sealed(table: ContentTable, row: object, text: string): string {
+    return this.key ? this.key.seal(placeOf(table, row), text) : text
   }
 
   count(author: string, bytes: number): void {
@@ -147,24 +160,43 @@ export type WriteListener = (write: OwnerWrite) => void | Promise<void>
 /** One owner's writes take turns, so their history is numbered in the order of the commits. */
 export class Ledger {
   constructor(
-    private readonly db: Database,
+    private readonly db: Store,
     private readonly listeners: WriteListener[],
     private readonly defaults: StorageDefaults = {},
+    private readonly onCommit?: (write: OwnerWrite) => void,
   ) {}
 
-  write<T>(owner: string, change: (write: OwnerWrite) => Promise<T>, actor = owner): Promise<T> {
-    return this.db.write(async (tx) => {
+  async write<T>(
+    owner: string,
+    change: (write: OwnerWrite) => Promise<T>,
+    actor = owner,
+  ): Promise<T> {
+    const [done, result] = await this.db.write(async (tx) => {
       await tx.lock(owner)
       const account =
         (await tx.first(selectAccount, { owner })) ??
         (await tx.first(insertAccount, { owner, now: Date.now() }))!
-      const write = new OwnerWrite(tx, account, actor, this.limitsOf(account))
       if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
-      const result = await change(write)
+      const { vault } = this.db
+      if (vault.fingerprint && !account.data_key)
+        await tx.run(updateDataKey, Object.assign(account, { data_key: vault.wrap(owner) }))
+      const key = account.data_key ? vault.unwrap(owner, account.data_key) : undefined
+      const write = new OwnerWrite(tx, account, actor, this.limitsOf(account), key)
+      const changed = await change(write)
       if (write.events.length > 0) for (const listener of this.listeners) await listener(write)
       await saveCounters(write)
-      return result
+      return [write, changed] as const
     })
+    this.onCommit?.(done)
+    return result
+  }
+
+  /** For bytes that are stored ahead of their transaction. */
+  async keyOf(owner: string): Promise<AccountKey | undefined> {
+    const { vault } = this.db
+    const wrapped = (await this.db.first(selectAccount, { owner }))?.data_key
+    if (wrapped) return vault.unwrap(owner, wrapped)
+    return vault.fingerprint ? this.write(owner, async ({ key }) => key) : undefined
   }
 
   /** With `writer`, also how much of it that account has stored. */

@@ -4,6 +4,8 @@ import { dirname, join } from 'node:path'
 import type { Host } from '../host/host.js'
 import type { Settings } from '../settings.js'
 import { messageOf } from '../util/message-of.js'
+import { type Store, withVault } from './encryption/store.js'
+import { Vault } from './encryption/vault.js'
 import { migrate } from './migrations.js'
 import type { Database } from './sql/database.js'
 import { SqliteDatabase } from './sqlite/database.js'
@@ -27,7 +29,14 @@ export function openSqliteFile(
   return SqliteDatabase.open(home.sqliteDriverPath(), location)
 }
 
-export async function openDatabase(settings: Settings, home: StoreHome): Promise<Database> {
+export async function openDatabase(settings: Settings, home: StoreHome): Promise<Store> {
+  const vault = new Vault(settings)
+  const db = await openMigrated(settings, home)
+  await vault.assertOpens(db).catch((error) => db.close().then(() => Promise.reject(error)))
+  return withVault(db, vault)
+}
+
+async function openMigrated(settings: Settings, home: StoreHome): Promise<Database> {
   let db: Database | undefined
   try {
     if (settings.databaseUrl) {

@@ -8,6 +8,7 @@ import { selectCollections } from '../features/records/repo-summary.js'
 import { VERSION_HEAD, type VersionHead } from '../features/records/version-rows.js'
 import type { WriteClient } from '../features/sync/write-clients.js'
 import { BATCH_ROWS } from '../limits.js'
+import { reading } from '../store/encryption/store.js'
 import type { Reader } from '../store/sql/database.js'
 import type { Schema, Stamp } from '../store/sql/schema.js'
 import { type Slots, matches, statement } from '../store/sql/statement.js'
@@ -28,16 +29,19 @@ const selectHeads = statement(
     select ${HEAD} from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey}
     order by rkey limit ${batch}`,
 )
-const selectCliques = statement((p: Slots<After>, db, dialect) =>
-  db
-    .selectFrom('clique')
-    .selectAll()
-    .where(matches(p, 'owner'))
-    .where('deleted', '=', 0)
-    .where(dialect.via('clique_by_owner', 'clique'))
-    .where('clique', '>', p.after)
-    .orderBy('clique')
-    .limit(batch),
+const selectCliques = reading(
+  'clique',
+  statement((p: Slots<After>, db, dialect) =>
+    db
+      .selectFrom('clique')
+      .selectAll()
+      .where(matches(p, 'owner'))
+      .where('deleted', '=', 0)
+      .where(dialect.via('clique_by_owner', 'clique'))
+      .where('clique', '>', p.after)
+      .orderBy('clique')
+      .limit(batch),
+  ),
 )
 const selectEntries = statement(
   (p: Slots<RecordKey & { grantee: string }>) => sql<Schema['entry']>`

@@ -221,7 +221,7 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
     const backup = join(host.directory, 'backup')
     expect((await cli(['backup', backup], host.env)).code).toBe(0)
     expect(filesHolding(join(backup, 'blobs'), 'worth keeping')).toHaveLength(1)
-    expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){4}$/)
+    expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){5}$/)
     const [object] = objectsOf(owner).filter((file) => readFileSync(file).includes('worth keeping'))
     rmSync(object)
     expect((await cli(['doctor'], host.env)).stdout).toContain(
@@ -357,4 +357,22 @@ describe('collection', () => {
       expect(await outcome(owner.pear.getBlob(owner.did, cid))).toBe(result)
     expect(objectsOf(owner)).toHaveLength(racers.filter(({ result }) => result === 'ok').length)
   })
+})
+
+test('on S3, an encrypted blob is served whole and in ranges, and the bucket shows none of it', async () => {
+  const host = hosts.s3
+  await host.stop()
+  host.options.pear = { encryptionKey: 'ef'.repeat(32) }
+  await host.start()
+  const owner = await newAccount(host)
+  const params = {
+    did: owner.did,
+    cid: (await owner.pear.uploadBlob(bytesOf('medlar jelly'))).ref.$link,
+  }
+  const part = await http(host, owner, 'repo.getBlob', { params, headers: { range: 'bytes=7-' } })
+  expect([await textOf(owner.pear.getBlob(owner.did, params.cid)), `${part.bytes}`]).toEqual([
+    'medlar jelly',
+    'jelly',
+  ])
+  expect(objectsOf(owner).filter((file) => readFileSync(file).includes('medlar'))).toEqual([])
 })

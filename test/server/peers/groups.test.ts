@@ -1,3 +1,4 @@
+import { ManualReplica } from '../../support/history.js'
 import { randomBytes } from 'node:crypto'
 import { createServiceJwt } from '@atproto/xrpc-server'
 import { describe, expect, test } from 'vitest'
@@ -187,11 +188,14 @@ describe('an outage', () => {
       for (const rkey of ['new', 'gone'])
         await alice.pear.addPermission({ collection, rkey, grantees: [clique] })
       await replica.sync()
+      const feed = new ManualReplica(reader, { collection, subjects: [alice.did] })
+      await feed.catchUp()
       hosts.cliques.front.spoil((_, res) => errorPage(res, 503))
       await put(alice, collection, 'new')
       await put(alice, collection, 'gone')
       await put(alice, collection, 'c', undefined, { edited: true })
       await replica.sync()
+      await feed.catchUp()
       await alice.pear.deleteRecord({ collection, rkey: 'gone' })
       await alice.pear.deleteRecord({ collection, rkey: 'a' })
       await alice.pear.removePermission({ collection, rkey: 'b', grantees: [clique] })
@@ -200,7 +204,7 @@ describe('an outage', () => {
         undefined,
         [alice.did],
       ])
-      expect(replica.actions.slice(3)).toEqual(['remove', 'remove'])
+      expect((await feed.catchUp()).sort()).toEqual(['remove a', 'remove b'])
 
       const params = { repo: alice.did, collection, rkey: 'c' }
       const refusals = [

@@ -232,14 +232,14 @@ test('a store of the first format opens whole, and one from a later release is r
   const setFormat = (version) =>
     runSql(main, `update meta set value = '${version}' where name = 'version'`)
   const later = {
-    account: ['deletion_begun', 'origin', 'clock', 'untraced_until', 'seen'],
+    account: ['deletion_begun', 'origin', 'clock', 'untraced_until', 'seen', 'data_key'],
     clique: ['stamp', 'made_by', 'collections', 'revision'],
     record: ['stamp', 'created_by', 'updated_by', 'clique'],
     entry: ['stamp', 'role'],
     member: ['stamp', 'role', 'direct_role', 'since'],
     collection: ['config', 'traced_seq'],
     mute: ['stamp'],
-    blob: ['stored_by'],
+    blob: ['stored_by', 'seal'],
     access_event: ['role'],
   }
   await main.stop()

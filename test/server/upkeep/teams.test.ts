@@ -43,6 +43,7 @@ async function furnished(host) {
   await owner.pear.addPermission({ collection, grantees: [bob.did], role: 'writer' })
   const { invite, id } = await bob.pear.createInvite(clique, { role: 'writer', maxUses: 5 })
   await owner.pear.removeMembers(clique, [dave.did])
+  const owners = await owner.pear.createInvite(clique)
   async function state() {
     const { pear } = owner
     const lists = await Promise.all(
@@ -58,7 +59,7 @@ async function furnished(host) {
     ]
   }
   async function narrow() {
-    await owner.pear.revokeInvite(clique, id)
+    for (const one of [id, owners.id]) await owner.pear.revokeInvite(clique, one)
     await owner.pear.addMembers(clique, [bob.did], 'contributor')
     await owner.pear.removeMembers(clique, [inner])
     await owner.pear.addPermission({ collection, grantees: [bob.did], role: 'reader' })

@@ -62,6 +62,7 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'HostWithoutPear',
   'HostTooOld',
   'WriterLimitExceeded',
+  'RefusedByHost',
 ])
 
 export { main }

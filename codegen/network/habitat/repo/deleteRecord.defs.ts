@@ -43,6 +43,7 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'RepoDeactivated',
   'HostWithoutPear',
   'HostTooOld',
+  'RefusedByHost',
 ])
 
 export { main }

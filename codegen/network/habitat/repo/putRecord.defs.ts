@@ -77,6 +77,7 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'HostWithoutPear',
   'HostTooOld',
   'WriterLimitExceeded',
+  'RefusedByHost',
 ])
 
 export { main }

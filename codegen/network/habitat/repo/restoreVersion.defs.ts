@@ -44,6 +44,7 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'RepoDeactivated',
   'HostWithoutPear',
   'HostTooOld',
+  'RefusedByHost',
 ])
 
 export { main }

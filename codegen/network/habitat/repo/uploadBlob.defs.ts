@@ -43,6 +43,8 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'HostWithoutPear',
   'HostTooOld',
   'WriterLimitExceeded',
+  'RefusedByHost',
+  'InvalidMimeType',
 ])
 
 export { main }

@@ -82,6 +82,11 @@ type Limits = {
   nestingsPerAccount?: number
   inheritedPerAccount?: number
   invitesPerClique?: number
+
+  /**
+   * The only media types that blobs may have. Absent if there is no limit.
+   */
+  blobTypes?: string[]
 }
 
 export type { Limits }
@@ -108,6 +113,9 @@ const limits = /*#__PURE__*/ l.typedObject<Limits>(
     nestingsPerAccount: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
     inheritedPerAccount: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
     invitesPerClique: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    blobTypes: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(/*#__PURE__*/ l.string()),
+    ),
   }),
 )
 

@@ -7,12 +7,13 @@ import { route } from '../../access/routing.js'
 import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
 import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
 import { denied } from '../../errors.js'
-import type { BlobStorage, ByteRange } from '../../host/blob-storage.js'
+import type { ByteRange } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import type { ReadLog } from '../audit/read-log.js'
+import { BlobBytes } from './blob-bytes.js'
 import { type BlobQuery, type ReadableBlob, confineQuery } from './blob-query.js'
 import { type BlobKey, type BlobRow, blobNotFound, findOwnBlob, selectUpload } from './blob-rows.js'
 import { blobStoreFailure } from './loose-objects.js'
@@ -94,7 +95,7 @@ export async function mayReference(
 export class BlobReader {
   constructor(
     private readonly db: Reader,
-    private readonly storage: BlobStorage,
+    private readonly bytes: BlobBytes,
     private readonly directory: Directory,
     private readonly viewpoints: Viewpoints,
     private readonly remote: RemoteBlobs,
@@ -110,9 +111,7 @@ export class BlobReader {
     const blob =
       caller.did === owner ? await this.#asOwner(query) : await this.#asReader(caller.did, query)
     const open = (range?: ByteRange): Promise<Readable> =>
-      this.storage
-        .read(owner, blob.storage_key, range)
-        .catch((error) => Promise.reject(blobStoreFailure(error)))
+      this.bytes.read(blob, range).catch((error) => Promise.reject(blobStoreFailure(error)))
     return { cid, mimeType: blob.mime_type, size: blob.size, open }
   }
 

@@ -24,6 +24,7 @@ export const upsertBlob = statement((p: Slots<BlobRow>, db) => {
   const state = pick(
     p,
     'storage_key',
+    'seal',
     'mime_type',
     'unreferenced_since',
     'last_collection',

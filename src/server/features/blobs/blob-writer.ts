@@ -5,7 +5,7 @@ import type { Viewpoints } from '../../access/viewpoints.js'
 import { assertAllowed, mayUpload, selectForeignRoles } from '../../access/write-access.js'
 import { invalid } from '../../errors.js'
 import type { BlobReference } from '../../formats/data-model.js'
-import { concreteMimeType, isVague, sniff } from '../../formats/media-types.js'
+import { concreteMimeType, isVague } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { StockBlob } from '../../host/stock-blobs.js'
 import type { Directory } from '../../peers/directory.js'
@@ -27,6 +27,7 @@ import {
   disown,
 } from './loose-objects.js'
 import type { RemoteBlobs } from './remote-blobs.js'
+import { UploadPolicy } from './upload-policy.js'
 
 /**
  * Gives staged bytes a blob row, or restarts the grace period of the row that they already have.
@@ -54,6 +55,7 @@ export async function adoptBlob(
     cid,
     size,
     storage_key: keepsOldBytes ? old.storage_key : staged.storageKey,
+    seal: keepsOldBytes ? old.seal : staged.seal,
     mime_type: old && isReferenced ? old.mime_type : (kept?.mime_type ?? mimeType),
     unreferenced_since: isReferenced ? null : now,
     last_collection: kept?.last_collection ?? null,
@@ -79,6 +81,7 @@ export class BlobWriter {
     private readonly directory: Directory,
     private readonly viewpoints: Viewpoints,
     private readonly remote: RemoteBlobs,
+    private readonly policy: UploadPolicy,
     private readonly host: Pick<Host, 'blobUploadLimit' | 'blobStorage' | 'stockBlobs' | 'log'>,
   ) {}
 
@@ -107,10 +110,13 @@ export class BlobWriter {
       limits.assertAccountFits(bytes + size)
     }
     assertFits(declared.size)
-    const content = isVague(declared.type) ? await sniff(body) : { bytes: body }
-    const mimeType = content.type ?? concreteMimeType(declared.type)
+    const { bytes: content, mimeType } = await this.policy.admit(
+      body,
+      declared.type,
+      isVague(declared.type),
+    )
     caller.scopes.assertUpload(mimeType, concreteMimeType(declared.type))
-    const blob = await this.#store(owner, counted(content.bytes, assertFits), mimeType, {
+    const blob = await this.#store(owner, counted(content, assertFits), mimeType, {
       did: caller.did,
       assertMayUpload,
     })
@@ -150,6 +156,7 @@ export class BlobWriter {
       if (own) continue
       // The commit will name the missing blob.
       if (!stock) break
+      this.policy.assertAllowed(concreteMimeType(stock.mimeType))
       const bytes = await stockBlobs
         .read(stock)
         .catch((error) => Promise.reject(blobStoreFailure(error)))
@@ -175,6 +182,7 @@ export class BlobWriter {
     const staged = await this.loose.stage(owner, bytes)
     let blob: BlobRow | undefined
     try {
+      await this.policy.review(staged, mimeType, uploader?.did ?? owner)
       const oldKey = (await this.db.first(selectBlob, staged))?.storage_key
       const lostKey =
         oldKey && !(await this.host.blobStorage.has(owner, oldKey)) ? oldKey : undefined

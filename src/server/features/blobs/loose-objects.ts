@@ -1,9 +1,12 @@
+import { XRPCError } from '@atproto/xrpc-server'
 import { createHash } from 'node:crypto'
 import { cidForRawHash } from '@atproto/lex-data'
 import { sql } from 'kysely'
 import { unavailable } from '../../errors.js'
 import { type BlobStorage, newStorageKey } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
+import { encryptStream } from '../../store/encryption/stream.js'
+import { Ledger } from '../../store/ledger.js'
 import type { Database, Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
@@ -16,10 +19,11 @@ export interface StagedBlob {
   storageKey: string
   cid: string
   size: number
+  seal: string
 }
 
 // Longer than any upload or import takes. After it, the bytes are taken to be a crash's leftovers.
-const STAGING_MS = 24 * 3_600_000
+export const STAGING_MS = 24 * 3_600_000
 
 const upsertLoose = statement((p: Slots<LooseObject>, db) =>
   db
@@ -43,6 +47,7 @@ const selectDue = statement((p: Slots<{ now: number }>, db) =>
 )
 
 export function blobStoreFailure(cause: unknown): Error {
+  if (cause instanceof XRPCError) return cause
   return unavailable('The blob store is failing or full', 'BlobStoreUnavailable', cause)
 }
 
@@ -62,10 +67,12 @@ export class LooseObjects {
   constructor(
     private readonly db: Database,
     private readonly storage: BlobStorage,
+    private readonly ledger: Ledger,
   ) {}
 
   /** An error of `source` is passed on as it is. */
   async stage(owner: string, source: AsyncIterable<Uint8Array>): Promise<StagedBlob> {
+    const key = await this.ledger.keyOf(owner)
     const storageKey = newStorageKey()
     const row = { storage_key: storageKey, owner, due_at: Date.now() + STAGING_MS }
     await this.db.write((tx) => tx.run(upsertLoose, row))
@@ -85,13 +92,14 @@ export class LooseObjects {
       }
     }
     const failure = await this.storage
-      .put(owner, storageKey, measure())
+      .put(owner, storageKey, key ? encryptStream(key.forBlob(storageKey), measure()) : measure())
       .then(() => sourceError, blobStoreFailure)
     if (failure) {
       await this.discard({ owner, storageKey })
       throw failure
     }
-    return { owner, storageKey, size, cid: cidForRawHash(hash.digest()).toString() }
+    const cid = cidForRawHash(hash.digest()).toString()
+    return { owner, storageKey, size, cid, seal: key?.blobSeal(cid, storageKey) ?? '' }
   }
 
   /** Deletes staged bytes, unless a blob row has claimed them. What fails is left to the sweep. */

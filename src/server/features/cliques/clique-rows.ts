@@ -3,6 +3,7 @@ import { cliqueOwner } from '../../../protocol/ids.js'
 import { RANK } from '../../../protocol/roles.js'
 import { denied, invalid } from '../../errors.js'
 import { parseCollection } from '../../formats/identifiers.js'
+import { isSealedName, reading } from '../../store/encryption/store.js'
 import type { OwnerWrite } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank, Schema, Stamp } from '../../store/sql/schema.js'
@@ -24,7 +25,7 @@ export interface NewClique extends CliqueDetails {
   stamp?: Stamp
 }
 
-export const selectClique = selectByKey('clique')
+export const selectClique = reading('clique', selectByKey('clique'))
 export const selectMember = selectByKey('member')
 const insertCliqueRow = insertRow('clique', [
   'clique',
@@ -89,7 +90,7 @@ export async function insertClique(write: OwnerWrite, fields: NewClique): Promis
   const { tx, owner, clock } = write
   const { clique, madeBy = '', stamp = write.stamp } = fields
   await tx.run(insertCliqueRow, {
-    ...columnsOf(fields),
+    ...withSealedName(write, clique, columnsOf(fields)),
     clique,
     owner,
     member_count: 1,
@@ -116,9 +117,25 @@ export async function setDetails(
   stamp = write.stamp,
 ): Promise<void> {
   const columns = columnsOf(details)
-  await write.tx.run(updateDetails, { ...row, ...columns, stamp, revision: write.clock })
+  await write.tx.run(updateDetails, {
+    ...row,
+    ...withSealedName(write, row.clique, columns),
+    stamp,
+    revision: write.clock,
+  })
   if (columns.name !== row.name || columns.collections !== row.collections)
     write.events.push({ kind: 'clique', action: 'update', clique: row.clique })
+}
+
+function withSealedName<T extends Pick<Clique, 'name'>>(
+  write: OwnerWrite,
+  clique: string,
+  columns: T,
+): T {
+  const { name } = columns
+  if (name && isSealedName(name))
+    throw invalid('A clique name cannot start with a control character')
+  return { ...columns, name: name && write.sealed('clique', { clique }, name) }
 }
 
 function columnsOf({

@@ -9,6 +9,7 @@ import { isNamed } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import { isOwnerGone } from '../../peers/answers.js'
 import type { Directory } from '../../peers/directory.js'
+import { reading } from '../../store/encryption/store.js'
 import type { Database, Writer } from '../../store/sql/database.js'
 import type { Rank, Schema } from '../../store/sql/schema.js'
 import {
@@ -33,15 +34,18 @@ export const MOST_CLIQUE_SHARERS = 200
 const CLIQUES_PER_REMOTE_OWNER = 100
 const REMOTE_OWNERS_PER_PAGE = 50
 
-const selectJoined = statement(
-  (p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>, _, dialect) => sql<
-    Clique & { role: Rank }
-  >`
+const selectJoined = reading(
+  'clique',
+  statement(
+    (p: Slots<{ did: string; onlyOwner: string; after: string; limit: number }>, _, dialect) => sql<
+      Clique & { role: Rank }
+    >`
     select c.*, m.role from member m ${dialect.lookUp('clique c', sql`c.clique = m.clique`)}
     where m.did = ${p.did} and m.clique > ${p.after} and ${dialect.via('member_by_did', 'm')}
       and c.deleted = 0 and (c.owner = ${p.did} or not ${dialect.hasRow(sql`mute where mute.owner = ${p.did} and mute.did = c.owner`)})
       and (${text(p.onlyOwner)} = '' or ${isCliqueOf(sql`m.clique`, p.onlyOwner)})
     order by m.clique limit ${int(p.limit)}`,
+  ),
 )
 // Whoever shares with the member may have them in a clique too, and an older host sends no other notice.
 const selectRemoteOwners = statement(

@@ -12,6 +12,8 @@ export interface CollectionConfig {
   stale: string[]
   /** The last record that the build has passed. */
   builtUntil: string
+  /** The account's key with which the terms are made, if any. */
+  keyId?: string
   stamp: Stamp
 }
 
@@ -42,6 +44,29 @@ export function unbuiltPaths(config: CollectionConfig): string[] {
   return indexedPaths(config).filter((path) => !config.ready.includes(path))
 }
 
+/** Once an account has a key, its plain indexes are dropped and built anew. */
+export async function currentConfig(
+  write: OwnerWrite,
+  collection: string,
+): Promise<CollectionConfig> {
+  const row = await write.collection(collection)
+  const old = configOf(row)
+  const keyId = write.key?.id
+  if (old.keyId === keyId) return old
+  if (old.paths.length === 0) return { ...old, keyId }
+  const plain = indexedPaths(old).flatMap((path) => new Terms(collection).fieldsOf(path))
+  const config = {
+    ...old,
+    keyId,
+    ready: [],
+    builtUntil: '',
+    stale: [...new Set([...old.stale, ...plain])],
+  }
+  row.config = JSON.stringify(config)
+  write.events.push({ kind: 'collection', action: 'reindex', collection })
+  return config
+}
+
 export async function configure(
   write: OwnerWrite,
   collection: string,
@@ -49,7 +74,7 @@ export async function configure(
   stamp = write.stamp,
 ): Promise<CollectionConfig> {
   const row = await write.collection(collection)
-  const old = configOf(row)
+  const old = await currentConfig(write, collection)
   const { keepVersions = old.keepVersions, indexes = old.paths } = wanted
   const config = { ...old, keepVersions, paths: [...new Set(indexes)], stamp }
   const isReindexed = JSON.stringify(config.paths) !== JSON.stringify(old.paths)
@@ -58,7 +83,10 @@ export async function configure(
   const dropped = indexedPaths(old).filter((path) => !kept.includes(path))
   config.ready = old.ready.filter((path) => kept.includes(path))
   config.stale = [
-    ...new Set([...old.stale, ...dropped.flatMap((path) => new Terms(collection).fieldsOf(path))]),
+    ...new Set([
+      ...old.stale,
+      ...dropped.flatMap((path) => new Terms(collection, write.key).fieldsOf(path)),
+    ]),
   ]
   if (isReindexed) config.builtUntil = ''
   row.config = JSON.stringify(config)

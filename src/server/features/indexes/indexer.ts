@@ -2,12 +2,19 @@ import { sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
 import type { Logger } from '../../host/host.js'
 import { BATCH_BYTES, BATCH_ROWS } from '../../limits.js'
+import { reading } from '../../store/encryption/store.js'
 import { Ledger, OwnerWrite } from '../../store/ledger.js'
 import { matches, type Slots, statement } from '../../store/sql/statement.js'
 import { deleteBatch } from '../../store/sql/tables.js'
 import { chunkedBySize, pacer } from '../../util/async.js'
 import { Repeater } from '../../util/repeater.js'
-import { type CollectionConfig, configOf, indexedPaths, unbuiltPaths } from './config.js'
+import {
+  type CollectionConfig,
+  configOf,
+  currentConfig,
+  indexedPaths,
+  unbuiltPaths,
+} from './config.js'
 import { addTerms } from './term-rows.js'
 import { type Term, Terms } from './terms.js'
 
@@ -22,9 +29,12 @@ const selectSizes = statement(
     order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
 
-const selectValues = statement(
-  (p: Slots<RecordKey & { last: string }>) => sql<{ rkey: string; json: string }>`
+const selectValues = reading(
+  'record',
+  statement(
+    (p: Slots<RecordKey & { last: string }>) => sql<{ rkey: string; json: string }>`
     select rkey, json from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey} and rkey <= ${p.last} order by rkey`,
+  ),
 )
 
 const deleteSomeTerms = deleteBatch(
@@ -42,8 +52,8 @@ export function needsIndexing(row: { config: string }): boolean {
 export async function indexSome(write: OwnerWrite, collection: string): Promise<boolean> {
   const { tx, owner } = write
   const row = await write.collection(collection)
+  const config = await currentConfig(write, collection)
   if (!needsIndexing(row)) return false
-  const config = configOf(row)
   const [field] = config.stale
   // Old terms go first, since a path may have been dropped and added again.
   if (field) {
@@ -67,7 +77,7 @@ async function build(
     ({ size }) => size,
   )
   if (!heads) return void Object.assign(config, { ready: indexedPaths(config), builtUntil: '' })
-  const [maker, paths] = [new Terms(collection), unbuiltPaths(config)]
+  const [maker, paths] = [new Terms(collection, write.key), unbuiltPaths(config)]
   const terms: (Term & { rkey: string })[] = []
   const pause = pacer()
   for (const { rkey, json } of await tx.all(selectValues, { ...from, last: heads.at(-1)!.rkey })) {

@@ -1,12 +1,13 @@
 import { type RawBuilder, sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
+import { reading } from '../../store/encryption/store.js'
 import { OwnerWrite } from '../../store/ledger.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { matches, type Slots, statement, text } from '../../store/sql/statement.js'
 import { deleteByKey } from '../../store/sql/tables.js'
 import { chunked, pacer } from '../../util/async.js'
-import { configOf, indexedPaths } from './config.js'
+import { currentConfig, indexedPaths } from './config.js'
 import { type Term, Terms } from './terms.js'
 
 type TermRow = Schema['term']
@@ -14,11 +15,14 @@ type TermRow = Schema['term']
 const TERMS_PER_STATEMENT = 1000
 
 /** For the indexes and the versions, which the owner's transaction keeps. It goes to no caller. */
-export const selectStoredValue = statement(
-  (p: Slots<RecordKey>) =>
-    sql<{
-      json: string
-    }>`select json from record where ${matches(p, 'owner', 'collection', 'rkey')}`,
+export const selectStoredValue = reading(
+  'record',
+  statement(
+    (p: Slots<RecordKey>) =>
+      sql<{
+        json: string
+      }>`select json from record where ${matches(p, 'owner', 'collection', 'rkey')}`,
+  ),
 )
 
 type Batch = { owner: string; rows: string }
@@ -55,11 +59,11 @@ export async function updateTerms(
 ): Promise<void> {
   const { tx, owner } = write
   const { collection, rkey } = key
-  const paths = indexedPaths(configOf(await write.collection(collection)))
+  const paths = indexedPaths(await currentConfig(write, collection))
   if (paths.length === 0) return
   const termsOf = (value?: string): Map<string, Term> =>
     new Map(
-      (value ? new Terms(collection).of(JSON.parse(value), paths) : []).map((one) => [
+      (value ? new Terms(collection, write.key).of(JSON.parse(value), paths) : []).map((one) => [
         one.field + one.term,
         one,
       ]),

@@ -2,12 +2,13 @@
 import { hash } from 'node:crypto'
 import type { Fields } from '../../../protocol/json.js'
 import { isScalar, sortKey, valueAt, wordsIn } from '../../../protocol/query.js'
+import { AccountKey } from '../../store/encryption/account-key.js'
 
 /** The path that stands for the words of the whole record. */
 export const WORDS = '*'
 
 /** `+` and `-` hold each record's sort key, and sort before the letters, which `term_by_record` relies on. */
-export type FieldKind = '+' | '-' | 'has' | 'word'
+export type FieldKind = '+' | '-' | 'equal' | 'has' | 'word'
 
 export interface Term {
   field: string
@@ -15,10 +16,17 @@ export interface Term {
 }
 
 export class Terms {
-  constructor(private readonly collection: string) {}
+  /** With a key, terms are tokens, which can find equal values but have no order. */
+  constructor(
+    private readonly collection: string,
+    readonly key?: AccountKey,
+  ) {}
 
   field(kind: FieldKind, path: string): string {
-    return kind[0] + hash('sha256', `${this.collection} ${path}`, 'base64url').slice(0, 12)
+    return (
+      kind[0] +
+      hash('sha256', `${this.collection} ${this.key?.id ?? ''} ${path}`, 'base64url').slice(0, 12)
+    )
   }
 
   fieldsOf(path: string): string[] {
@@ -26,22 +34,23 @@ export class Terms {
   }
 
   /** Long values share a term, so what an index finds is checked against the record. */
-  term(kind: FieldKind, value: unknown): string {
-    return kind === 'word' ? shortened(value as string) : sortKey(value, kind !== '+')
+  term(field: string, value: unknown): string {
+    const term = field[0] === 'w' ? shortened(value as string) : sortKey(value, field[0] !== '+')
+    return this.key?.token(field + term) ?? term
   }
 
   of(record: Fields, paths: string[]): Term[] {
     return paths.flatMap((path) =>
       this.#kindsOf(path).flatMap((kind) => {
         const field = this.field(kind, path)
-        const terms = valuesOf(record, kind, path).map((value) => this.term(kind, value))
+        const terms = valuesOf(record, kind, path).map((value) => this.term(field, value))
         return [...new Set(terms)].map((term) => ({ field, term }))
       }),
     )
   }
 
   #kindsOf(path: string): FieldKind[] {
-    return path === WORDS ? ['word'] : ['+', '-', 'has']
+    return path === WORDS ? ['word'] : this.key ? ['equal', 'has'] : ['+', '-', 'has']
   }
 }
 

@@ -5,6 +5,7 @@ import type { ListPosition } from '../../../protocol/list-order.js'
 import type { QueryPosition } from '../../../protocol/query-pages.js'
 import { mayRead, presentWorld, type Viewpoint } from '../../access/rule.js'
 import { matchingShares } from '../../access/shares.js'
+import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import { int, LAST_TEXT, type Slots, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
@@ -26,7 +27,7 @@ type Span = Key & {
   limit: number
 }
 
-const CHUNK = { first: 64, largest: 512 }
+const CHUNK = { first: 64, largest: 256 }
 const INLINE_BYTES = 8000
 // A reader with up to this many records is served from their grants, whatever the size of the index.
 const FEW_GRANTS = 5000
@@ -79,14 +80,17 @@ const selectGrants = statement(
   },
 )
 
-const selectReadable = statement(
-  (p: Slots<Viewpoint & { owner: string; collection: string; rkeys: string[] }>, _, dialect) => {
-    const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
-    return sql<ListedRow>`
+const selectReadable = reading(
+  'record',
+  statement(
+    (p: Slots<Viewpoint & { owner: string; collection: string; rkeys: string[] }>, _, dialect) => {
+      const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
+      return sql<ListedRow>`
     select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique, case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
     from ${dialect.itemsOf(p.rkeys)} k ${dialect.lookUp('record r', sql`r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = k.value`)}
     where r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}`
-  },
+    },
+  ),
 )
 
 export class Candidates {
@@ -98,11 +102,17 @@ export class Candidates {
     private readonly tx: Reader,
     private readonly viewpoint: Viewpoint,
     private readonly collection: string,
+    /** How many records are likely to be wanted. */
+    private readonly wanted = CHUNK.first,
   ) {}
 
   async *ofOwners(owners: string[], from?: ListPosition): AsyncGenerator<Candidate> {
     const { tx, viewpoint, collection } = this
-    for (let after = from, limit = CHUNK.first; ; limit = Math.min(2 * limit, CHUNK.largest)) {
+    for (
+      let after = from, limit = Math.min(this.wanted, CHUNK.first);
+      ;
+      limit = Math.min(2 * limit, CHUNK.largest)
+    ) {
       const { records, hasMore } = await listLocal(tx, viewpoint, owners, {
         collection,
         after,
@@ -125,7 +135,7 @@ export class Candidates {
     const grantees = await this.#fewGrantees(owner)
     // Among records with one key, this owner's may still be to come.
     const start = from && { term: from.key, rkey: owner > from.owner ? `${from.rkey} ` : from.rkey }
-    let limit = CHUNK.first
+    let limit = Math.min(this.wanted, CHUNK.first)
     for (const [low, high] of ranges) {
       if (start && start.term < low) continue
       const select = KEYS[grantees ? 'granted' : 'all'][low === high ? 1 : 0]
@@ -134,7 +144,7 @@ export class Candidates {
           start && start.term <= high ? start : { term: high, rkey: LAST_TEXT };
         at;
       ) {
-        const keys: Key[] = await this.tx.all(select, {
+        const span: Span = {
           ...at,
           owner,
           collection: this.collection,
@@ -142,7 +152,11 @@ export class Candidates {
           low,
           grantees: grantees ?? [],
           limit,
-        })
+        }
+        // A rare term is quicker to read whole than to look for in each granted record.
+        const rare =
+          grantees && low === high ? await this.tx.all(selectKeysOfTerm, span) : undefined
+        const keys: Key[] = rare && rare.length < limit ? rare : await this.tx.all(select, span)
         yield* this.atKeys(keys.map(({ term, rkey }) => ({ key: term, rkey, owner })))
         at = keys[limit - 1]
         if (at) limit = Math.min(2 * limit, CHUNK.largest)

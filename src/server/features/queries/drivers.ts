@@ -1,4 +1,5 @@
 import { type Condition, isScalar, sortKey } from '../../../protocol/query.js'
+import { AccountKey } from '../../store/encryption/account-key.js'
 import type { CollectionConfig } from '../indexes/config.js'
 import { type FieldKind, Terms, WORDS } from '../indexes/terms.js'
 import type { Asked } from './asked.js'
@@ -19,12 +20,14 @@ type Range = Driver['ranges'][number]
 export function driversFor(
   { collection, conditions, words, sort }: Asked,
   { ready }: CollectionConfig,
+  key?: AccountKey,
 ): Driver[] {
-  const terms = new Terms(collection)
+  const terms = new Terms(collection, key)
   const among = (kind: FieldKind, path: string, values: unknown[]): Driver => {
-    const distinct = [...new Set(values.map((value) => terms.term(kind, value)))].sort().reverse()
+    const field = terms.field(kind, path)
+    const distinct = [...new Set(values.map((value) => terms.term(field, value)))].sort().reverse()
     return {
-      field: terms.field(kind, path),
+      field,
       ranges: distinct.map((term) => [term, term]),
       isOrdered: !sort && distinct.length < 2,
     }
@@ -36,9 +39,10 @@ export function driversFor(
   for (const path of ready.filter((one) => one !== WORDS)) {
     const own = conditions.filter((condition) => condition[0] === path)
     for (const [, operator, operand] of own) {
-      if (operator === 'in') drivers.push(among('-', path, operand as unknown[]))
+      if (operator === 'in') drivers.push(among(key ? 'equal' : '-', path, operand as unknown[]))
       if (operator === 'has') drivers.push(among('has', path, [operand]))
     }
+    if (key) continue
     const kind = path === sorted && sort![0] !== '-' ? '+' : '-'
     const range = rangeOf(own, kind === '-')
     if (range || path === sorted)

@@ -10,7 +10,7 @@ import type { Caller } from '../../access/callers/caller.js'
 import { Subjects } from '../../access/subjects.js'
 import { Viewpoints } from '../../access/viewpoints.js'
 import { LIMITS } from '../../limits.js'
-import type { Database } from '../../store/sql/database.js'
+import type { Store } from '../../store/encryption/store.js'
 import { chunkedBySize } from '../../util/async.js'
 import { ReadLog } from '../audit/read-log.js'
 import { type Asked, type Found, positionOf } from './asked.js'
@@ -25,7 +25,7 @@ type Covered<T> = T & { unreachable: string[] }
 /** Finds and counts records, over the same owners as listRecords. docs/queries.md has the rules. */
 export class Queries {
   constructor(
-    private readonly db: Database,
+    private readonly db: Store,
     private readonly subjects: Subjects,
     private readonly viewpoints: Viewpoints,
     private readonly remote: RemoteQueries,
@@ -43,7 +43,7 @@ export class Queries {
     const listed = new Set<string>()
     const { answers, unreachable } = await this.#cover(
       caller,
-      asked,
+      { ...asked, limit },
       (owners, narrowed) => this.remote.find(caller.did, owners, narrowed, limit, from),
       // Merged as they come, so that memory follows the page and not the number of owners.
       async (source, candidates) => {
@@ -94,7 +94,7 @@ export class Queries {
 
   async #cover<T>(
     caller: Caller,
-    asked: Asked,
+    asked: Asked & { limit?: number },
     askRemote: (owners: string[], asked: Asked) => Promise<RemoteAnswers<T>>,
     readLocal: (source: Source, candidates: Candidates) => Promise<void>,
   ): Promise<RemoteAnswers<T>> {
@@ -118,8 +118,9 @@ export class Queries {
         tx,
         { ...outlook, now: Date.now(), namedOnly: namedOnly ? 1 : 0 },
         collection,
+        asked.limit && asked.limit + 1,
       )
-      for await (const source of sourcesFor(tx, candidates, local, asked))
+      for await (const source of sourcesFor(tx, this.db.vault, candidates, local, asked))
         await readLocal(source, candidates)
     })
     const inDoubt = outlook.unanswered.map(({ owner }) => owner)

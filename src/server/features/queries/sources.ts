@@ -1,6 +1,7 @@
 // Splits a query over this host's owners into walks, and picks each one's index.
 import { sql } from 'kysely'
 import type { QueryPosition } from '../../../protocol/query-pages.js'
+import { Vault } from '../../store/encryption/vault.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 import { configOf } from '../indexes/config.js'
@@ -35,6 +36,7 @@ const selectConfigs = statement(
 /** One for each owner with indexes, and one for all the rest. */
 export async function* sourcesFor(
   tx: Reader,
+  vault: Vault,
   candidates: Candidates,
   owners: string[],
   asked: Asked,
@@ -51,7 +53,11 @@ export async function* sourcesFor(
   for (const row of await tx.all(selectConfigs, { owners, collection: asked.collection })) {
     const { owner } = row
     const config = configOf(row)
-    const drivers = driversFor(asked, config)
+    const drivers = driversFor(
+      asked,
+      config,
+      config.keyId ? await vault.keyNamed(tx, owner, config.keyId) : undefined,
+    )
     const isIndexed =
       drivers.length > 0 || pathsOf(asked).some((path) => config.ready.includes(path))
     if (!isIndexed) continue

@@ -2,6 +2,7 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { type Viewpoint, mayRead, presentWorld, withMatch } from '../../access/rule.js'
 import { matchingShares } from '../../access/shares.js'
+import { reading } from '../../store/encryption/store.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import { type Slots, type Statement, int, statement } from '../../store/sql/statement.js'
 import type { Origins } from './record-rows.js'
@@ -86,10 +87,12 @@ function selectRows(
   ) => { from: RawBuilder<unknown>; key: Expression<string> },
 ): Directed<StreamQuery, ListedRow> {
   return directed((direction) =>
-    statement((p: Slots<StreamQuery>, _, dialect) => {
-      const { from, key } = source(p, dialect)
-      const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
-      return sql<ListedRow>`
+    reading(
+      'record',
+      statement((p: Slots<StreamQuery>, _, dialect) => {
+        const { from, key } = source(p, dialect)
+        const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
+        return sql<ListedRow>`
         select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique,
           case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
@@ -97,7 +100,8 @@ function selectRows(
           and r.updated_at + 0 > ${p.since} and r.taken_down = 0
           and ${mayRead(target, withMatch(presentWorld(p, dialect), p.grantee))}
         order by ${key} ${direction} limit ${int(p.limit)}`
-    }),
+      }),
+    ),
   )
 }
 

@@ -1,6 +1,7 @@
 import { sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
 import { type Viewpoint, presentWorld, roleOf } from '../../access/rule.js'
+import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank } from '../../store/sql/schema.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
@@ -37,15 +38,18 @@ type Row = Origins & {
   has_foreign: number | boolean
 }
 
-const selectIfAllowed = statement((p: Slots<RecordKey & Viewpoint>, _, dialect) => {
-  const foreign = sql`${sql.raw(dialect.pinned('share_foreign', 'share s'))} where s.is_foreign = 1
+const selectIfAllowed = reading(
+  'record',
+  statement((p: Slots<RecordKey & Viewpoint>, _, dialect) => {
+    const foreign = sql`${sql.raw(dialect.pinned('share_foreign', 'share s'))} where s.is_foreign = 1
     and s.collection = ${p.collection} and s.owner = ${p.owner} and ${dialect.via('share_foreign', 's')}`
-  return sql<Row>`
+    return sql<Row>`
     with judged as materialized (select ${roleOf(p, presentWorld(p, dialect))} as role)
     select r.cid, r.json, r.updated_at, r.created_by, r.updated_by, r.clique, judged.role, ${dialect.hasRow(foreign)} as has_foreign
     from judged left join record r
       on judged.role is not null and r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = ${p.rkey} and r.taken_down = 0`
-})
+  }),
+)
 
 /** One statement, so the grants, the members and the record are all of the same instant. */
 export async function readRecord(

@@ -92,7 +92,7 @@ export async function storeRecord(
   await write.tx.run(upsertRecord, {
     ...key,
     cid,
-    json,
+    json: write.sealed('record', key, json),
     size,
     seq,
     updated_at,

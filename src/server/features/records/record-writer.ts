@@ -22,6 +22,7 @@ import { type Grant, putEntry } from '../grants/entries.js'
 import { selectForeignGrants } from '../grants/grant-reader.js'
 import type { GrantWriter } from '../grants/grant-writer.js'
 import { parseGrants } from '../grants/write-grants.js'
+import { HookRunner } from '../hooks/hook-runner.js'
 import { removeRecord, storeRecord } from './record-rows.js'
 import type { RecordValidator } from './record-validator.js'
 import {
@@ -36,6 +37,7 @@ import {
 import type { RemoteWrites } from './remote-writes.js'
 import { keepingVersion } from './version-rows.js'
 import { type Plan, WriteJudge, refusingBadPatch } from './write-judge.js'
+import { WriteReview } from './write-review.js'
 
 export class RecordWriter {
   constructor(
@@ -47,6 +49,7 @@ export class RecordWriter {
     private readonly grants: GrantWriter,
     private readonly blobs: BlobWriter,
     private readonly remote: RemoteWrites,
+    private readonly hooks: HookRunner,
   ) {}
 
   /** Commits the writes, their grants and their blob references together, or none of them. */
@@ -123,12 +126,20 @@ export class RecordWriter {
       caller.did,
       isOwn ? [] : await this.#foreignGrants(owner, writes),
     )
-    return this.blobs.withStockUploads(owner, isOwn ? writes.flatMap(blobsOf) : [], () =>
-      this.ledger.write(
-        owner,
-        (write) => work(write, new WriteJudge(write, caller, outlook, this.validator)),
-        caller.did,
-      ),
+    const review = this.hooks.has('beforeWrite') ? new WriteReview(this.hooks) : undefined
+    const judged = async (write: OwnerWrite): Promise<T> => {
+      const result = await work(
+        write,
+        new WriteJudge(write, caller, outlook, this.validator, review),
+      )
+      review?.assertComplete()
+      return result
+    }
+    const run = (): Promise<T> => this.ledger.write(owner, judged, caller.did)
+    return this.blobs.withStockUploads(
+      owner,
+      isOwn ? writes.flatMap(blobsOf) : [],
+      () => review?.run(run) ?? run(),
     )
   }
 

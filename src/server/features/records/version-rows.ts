@@ -3,6 +3,7 @@ import { sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
 import { checkDataModel } from '../../formats/data-model.js'
 import { BATCH_ROWS } from '../../limits.js'
+import { reading } from '../../store/encryption/store.js'
 import { OwnerWrite } from '../../store/ledger.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
 import { int, LAST_TEXT, matches, type Slots, statement } from '../../store/sql/statement.js'
@@ -20,7 +21,7 @@ export const selectVersionHead = statement(
   (p: Slots<RecordKey & { at: number }>) =>
     sql<VersionHead>`select ${VERSION_HEAD} from version where ${matches(p, 'owner', 'collection', 'rkey', 'at')}`,
 )
-export const selectVersion = selectByKey('version')
+export const selectVersion = reading('version', selectByKey('version'))
 const insertVersion = insertRow('version', [
   'owner',
   'collection',
@@ -63,7 +64,10 @@ function referrerOf({ owner, collection, rkey, at }: VersionHead): RecordKey {
 export async function addVersion(write: OwnerWrite, version: Omit<Version, 'size'>): Promise<void> {
   const row = { ...version, size: Buffer.byteLength(version.json) }
   if (await write.tx.first(selectVersionHead, row)) return
-  await write.tx.run(insertVersion, row)
+  await write.tx.run(insertVersion, {
+    ...row,
+    json: row.json && write.sealed('version', row, row.json),
+  })
   write.count(row.updated_by, row.size)
   const blobs = row.json.includes('"blob"') ? checkDataModel(JSON.parse(row.json), 'record') : []
   if (blobs.length > 0)

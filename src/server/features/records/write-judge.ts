@@ -48,6 +48,7 @@ export class WriteJudge {
     private readonly caller: Caller,
     private readonly outlook: Outlook,
     private readonly validator: RecordValidator,
+    private readonly review?: { check(one: ValidWrite, plan: Plan, actor: string): void },
   ) {}
 
   get isSpent(): boolean {
@@ -56,6 +57,12 @@ export class WriteJudge {
 
   /** `seen` is the fingerprint that the value must have, or empty if there must be none. */
   async plan(one: ValidWrite, seen?: string): Promise<Plan> {
+    const plan = await this.#plan(one, seen)
+    this.review?.check(one, plan, this.caller.did)
+    return plan
+  }
+
+  async #plan(one: ValidWrite, seen?: string): Promise<Plan> {
     const { write, caller } = this
     const { collection, rkey } = one
     const key = { owner: write.owner, collection, rkey }

@@ -4,6 +4,7 @@ import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { hashTopic } from '../sql/signals.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
+import { TABLES } from '../sql/tables.js'
 import { POSTGRES } from './dialect.js'
 import { PostgresSignals } from './signals.js'
 
@@ -88,8 +89,13 @@ export class PostgresDatabase implements Database {
     return false
   }
 
-  // Dead rows and the log are the server's to recycle; see docs/security.md.
-  async scrub(): Promise<void> {}
+  // Unless asked, dead rows are the server's to recycle. Its log always is; see docs/security.md.
+  async scrub(isAsked = false): Promise<void> {
+    for (const table of isAsked ? Object.keys(TABLES) : []) {
+      const rewrite = { text: `vacuum (full, analyze) "${table}"`, query_timeout: 86_400_000 }
+      await query(this.#writers, rewrite)
+    }
+  }
 
   async close(): Promise<void> {
     await Promise.all([this.signals.stop(), this.#readers.end(), this.#writers.end()])

@@ -32,3 +32,9 @@ export const COPIED_AT = 'copied at'
 
 /** In a SQLite store, once its copy has been served. */
 export const SUPERSEDED = 'superseded'
+
+/** The fingerprint of the encryption key with which a PDS last started, if any, and when. */
+export const SERVED_WITH_KEY = 'served with key'
+
+/** Present from the first step of an encryption or a change of keys, until the database has been rewritten. */
+export const UNSCRUBBED_CONVERSION = 'unscrubbed conversion'

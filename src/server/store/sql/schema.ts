@@ -27,6 +27,8 @@ export interface Schema {
     untraced_until: number
     /** JSON: an `[origin, clock]` for each other origin. */
     seen: string
+    /** The account's key, wrapped by the operator's. Empty with no encryption. */
+    data_key: string
   }
   collection: {
     owner: string
@@ -170,6 +172,8 @@ export interface Schema {
     taken_down: Flag
     /** Whose storage it counts as. Empty for the owner. */
     stored_by: string
+    /** Empty unless its bytes are encrypted. */
+    seal: string
   }
   /** Others who have uploaded a blob, and so may reference it. */
   blob_upload: { owner: string; cid: string; did: string }

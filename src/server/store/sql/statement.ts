@@ -11,6 +11,8 @@ export interface Compiled extends Bound {
 /** A query that Kysely builds once for each dialect, and that each connection prepares once. */
 export interface Statement<P, R> {
   compile(dialect: Dialect): Compiled
+  /** The table whose content it reads, which may be encrypted. */
+  readonly content?: string
   /** Never set; it carries the types. */
   readonly types?: (args: P) => R
 }

@@ -110,8 +110,10 @@ export class SqliteDatabase implements Database {
     // A reader in the log holds it up. If one stays, the next sweep tries again.
     for (let attempt = 0; attempt < CHECKPOINT_ATTEMPTS; attempt++) {
       if (!(await this.#reader.pragma('wal_checkpoint(truncate)'))) return
-      await sleep(25)
+      await sleep(atAnySize ? 500 : 25)
     }
+    if (atAnySize)
+      throw new Error('A long read keeps the write-ahead log from being emptied. Try again')
   }
 
   async close(): Promise<void> {

@@ -1,11 +1,12 @@
-import { existsSync } from 'node:fs'
+import { createReadStream, existsSync } from 'node:fs'
 import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { BlobBytes } from '../../features/blobs/blob-bytes.js'
 import type { BlobRow } from '../../features/blobs/blob-rows.js'
-import { readVerified } from '../../features/blobs/verified.js'
 import type { BlobStorage } from '../../host/blob-storage.js'
 import type { Host } from '../../host/host.js'
 import { copyStore, readTable } from '../../store/copy.js'
+import type { Store } from '../../store/encryption/store.js'
 import { newEpoch, updateAccount } from '../../store/ledger.js'
 import { withNewOrigin } from '../../store/lineage.js'
 import { migrate } from '../../store/migrations.js'
@@ -34,7 +35,7 @@ export function partialBackupOf(folder: string): string {
 
 /** Writes `pear.sqlite` and `blobs/` to a new folder, which appears only once it is complete. */
 export async function backUp(
-  db: Database,
+  db: Store,
   host: Pick<Host, 'sqliteDriverPath' | 'blobStorage'>,
   folder: string,
   report: (line: string) => void,
@@ -54,7 +55,12 @@ export async function backUp(
     await branchOff(copy)
     for await (const blobs of readTable(copy, 'blob')) {
       for (const blob of blobs) {
-        const problem = await copyBlob(host.blobStorage, blob, join(partial, 'blobs', blob.owner))
+        const problem = await copyBlob(
+          host.blobStorage,
+          new BlobBytes(db, host.blobStorage),
+          blob,
+          join(partial, 'blobs', blob.owner),
+        )
         // One that nothing references may simply have been collected since the snapshot.
         if (problem === undefined || blob.unreferenced_since !== null) continue
         unreadableBlobs++
@@ -71,13 +77,14 @@ export async function backUp(
 /** Resolves to what is wrong with the stored bytes, if anything. Rejects if the copy cannot be written. */
 async function copyBlob(
   storage: BlobStorage,
+  checker: BlobBytes,
   blob: BlobRow,
   folder: string,
 ): Promise<string | undefined> {
   let problem: string | undefined
   async function* bytes(): AsyncGenerator<Buffer> {
     try {
-      yield* await readVerified(storage, blob)
+      yield* await storage.read(blob.owner, blob.storage_key)
     } catch (error) {
       problem = messageOf(error)
     }
@@ -85,6 +92,11 @@ async function copyBlob(
   const file = join(folder, blob.storage_key)
   await mkdir(folder, { recursive: true })
   await writeFile(file, bytes(), { flush: true })
+  problem ??= await checker.assertWhole(blob, chunksOf(file)).then(() => undefined, messageOf)
   if (problem !== undefined) await rm(file)
   return problem
+}
+
+export async function* chunksOf(file: string): AsyncGenerator<Buffer> {
+  yield* createReadStream(file)
 }

@@ -1,17 +1,18 @@
-import { createReadStream, existsSync, linkSync, renameSync, rmSync } from 'node:fs'
+import { existsSync, linkSync, renameSync, rmSync } from 'node:fs'
 import { chmod, copyFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { logAccessChanges } from '../../features/audit/events.js'
-import { readVerified, verified } from '../../features/blobs/verified.js'
+import { BlobBytes } from '../../features/blobs/blob-bytes.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
 import { copyStore, readTable } from '../../store/copy.js'
+import type { Store } from '../../store/encryption/store.js'
 import { Ledger, selectAccount } from '../../store/ledger.js'
 import { isStoreInUse, openDatabase, sqliteLocation } from '../../store/open.js'
 import type { Database } from '../../store/sql/database.js'
 import { messageOf } from '../../util/message-of.js'
 import { checkDatabase } from '../checks.js'
-import { branchOff } from './backup.js'
+import { branchOff, chunksOf } from './backup.js'
 import { type Carried, CarryOver } from './carry-over.js'
 
 export interface Restored extends Carried {
@@ -42,7 +43,7 @@ export async function restoreBackup(
   const location = sqliteLocation(settings, host)
   const draft = `${location}.restoring`
   const savedAs = `${location}.replaced-${Date.now()}`
-  const open = (dbLocation: string): Promise<Database> =>
+  const open = (dbLocation: string): Promise<Store> =>
     openDatabase({ ...settings, databaseUrl: undefined, dbLocation }, host)
   removeSqlite(draft)
 
@@ -96,7 +97,7 @@ export async function restoreBackup(
 
 /** Resolves to a description of the accounts that the old store says nothing of, if there are any. */
 async function carryOver(
-  restored: Database,
+  restored: Store,
   old: Database,
   host: Host,
   carried: Carried,
@@ -120,19 +121,27 @@ async function carryOver(
 
 /** Puts back what the blob store lacks or holds damaged. Resolves to the number that it could not. */
 async function restoreBlobs(
-  restored: Database,
+  restored: Store,
   folder: string,
   host: Host,
   report: (line: string) => void,
 ): Promise<number> {
   let missing = 0
+  const bytes = new BlobBytes(restored, host.blobStorage)
   for await (const blobs of readTable(restored, 'blob')) {
     for (const blob of blobs) {
       // A deleted account's bytes must not come back. The first sweep erases its rows.
       if (await host.deletions.isGone(blob.owner)) continue
-      if (await isWhole(() => readVerified(host.blobStorage, blob))) continue
+      if (
+        await succeeds(
+          host.blobStorage
+            .read(blob.owner, blob.storage_key)
+            .then((stored) => bytes.assertWhole(blob, stored)),
+        )
+      )
+        continue
       const file = join(folder, 'blobs', blob.owner, blob.storage_key)
-      if (await isWhole(async () => verified(chunksOf(file), blob.cid, () => new Error()))) {
+      if (await succeeds(bytes.assertWhole(blob, chunksOf(file)))) {
         await host.blobStorage.put(blob.owner, blob.storage_key, chunksOf(file))
       } else if (blob.unreferenced_since === null) {
         missing++
@@ -145,17 +154,11 @@ async function restoreBlobs(
   return missing
 }
 
-async function* chunksOf(file: string): AsyncGenerator<Buffer> {
-  yield* createReadStream(file)
-}
-
-async function isWhole(read: () => Promise<AsyncIterable<Buffer>>): Promise<boolean> {
-  try {
-    for await (const _ of await read());
-    return true
-  } catch {
-    return false
-  }
+function succeeds(check: Promise<void>): Promise<boolean> {
+  return check.then(
+    () => true,
+    () => false,
+  )
 }
 
 function removeSqlite(file: string): void {

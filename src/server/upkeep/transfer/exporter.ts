@@ -4,13 +4,12 @@ import { encode } from '@atproto/lex-cbor'
 import { type Cid, type LexValue, cidForRawHash } from '@atproto/lex-data'
 import { writeCarStream } from '@atproto/repo'
 import type { Caller } from '../../access/callers/caller.js'
+import { BlobBytes } from '../../features/blobs/blob-bytes.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import { blobStoreFailure } from '../../features/blobs/loose-objects.js'
-import { readVerified } from '../../features/blobs/verified.js'
 import { MOST_CLIQUE_SHARERS, selectCliqueSharers } from '../../features/cliques/joined-cliques.js'
 import type { InboxReader } from '../../features/inbox/inbox-reader.js'
 import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
-import type { BlobStorage } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
 import { selectAccount } from '../../store/ledger.js'
 import type { Database } from '../../store/sql/database.js'
@@ -40,7 +39,7 @@ export interface Download {
 export class Exporter {
   constructor(
     private readonly db: Database,
-    private readonly storage: BlobStorage,
+    private readonly bytes: BlobBytes,
     private readonly inbox: InboxReader,
   ) {}
 
@@ -124,7 +123,7 @@ export class Exporter {
     const blob = await this.db.first(selectBlob, { owner, cid })
     if (!blob) throw blobStoreFailure(new Error(`The blob ${cid} was deleted during the export`))
     if (blob.size === 0) return
-    const reader = new ByteReader(await readVerified(this.storage, blob))
+    const reader = new ByteReader(await this.bytes.readVerified(blob))
     try {
       for (let left = blob.size; left > 0; left -= BLOB_CHUNK_BYTES) {
         // Asking for more than is left makes the last part wait for the check of the hash.

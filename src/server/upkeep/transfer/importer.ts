@@ -1,10 +1,13 @@
 import { dirname } from 'node:path'
 import { XRPCError } from '@atproto/xrpc-server'
+import { type RecordKey, recordUri } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
+import { UploadPolicy } from '../../features/blobs/upload-policy.js'
 import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
+import { HookRunner } from '../../features/hooks/hook-runner.js'
 import { selectHead } from '../../features/records/record-rows.js'
 import { selectVersionHead } from '../../features/records/version-rows.js'
 import { parseDid } from '../../formats/identifiers.js'
@@ -20,7 +23,7 @@ import { scratchPath } from '../../util/nameless-file.js'
 import type { CliquePurger } from '../clique-purger.js'
 import { ExportFile, InvalidExport } from './file/export-file.js'
 import type { Block, ItemOf, Manifest } from './file/format.js'
-import { PageChecker, checkRecord } from './file/import-checks.js'
+import { checkRecord, decodeRecord, PageChecker } from './file/import-checks.js'
 import type { Spool } from './file/spool.js'
 import { AdditiveMerge } from './merge/additive-merge.js'
 import { FileIndex } from './merge/file-index.js'
@@ -53,6 +56,8 @@ export class Importer {
     private readonly ledger: Ledger,
     private readonly loose: LooseObjects,
     private readonly cliques: CliquePurger,
+    private readonly policy: UploadPolicy,
+    private readonly hooks: HookRunner,
     private readonly host: Pick<
       Host,
       'blobUploadLimit' | 'imports' | 'accountDbLocation' | 'sqliteDriverPath'
@@ -137,6 +142,8 @@ export class Importer {
           checkRecord(item, block),
           (await this.db.first(selectHead, { ...item, owner }))?.size,
         )
+        if (this.hooks.has('beforeWrite'))
+          await this.#review({ ...item, owner }, decodeRecord(block).json)
         yield block
         await pause()
       }
@@ -157,6 +164,19 @@ export class Importer {
     await file.end()
   }
 
+  async #review({ owner, collection, rkey }: RecordKey, json: string): Promise<void> {
+    const uri = recordUri({ owner, collection, rkey })
+    const refusal = await this.hooks.ask('beforeWrite', {
+      owner,
+      actor: owner,
+      action: 'import',
+      collection,
+      uri,
+      value: JSON.parse(json),
+    })
+    if (refusal) throw new InvalidExport(`this host refuses ${uri}: ${refusal.message}`)
+  }
+
   async #stageBlob(item: ItemOf<'blobs'>, { caller, file, staged }: Progress): Promise<void> {
     const cid = item.cid.toString()
     const limit = this.host.blobUploadLimit
@@ -164,6 +184,9 @@ export class Importer {
     if (item.size > limit)
       throw new InvalidExport(`the blob ${cid} is over this host's limit of ${limit} bytes`)
     if (staged.has(cid)) throw new InvalidExport(`the blob ${cid} is listed twice`)
-    staged.set(cid, await this.loose.stage(caller.did, file.blob(item)))
+    const { bytes, mimeType } = await this.policy.admit(file.blob(item), item.mimeType)
+    const blob = await this.loose.stage(caller.did, bytes)
+    staged.set(cid, blob)
+    await this.policy.review(blob, mimeType, caller.did)
   }
 }

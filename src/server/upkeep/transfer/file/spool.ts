@@ -1,6 +1,8 @@
+import { generateKeySync } from 'node:crypto'
 import type { FileHandle } from 'node:fs/promises'
 import { writeCarStream } from '@atproto/repo'
 import { unavailable } from '../../../errors.js'
+import { decryptStream, encryptStream } from '../../../store/encryption/stream.js'
 import { chunksOfFile, openNamelessFile } from '../../../util/nameless-file.js'
 import { CarReader } from './car.js'
 import type { Block } from './format.js'
@@ -23,8 +25,10 @@ export async function* coalesce(chunks: AsyncIterable<Uint8Array>): AsyncGenerat
   if (size > 0) yield Buffer.concat(held)
 }
 
-/** Blocks parked on disk. */
+/** Blocks parked on disk, under a key that only this process has. Fill it once. */
 export class Spool {
+  readonly #key = generateKeySync('aes', { length: 256 })
+
   private constructor(private readonly file: FileHandle) {}
 
   static async open(directory: string): Promise<Spool> {
@@ -32,13 +36,13 @@ export class Spool {
   }
 
   async fill(blocks: AsyncIterable<Block>): Promise<void> {
-    for await (const chunk of coalesce(writeCarStream(null, blocks))) {
+    for await (const chunk of encryptStream(this.#key, coalesce(writeCarStream(null, blocks)))) {
       await this.file.appendFile(chunk).catch(diskFailure)
     }
   }
 
   async *read(): AsyncGenerator<Block, void> {
-    const car = new CarReader(chunksOfFile(this.file))
+    const car = new CarReader(decryptStream(this.#key, chunksOfFile(this.file)))
     await car.roots()
     for (let block = await car.block(); block; block = await car.block()) yield block
   }

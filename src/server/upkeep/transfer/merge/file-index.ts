@@ -1,4 +1,6 @@
+import { randomBytes } from 'node:crypto'
 import { BATCH_ROWS } from '../../../limits.js'
+import { AccountKey } from '../../../store/encryption/account-key.js'
 import type { ScratchTable } from '../../../store/scratch-table.js'
 import type { Stamp } from '../../../store/sql/schema.js'
 import type { ExportPage, FileLineage, ItemOf } from '../file/format.js'
@@ -20,6 +22,9 @@ export interface Indexed {
 
 /** Everything in an export but the values and the bytes, by key. */
 export class FileIndex {
+  /** The table is on disk, and a clique's name is content. */
+  readonly #key = new AccountKey(randomBytes(32))
+
   constructor(private readonly table: ScratchTable) {}
 
   addWithheld({ withheld }: FileLineage): void {
@@ -52,19 +57,24 @@ export class FileIndex {
 
   get<Kind extends keyof Indexed>(kind: Kind, ...key: string[]): Indexed[Kind] | undefined {
     const json = this.table.get(keyText(kind, key))
-    return json === undefined ? undefined : JSON.parse(json)
+    return json === undefined ? undefined : this.#parse(kind, json)
   }
 
   /** The items whose keys start with these parts. */
   *batches<Kind extends keyof Indexed>(kind: Kind, ...start: string[]): Generator<Indexed[Kind][]> {
     for (const batch of this.table.batches(keyText(kind, [...start, '']), BATCH_ROWS)) {
-      yield batch.map((json) => JSON.parse(json))
+      yield batch.map((json) => this.#parse(kind, json))
     }
   }
 
   // Only known fields, since a page may hold others of any size.
   #set(kind: keyof Indexed, key: string[], item: object): void {
-    this.table.set(keyText(kind, key), JSON.stringify(item, FIELDS))
+    const json = JSON.stringify(item, FIELDS)
+    this.table.set(keyText(kind, key), kind === 'cliques' ? this.#key.seal(kind, json) : json)
+  }
+
+  #parse<Kind extends keyof Indexed>(kind: Kind, text: string): Indexed[Kind] {
+    return JSON.parse(kind === 'cliques' ? this.#key.open(kind, text) : text)
   }
 }
 

@@ -1,0 +1,57 @@
+import type { Readable } from 'node:stream'
+import type { Role } from '../protocol/roles.js'
+
+/** A message refuses the call, and goes to the caller. Nothing lets it through. */
+type Verdict = string | undefined | void
+
+/** An operator's say over what is stored. docs/hooks.md has the rules. */
+export interface PearHooks {
+  beforeWrite?(write: PendingWrite): Verdict | Promise<Verdict>
+  beforeUpload?(upload: PendingUpload): Verdict | Promise<Verdict>
+  afterCommit?(commit: Commit): unknown
+}
+
+interface Parties {
+  /** Whose store it is. */
+  owner: string
+  /** Who asked. */
+  actor: string
+}
+
+export interface PendingWrite extends Parties {
+  action: 'create' | 'update' | 'delete' | 'import'
+  collection: string
+  uri: string
+  /** What the record would be, also after a patch or a restore. */
+  value?: Record<string, unknown>
+}
+
+export interface PendingUpload extends Parties {
+  cid: string
+  mimeType: string
+  size: number
+  open(): Promise<Readable>
+}
+
+export interface Commit extends Parties {
+  changes: CommittedChange[]
+}
+
+export type CommittedChange =
+  | { kind: 'record'; action: 'create' | 'update' | 'delete' | 'takedown'; uri: string }
+  | {
+      kind: 'entry'
+      action: 'put' | 'remove' | 'expire'
+      uri: string
+      grantee: string
+      effect: 'allow' | 'deny'
+      role: Role
+    }
+  | { kind: 'clique'; action: 'create' | 'update' | 'delete'; clique: string }
+  | {
+      kind: 'clique'
+      action: 'addMember' | 'removeMember' | 'setRole'
+      clique: string
+      member: string
+      role?: Role
+    }
