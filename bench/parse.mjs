@@ -37,7 +37,11 @@ export async function startParse(rig, databaseUrl, records) {
     PARSE_DATABASE: url.href,
     PARSE_PORT: host.port,
   }
-  host.child = fork(join(import.meta.dirname, 'parse-server.mjs'), { env, cwd: rig.directory })
+  host.child = fork(join(import.meta.dirname, 'parse-server.mjs'), {
+    env,
+    cwd: rig.directory,
+    stdio: ['ignore', 'ignore', 2, 'ipc'],
+  })
   rig.hosts.push(host)
   await once(host.child, 'message')
 

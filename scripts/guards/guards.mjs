@@ -9,6 +9,14 @@ export const GUARDS = [
   ...REPLICA_GUARDS,
   ...QUERY_GUARDS,
   ...OPERATOR_GUARDS,
+  ['server/store/ledger.ts', 'write.hasBegun ||', '', 'records', 'fail alone'],
+  [
+    'server/access/shares.ts',
+    'count(*) = 1 and min(grantee) = ${p.grantee}',
+    'true or count(*) = 1',
+    'records',
+    'is repeated',
+  ],
   [
     'server/access/rule.ts',
     '${roleOf(target, { ...world, role: sql`0` })} is not null',
@@ -241,7 +249,7 @@ export const GUARDS = [
   ],
   [
     'server/features/records/list-streams.ts',
-    'and ${mayRead(target, withMatch(presentWorld(p, dialect), p.grantee))}',
+    'and ${mayRead(target, world)}',
     '',
     'histories',
     'reads agree',

@@ -21,7 +21,7 @@ export const QUERY_GUARDS = [
   ],
   [
     feature('indexes/term-rows'),
-    'await tx.run(deleteTerm, { ...one, owner, rkey })',
+    'await tx.post(deleteTerm, { ...one, owner, rkey })',
     ';',
     'queries',
     'agree',

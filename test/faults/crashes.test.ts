@@ -1,3 +1,5 @@
+import { Device, settle } from '../support/devices.js'
+import { newTeam } from '../support/team.js'
 import { describe, expect, test } from 'vitest'
 import {
   admin,
@@ -19,10 +21,19 @@ const untilKilled = (work) =>
 
 describe.each(STORES)('on %s', (_, url) => {
   test(`${KILLS} kills under load lose nothing acknowledged, and leave nothing half done`, async () => {
-    const { host, alice, bob } = await stoppedHost(url)
+    const { host, alice, bob, carol } = await stoppedHost(url, {
+      PEAR_ENCRYPTION_KEY: 'ab'.repeat(32),
+    })
     const random = seeded(SEED)
-    const totals = { batches: 0, revocations: 0 }
+    const totals = { batches: 0, revocations: 0, patches: 0, queued: 0 }
     let server = await serve(host)
+    const team = await newTeam(alice, [carol, 'writer'])
+    await alice.pear.configureCollection({
+      collection: team.collection,
+      keepVersions: 3,
+      indexes: ['queued'],
+    })
+    const items = await new Device(carol).join(team.clique, team.collection)
     for (let round = 0; round < KILLS; round++) {
       const [collection, revocable] = [`com.example.batches${round}`, `com.example.revoked${round}`]
       const [acknowledged, revoked] = [[], []]
@@ -54,9 +65,22 @@ describe.each(STORES)('on %s', (_, url) => {
           revoked.push(key.rkey)
         }
       }
+      let patched = 0
+      async function patchAsMember() {
+        for (; ; patched++) await carol.pear.patchRecord(team.uri, { increment: { direct: 1 } })
+      }
+      async function queue() {
+        for (;;) {
+          for (let i = 0; i < 5; i++, totals.queued++)
+            await items.patch(team.uri, { increment: { queued: 1 } })
+          await items.sync()
+        }
+      }
+      await alice.pear.patchRecord(team.uri, { set: { direct: 0 } })
       const load = [writeBatches, shareAndRevoke].flatMap((work) =>
         [0, 1, 2].map((worker) => untilKilled(() => work(worker))),
       )
+      load.push(untilKilled(patchAsMember), untilKilled(queue))
       await expect
         .poll(() => acknowledged.length * revoked.length, { interval: 5 })
         .toBeGreaterThan(0)
@@ -77,13 +101,18 @@ describe.each(STORES)('on %s', (_, url) => {
       }
       expect(await listed(alice, revocable)).toEqual(expect.arrayContaining(revoked))
       expect((await listed(bob, revocable)).filter((rkey) => revoked.includes(rkey))).toEqual([])
+      await settle(items)
+      const { value } = await alice.pear.getRecord(team.uri)
+      // The one patch that was under way may have committed.
+      expect([value.queued, [0, 1].includes(value.direct - patched)]).toEqual([totals.queued, true])
+      totals.patches += patched
       totals.batches += acknowledged.length
       totals.revocations += revoked.length
     }
     expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){5}$/)
 
     console.log(
-      `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations`,
+      `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations, ${totals.patches} patches by a member, ${totals.queued} queued writes`,
     )
   })
 

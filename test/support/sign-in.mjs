@@ -7,7 +7,6 @@ import {
   buildAtprotoLoopbackClientMetadata,
   requestLocalLock,
 } from '@atproto/oauth-client'
-import { authorize } from './browser.js'
 
 /** Sends what the PDS's sign-in page sends, which is ten times faster than a browser. Resolves to the callback. */
 async function consentOverHttp(page, { did, handle, password }) {

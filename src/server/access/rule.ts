@@ -35,12 +35,17 @@ export interface World {
   isInClique: RawBuilder<boolean>
   /** The role that an allow gives the reader, if it matches them. */
   role: RawBuilder<number>
+  /** Set if the same statement shows that this is the one grantee in the collection that matches the reader. */
+  soleMatch?: Expression<string>
 }
 
 /** What `decision` gives for a deny. It is above every role, so a deny wins. */
 export const DENIED = 9
 
-export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
+/** `isPlain` is for a viewpoint that knows of nobody else's cliques. It gives the same rule with less to plan. */
+export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect, isPlain = false): World {
+  const isAmong = (name: RawBuilder<unknown>, list: Expression<string[]>): RawBuilder<boolean> =>
+    isPlain ? sql`false` : sql`${name} in ${dialect.itemsOf(list)}`
   const isMember = (did: Expression<string>): RawBuilder<boolean> =>
     dialect.hasRow(
       sql`member m, clique c
@@ -53,16 +58,16 @@ export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect): World {
     isInClique: sql`case
       when e.grantee = 'anyone' then ${int(p.namedOnly)} = 0
       when e.is_foreign = 0 then ${isMember(p.reader)}
-      when e.grantee in ${dialect.itemsOf(p.hostedCliques)}
+      when ${isAmong(sql`e.grantee`, p.hostedCliques)}
         then ${isMember(p.reader)} and ${isMember(sql`e.owner`)}
-      else e.owner || ' ' || e.grantee in ${dialect.itemsOf(p.vouchedCliques)} end`,
+      else ${isAmong(sql`e.owner || ' ' || e.grantee`, p.vouchedCliques)} end`,
     role: sql`case
       when e.role = 0 or e.grantee = ${p.reader} or e.grantee = 'anyone' then e.role
-      when e.is_foreign = 0 or e.grantee in ${dialect.itemsOf(p.hostedCliques)} then (
+      when e.is_foreign = 0 or ${isAmong(sql`e.grantee`, p.hostedCliques)} then (
         select case when m.role < e.role then m.role else e.role end
         from member m where m.clique = e.grantee and m.did = ${p.reader})
-      when e.grantee || ' ' || e.role in ${dialect.itemsOf(p.vouchedRoles)} then e.role
-      when e.grantee || ' 1' in ${dialect.itemsOf(p.vouchedRoles)} then 1
+      when ${isAmong(sql`e.grantee || ' ' || e.role`, p.vouchedRoles)} then e.role
+      when ${isAmong(sql`e.grantee || ' 1'`, p.vouchedRoles)} then 1
       else 0 end`,
   }
 }
@@ -136,10 +141,12 @@ function strongestMatch<T>(
   world: World,
 ): RawBuilder<T | null> {
   // Two index lookups, so that entries for other DIDs cost nothing. `anyone` sorts just before the cliques.
-  const namesReader = [
-    sql`e.grantee = ${world.reader}`,
-    sql`e.grantee >= 'anyone' and e.grantee < 'clique;' and ${world.isInClique}`,
-  ]
+  const namesReader = world.soleMatch
+    ? [sql`e.grantee = ${world.soleMatch}`]
+    : [
+        sql`e.grantee = ${world.reader}`,
+        sql`e.grantee >= 'anyone' and e.grantee < 'clique;' and ${world.isInClique}`,
+      ]
   const matches = world.entries.flatMap(({ table, isPresent }) =>
     namesReader.map(
       (names) => sql`

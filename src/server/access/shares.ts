@@ -1,8 +1,8 @@
 // Finds where a reader may have something to read. The rule still judges each record.
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import type { Dialect } from '../store/sql/dialect.js'
-import { type Slots, int } from '../store/sql/statement.js'
-import { type Viewpoint, presentWorld } from './rule.js'
+import { int, type Slots, text } from '../store/sql/statement.js'
+import { presentWorld, type Viewpoint, type World } from './rule.js'
 
 /** Whether `clique` is one of `owner`'s, as a range that an index can serve. */
 export function isCliqueOf(
@@ -24,9 +24,20 @@ export function matchingShares(
   p: Slots<Viewpoint & { owners: string[]; collection: string }>,
   dialect: Dialect,
 ): RawBuilder<unknown> {
-  const { isInClique } = presentWorld(p, dialect)
-  const owners = dialect.itemsOf(p.owners)
-  const columns = sql`e.owner, e.collection, e.grantee, e.first_seq`
+  const world = presentWorld(p, dialect)
+  return sql`(${ownMatches(p, dialect.itemsOf(p.owners), world, dialect)}
+    union all select ${SHARE} from ${foreignShares(p, dialect)} e where ${world.isInClique})`
+}
+
+const SHARE = sql`e.owner, e.collection, e.grantee, e.first_seq`
+
+/** The part of `matchingShares` that involves nobody else's clique. */
+function ownMatches(
+  p: Slots<Viewpoint & { collection: string }>,
+  owners: RawBuilder<unknown>,
+  { isInClique }: World,
+  dialect: Dialect,
+): RawBuilder<unknown> {
   const shareWith = (grantee: Expression<string>): RawBuilder<unknown> =>
     dialect.lookUp(
       'share e',
@@ -34,17 +45,14 @@ export function matchingShares(
     )
   const isJoined = sql`joined.did = ${p.reader} and ${isCliqueOf(sql`joined.clique`, sql`o.value`)}
     and ${dialect.via('member_by_did', 'joined')}`
-  return sql`(
-    select ${columns} from ${owners} o ${shareWith(p.reader)}
+  return sql`
+    select ${SHARE} from ${owners} o ${shareWith(p.reader)}
     union all
-    select ${columns} from ${owners} o ${shareWith(sql`'anyone'`)} where ${int(p.namedOnly)} = 0
+    select ${SHARE} from ${owners} o ${shareWith(sql`'anyone'`)} where ${int(p.namedOnly)} = 0
     union all
-    select ${columns}
+    select ${SHARE}
     from ${owners} o ${dialect.lookUp('member joined', isJoined)} ${shareWith(sql`joined.clique`)}
-    where o.value <> ${p.reader} and ${isInClique}
-    union all
-    select ${columns} from ${foreignShares(p, dialect)} e where ${isInClique}
-  )`
+    where o.value <> ${p.reader} and ${isInClique}`
 }
 
 /** The `share` rows of these owners whose grantee is somebody else's clique. */
@@ -81,4 +89,27 @@ export function sharesNaming(
     where s.is_foreign = 1 and ${isCliqueOf(sql`s.grantee`, reader)} and ${filter}
       and ${dialect.via('share_foreign_by_clique', 's')}
   )`
+}
+
+export function hasForeignGrants(
+  owner: Expression<string>,
+  collection: Expression<string>,
+  dialect: Dialect,
+): RawBuilder<boolean> {
+  return dialect.hasRow(sql`${sql.raw(dialect.pinned('share_foreign', 'share s'))}
+    where s.is_foreign = 1 and s.collection = ${collection} and s.owner = ${owner} and ${dialect.via('share_foreign', 's')}`)
+}
+
+/** Whether `grantee` is the one grantee in the owner's collection that matches the reader, and no one else's clique might. */
+export function isSoleMatch(
+  p: Slots<Viewpoint & { owner: string; collection: string; grantee: string }>,
+  dialect: Dialect,
+): RawBuilder<boolean> {
+  const matching = ownMatches(
+    p,
+    sql`(select ${text(p.owner)} as value)`,
+    presentWorld(p, dialect, true),
+    dialect,
+  )
+  return sql`(select count(*) = 1 and min(grantee) = ${p.grantee} from (${matching}) matching) and not ${hasForeignGrants(p.owner, p.collection, dialect)}`
 }

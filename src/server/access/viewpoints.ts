@@ -54,6 +54,10 @@ export function plainViewpoint(reader: string): Viewpoint {
   }
 }
 
+export function isPlain({ hostedCliques, vouchedCliques }: Viewpoint): boolean {
+  return hostedCliques.length + vouchedCliques.length === 0
+}
+
 /** Finds out, for one request, which grants to other people's cliques count. */
 export class Viewpoints {
   constructor(

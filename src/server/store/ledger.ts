@@ -1,25 +1,16 @@
-import { randomUUID } from 'node:crypto'
+import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
+import type { RecordKey } from '../../protocol/ids.js'
 import { invalid } from '../errors.js'
 import { AccountKey } from './encryption/account-key.js'
-import { type ContentTable, placeOf, type Store } from './encryption/store.js'
-import { originOf } from './lineage.js'
-import type { Writer } from './sql/database.js'
-import type { Schema, Stamp } from './sql/schema.js'
+import { type Store } from './encryption/store.js'
+import { OwnerTurn } from './owner-turn.js'
+import { OwnerWrite } from './owner-write.js'
+import type { Schema } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
-import {
-  type StorageDefaults,
-  StorageLimits,
-  addToWriter,
-  deleteWriter,
-  selectWriter,
-} from './storage-limits.js'
-import type { WriteEvent } from './write-events.js'
+import { type StorageDefaults, StorageLimits, selectWriter } from './storage-limits.js'
 
 type Account = Schema['account']
-type Collection = Schema['collection']
-type Change = Pick<Schema['history'], 'collection' | 'rkey' | 'grantee' | 'born_seq'> &
-  Partial<Pick<Schema['history'], 'effect' | 'expires_at'>>
 
 export const selectAccount = statement((p: Slots<{ owner: string }>, db) =>
   db.selectFrom('account').selectAll().where(matches(p, 'owner')),
@@ -29,136 +20,35 @@ const insertAccount = statement(
     insert into account (owner, created_at, bytes, erasing) values (${p.owner}, ${p.now}, 0, 0)
     returning *`,
 )
-export const updateAccount = statement((p: Slots<Account>, db) =>
-  db
-    .updateTable('account')
-    .set(pick(p, 'bytes', 'quota', 'origin', 'clock', 'untraced_until', 'seen'))
-    .where(matches(p, 'owner')),
-)
 export const updateDataKey = statement((p: Slots<Pick<Account, 'owner' | 'data_key'>>, db) =>
   db.updateTable('account').set(pick(p, 'data_key')).where(matches(p, 'owner')),
 )
 
-const selectCollection = statement((p: Slots<{ owner: string; collection: string }>, db) =>
-  db
-    .selectFrom('collection')
-    .selectAll()
-    .where(matches(p, 'owner', 'collection')),
-)
-const upsertCollection = statement((p: Slots<Collection>, db) => {
-  const counters = pick(
-    p,
-    'seq',
-    'pruned_seq',
-    'record_count',
-    'touched_at',
-    'config',
-    'traced_seq',
-  )
-  return db
-    .insertInto('collection')
-    .values({ ...pick(p, 'owner', 'collection', 'epoch'), ...counters })
-    .onConflict((conflict) => conflict.columns(['owner', 'collection']).doUpdateSet(counters))
-})
-const insertHistory = statement((p: Slots<Schema['history']>, db) =>
-  db
-    .insertInto('history')
-    .values(
-      pick(
-        p,
-        'owner',
-        'collection',
-        'seq',
-        'rkey',
-        'grantee',
-        'born_seq',
-        'effect',
-        'expires_at',
-        'at',
-      ),
-    ),
-)
+type Change<T> = (write: OwnerWrite) => Promise<T>
 
-export function newEpoch(): string {
-  return randomUUID().slice(0, 8)
+/** A write to records. It may be run more than once, and only the last run counts. */
+export interface RecordsJob<T = unknown> {
+  keys: Pick<RecordKey, 'collection' | 'rkey'>[]
+  actor: string
+  /** Starts the other reads that it will need, so that all go out together. */
+  readAhead(turn: OwnerTurn): Promise<unknown>
+  change: Change<T>
 }
 
-/** A transaction on one owner's data. It keeps their byte count and their history. */
-export class OwnerWrite {
-  readonly now = Date.now()
-  readonly collections = new Map<string, Collection>()
-  readonly events: WriteEvent[] = []
-  readonly owner: string
-  readonly clock: number
-  addedBytes = 0
-  /** The part of `addedBytes` that counts as each other account's. */
-  readonly addedByWriter = new Map<string, number>()
-
-  /** Changes to `account` are saved at the end. `actor` is who asked for the write. */
-  constructor(
-    readonly tx: Writer,
-    public account: Account,
-    readonly actor: string,
-    readonly limits: StorageLimits,
-    /** Missing if encryption is off. */
-    readonly key?: AccountKey,
-  ) {
-    this.owner = account.owner
-    this.clock = Math.max(account.clock + 1, this.now * 1000)
-  }
-
-  /** What marks the rows that this transaction writes. */
-  get stamp(): Stamp {
-    return `${originOf(this.account)}.${this.clock}`
-  }
-
-  /** The actor, as rows name an author: empty for the owner. */
-  get author(): string {
-    return this.actor === this.owner ? '' : this.actor
-  }
-
-  /** What to store for a row's content. */
-  sealed(table: ContentTable, row: object, text: string): string {
-    return this.key ? this.key.seal(placeOf(table, row), text) : text
-  }
-
-  count(author: string, bytes: number): void {
-    this.addedBytes += bytes
-    if (author) this.addedByWriter.set(author, (this.addedByWriter.get(author) ?? 0) + bytes)
-  }
-
-  /** The collection's counters. Changes to them are saved at the end. */
-  async collection(collection: string): Promise<Collection> {
-    const key = { owner: this.owner, collection }
-    const row = this.collections.get(collection) ??
-      (await this.tx.first(selectCollection, key)) ?? {
-        ...key,
-        epoch: newEpoch(),
-        seq: 0,
-        pruned_seq: 0,
-        record_count: 0,
-        touched_at: 0,
-        config: '',
-        traced_seq: 0,
-      }
-    this.collections.set(collection, row)
-    return row
-  }
-
-  /** Notes for the feed that a record or an entry changes. Resolves to the change's number. */
-  async logChange(change: Change): Promise<number> {
-    const { owner, now, tx } = this
-    const seq = ++(await this.collection(change.collection)).seq
-    await tx.run(insertHistory, { effect: null, expires_at: null, ...change, owner, seq, at: now })
-    return seq
-  }
+interface Waiting extends RecordsJob {
+  resolve(result: unknown): void
+  reject(error: unknown): void
 }
+
+const LARGEST_GROUP = 64
 
 /** Hears of a write's events inside its transaction, so what it adds commits with them or not at all. */
 export type WriteListener = (write: OwnerWrite) => void | Promise<void>
 
 /** One owner's writes take turns, so their history is numbered in the order of the commits. */
 export class Ledger {
+  readonly #queues = new Map<string, Waiting[]>()
+
   constructor(
     private readonly db: Store,
     private readonly listeners: WriteListener[],
@@ -166,29 +56,25 @@ export class Ledger {
     private readonly onCommit?: (write: OwnerWrite) => void,
   ) {}
 
-  async write<T>(
-    owner: string,
-    change: (write: OwnerWrite) => Promise<T>,
-    actor = owner,
-  ): Promise<T> {
-    const [done, result] = await this.db.write(async (tx) => {
-      await tx.lock(owner)
-      const account =
-        (await tx.first(selectAccount, { owner })) ??
-        (await tx.first(insertAccount, { owner, now: Date.now() }))!
-      if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
-      const { vault } = this.db
-      if (vault.fingerprint && !account.data_key)
-        await tx.run(updateDataKey, Object.assign(account, { data_key: vault.wrap(owner) }))
-      const key = account.data_key ? vault.unwrap(owner, account.data_key) : undefined
-      const write = new OwnerWrite(tx, account, actor, this.limitsOf(account), key)
-      const changed = await change(write)
-      if (write.events.length > 0) for (const listener of this.listeners) await listener(write)
-      await saveCounters(write)
-      return [write, changed] as const
+  async write<T>(owner: string, change: Change<T>, actor = owner): Promise<T> {
+    return this.#told(await this.#inTurn(owner, false, (turn) => this.#run(turn, change, actor)))
+  }
+
+  async writeRecords<T>(owner: string, job: RecordsJob<T>): Promise<T> {
+    return this.#told(
+      await this.#inTurn(owner, true, (turn) =>
+        prepare(turn, [job]).then(() => this.#run(turn, job.change, job.actor)),
+      ),
+    )
+  }
+
+  /** As `writeRecords`, in one transaction with the others that are waiting for this owner. */
+  writeWithOthers<T>(owner: string, job: RecordsJob<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const queue = this.#queues.get(owner) ?? []
+      queue.push({ ...job, resolve, reject })
+      if (!this.#queues.has(owner)) void this.#drain(owner, queue)
     })
-    this.onCommit?.(done)
-    return result
   }
 
   /** For bytes that are stored ahead of their transaction. */
@@ -217,18 +103,95 @@ export class Ledger {
   limitsOf(account?: { quota: number | null }): StorageLimits {
     return new StorageLimits(this.defaults, account)
   }
+
+  async #drain(owner: string, queue: Waiting[]): Promise<void> {
+    this.#queues.set(owner, queue)
+    while (queue.length > 0) {
+      let jobs: Waiting[] = []
+      let isSpoilt = false
+      try {
+        const answers = await this.#inTurn(owner, true, async (turn) => {
+          // Only now, so that those that came during the wait for the lock are in it.
+          jobs = queue.splice(0, LARGEST_GROUP)
+          await prepare(turn, jobs)
+          const ready: (() => void)[] = []
+          for (const { change, actor, resolve, reject } of jobs) {
+            const write = this.#begin(turn, actor)
+            try {
+              const result = await this.#finish(write, change)
+              ready.push(() => resolve(this.#told([write, result])))
+            } catch (error) {
+              // A refusal that has changed nothing leaves the others whole.
+              isSpoilt = write.hasBegun || !(error instanceof XRPCError) || error.statusCode >= 500
+              if (isSpoilt) throw error
+              ready.push(() => reject(error))
+            }
+          }
+          return ready
+        })
+        for (const answer of answers) answer()
+      } catch (error) {
+        for (const job of jobs.length > 0 ? jobs : queue.splice(0)) {
+          if (isSpoilt && jobs.length > 1)
+            await this.writeRecords(owner, job).then(job.resolve, job.reject)
+          else job.reject(error)
+        }
+      }
+    }
+    this.#queues.delete(owner)
+  }
+
+  #inTurn<T>(
+    owner: string,
+    onlyWritesRecords: boolean,
+    work: (turn: OwnerTurn) => Promise<T>,
+  ): Promise<T> {
+    const { vault } = this.db
+    return this.db.write(async (tx) => {
+      await tx.lock(owner)
+      const account =
+        (await tx.first(selectAccount, { owner })) ??
+        (await tx.first(insertAccount, { owner, now: Date.now() }))!
+      if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
+      if (vault.fingerprint && !account.data_key)
+        await tx.run(updateDataKey, Object.assign(account, { data_key: vault.wrap(owner) }))
+      const turn = new OwnerTurn(
+        tx,
+        account,
+        account.data_key ? vault.unwrap(owner, account.data_key) : undefined,
+        onlyWritesRecords,
+      )
+      const result = await work(turn)
+      if (turn.account !== account) await turn.save()
+      return result
+    })
+  }
+
+  async #run<T>(turn: OwnerTurn, change: Change<T>, actor: string): Promise<[OwnerWrite, T]> {
+    const write = this.#begin(turn, actor)
+    return [write, await this.#finish(write, change)]
+  }
+
+  #begin(turn: OwnerTurn, actor: string): OwnerWrite {
+    return new OwnerWrite(turn, actor, this.limitsOf(turn.account))
+  }
+
+  async #finish<T>(write: OwnerWrite, change: Change<T>): Promise<T> {
+    const result = await change(write)
+    if (write.events.length > 0) for (const listener of this.listeners) await listener(write)
+    await write.finish()
+    return result
+  }
+
+  #told<T>([write, result]: [OwnerWrite, T]): T {
+    this.onCommit?.(write)
+    return result
+  }
 }
 
-async function saveCounters(write: OwnerWrite): Promise<void> {
-  const { tx, owner, account, limits } = write
-  for (const [did, added] of write.addedByWriter) {
-    if (added === 0) continue
-    const { bytes } = (await tx.first(addToWriter, { owner, did, bytes: added }))!
-    if (did === write.actor && added > 0) limits.assertWriterFits(bytes)
-    if (bytes === 0) await tx.run(deleteWriter, { owner, did })
-  }
-  const bytes = account.bytes + write.addedBytes
-  if (write.addedBytes > 0) limits.assertAccountFits(bytes)
-  await tx.run(updateAccount, { ...account, bytes, clock: write.clock })
-  for (const row of write.collections.values()) await tx.run(upsertCollection, row)
+function prepare(turn: OwnerTurn, jobs: RecordsJob[]): Promise<unknown> {
+  return Promise.all([
+    turn.preload(jobs.flatMap(({ keys }) => keys)),
+    ...jobs.map((job) => job.readAhead(turn)),
+  ])
 }

@@ -3,27 +3,22 @@ import type { RecordKey } from '../../protocol/ids.js'
 import type { Invite } from '../features/cliques/invite-rows.js'
 import { selectMembers } from '../features/cliques/member-rows.js'
 import { type Nesting, selectNestings } from '../features/cliques/nesting-graph.js'
-import type { RecordHead } from '../features/records/record-rows.js'
 import { selectCollections } from '../features/records/repo-summary.js'
 import { VERSION_HEAD, type VersionHead } from '../features/records/version-rows.js'
 import type { WriteClient } from '../features/sync/write-clients.js'
 import { BATCH_ROWS } from '../limits.js'
 import { reading } from '../store/encryption/store.js'
+import type { StampedHead } from '../store/owner-turn.js'
 import type { Reader } from '../store/sql/database.js'
-import type { Schema, Stamp } from '../store/sql/schema.js'
+import type { Schema } from '../store/sql/schema.js'
 import { type Slots, matches, statement } from '../store/sql/statement.js'
 import { breathe, chunked } from '../util/async.js'
 
 type After = { owner: string; after: string }
-export type StampedHead = RecordHead & { stamp: Stamp }
 
 const batch = sql.lit(BATCH_ROWS)
 const HEAD = sql`owner, collection, rkey, cid, size, updated_at, seq, taken_down, stamp, created_by, updated_by, clique`
 
-export const selectStampedHead = statement(
-  (p: Slots<RecordKey>) =>
-    sql<StampedHead>`select ${HEAD} from record where ${matches(p, 'owner', 'collection', 'rkey')}`,
-)
 const selectHeads = statement(
   (p: Slots<RecordKey>) => sql<StampedHead>`
     select ${HEAD} from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey}

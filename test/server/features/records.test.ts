@@ -3,16 +3,19 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { afterAll, describe, expect, test } from 'vitest'
 import {
+  admin,
   expectRefusal,
   get,
   http,
   listed,
+  newAccount,
   newCollection,
   outcome,
   post,
   reads,
   useNetwork,
 } from '../../support/helpers.js'
+import { cli } from '../../support/process.js'
 
 const lexiconDirectory = mkdtempSync(join(tmpdir(), 'pear-lexicons-'))
 afterAll(() => rmSync(lexiconDirectory, { recursive: true }))
@@ -271,4 +274,67 @@ test('describeRepo and describeServer', async () => {
     did: hosts.main.did,
     limits: { recordDepth: 64, blobGraceSeconds: 3600 },
   })
+})
+
+test('writes that commit together fail alone, also after they have begun', async () => {
+  const [owner, collection] = [await newAccount(alice.host), newCollection()]
+  await http(alice.host, admin(alice.host), 'operator.setQuota', {
+    body: { did: owner.did, quota: 20_000 },
+  })
+  await owner.pear.putRecord({ collection, rkey: 'taken', record: {} })
+  const kinds = Array.from(
+    { length: 60 },
+    (_, i) => ['ok', 'QuotaExceeded', 'ok', 'RecordAlreadyExists'][i % 4],
+  )
+  const create = (kind, i) =>
+    owner.pear.createRecord({
+      collection,
+      rkey: kind === 'RecordAlreadyExists' ? 'taken' : `k${i}`,
+      record: { text: 'x'.repeat(kind === 'QuotaExceeded' ? 30_000 : 1) },
+      grantees: [bob.did],
+    })
+  expect(await Promise.all(kinds.map((kind, i) => outcome(create(kind, i))))).toEqual(kinds)
+  expect([
+    (await listed(bob, collection)).length,
+    (await listed(owner, collection)).length,
+  ]).toEqual([30, 31])
+  expect((await cli(['doctor'], alice.host.env)).code).toBe(0)
+})
+
+test('gets that arrive together are each judged for their own reader', async () => {
+  const collection = newCollection()
+  const { uri } = await alice.pear.createRecord({ collection, record: {}, grantees: [bob.did] })
+  const asked = Array.from(
+    { length: 60 },
+    (_, i) =>
+      [
+        [bob, uri, 'ok'],
+        [carol, uri, 'Forbidden'],
+        [alice, `${uri}x`, 'RecordNotFound'],
+      ][i % 3],
+  )
+  expect(await Promise.all(asked.map(([who, one]) => reads(who, one)))).toEqual(
+    asked.map((one) => one[2]),
+  )
+})
+
+test('a list that is repeated follows every change of access', async () => {
+  const collection = newCollection()
+  const clique = await alice.pear.createClique({ members: [bob.did] })
+  for (const rkey of 'ab')
+    await alice.pear.putRecord({ collection, rkey, record: {}, grantees: [clique] })
+  await alice.pear.putRecord({ collection, rkey: 'c', record: {} })
+  const deny = { collection, rkey: 'a', grantees: [bob.did], effect: 'deny' }
+  for (const [change, expected] of [
+    [() => {}, 'ba'],
+    [() => alice.pear.addPermission(deny), 'b'],
+    [() => alice.pear.removePermission(deny), 'ba'],
+    [() => alice.pear.addPermission({ collection, grantees: [clique] }), 'cba'],
+    [() => alice.pear.removePermission({ collection, rkey: 'b', grantees: [clique] }), 'ca'],
+    [() => alice.pear.removeMembers(clique, [bob.did]), ''],
+  ]) {
+    await change()
+    for (let i = 0; i < 2; i++)
+      expect((await listed(bob, collection, { subjects: [alice.did] })).join('')).toBe(expected)
+  }
 })

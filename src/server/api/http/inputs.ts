@@ -56,7 +56,7 @@ export async function readJsonInput(
   }
   await resolveAccountFields(fields, directory)
   try {
-    return (schema as l.Schema).parse(jsonToLex(fields as JsonValue))
+    return narrowedInput(schema as l.ObjectSchema, fields).parse(jsonToLex(fields as JsonValue))
   } catch (error) {
     throw invalid(messageOf(error))
   }
@@ -70,11 +70,27 @@ function narrowed({ nsid, parameters }: Schema, present: string[]): l.ParamsSche
   let schema = narrowedSchemas.get(key)
   if (!schema) {
     const isNeeded = ([name, field]: [string, l.Validator]): boolean =>
-      present.includes(name) ||
-      !(field instanceof l.OptionalSchema) ||
-      field.validator instanceof l.WithDefaultSchema
+      present.includes(name) || isNeededIfAbsent(field)
     const shape = Object.entries(parameters.shape as Record<string, l.Validator>).filter(isNeeded)
     narrowedSchemas.set(key, (schema = l.params(Object.fromEntries(shape) as l.ParamsShape)))
   }
   return schema
+}
+
+const narrowedInputs = new Map<l.ObjectSchema, Map<string, l.ObjectSchema>>()
+
+/** The same for a body. */
+function narrowedInput(schema: l.ObjectSchema, fields: Fields): l.ObjectSchema {
+  const shape = Object.entries<l.Validator>(schema.shape).filter(
+    ([name, field]) => fields[name] !== undefined || isNeededIfAbsent(field),
+  )
+  const key = shape.map(([name]) => name).join()
+  const known = narrowedInputs.get(schema) ?? new Map<string, l.ObjectSchema>()
+  if (!known.has(key))
+    narrowedInputs.set(schema, known.set(key, l.object(Object.fromEntries(shape))))
+  return known.get(key)!
+}
+
+function isNeededIfAbsent(field: l.Validator): boolean {
+  return !(field instanceof l.OptionalSchema) || field.validator instanceof l.WithDefaultSchema
 }

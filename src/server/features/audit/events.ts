@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto'
 import { collectionUri, recordUri } from '../../../protocol/ids.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, pick, statement } from '../../store/sql/statement.js'
+import { insertBatch } from '../../store/sql/tables.js'
 import type { EntryEvent, WriteEvent } from '../../store/write-events.js'
 
 export type AccessEvent = Schema['access_event']
@@ -28,6 +29,19 @@ export const insertEvent = statement((p: Slots<AccessEvent>, db) =>
     .onConflict((conflict) => conflict.doNothing()),
 )
 
+const insertChanges = insertBatch('access_event', [
+  'owner',
+  'at',
+  'id',
+  'actor',
+  'action',
+  'collection',
+  'uri',
+  'subject',
+  'is_read',
+  'role',
+])
+
 const processId = randomUUID().slice(0, 8)
 let eventCount = 0
 
@@ -43,7 +57,7 @@ export async function logAccessChanges(write: OwnerWrite): Promise<void> {
     const { action, uri, collection = '', subject = null, role = null } = change
     // The count keeps events of one millisecond in order.
     const id = `${(eventCount++).toString(36).padStart(8, '0')}${processId}`
-    await tx.run(insertEvent, {
+    await tx.gather(insertChanges, {
       owner,
       at: now,
       id,

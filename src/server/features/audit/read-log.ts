@@ -76,7 +76,7 @@ export class ReadLog {
           for (const owner of [...byOwner.keys()].sort()) {
             await tx.lock(owner)
             if ((await tx.first(selectAccount, { owner }))?.erasing !== 0) continue
-            for (const event of byOwner.get(owner) ?? []) await tx.run(insertEvent, event)
+            for (const event of byOwner.get(owner) ?? []) await tx.post(insertEvent, event)
           }
         },
         { durable: false },

@@ -5,7 +5,7 @@ import { type Confinement, confinedTo, confinement } from '../../access/callers/
 import { isInScope } from '../../access/callers/scopes.js'
 import { invalid } from '../../errors.js'
 import type { BlobReference } from '../../formats/data-model.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'

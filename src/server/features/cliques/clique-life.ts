@@ -3,7 +3,7 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { entriesOfShare } from '../../access/shares.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { type NewClique, insertClique } from './clique-rows.js'
 import { deleteInvite, selectInvites } from './invite-rows.js'

@@ -4,7 +4,8 @@ import { RANK } from '../../../protocol/roles.js'
 import { denied, invalid } from '../../errors.js'
 import { parseCollection } from '../../formats/identifiers.js'
 import { isSealedName, reading } from '../../store/encryption/store.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerTurn } from '../../store/owner-turn.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
@@ -62,9 +63,16 @@ export function detailsOf(row: Clique): CliqueDetails {
   }
 }
 
-export async function requireOwnClique({ tx, owner }: OwnerWrite, clique: string): Promise<Clique> {
+export function readClique(turn: OwnerTurn, clique: string): Promise<Clique | undefined> {
+  return turn.once(clique, () => turn.tx.first(selectClique, { clique }))
+}
+
+export async function requireOwnClique(
+  { owner, turn }: OwnerWrite,
+  clique: string,
+): Promise<Clique> {
   if (cliqueOwner(clique) !== owner) throw denied()
-  const row = await tx.first(selectClique, { clique })
+  const row = await readClique(turn, clique)
   if (!row || row.deleted) throw cliqueNotFound()
   return row
 }

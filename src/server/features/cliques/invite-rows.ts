@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'

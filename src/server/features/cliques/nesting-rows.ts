@@ -1,7 +1,7 @@
 import { RANK } from '../../../protocol/roles.js'
 import { invalid } from '../../errors.js'
 import { LIMITS } from '../../limits.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Rank } from '../../store/sql/schema.js'
 import { deleteByKey, selectByKey, upsertRow } from '../../store/sql/tables.js'
 import {

@@ -2,9 +2,12 @@
 import { sql } from 'kysely'
 import { cliqueOwner, isClique } from '../../../protocol/ids.js'
 import { BATCH_ROWS } from '../../limits.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerTurn } from '../../store/owner-turn.js'
+import { OwnerWrite } from '../../store/owner-write.js'
+import type { Batch } from '../../store/sql/database.js'
 import type { Effect, Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { insertBatch, selectByKey } from '../../store/sql/tables.js'
 
 export type Entry = Schema['entry']
 export type EntryKey = Pick<Entry, 'collection' | 'rkey' | 'grantee'>
@@ -37,22 +40,46 @@ const selectOfGrantee = statement(
       and ${dialect.via('entry_by_grantee', 'e')}
     order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
-const upsertEntry = statement((p: Slots<Entry>, db) => {
-  const state = pick(p, 'effect', 'expires_at', 'seq', 'stamp', 'role')
-  return db
-    .insertInto('entry')
-    .values({ ...pick(p, 'owner', 'collection', 'rkey', 'grantee', 'is_foreign'), ...state })
-    .onConflict((c) => c.columns(['owner', 'collection', 'rkey', 'grantee']).doUpdateSet(state))
-})
+const insertEntry = insertBatch('entry', [
+  'owner',
+  'collection',
+  'rkey',
+  'grantee',
+  'effect',
+  'expires_at',
+  'is_foreign',
+  'seq',
+  'stamp',
+  'role',
+])
+
+const updateEntry = statement((p: Slots<Entry>, db) =>
+  db
+    .updateTable('entry')
+    .set(pick(p, 'effect', 'expires_at', 'seq', 'stamp', 'role'))
+    .where(matches(p, 'owner', 'collection', 'rkey', 'grantee')),
+)
+
 const deleteEntryRow = statement((p: Slots<Entry>, db) =>
   db.deleteFrom('entry').where(matches(p, 'owner', 'collection', 'rkey', 'grantee')),
 )
-const countInShare = statement((p: Slots<Entry>, db) =>
+const countInShare = statement((p: Slots<ShareKey>, db) =>
   db
     .updateTable('share')
     .set({ entry_count: sql`entry_count + 1` })
     .where(matches(p, 'owner', 'collection', 'grantee')),
 )
+const countsInShares: Batch<ShareKey> = {
+  table: 'share',
+  one: countInShare,
+  many: statement(
+    (p: Slots<{ rows: string }>, _, dialect) => sql`
+    insert into share (owner, collection, grantee, is_foreign, first_seq, entry_count)
+    select value ->> 'owner', value ->> 'collection', value ->> 'grantee', 0, 0, count(*) from ${dialect.tuplesOf(p.rows)} t where true group by 1, 2, 3
+    on conflict (owner, collection, grantee) do update set entry_count = share.entry_count + excluded.entry_count`,
+  ),
+}
+
 const insertShare = statement((p: Slots<Entry>, db) =>
   db.insertInto('share').values({
     ...pick(p, 'owner', 'collection', 'grantee', 'is_foreign'),
@@ -91,7 +118,7 @@ export async function putEntry(
 ): Promise<void> {
   const { tx, owner } = write
   const { collection, rkey, grantee } = key
-  const old = await tx.first(selectEntry, { owner, collection, rkey, grantee })
+  const old = await write.turn.entry(key)
   if (old?.effect === effect && old.expires_at === expiresAt && old.role === role) return
   const entry: Entry = {
     owner,
@@ -105,9 +132,9 @@ export async function putEntry(
     stamp,
     role,
   }
-  await tx.run(upsertEntry, entry)
-  const isFirstInCollection = !old && (await tx.run(countInShare, entry)) === 0
-  if (isFirstInCollection) await tx.run(insertShare, entry)
+  await (old ? tx.post(updateEntry, entry) : tx.gather(insertEntry, entry))
+  write.turn.noteEntry(key, entry)
+  const isFirstInCollection = !old && (await addToShare(write, entry))
   write.events.push({
     kind: 'entry',
     action: 'put',
@@ -125,6 +152,8 @@ export async function deleteEntry(write: OwnerWrite, entry: Entry): Promise<void
   const { tx } = write
   await logEnd(write, entry, entry)
   await tx.run(deleteEntryRow, entry)
+  write.turn.noteEntry(entry)
+  write.turn.shares.delete(shareId(entry))
   if ((await tx.run(countOutOfShare, entry)) === 0) await tx.run(deleteShare, entry)
   const { collection, rkey, grantee, effect, role } = entry
   const action = isInForce(entry, write.now) ? 'remove' : 'expire'
@@ -139,6 +168,32 @@ export async function deleteSomeEntries(
   const entries = await write.tx.all(selectOfGrantee, { ...key, owner: write.owner })
   for (const entry of entries) await deleteEntry(write, entry)
   return entries.length === BATCH_ROWS
+}
+
+function shareId({ collection, grantee }: ShareKey): string {
+  return `${collection} ${grantee}`
+}
+
+const selectShare = selectByKey('share')
+
+/** Ahead of a write that may add an entry. */
+export function readShare(turn: OwnerTurn, collection: string, grantee: string): Promise<void> {
+  const key = { owner: turn.account.owner, collection, grantee }
+  return turn.once(
+    `share ${shareId(key)}`,
+    async () => void ((await turn.tx.first(selectShare, key)) && turn.shares.add(shareId(key))),
+  )
+}
+
+/** Resolves to whether it is the grantee's first entry in the collection. */
+async function addToShare({ tx, turn }: OwnerWrite, entry: Entry): Promise<boolean> {
+  const { owner, collection, grantee } = entry
+  if (turn.shares.has(shareId(entry)))
+    return tx.gather(countsInShares, { owner, collection, grantee }).then(() => false)
+  turn.shares.add(shareId(entry))
+  const isFirst = (await tx.run(countInShare, entry)) === 0
+  if (isFirst) await tx.post(insertShare, entry)
+  return isFirst
 }
 
 function logEnd(

@@ -1,6 +1,6 @@
 import { sql } from 'kysely'
 import { invalid } from '../../errors.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 import { type Entry, putEntry, selectEntry } from './entries.js'
 

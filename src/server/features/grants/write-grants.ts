@@ -4,7 +4,7 @@ import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { parseGrantee, parseMicros } from '../../formats/identifiers.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import { openCollections, requireOwnClique } from '../cliques/clique-rows.js'
 import { type Grant, isForeignClique, isInForce, selectEntry } from './entries.js'
 

@@ -2,7 +2,7 @@
 import { sql } from 'kysely'
 import { ANYONE, isClique } from '../../../protocol/ids.js'
 import { entriesOfShare } from '../../access/shares.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
@@ -58,7 +58,9 @@ const takeFollowers = statement((p: Slots<{ owner: string; clique: string }>, db
 /** Does nothing if the same job was queued within `quietMs`, which is what merges bursts. */
 export async function enqueue(tx: Writer, job: JobKey, quietMs = QUIET_MS): Promise<void> {
   const now = Date.now()
-  if (await tx.run(upsertJob, { ...job, now, quietSince: now - quietMs })) tx.signal(OUTBOX_TOPIC)
+  await tx.post(upsertJob, { ...job, now, quietSince: now - quietMs }, () =>
+    tx.signal(OUTBOX_TOPIC),
+  )
 }
 
 export function followJob(clique: string): JobKey {
@@ -66,7 +68,9 @@ export function followJob(clique: string): JobKey {
 }
 
 /** Listens to writes, and queues a notice for whoever has something new to read. */
-export async function queueNotices({ tx, owner, events }: OwnerWrite): Promise<void> {
+export async function queueNotices(write: OwnerWrite): Promise<void> {
+  const { tx, owner, events } = write
+  const announced = new Set<string>()
   const newCliques = new Set<string>()
   for (const event of events) {
     if (
@@ -75,7 +79,7 @@ export async function queueNotices({ tx, owner, events }: OwnerWrite): Promise<v
       event.effect === 'allow' &&
       event.grantee !== ANYONE
     )
-      await announceShare(tx, owner, event)
+      await announceShare(write, event, announced)
     if (event.kind === 'clique' && event.action === 'create') newCliques.add(event.clique)
     else if ('action' in event && (event.action === 'setRole' || event.action === 'update'))
       continue
@@ -84,11 +88,20 @@ export async function queueNotices({ tx, owner, events }: OwnerWrite): Promise<v
   }
 }
 
-function announceShare(tx: Writer, owner: string, event: EntryEvent): Promise<void> {
+async function announceShare(
+  { tx, owner, turn }: OwnerWrite,
+  event: EntryEvent,
+  announced: Set<string>,
+): Promise<void> {
   const { collection, grantee, isFirstInCollection, replaced } = event
   // A clique may have gained members while it had no grant.
   const isNews = isClique(grantee) && (isFirstInCollection || replaced === 'deny')
-  return enqueue(tx, { owner, collection, target: grantee }, isNews ? 0 : QUIET_MS)
+  const name = `announce ${collection} ${grantee} ${isNews}`
+  if (announced.has(name)) return
+  announced.add(name)
+  await turn.once(name, () =>
+    enqueue(tx, { owner, collection, target: grantee }, isNews ? 0 : QUIET_MS),
+  )
 }
 
 async function announceChange(

@@ -1,4 +1,4 @@
-import { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Stamp } from '../../store/sql/schema.js'
 import { Terms, WORDS } from './terms.js'
 

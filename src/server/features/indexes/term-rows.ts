@@ -1,7 +1,7 @@
 import { type RawBuilder, sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
 import { reading } from '../../store/encryption/store.js'
-import { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { matches, type Slots, statement, text } from '../../store/sql/statement.js'
@@ -74,7 +74,7 @@ export async function updateTerms(
   const after = termsOf(json)
   const pause = pacer()
   for (const [id, one] of before) {
-    if (!after.delete(id)) await tx.run(deleteTerm, { ...one, owner, rkey })
+    if (!after.delete(id)) await tx.post(deleteTerm, { ...one, owner, rkey })
     await pause()
   }
   await addTerms(

@@ -1,5 +1,6 @@
 import { type ListPage, type ListPosition, compareListed } from '../../../protocol/list-order.js'
 import type { Viewpoint } from '../../access/rule.js'
+import { plainViewpoint } from '../../access/viewpoints.js'
 import { LIMITS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
 import { LAST_TEXT } from '../../store/sql/statement.js'
@@ -7,14 +8,15 @@ import { pacer } from '../../util/async.js'
 import type { Grant } from '../grants/entries.js'
 import { allowedGrantees } from '../grants/grant-reader.js'
 import {
+  countRecent,
   FEW_RECENT,
   type ListedRow,
-  type Stream,
-  countRecent,
   selectFromCollection,
   selectFromGrants,
   selectFromRecent,
+  selectSole,
   selectStreams,
+  type Stream,
 } from './list-streams.js'
 import { type ReadableRecord, mayReadCollection, readRecord } from './record-query.js'
 
@@ -40,8 +42,59 @@ export async function listLocal(
   viewpoint: Viewpoint,
   owners: string[],
   query: ListQuery,
+  onSoleStream?: (stream: SoleStream) => void,
 ): Promise<ListPage<ReadableRecord>> {
-  const rows = await mergeStreams(tx, viewpoint, owners, query)
+  return toPage(
+    tx,
+    viewpoint,
+    await mergeStreams(tx, viewpoint, owners, query, onSoleStream),
+    query,
+  )
+}
+
+/** Where all of a reader's records of one owner were, the last time. It is a guess at a plan, and allows nothing. */
+export interface SoleStream {
+  source: keyof typeof selectSole
+  grantee: string
+}
+
+/** The same page in one statement. Undefined if the guess no longer holds, or the page needs more than that. */
+export async function listSoleStream(
+  db: Reader,
+  reader: string,
+  owner: string,
+  { source, grantee }: SoleStream,
+  query: ListQuery,
+): Promise<ListPage<ReadableRecord> | undefined> {
+  const { collection, after, reverse, limit } = query
+  const viewpoint: Viewpoint = { ...plainViewpoint(reader), namedOnly: query.namedOnly ? 1 : 0 }
+  const rows = (await db.all(selectSole[source][reverse ? 'asc' : 'desc'], {
+    ...viewpoint,
+    owner,
+    collection,
+    grantee,
+    since: -1,
+    limit: limit + 1,
+    except: exceptedKey(owner, query),
+    low: (reverse && after?.rkey) || FIRST_KEY,
+    high: (!reverse && after?.rkey) || LAST_TEXT,
+  })) as Row[]
+  if (rows.length === 0 || rows.some(({ json }) => json === null)) return undefined
+  for (const row of rows) row.owner = owner
+  return toPage(db, viewpoint, rows, query)
+}
+
+/** The cursor's own key, if this owner's record with it is on an earlier page. */
+function exceptedKey(owner: string, { after, reverse }: ListQuery): string {
+  return after && compareListed({ rkey: after.rkey, owner }, after, reverse) <= 0 ? after.rkey : ''
+}
+
+async function toPage(
+  tx: Reader,
+  viewpoint: Viewpoint,
+  rows: Row[],
+  query: ListQuery,
+): Promise<ListPage<ReadableRecord>> {
   const { collection } = query
   const records: ReadableRecord[] = []
   const pause = query.includePermissions ? pacer() : undefined
@@ -91,6 +144,7 @@ async function mergeStreams(
   viewpoint: Viewpoint,
   owners: string[],
   query: ListQuery,
+  onSoleStream?: (stream: SoleStream) => void,
 ): Promise<Row[]> {
   const { collection, after, reverse, since = -1 } = query
   const direction = reverse ? 'asc' : 'desc'
@@ -100,7 +154,8 @@ async function mergeStreams(
     high: (reverse ? edge : after)?.rkey ?? LAST_TEXT,
   })
   const common = { ...viewpoint, collection, since, limit: query.limit + 1 }
-  const streams = (await tx.all(selectStreams[direction], { ...common, ...upTo(), owners }))
+  const all = await tx.all(selectStreams[direction], { ...common, ...upTo(), owners })
+  const streams = all
     .flatMap((stream) => (stream.head === null ? [] : { ...stream, rkey: stream.head }))
     .sort(compare)
 
@@ -114,7 +169,9 @@ async function mergeStreams(
     if (finishedOwners.has(owner)) continue
     const select = await chooseSource(tx, viewpoint, stream, query)
     if (select !== selectFromGrants) finishedOwners.add(owner)
-    const except = after && compare({ rkey: after.rkey, owner }, after) <= 0 ? after.rkey : ''
+    if (all.length === 1)
+      onSoleStream?.({ source: select === selectFromGrants ? 'grants' : 'collection', grantee })
+    const except = exceptedKey(owner, query)
     const found = await tx.all(select[direction], {
       ...common,
       ...upTo(edge),

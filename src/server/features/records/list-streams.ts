@@ -1,10 +1,10 @@
 // A stream is an index range, in key order, that holds records which a reader may be allowed.
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import { type Viewpoint, mayRead, presentWorld, withMatch } from '../../access/rule.js'
-import { matchingShares } from '../../access/shares.js'
+import { isSoleMatch, matchingShares } from '../../access/shares.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Dialect } from '../../store/sql/dialect.js'
-import { type Slots, type Statement, int, statement } from '../../store/sql/statement.js'
+import { int, type Slots, type Statement, statement, text } from '../../store/sql/statement.js'
 import type { Origins } from './record-rows.js'
 
 export interface Stream {
@@ -45,6 +45,11 @@ const INLINE_BYTES = 8000
 /** With fewer new records than this, sorting them beats a walk in key order. */
 export const FEW_RECENT = 500
 
+type Source = (
+  p: Slots<StreamQuery>,
+  dialect: Dialect,
+) => { from: RawBuilder<unknown>; key: Expression<string> }
+
 type Directed<P, R> = Record<'asc' | 'desc', Statement<P, R>>
 
 function directed<P, R>(
@@ -80,37 +85,31 @@ export const selectStreams = directed((direction) =>
 )
 
 // `|| ''` and `+ 0` hide a column from the planner, which leaves it the one index that fits.
-function selectRows(
-  source: (
-    p: Slots<StreamQuery>,
-    dialect: Dialect,
-  ) => { from: RawBuilder<unknown>; key: Expression<string> },
-): Directed<StreamQuery, ListedRow> {
+function selectRows(source: Source, isSole = false): Directed<StreamQuery, ListedRow> {
   return directed((direction) =>
     reading(
       'record',
       statement((p: Slots<StreamQuery>, _, dialect) => {
         const { from, key } = source(p, dialect)
         const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
+        const general = presentWorld(p, dialect, isSole)
+        const world = isSole ? { ...general, soleMatch: p.grantee } : withMatch(general, p.grantee)
         return sql<ListedRow>`
         select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique,
           case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
           and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}
           and r.updated_at + 0 > ${p.since} and r.taken_down = 0
-          and ${mayRead(target, withMatch(presentWorld(p, dialect), p.grantee))}
+          and ${mayRead(target, world)}
         order by ${key} ${direction} limit ${int(p.limit)}`
       }),
     ),
   )
 }
 
-export const selectFromCollection = selectRows(() => ({
-  from: sql`record r where true`,
-  key: sql`r.rkey`,
-}))
+const fromCollection: Source = () => ({ from: sql`record r where true`, key: sql`r.rkey` })
 
-export const selectFromGrants = selectRows((p, dialect) => {
+const fromGrants: Source = (p, dialect) => {
   const isGranted = sql`r.owner = g.owner and r.collection = g.collection and r.rkey = g.rkey || ''`
   return {
     from: sql`entry g ${dialect.lookUp('record r', isGranted)}
@@ -118,7 +117,26 @@ export const selectFromGrants = selectRows((p, dialect) => {
         and g.effect = 'allow' and ${dialect.via('entry_by_grantee', 'g')}`,
     key: sql`g.rkey`,
   }
-})
+}
+
+export const selectFromCollection = selectRows(fromCollection)
+export const selectFromGrants = selectRows(fromGrants)
+
+/** Gives no rows unless the source holds all that the reader may see. So it needs no other statement, nor a snapshot. */
+function selectIfSole(source: Source, isWhole: boolean): Directed<StreamQuery, ListedRow> {
+  return selectRows((p, dialect) => {
+    const { from, key } = source(p, dialect)
+    const whole = { owner: p.owner, collection: p.collection, rkey: sql<string>`''` }
+    const isOpen = mayRead(whole, { ...presentWorld(p, dialect, true), soleMatch: p.grantee })
+    const isComplete = sql`${text(p.owner)} = ${p.reader} or (${isSoleMatch(p, dialect)} and ${isWhole ? isOpen : sql`not ${isOpen}`})`
+    return { from: sql`${from} and (select ${isComplete})`, key }
+  }, true)
+}
+
+export const selectSole = {
+  collection: selectIfSole(fromCollection, true),
+  grants: selectIfSole(fromGrants, false),
+}
 
 export const selectFromRecent = selectRows((p, dialect) => ({
   from: sql`record r where r.updated_at > ${p.since} and ${dialect.via('record_by_time', 'r')}`,

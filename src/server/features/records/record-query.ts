@@ -1,8 +1,11 @@
-import { sql } from 'kysely'
+import { type RawBuilder, sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
 import { type Viewpoint, presentWorld, roleOf } from '../../access/rule.js'
+import { hasForeignGrants } from '../../access/shares.js'
+import { isPlain, plainViewpoint } from '../../access/viewpoints.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
+import type { Dialect } from '../../store/sql/dialect.js'
 import type { Rank } from '../../store/sql/schema.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 import type { Grant } from '../grants/entries.js'
@@ -38,16 +41,50 @@ type Row = Origins & {
   has_foreign: number | boolean
 }
 
-const selectIfAllowed = reading(
+const COLUMNS = sql`r.cid, r.json, r.updated_at, r.created_by, r.updated_by, r.clique`
+
+/** `asked` has a row for each read, with its `owner`, `collection`, `rkey` and `reader`. */
+function selectJudged(
+  p: Slots<Viewpoint>,
+  asked: RawBuilder<unknown>,
+  dialect: Dialect,
+): RawBuilder<Row & { n: string }> {
+  const target = {
+    owner: sql<string>`k.owner`,
+    collection: sql<string>`k.collection`,
+    rkey: sql<string>`k.rkey`,
+  }
+  const { now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles } = p
+  const world = presentWorld(
+    { reader: sql`k.reader`, now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles },
+    dialect,
+    true,
+  )
+  return sql`
+    with judged as materialized (select k.*, ${roleOf(target, world)} as role from (${asked}) k)
+    select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS}, ${hasForeignGrants(sql`j.owner`, sql`j.collection`, dialect)} as has_foreign
+    from judged j left join record r on j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
+}
+
+const selectOne = (plain: boolean) =>
+  reading(
+    'record',
+    statement(
+      (p: Slots<RecordKey & Viewpoint>, _, dialect) => sql<Row>`
+    with judged as materialized (select ${roleOf(p, presentWorld(p, dialect, plain))} as role)
+    select ${COLUMNS}, judged.role, ${hasForeignGrants(p.owner, p.collection, dialect)} as has_foreign
+    from judged left join record r on judged.role is not null
+      and r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = ${p.rkey} and r.taken_down = 0`,
+    ),
+  )
+
+const [selectIfAllowed, selectIfPlainlyAllowed] = [selectOne(false), selectOne(true)]
+
+const selectSeveral = reading(
   'record',
-  statement((p: Slots<RecordKey & Viewpoint>, _, dialect) => {
-    const foreign = sql`${sql.raw(dialect.pinned('share_foreign', 'share s'))} where s.is_foreign = 1
-    and s.collection = ${p.collection} and s.owner = ${p.owner} and ${dialect.via('share_foreign', 's')}`
-    return sql<Row>`
-    with judged as materialized (select ${roleOf(p, presentWorld(p, dialect))} as role)
-    select r.cid, r.json, r.updated_at, r.created_by, r.updated_by, r.clique, judged.role, ${dialect.hasRow(foreign)} as has_foreign
-    from judged left join record r
-      on judged.role is not null and r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = ${p.rkey} and r.taken_down = 0`
+  statement((p: Slots<Viewpoint & { reads: string }>, _, dialect) => {
+    const asked = sql`select value ->> 0 as n, value ->> 1 as owner, value ->> 2 as collection, value ->> 3 as rkey, value ->> 4 as reader from ${dialect.tuplesOf(p.reads)} t`
+    return selectJudged(p, asked, dialect)
   }),
 )
 
@@ -55,9 +92,35 @@ const selectIfAllowed = reading(
 export async function readRecord(
   db: Reader,
   viewpoint: Viewpoint,
-  { owner, collection, rkey }: RecordKey,
+  key: RecordKey,
 ): Promise<Reading> {
-  const row = (await db.first(selectIfAllowed, { owner, collection, rkey, ...viewpoint }))!
+  const { owner, collection, rkey } = key
+  const select = isPlain(viewpoint) ? selectIfPlainlyAllowed : selectIfAllowed
+  return toReading(key, (await db.first(select, { owner, collection, rkey, ...viewpoint }))!)
+}
+
+/** As `readRecord` from each reader's plain viewpoint, in one statement. */
+export async function readRecords(
+  db: Reader,
+  reads: (RecordKey & { reader: string })[],
+): Promise<Reading[]> {
+  const tuples = reads.map(({ owner, collection, rkey, reader }, n) => [
+    n,
+    owner,
+    collection,
+    rkey,
+    reader,
+  ])
+  const readings: Reading[] = []
+  for (const row of await db.all(selectSeveral, {
+    ...plainViewpoint(''),
+    reads: JSON.stringify(tuples),
+  }))
+    readings[Number(row.n)] = toReading(reads[Number(row.n)]!, row)
+  return readings
+}
+
+function toReading({ owner, collection, rkey }: RecordKey, row: Row): Reading {
   const {
     cid,
     json,

@@ -4,20 +4,31 @@ import type { Caller } from '../../access/callers/caller.js'
 import { route } from '../../access/routing.js'
 import type { Viewpoint } from '../../access/rule.js'
 import type { Subjects } from '../../access/subjects.js'
-import type { Outlook, Viewpoints } from '../../access/viewpoints.js'
+import { isPlain, type Outlook, type Viewpoints } from '../../access/viewpoints.js'
 import { denied, invalid } from '../../errors.js'
 import { LIMITS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Database } from '../../store/sql/database.js'
+import { BoundedMap } from '../../util/bounded-map.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { allowedGrantees, selectForeignGrants } from '../grants/grant-reader.js'
-import { type ListQuery, granteeBytes, listLocal } from './list-local.js'
+import {
+  granteeBytes,
+  listLocal,
+  type ListQuery,
+  listSoleStream,
+  type SoleStream,
+} from './list-local.js'
 import { type ReadableRecord, type Reading, readRecord } from './record-query.js'
 import type { RemoteRecords } from './remote-records.js'
+import { SharedGets } from './shared-gets.js'
 
 type Page = ListPage<ReadableRecord>
 
 export class RecordReader {
+  readonly #gets: SharedGets
+  readonly #soleStreams = new BoundedMap<string, SoleStream>(20_000)
+
   constructor(
     private readonly db: Database,
     private readonly directory: Directory,
@@ -25,7 +36,9 @@ export class RecordReader {
     private readonly viewpoints: Viewpoints,
     private readonly remote: RemoteRecords,
     private readonly readLog: ReadLog,
-  ) {}
+  ) {
+    this.#gets = new SharedGets(db)
+  }
 
   async get(caller: Caller, key: RecordKey, includePermissions = false): Promise<ReadableRecord> {
     caller.scopes.assertRead(key.collection)
@@ -33,9 +46,7 @@ export class RecordReader {
       return this.remote.get(caller.did, key, includePermissions)
     }
     const read = (viewpoint: Viewpoint): Promise<Reading> =>
-      includePermissions
-        ? this.#readWithGrantees(viewpoint, key)
-        : readRecord(this.db, viewpoint, key)
+      includePermissions ? this.#readWithGrantees(viewpoint, key) : this.#gets.read(viewpoint, key)
     const { allowed, record } = await this.viewpoints.read(caller.did, read, () =>
       this.db.all(selectForeignGrants, key),
     )
@@ -61,6 +72,17 @@ export class RecordReader {
     const isOneOwner = dids?.length === 1
     if (isOneOwner) for (const error of inactive.values()) throw error
 
+    const isSimple =
+      isOneOwner && local.length === 1 && !query.includePermissions && query.since === undefined
+    const planKey = `${caller.did} ${local[0]} ${query.collection}`
+    const sole = isSimple ? this.#soleStreams.get(planKey) : undefined
+    const quick = sole && (await listSoleStream(this.db, caller.did, local[0]!, sole, query))
+    if (quick) {
+      this.readLog.noteList(caller.did, local, query.collection)
+      return { ...quick, unreachable: [] }
+    }
+    this.#soleStreams.delete(planKey)
+
     const findViewpoint = async (): Promise<Outlook> =>
       this.viewpoints.through(
         caller.did,
@@ -76,6 +98,9 @@ export class RecordReader {
         { ...viewpoint, now: Date.now(), namedOnly: query.namedOnly ? 1 : 0 },
         local,
         query,
+        isSimple && isPlain(viewpoint)
+          ? (stream) => this.#soleStreams.set(planKey, stream)
+          : undefined,
       ),
     )
 

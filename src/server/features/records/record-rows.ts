@@ -1,10 +1,11 @@
 // The only writer of records. It keeps blob references, byte counts and the history in step.
 import type { RecordKey } from '../../../protocol/ids.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { insertBatch } from '../../store/sql/tables.js'
 import { setReferences } from '../blobs/blob-rows.js'
-import { deleteEntry, selectEntriesAt } from '../grants/entries.js'
+import { deleteEntry } from '../grants/entries.js'
 import { updateTerms } from '../indexes/term-rows.js'
 import { setVersionsTakedown } from './version-rows.js'
 
@@ -42,7 +43,7 @@ export const selectHead = statement((p: Slots<RecordKey>, db) =>
     ])
     .where(matches(p, 'owner', 'collection', 'rkey')),
 )
-const upsertRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, db) => {
+const updateRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, db) => {
   const content = pick(
     p,
     'cid',
@@ -56,12 +57,27 @@ const upsertRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, 
     'clique',
   )
   return db
-    .insertInto('record')
-    .values({ ...pick(p, 'owner', 'collection', 'rkey'), ...content, taken_down: 0 })
-    .onConflict((conflict) =>
-      conflict.columns(['owner', 'collection', 'rkey']).doUpdateSet(content),
-    )
+    .updateTable('record')
+    .set(content)
+    .where(matches(p, 'owner', 'collection', 'rkey'))
 })
+
+const insertRecord = insertBatch('record', [
+  'owner',
+  'collection',
+  'rkey',
+  'cid',
+  'size',
+  'updated_at',
+  'seq',
+  'taken_down',
+  'json',
+  'stamp',
+  'created_by',
+  'updated_by',
+  'clique',
+])
+
 const updateTakedown = statement((p: Slots<RecordHead & { stamp: Stamp }>, db) =>
   db
     .updateTable('record')
@@ -89,7 +105,7 @@ export async function storeRecord(
     updated_by = write.author,
     clique = old?.clique ?? '',
   } = content
-  await write.tx.run(upsertRecord, {
+  const row = {
     ...key,
     cid,
     json: write.sealed('record', key, json),
@@ -100,7 +116,9 @@ export async function storeRecord(
     created_by,
     updated_by,
     clique,
-  })
+    taken_down: 0 as const,
+  }
+  await (old ? write.tx.post(updateRecord, row) : write.tx.gather(insertRecord, row))
   if (old) write.count(old.updated_by, -old.size)
   write.count(updated_by, size)
   if (old || blobCids.length > 0) await setReferences(write, key, blobCids)
@@ -113,7 +131,7 @@ export async function removeRecord(write: OwnerWrite, old: RecordHead): Promise<
   await write.tx.run(deleteRecordRow, old)
   write.count(old.updated_by, -old.size)
   await setReferences(write, old, [])
-  for (const entry of await write.tx.all(selectEntriesAt, old)) {
+  for (const entry of await write.turn.entries(old)) {
     // Only the owner lifts a deny.
     if (entry.effect === 'allow' || !write.author) await deleteEntry(write, entry)
   }
@@ -137,6 +155,7 @@ function logEnd(
   { collection, rkey }: RecordKey,
   old?: RecordHead,
 ): Promise<number> {
+  write.turn.forgetHead({ collection, rkey })
   write.events.push({ kind: 'record', action, collection, rkey })
   const born_seq = old && !old.taken_down ? old.seq : null
   return write.logChange({ collection, rkey, grantee: '', born_seq })

@@ -2,7 +2,7 @@
 
 import type { LexMap } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
-import { recordUri } from '../../../protocol/ids.js'
+import { isClique, recordUri } from '../../../protocol/ids.js'
 import { type Patch, checkPatch } from '../../../protocol/patch.js'
 import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
@@ -12,13 +12,16 @@ import { denied, invalid } from '../../errors.js'
 import { checkDataModel } from '../../formats/data-model.js'
 import { LIMITS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger, OwnerWrite } from '../../store/ledger.js'
+import type { Ledger } from '../../store/ledger.js'
+import { OwnerTurn } from '../../store/owner-turn.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
 import { selectBlobGrants } from '../blobs/blob-reader.js'
 import type { BlobWriter } from '../blobs/blob-writer.js'
 import { createClique } from '../cliques/clique-life.js'
-import { type Grant, putEntry } from '../grants/entries.js'
+import { readClique } from '../cliques/clique-rows.js'
+import { type Grant, putEntry, readShare } from '../grants/entries.js'
 import { selectForeignGrants } from '../grants/grant-reader.js'
 import type { GrantWriter } from '../grants/grant-writer.js'
 import { parseGrants } from '../grants/write-grants.js'
@@ -135,7 +138,13 @@ export class RecordWriter {
       review?.assertComplete()
       return result
     }
-    const run = (): Promise<T> => this.ledger.write(owner, judged, caller.did)
+    const readAhead = (turn: OwnerTurn): Promise<unknown> => readGrantees(turn, writes[0])
+    const job = { keys: writes, readAhead, actor: caller.did, change: judged }
+    // A failure halfway makes the whole group start over, so only what seldom has one joins a group.
+    const run = (): Promise<T> =>
+      writes.length === 1 && !review
+        ? this.ledger.writeWithOthers(owner, job)
+        : this.ledger.writeRecords(owner, job)
     return this.blobs.withStockUploads(
       owner,
       isOwn ? writes.flatMap(blobsOf) : [],
@@ -154,9 +163,20 @@ export class RecordWriter {
   }
 }
 
+function readGrantees(turn: OwnerTurn, write?: ValidWrite): Promise<unknown> {
+  const grantees = write && 'grants' in write ? write.grants.map(({ grantee }) => grantee) : []
+  return Promise.all(
+    grantees.flatMap((grantee) => [
+      readShare(turn, write!.collection, grantee),
+      isClique(grantee) && readClique(turn, grantee),
+    ]),
+  )
+}
+
 export async function commit(write: OwnerWrite, caller: Caller, plan: Plan): Promise<WriteResult> {
   const { key, old, content, newClique } = plan
   const uri = recordUri(key)
+  write.hasBegun = true
   if (!content) {
     if (old) await keepingVersion(write, old, true, () => removeRecord(write, old))
     return { uri }

@@ -12,13 +12,13 @@ import { assertAllowed, mayChange, mayCreate, roleFor } from '../../access/write
 import { invalid } from '../../errors.js'
 import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
 import { LIMITS } from '../../limits.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import { mayReference } from '../blobs/blob-reader.js'
 import { assertReferable } from '../blobs/blob-rows.js'
 import type { Grant } from '../grants/entries.js'
 import { planGrants } from '../grants/write-grants.js'
 import { readRecord } from './record-query.js'
-import { type RecordHead, selectHead } from './record-rows.js'
+import { type RecordHead } from './record-rows.js'
 import type { RecordValidator, ValidRecord } from './record-validator.js'
 import type { ValidWrite } from './record-writes.js'
 import { selectSeenVersions, STILL_CURRENT, valueOfVersion } from './version-query.js'
@@ -66,7 +66,7 @@ export class WriteJudge {
     const { write, caller } = this
     const { collection, rkey } = one
     const key = { owner: write.owner, collection, rkey }
-    const old = await write.tx.first(selectHead, key)
+    const old = await write.turn.head(key)
     if (write.author)
       await assertAllowed(this.outlook, (viewpoint) => this.#mayWrite(viewpoint, one, key, old))
     if (one.action === 'put' || one.action === 'restore')

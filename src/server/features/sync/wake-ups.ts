@@ -1,5 +1,5 @@
 import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
-import type { OwnerWrite } from '../../store/ledger.js'
+import { OwnerWrite } from '../../store/owner-write.js'
 import type { WriteEvent } from '../../store/write-events.js'
 import { membersTopic } from '../cliques/clique-reader.js'
 import { isForeignClique } from '../grants/entries.js'

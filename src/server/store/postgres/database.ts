@@ -1,11 +1,12 @@
 import { createHash } from 'node:crypto'
 import pg from 'pg'
-import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
+import type { Batch, Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { hashTopic } from '../sql/signals.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
 import { TABLES } from '../sql/tables.js'
 import { POSTGRES } from './dialect.js'
+import { Session } from './session.js'
 import { PostgresSignals } from './signals.js'
 
 const POOL_SIZE = 10
@@ -22,6 +23,7 @@ export class PostgresDatabase implements Database {
   // Two pools, so that writers queued on one owner's lock cannot starve the readers.
   readonly #readers: pg.Pool
   readonly #writers: pg.Pool
+  readonly #pooled: Reader
 
   private constructor(
     url: string,
@@ -30,6 +32,7 @@ export class PostgresDatabase implements Database {
     const config = { connectionString: url, connectionTimeoutMillis: 5000, keepAlive: true }
     this.#readers = createPool(config, schema)
     this.#writers = createPool(config, schema)
+    this.#pooled = new Session(this.#readers).reader
     this.signals = new PostgresSignals(config, schema)
   }
 
@@ -37,12 +40,12 @@ export class PostgresDatabase implements Database {
   static async open(url: string, schema: string): Promise<PostgresDatabase> {
     const db = new PostgresDatabase(url, schema)
     try {
-      await transaction(db.#writers, 'begin', async (client) => {
-        await db.#lock(client, 'schema')
+      await transaction(db.#writers, 'begin', async (session) => {
+        db.#lock(session, 'schema')
         const text = 'select from pg_namespace where nspname = $1'
         // Asking first spares the role a privilege when the schema has been made for it.
-        const found = await query(client, { text, values: [schema] })
-        if (!found.rowCount) await query(client, { text: `create schema "${schema}"` })
+        const found = await session.query({ text, values: [schema] })
+        if (!found.rowCount) await session.query({ text: `create schema "${schema}"` })
       })
       await db.signals.start()
     } catch (error) {
@@ -53,27 +56,29 @@ export class PostgresDatabase implements Database {
   }
 
   all<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R[]> {
-    return readerOn(this.#readers).all(statement, args)
+    return this.#pooled.all(statement, args)
   }
 
   first<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R | undefined> {
-    return readerOn(this.#readers).first(statement, args)
+    return this.#pooled.first(statement, args)
   }
 
   snapshot<T>(read: (tx: Reader) => Promise<T>): Promise<T> {
     const begin = 'begin isolation level repeatable read read only'
-    return transaction(this.#readers, begin, (client) => read(readerOn(client)))
+    return transaction(this.#readers, begin, (session) => read(session.reader))
   }
 
   async write<T>(change: (tx: Writer) => Promise<T>, options?: WriteOptions): Promise<T> {
     const topics = new Set<string>()
     const relaxed = options?.durable === false ? '; set local synchronous_commit = off' : ''
     const begin = `begin isolation level read committed${relaxed}`
-    const result = await transaction(this.#writers, begin, (client) =>
+    const result = await transaction(this.#writers, begin, (session) =>
       change({
-        ...readerOn(client),
-        run: async (statement, args) => (await execute(client, statement, args)).rowCount ?? 0,
-        lock: (name) => this.#lock(client, name),
+        ...session.reader,
+        run: async (statement, args) => (await session.execute(statement, args)).rowCount ?? 0,
+        post: async (statement, args, ifChanged) => session.post(statement, args, ifChanged),
+        gather: async (batch, args) => session.gather(batch as Batch<object>, args),
+        lock: async (name) => this.#lock(session, name),
         signal: (topic) => void topics.add(hashTopic(topic)),
       }),
     )
@@ -93,7 +98,7 @@ export class PostgresDatabase implements Database {
   async scrub(isAsked = false): Promise<void> {
     for (const table of isAsked ? Object.keys(TABLES) : []) {
       const rewrite = { text: `vacuum (full, analyze) "${table}"`, query_timeout: 86_400_000 }
-      await query(this.#writers, rewrite)
+      await new Session(this.#writers).query(rewrite)
     }
   }
 
@@ -101,9 +106,10 @@ export class PostgresDatabase implements Database {
     await Promise.all([this.signals.stop(), this.#readers.end(), this.#writers.end()])
   }
 
-  async #lock(client: pg.PoolClient, name: string): Promise<void> {
+  /** The statements after it wait on the server. */
+  #lock(session: Session, name: string): void {
     const key = createHash('sha256').update(`${this.schema} ${name}`).digest().readBigInt64BE()
-    await query(client, { name: 'lock', text: 'select pg_advisory_xact_lock($1)', values: [key] })
+    session.postQuery({ name: 'lock', text: 'select pg_advisory_xact_lock($1)', values: [key] })
   }
 }
 
@@ -111,6 +117,7 @@ function createPool(config: pg.ClientConfig, schema: string): pg.Pool {
   const pool = new pg.Pool({
     ...config,
     types,
+    pipeline: true,
     max: POOL_SIZE,
     query_timeout: 30_000,
     // The schema comes first, because `record` is also a built-in type.
@@ -129,14 +136,18 @@ function createPool(config: pg.ClientConfig, schema: string): pg.Pool {
 async function transaction<T>(
   pool: pg.Pool,
   begin: string,
-  work: (client: pg.PoolClient) => Promise<T>,
+  work: (session: Session) => Promise<T>,
 ): Promise<T> {
-  const client = await pool.connect().catch(rethrow)
+  const client = await pool.connect().catch((error) => Promise.reject(storeError(error)))
+  const session = new Session(client)
   let isBroken = false
   try {
-    await query(client, { text: begin })
-    const result = await work(client)
-    await query(client, { text: 'commit' })
+    session.postQuery({ text: begin })
+    const result = await work(session)
+    session.flush()
+    // After a failure that was caught, the server answers a commit by rolling back.
+    const { command } = await session.query({ text: 'commit' })
+    if (command !== 'COMMIT') throw storeError(new Error('The transaction was rolled back'))
     return result
   } catch (error) {
     await client.query('rollback').catch(() => (isBroken = true))
@@ -144,30 +155,4 @@ async function transaction<T>(
   } finally {
     client.release(isBroken)
   }
-}
-
-type Queryable = pg.Pool | pg.PoolClient
-
-function readerOn(client: Queryable): Reader {
-  // The driver's result lives until a full garbage collection, so the rows are taken out of it.
-  const all: Reader['all'] = async (statement, args) =>
-    (await execute(client, statement, args)).rows.splice(0)
-  return { all, first: async (statement, args) => (await all(statement, args))[0] }
-}
-
-function execute<P extends object>(
-  client: Queryable,
-  statement: Statement<P, unknown>,
-  args: P,
-): Promise<pg.QueryResult> {
-  const { name, text, bind } = statement.compile(POSTGRES)
-  return query(client, { name, text, values: bind(args) as unknown[] })
-}
-
-function query(client: Queryable, config: pg.QueryConfig): Promise<pg.QueryResult> {
-  return client.query(config).catch(rethrow)
-}
-
-function rethrow(error: unknown): never {
-  throw storeError(error)
 }

@@ -18,6 +18,7 @@ function conditionOf(index: IndexName): string {
 
 export const POSTGRES: Dialect = {
   name: 'postgres',
+  favoursBatches: true,
   builder: new Kysely({
     dialect: {
       createAdapter: () => new PostgresAdapter(),

@@ -10,10 +10,26 @@ export interface Reader {
 export interface Writer extends Reader {
   /** Resolves to the number of rows changed. */
   run<P extends object>(statement: Statement<P, unknown>, args: NoInfer<P>): Promise<number>
+  /** As `run`, but it may resolve before the row is written. Later statements see it, and a failure fails the commit. */
+  post<P extends object>(
+    statement: Statement<P, unknown>,
+    args: NoInfer<P>,
+    ifChanged?: () => void,
+  ): Promise<unknown>
+  /** As `post`, for a change that can share one statement with others of its kind. */
+  gather<P extends object>(batch: Batch<P>, args: NoInfer<P>): Promise<unknown>
   /** Holds off other writers of this name until the commit. */
   lock(name: string): Promise<void>
   /** Wakes the topic's waiters, in every process, after the commit. */
   signal(topic: string): void
+}
+
+export interface Batch<P> {
+  /** What has been gathered is written before any statement that names this table. */
+  table: string
+  one: Statement<P, unknown>
+  /** Takes the arguments of each, as a JSON array. */
+  many: Statement<{ rows: string }, unknown>
 }
 
 export interface WriteOptions {

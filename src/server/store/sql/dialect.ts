@@ -16,12 +16,14 @@ export interface Bound {
 /** All that differs in the SQL of the two databases. No other code asks which one it is on. */
 export interface Dialect {
   readonly name: 'sqlite' | 'postgres'
+  /** Whether a statement costs so much that reads which arrive together should share one. */
+  readonly favoursBatches: boolean
   /** Builds queries. It has no connection. */
   readonly builder: Kysely<Schema>
   bind(text: string, parameters: readonly unknown[]): Bound
   /** The items of an array argument, as a subquery with the one column `value`. */
   itemsOf(list: Expression<string[]>): RawBuilder<string>
-  /** The lists in a JSON array, as a table whose `value ->> n` is the nth text of each. */
+  /** The items of a JSON array, as a table in which `value ->> n` picks a text from each. */
   tuplesOf(json: Expression<string>): RawBuilder<unknown>
   /** Whether the column is one of the items, by one lookup for each. */
   isAmong(column: string, list: Expression<string[]>): RawBuilder<boolean>

@@ -1,5 +1,6 @@
 import { type RawBuilder, sql } from 'kysely'
 import { BATCH_ROWS } from '../../limits.js'
+import type { Batch } from './database.js'
 import type { Schema, Stamp } from './schema.js'
 import { type Slots, type Statement, matches, statement } from './statement.js'
 
@@ -111,4 +112,15 @@ function insertInto(
 ): RawBuilder<unknown> {
   return sql`insert into ${sql.table(table)} (${sql.join(columns.map(sql.ref))})
     values (${sql.join(columns.map((column) => p[column]))})`
+}
+
+/** For rows that are known to be new. */
+export function insertBatch<T extends keyof Schema>(
+  table: T,
+  columns: (keyof Schema[T] & string)[],
+): Batch<Schema[T]> {
+  const many = statement((p: Slots<{ rows: string }>, _, dialect) =>
+    dialect.insertRows(table, columns, p.rows),
+  )
+  return { table, one: insertRow(table, columns), many }
 }

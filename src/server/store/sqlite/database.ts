@@ -4,6 +4,7 @@ import { sql } from 'kysely'
 import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { UNSCRUBBED_ERASURE, deleteMeta, selectMeta } from '../sql/meta.js'
 import { type Statement, statement } from '../sql/statement.js'
+import { BACKSTOP_PAGES, Checkpointer } from './checkpointer.js'
 import { SqliteConnection } from './connection.js'
 import { SQLITE } from './dialect.js'
 import { SqliteSignals } from './signals.js'
@@ -21,6 +22,7 @@ export class SqliteDatabase implements Database {
   readonly dialect = SQLITE
   readonly signals = new SqliteSignals()
   readonly #writeConnection: SqliteConnection
+  readonly #checkpointer: Checkpointer
   readonly #writer: SqliteWriter
   readonly #reader: SqliteConnection
   readonly #idle: SqliteConnection[] = []
@@ -31,7 +33,8 @@ export class SqliteDatabase implements Database {
     private readonly location: string,
   ) {
     this.#writeConnection = this.#connect()
-    this.#writer = new SqliteWriter(this.#writeConnection, this.signals)
+    this.#checkpointer = new Checkpointer(driverPath, location)
+    this.#writer = new SqliteWriter(this.#writeConnection, this.signals, this.#checkpointer)
     this.#reader = this.#connect()
   }
 
@@ -41,6 +44,7 @@ export class SqliteDatabase implements Database {
     const db = new SqliteDatabase(driverPath, location)
     try {
       await db.#writeConnection.pragma('journal_mode = wal')
+      await db.#writeConnection.pragma(`wal_autocheckpoint = ${BACKSTOP_PAGES}`)
       await db.#writeConnection.pragma('secure_delete = on')
       // Otherwise each savepoint spills private pages to a temporary file.
       await db.#writeConnection.pragma('temp_store = memory')
@@ -120,6 +124,7 @@ export class SqliteDatabase implements Database {
     this.#isClosed = true
     this.signals.stop()
     await this.#writer.idle()
+    await this.#checkpointer.close()
     for (const connection of [...this.#idle.splice(0), this.#reader, this.#writeConnection]) {
       connection.native.close()
     }

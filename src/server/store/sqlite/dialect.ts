@@ -10,6 +10,7 @@ import { type Dialect, Slot, valueOf } from '../sql/dialect.js'
 
 export const SQLITE: Dialect = {
   name: 'sqlite',
+  favoursBatches: false,
   builder: new Kysely({
     dialect: {
       createAdapter: () => new SqliteAdapter(),

@@ -1,6 +1,7 @@
 import { breathe } from '../../util/async.js'
 import type { Writer } from '../sql/database.js'
 import { hashTopic } from '../sql/signals.js'
+import { Checkpointer } from './checkpointer.js'
 import type { SqliteConnection } from './connection.js'
 import type { SqliteSignals } from './signals.js'
 
@@ -22,6 +23,7 @@ export class SqliteWriter {
   constructor(
     private readonly connection: SqliteConnection,
     private readonly signals: SqliteSignals,
+    private readonly checkpointer: Checkpointer,
   ) {}
 
   write<T>(change: (tx: Writer) => Promise<T>, durable: boolean): Promise<T> {
@@ -49,6 +51,7 @@ export class SqliteWriter {
           await this.connection.command('rollback').catch(() => undefined)
         }
       }
+      await this.checkpointer.afterCommit(this.connection)
     }
     this.#draining = undefined
   }
@@ -64,6 +67,9 @@ export class SqliteWriter {
       all: (statement, args) => connection.all(statement, args),
       first: (statement, args) => connection.first(statement, args),
       run: (statement, args) => connection.run(statement, args),
+      post: async (statement, args, ifChanged) =>
+        (await connection.run(statement, args)) && ifChanged?.(),
+      gather: ({ one }, args) => connection.run(one, args),
       lock: async () => undefined,
       signal: (topic) => void topics.add(topic),
     }

@@ -8,13 +8,13 @@ import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-object
 import { UploadPolicy } from '../../features/blobs/upload-policy.js'
 import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
 import { HookRunner } from '../../features/hooks/hook-runner.js'
-import { selectHead } from '../../features/records/record-rows.js'
 import { selectVersionHead } from '../../features/records/version-rows.js'
 import { parseDid } from '../../formats/identifiers.js'
 import { concreteMimeType } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
 import type { Ledger } from '../../store/ledger.js'
+import { selectHeadsAt } from '../../store/owner-turn.js'
 import { ScratchTable } from '../../store/scratch-table.js'
 import type { Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
@@ -136,12 +136,11 @@ export class Importer {
       if (page.kind in counts) counts[page.kind as keyof Counts] += page.items.length
       index?.add(page)
       yield pageBlock
-      for (const item of page.kind === 'records' ? page.items : []) {
+      const records = page.kind === 'records' ? page.items : []
+      const sizes = await this.#storedSizes(owner, records)
+      for (const item of records) {
         const block = await file.next(item.cid)
-        reserve(
-          checkRecord(item, block),
-          (await this.db.first(selectHead, { ...item, owner }))?.size,
-        )
+        reserve(checkRecord(item, block), sizes.get(`${item.collection}/${item.rkey}`))
         if (this.hooks.has('beforeWrite'))
           await this.#review({ ...item, owner }, decodeRecord(block).json)
         yield block
@@ -162,6 +161,12 @@ export class Importer {
       await pause()
     }
     await file.end()
+  }
+
+  async #storedSizes(owner: string, records: ItemOf<'records'>[]): Promise<Map<string, number>> {
+    const keys = JSON.stringify(records.map(({ collection, rkey }) => [collection, rkey]))
+    const heads = records.length > 0 ? await this.db.all(selectHeadsAt, { owner, keys }) : []
+    return new Map(heads.map(({ collection, rkey, size }) => [`${collection}/${rkey}`, size]))
   }
 
   async #review({ owner, collection, rkey }: RecordKey, json: string): Promise<void> {

@@ -1,18 +1,11 @@
 // Brings in what the file has, unless this copy has seen it and has since changed or removed it.
 import { rankOf } from '../../../../protocol/roles.js'
-import {
-  deleteEntry,
-  isInForce,
-  putEntry,
-  selectEntriesAt,
-  selectEntry,
-} from '../../../features/grants/entries.js'
+import { deleteEntry, isInForce, putEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { storeRecord } from '../../../features/records/record-rows.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
 import { clockOf } from '../../../store/lineage.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
-import { selectStampedHead } from '../../account-rows.js'
 import { type CliqueAdditions, isDeletedClique } from './clique-additions.js'
 import type { Indexed } from './file-index.js'
 import type { IncomingRecord } from './import-writes.js'
@@ -44,7 +37,7 @@ export class Additions {
     const { effect, expiresAt = null, stamp } = item
     const role = rankOf(item.role)
     const key = { ...item, owner: write.owner }
-    const stored = await write.tx.first(selectEntry, key)
+    const stored = await write.turn.entry(key)
     const later = stored && sides.later(stored, stamp, sides.fileMayHaveSeen(stored))
     if (later ? later === 'here' : sides.here.hasSeen(stamp)) return
     if (stored?.effect === effect && stored.expires_at === expiresAt && stored.role === role) {
@@ -67,7 +60,7 @@ export class Additions {
     const { sides } = this
     const { collection, rkey, cid, updatedAt, stamp = '' } = record
     const key = { owner: write.owner, collection, rkey }
-    const old = await write.tx.first(selectStampedHead, key)
+    const old = await write.turn.head(key)
     const wasDeleted = !old && sides.here.hasSeen(stamp)
     const later = old && sides.later(old, stamp)
     if (later === 'here' || (wasDeleted && this.keepDeleted)) return
@@ -88,7 +81,7 @@ export class Additions {
     key: { owner: string; collection: string; rkey: string },
   ): Promise<void> {
     const denied = new Set<string>()
-    for (const entry of await write.tx.all(selectEntriesAt, key)) {
+    for (const entry of await write.turn.entries(key)) {
       const { effect, grantee } = entry
       if (effect === 'deny') denied.add(grantee)
       else if (!this.sides.index.get('allow', key.collection, key.rkey, grantee)) {

@@ -1,10 +1,10 @@
 import { rankOf } from '../../../../protocol/roles.js'
 import { insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
 import { addMembers, selectAmong } from '../../../features/cliques/member-rows.js'
-import { isInForce, putEntry, selectEntry } from '../../../features/grants/entries.js'
+import { isInForce, putEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
-import { selectHead, storeRecord } from '../../../features/records/record-rows.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
+import { storeRecord } from '../../../features/records/record-rows.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Block, ItemOf } from '../file/format.js'
 import type { ImportWrites, IncomingRecord } from './import-writes.js'
 
@@ -35,7 +35,7 @@ export class AdditiveMerge {
 
   async #record(write: OwnerWrite, record: IncomingRecord): Promise<void> {
     const { collection, rkey } = record
-    const old = await write.tx.first(selectHead, { owner: write.owner, collection, rkey })
+    const old = await write.turn.head(record)
     if (old?.cid === record.cid) return
     if (old && old.updated_at >= record.updatedAt) this.#newerHere.add(`${collection}/${rkey}`)
     else await storeRecord(write, record.content(), old)
@@ -45,7 +45,7 @@ export class AdditiveMerge {
     const { collection, rkey, effect, expiresAt = null } = item
     if (!isInForce({ expires_at: expiresAt }, write.now)) return
     if (effect === 'allow' && this.#newerHere.has(`${collection}/${rkey}`)) return
-    const old = await write.tx.first(selectEntry, { ...item, owner: write.owner })
+    const old = await write.turn.entry(item)
     // An entry that is here already stays, unless the export's is the stricter.
     if (old && isInForce(old, write.now) && (old.effect === 'deny' || effect === 'allow')) return
     await putEntry(write, item, effect, { expiresAt, role: rankOf(item.role) })

@@ -16,7 +16,7 @@ import { type NewMember, addMembers, selectAmong } from '../../../features/cliqu
 import { NestingGraph } from '../../../features/cliques/nesting-graph.js'
 import { nest, selectNesting } from '../../../features/cliques/nesting-rows.js'
 import { isForeignClique } from '../../../features/grants/entries.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Rank, Stamp } from '../../../store/sql/schema.js'
 import { updateStamp } from '../../../store/sql/tables.js'
 import type { Indexed } from './file-index.js'

@@ -1,7 +1,7 @@
 import { configOf, configure } from '../../../features/indexes/config.js'
 import { selectHead } from '../../../features/records/record-rows.js'
 import { addVersion } from '../../../features/records/version-rows.js'
-import { OwnerWrite } from '../../../store/ledger.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import type { ItemOf } from '../file/format.js'
 import { contentOfVersion } from '../file/import-checks.js'
 import { Sides } from './sides.js'

@@ -6,7 +6,8 @@ import type { RecordContent } from '../../../features/records/record-rows.js'
 import { saveClient, selectClient } from '../../../features/sync/write-clients.js'
 import { concreteMimeType } from '../../../formats/media-types.js'
 import { BATCH_BYTES } from '../../../limits.js'
-import type { Ledger, OwnerWrite } from '../../../store/ledger.js'
+import type { Ledger } from '../../../store/ledger.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import { chunked } from '../../../util/async.js'
 import { decodeBlock } from '../file/export-file.js'
 import { type Block, type ExportPage, type ItemOf, unwrapped } from '../file/format.js'
@@ -29,6 +30,10 @@ export interface PageHandlers {
   other?(page: ExportPage): Promise<void>
 }
 
+function isAtRecordKey<T>(item: T): item is T & { collection: string; rkey: string } {
+  return typeof item === 'object' && item !== null && 'rkey' in item
+}
+
 /** Writes a verified export to an account, in small transactions. A merge says what to write. */
 export class ImportWrites {
   /** Staged blobs are taken out of `staged` as they are claimed. */
@@ -48,6 +53,7 @@ export class ImportWrites {
   ): Promise<void> {
     for (const batch of chunked(items, ITEMS_PER_WRITE)) {
       await this.write(async (write) => {
+        await write.turn.preload(batch.filter(isAtRecordKey))
         for (const item of batch) await apply(write, item)
       })
     }

@@ -15,7 +15,8 @@ import {
   selectVersionHead,
   type VersionHead,
 } from '../../../features/records/version-rows.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
+import { selectStampedHead, type StampedHead } from '../../../store/owner-turn.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Effect, Schema, Stamp } from '../../../store/sql/schema.js'
 import {
   type Slots,
@@ -25,7 +26,7 @@ import {
   statement,
 } from '../../../store/sql/statement.js'
 import { selectByKey, updateStamp } from '../../../store/sql/tables.js'
-import { type AccountRows, type StampedHead, selectStampedHead } from '../../account-rows.js'
+import { type AccountRows } from '../../account-rows.js'
 import type { CliquePurger } from '../../clique-purger.js'
 import type { ImportWrites } from './import-writes.js'
 import type { Sides } from './sides.js'

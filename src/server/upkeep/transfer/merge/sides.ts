@@ -1,6 +1,5 @@
-import { selectHead } from '../../../features/records/record-rows.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
 import { Lineage, clockOf, stampOf } from '../../../store/lineage.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Schema, Stamp } from '../../../store/sql/schema.js'
 import type { FileIndex } from './file-index.js'
 
@@ -49,11 +48,11 @@ export class Sides {
 
   /** Whether the file's entries at this key were made for the content that is here now. */
   async agreeOn(
-    { tx, owner }: OwnerWrite,
+    { turn }: OwnerWrite,
     { collection, rkey }: { collection: string; rkey: string },
   ): Promise<boolean> {
     if (rkey === '') return true
-    const head = await tx.first(selectHead, { owner, collection, rkey })
+    const head = await turn.head({ collection, rkey })
     const incoming = this.index.get('records', collection, rkey)
     return head ? head.cid === incoming?.cid : !incoming || incoming.isWithheld === true
   }

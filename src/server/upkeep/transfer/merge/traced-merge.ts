@@ -1,6 +1,6 @@
 import type { Caller } from '../../../access/callers/caller.js'
-import type { OwnerWrite } from '../../../store/ledger.js'
 import { Lineage, originOf, withLineage, withNewOrigin } from '../../../store/lineage.js'
+import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Reader } from '../../../store/sql/database.js'
 import { AccountRows } from '../../account-rows.js'
 import type { CliquePurger } from '../../clique-purger.js'

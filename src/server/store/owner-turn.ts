@@ -1,0 +1,177 @@
+import { randomUUID } from 'node:crypto'
+import { type RawBuilder, sql } from 'kysely'
+import type { RecordKey } from '../../protocol/ids.js'
+import { AccountKey } from './encryption/account-key.js'
+import type { Writer } from './sql/database.js'
+import type { Schema } from './sql/schema.js'
+import { type Slots, matches, pick, statement } from './sql/statement.js'
+import { selectByKey, upsertRow } from './sql/tables.js'
+
+type Account = Schema['account']
+type Collection = Schema['collection']
+type Entry = Schema['entry']
+type Key = Pick<RecordKey, 'collection' | 'rkey'>
+
+export type StampedHead = Omit<Schema['record'], 'json'>
+
+const HEAD = sql`r.owner, r.collection, r.rkey, r.cid, r.size, r.updated_at, r.seq, r.taken_down, r.stamp, r.created_by, r.updated_by, r.clique`
+
+export const selectStampedHead = statement(
+  (p: Slots<RecordKey>) =>
+    sql<StampedHead>`select ${HEAD} from record r where ${matches(p, 'owner', 'collection', 'rkey')}`,
+)
+const selectEntries = statement(
+  (p: Slots<RecordKey>) =>
+    sql<Entry>`select * from entry where ${matches(p, 'owner', 'collection', 'rkey')} order by grantee`,
+)
+const selectOneEntry = selectByKey('entry')
+const selectCollection = selectByKey('collection')
+
+const selectAt = <Row>(columns: RawBuilder<unknown>, table: string) =>
+  statement(
+    (p: Slots<{ owner: string; keys: string }>, _, dialect) => sql<Row>`
+    select ${columns} from ${dialect.tuplesOf(p.keys)} k
+    ${dialect.lookUp(`${table} r`, sql`r.owner = ${p.owner} and r.collection = k.value ->> 0 and r.rkey = k.value ->> 1`)}`,
+  )
+
+export const selectHeadsAt = selectAt<StampedHead>(HEAD, 'record')
+const selectEntriesAtKeys = selectAt<Entry>(sql`r.*`, 'entry')
+
+export const updateAccount = statement((p: Slots<Account>, db) =>
+  db
+    .updateTable('account')
+    .set(pick(p, 'bytes', 'quota', 'origin', 'clock', 'untraced_until', 'seen'))
+    .where(matches(p, 'owner')),
+)
+
+const upsertCollection = upsertRow('collection', [
+  'owner',
+  'collection',
+  'epoch',
+  'seq',
+  'pruned_seq',
+  'record_count',
+  'touched_at',
+  'config',
+  'traced_seq',
+])
+
+export function newEpoch(): string {
+  return randomUUID().slice(0, 8)
+}
+
+const idOf = ({ collection, rkey }: Key): string => `${collection}/${rkey}`
+
+/** One hold of an owner's lock, which several writes may share. It remembers what it has read, since nobody else can change that. */
+export class OwnerTurn {
+  /** The `share` rows that are known to exist. */
+  readonly shares = new Set<string>()
+  readonly #collections = new Map<string, Collection>()
+  /** Read ahead. Only a row that a write asks for is saved. */
+  readonly #readCollections = new Map<string, Promise<Collection | undefined>>()
+  readonly #heads = new Map<string, StampedHead | undefined>()
+  readonly #entries = new Map<string, Map<string, Entry>>()
+  readonly #answers?: Map<string, Promise<unknown>>
+
+  constructor(
+    readonly tx: Writer,
+    public account: Account,
+    readonly key: AccountKey | undefined,
+    onlyWritesRecords: boolean,
+  ) {
+    if (onlyWritesRecords) this.#answers = new Map()
+  }
+
+  /** Reads the records and the entries at these keys in one go. */
+  async preload(keys: Key[]): Promise<void> {
+    const wanted = [
+      ...new Map(
+        keys.filter(({ rkey }) => rkey).map((key) => [idOf(key), [key.collection, key.rkey]]),
+      ),
+    ]
+    if (wanted.length === 0) return
+    const args = { owner: this.account.owner, keys: JSON.stringify(wanted.map(([, key]) => key)) }
+    const [heads, entries] = await Promise.all([
+      this.tx.all(selectHeadsAt, args),
+      this.tx.all(selectEntriesAtKeys, args),
+      ...keys.map(({ collection }) => this.#readCollection(collection)),
+    ])
+    for (const [id] of wanted) {
+      this.#heads.set(id, undefined)
+      this.#entries.set(id, new Map())
+    }
+    for (const head of heads) this.#heads.set(idOf(head), head)
+    for (const entry of entries) this.noteEntry(entry, entry)
+  }
+
+  async head(key: Key): Promise<StampedHead | undefined> {
+    const id = idOf(key)
+    return this.#heads.has(id)
+      ? this.#heads.get(id)
+      : this.tx.first(selectStampedHead, this.#owned(key))
+  }
+
+  async entries(key: Key): Promise<Entry[]> {
+    const known = this.#entries.get(idOf(key))
+    return known ? [...known.values()] : this.tx.all(selectEntries, this.#owned(key))
+  }
+
+  async entry(key: Key & { grantee: string }): Promise<Entry | undefined> {
+    const known = this.#entries.get(idOf(key))
+    return known
+      ? known.get(key.grantee)
+      : this.tx.first(selectOneEntry, { ...this.#owned(key), grantee: key.grantee })
+  }
+
+  /** The writers of records and of entries must tell of each change. */
+  forgetHead(key: Key): void {
+    this.#heads.delete(idOf(key))
+  }
+
+  noteEntry(key: Key & { grantee: string }, entry?: Entry): void {
+    const known = this.#entries.get(idOf(key))
+    if (entry) known?.set(key.grantee, entry)
+    else known?.delete(key.grantee)
+  }
+
+  /** For what no write to a record changes, such as a clique, or what needs doing only once for them all. */
+  once<T>(name: string, work: () => Promise<T>): Promise<T> {
+    const answer = (this.#answers?.get(name) as Promise<T> | undefined) ?? work()
+    this.#answers?.set(name, answer)
+    return answer
+  }
+
+  async collection(collection: string): Promise<Collection> {
+    const key = { owner: this.account.owner, collection }
+    const row = this.#collections.get(collection) ??
+      (await this.#readCollection(collection)) ?? {
+        ...key,
+        epoch: newEpoch(),
+        seq: 0,
+        pruned_seq: 0,
+        record_count: 0,
+        touched_at: 0,
+        config: '',
+        traced_seq: 0,
+      }
+    this.#collections.set(collection, row)
+    return row
+  }
+
+  async save(): Promise<void> {
+    await this.tx.post(updateAccount, this.account)
+    for (const row of this.#collections.values()) await this.tx.post(upsertCollection, row)
+  }
+
+  #readCollection(collection: string): Promise<Collection | undefined> {
+    const row =
+      this.#readCollections.get(collection) ??
+      this.tx.first(selectCollection, { owner: this.account.owner, collection })
+    this.#readCollections.set(collection, row)
+    return row
+  }
+
+  #owned({ collection, rkey }: Key): RecordKey {
+    return { owner: this.account.owner, collection, rkey }
+  }
+}
