@@ -16,6 +16,7 @@ const SECTIONS = [
   'sharers',
   'waiters',
   'transfer',
+  'imports',
   'growth',
   'queries',
 ]

@@ -17,8 +17,8 @@ export default async function transfer(rig) {
     })
 }
 
-/** With a 10 MB blob for each 1,000 records. Resolves to the host's peak size in each step. */
-async function measureAt(rig, RECORDS) {
+/** An account with a 10 MB blob for each 1,000 records. */
+export async function furnish(rig, RECORDS) {
   const BLOBS = RECORDS / 1000
   const first = await Host.start(rig, `from${RECORDS}`)
   const owner = await first.signUp('owner')
@@ -41,6 +41,12 @@ async function measureAt(rig, RECORDS) {
     })
   }
 
+  return { first, owner, BLOBS }
+}
+
+/** Resolves to the host's peak size in each step. */
+async function measureAt(rig, RECORDS) {
+  const { owner, BLOBS } = await furnish(rig, RECORDS)
   // New processes, so that memory freed by the uploads cannot hide what the transfer takes.
   const [from, to] = [
     await Host.start(rig, `from${RECORDS}`),

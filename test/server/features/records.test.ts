@@ -29,9 +29,9 @@ writeFileSync(
   }),
 )
 const { accounts, hosts } = await useNetwork({
-  hosts: { main: { accounts: ['alice', 'bob'], pear: { lexiconDirectory } } },
+  hosts: { main: { accounts: ['alice', 'bob', 'carol'], pear: { lexiconDirectory } } },
 })
-const { alice, bob } = accounts
+const { alice, bob, carol } = accounts
 const CID = 'bafyreiabaeaqcaibaeaqcaibaeaqcaibaeaqcaibaeaqcaibaeaqcaibae'
 
 const createRaw = (record, collection = 'com.example.raw') =>
