@@ -43,7 +43,7 @@ export default async function encryption(rig) {
   )
   const plain = await callsOf(await Host.start(rig, 'plain'))
   for (const name of Object.keys(plain)) {
-    const rates = await compareThroughput([sealed[name], plain[name]], 7, 1000)
+    const rates = await compareThroughput([sealed[name], plain[name]], 21, 400)
     reportRatio(`Encrypted, against plain: ${name}`, rates, 'a second', {
       atLeast: name.includes('MB') ? 0.7 : 0.85,
     })
