@@ -210,6 +210,8 @@ export const GUARDS = [
     'operator',
     'is lost',
   ],
+  ['server/store/sqlite/thread.ts', 'env: {},', '', 'isolation', 'no preload'],
+  ['server/api/http/respond.ts', ".on('data', discard)", '', 'transfer', 'refused halfway'],
   ['server/host/unavailable.ts', 'habitat\\./i', 'habitat\\./', 'isolation', 'AppView'],
   [
     'server/api/http/long-upload.ts',

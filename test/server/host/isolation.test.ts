@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { PDS, envToCfg, envToSecrets } from '@atproto/pds'
@@ -11,6 +11,7 @@ import {
   filesHolding,
   get,
   http,
+  isPostgres,
   newCollection,
   outcome,
   post,
@@ -174,6 +175,23 @@ test.each([
   expect((await http(host, undefined, 'repo.createRecord', { body: write })).status).toBe(503)
   expect((await http(host, undefined, 'com.atproto.server.describeServer')).status).toBe(200)
 })
+
+test.skipIf(isPostgres)(
+  "a busy store's log is copied on a thread that runs no preload",
+  async () => {
+    const [preload, trace] = ['preload.cjs', 'preloaded'].map((name) => join(main.directory, name))
+    writeFileSync(preload, `require('node:fs').writeFileSync(${JSON.stringify(trace)}, '')`)
+    vi.stubEnv('NODE_OPTIONS', `--require=${preload}`)
+    onTestFinished(() => vi.unstubAllEnvs())
+    await restart({})
+    const size = () => statSync(join(main.directory, 'pear.sqlite')).size
+    const before = size()
+    const create = { collection: newCollection(), record: {}, grantees: [bob.did] }
+    for (let i = 0; i < 10; i++) await alice.pear.applyWrites(Array(200).fill({ create }))
+    await expect.poll(size).toBeGreaterThan(before + 500_000)
+    expect(existsSync(trace)).toBe(false)
+  },
+)
 
 describe('a preload that cannot attach', () => {
   const withPds = (folder) => symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'))

@@ -1,3 +1,4 @@
+import { connect } from 'node:net'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { statSync, writeFileSync } from 'node:fs'
@@ -149,6 +150,23 @@ test('a cut, altered or foreign file changes nothing, and says why', async () =>
   expect(await outcome(moved.pear.importRepo(car))).toBe('QuotaExceeded')
   expect(await everything(moved, collection)).toEqual([[], [], [], { bytes: 0, quota: 2_501_000 }])
   expect(blobFiles(moved)).toEqual([])
+})
+
+test('a connection serves the next call after an import is refused halfway', async () => {
+  const { owner } = await furnished()
+  const car = await exportOf(owner)
+  const altered = Buffer.from(car).fill(car[100_000] ^ 1, 100_000, 100_001)
+  const socket = connect(new URL(owner.host.url).port, '127.0.0.1')
+  onTestFinished(() => socket.destroy())
+  let answers = ''
+  socket.on('data', (chunk) => (answers += chunk))
+  const headers = `host: localhost\r\nauthorization: ${bearer(owner).authorization}\r\n`
+  socket.write(
+    `POST /xrpc/network.habitat.repo.importRepo HTTP/1.1\r\n${headers}content-length: ${car.length}\r\n\r\n`,
+  )
+  socket.write(altered)
+  socket.write(`GET /xrpc/network.habitat.server.describeServer HTTP/1.1\r\n${headers}\r\n`)
+  await expect.poll(() => answers).toMatch(/^HTTP\/1.1 400[^]*altered[^]*HTTP\/1.1 200/)
 })
 
 test('an export cannot pass for a public commit', async () => {

@@ -6,6 +6,8 @@ import { TooManyRequests } from '../../errors.js'
 
 const HANG_UPS: unknown[] = ['ERR_STREAM_PREMATURE_CLOSE', 'ERR_STREAM_UNABLE_TO_PIPE']
 
+const discard = (): void => undefined
+
 /** JSON that is already text. Stored values go out this way, without being parsed. */
 export class RawJson {
   constructor(readonly text: string) {}
@@ -59,5 +61,6 @@ export function sendError(res: ServerResponse, error: XRPCError): void {
   }
   sendJson(res, error.payload)
   // Read to its end, so that a client that is still sending gets this answer and not a reset.
-  res.req.unpipe().resume()
+  // Without a listener, the stream stops again when the body's reader lets go of it.
+  res.req.unpipe().on('data', discard).resume()
 }

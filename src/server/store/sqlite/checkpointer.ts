@@ -1,8 +1,9 @@
 import { once } from 'node:events'
-import { Worker } from 'node:worker_threads'
+import type { Worker } from 'node:worker_threads'
 import { sql } from 'kysely'
 import type { Reader } from '../sql/database.js'
 import { statement } from '../sql/statement.js'
+import { startThread } from './thread.js'
 
 const SCRIPT = `
 const { parentPort, workerData: { driverPath, location } } = require('node:worker_threads')
@@ -55,12 +56,7 @@ export class Checkpointer {
   }
 
   #start(): { worker: Worker; exited: Promise<unknown> } {
-    const { driverPath, location } = this
-    const worker = new Worker(SCRIPT, {
-      eval: true,
-      execArgv: [],
-      workerData: { driverPath, location },
-    })
+    const worker = startThread(SCRIPT, this.driverPath, this.location)
     worker.on('error', () => (this.#thread = undefined))
     return { worker, exited: new Promise((resolve) => worker.once('exit', resolve)) }
   }

@@ -1,6 +1,6 @@
 import { once } from 'node:events'
-import { Worker } from 'node:worker_threads'
 import { storeError } from '../sql/store-error.js'
+import { startThread } from './thread.js'
 
 const SCRIPT = `
   const { driverPath, location } = require('node:worker_threads').workerData
@@ -14,10 +14,6 @@ const SCRIPT = `
 
 /** Rewrites the file, on a thread of its own. Reads go on meanwhile, and writes wait. */
 export async function vacuum(driverPath: string, location: string): Promise<void> {
-  const worker = new Worker(SCRIPT, {
-    eval: true,
-    execArgv: [],
-    workerData: { driverPath, location },
-  })
+  const worker = startThread(SCRIPT, driverPath, location)
   await once(worker, 'exit').catch((error) => Promise.reject(storeError(error)))
 }
