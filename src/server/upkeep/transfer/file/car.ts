@@ -1,8 +1,7 @@
 // Reads CAR and CBOR from a stranger. @atproto/repo's reader buffers whatever a length claims, and
 // @atproto/lex-cbor drops a byte-order mark from the start of a string.
-import { decodeOptions } from '@atproto/lex-cbor'
 import { type Cid, decodeCid } from '@atproto/lex-data'
-import { type Token, Tokenizer, Type, decode } from 'cborg'
+import { type DecodeOptions, type TagDecoder, type Token, Tokenizer, Type, decode } from 'cborg'
 import { ByteReader } from '../../../util/bytes.js'
 import type { Block } from './format.js'
 
@@ -58,6 +57,25 @@ export function framedSize(bytes: number): number {
   return Math.ceil(Math.log2(size + 1) / 7) + size
 }
 
+const LINK_TAG = 42
+const tags: TagDecoder[] = []
+tags[LINK_TAG] = (link: Uint8Array): Cid => {
+  if (link[0] !== 0) throw new Error('A link must start with a zero byte')
+  return decodeCid(link.subarray(1))
+}
+
+/** DAG-CBOR: definite lengths, shortest integers, each key once, and no tag but the link. */
+const DAG_CBOR: DecodeOptions = {
+  tags,
+  strict: true,
+  rejectDuplicateMapKeys: true,
+  allowIndefinite: false,
+  allowInfinity: false,
+  allowNaN: false,
+  allowBigInt: true,
+  coerceUndefinedToNull: true,
+}
+
 const exactUtf8 = new TextDecoder('utf-8', { ignoreBOM: true })
 
 class ExactTokenizer extends Tokenizer {
@@ -79,5 +97,5 @@ class ExactTokenizer extends Tokenizer {
 
 export function decodeCbor(bytes: Uint8Array): unknown {
   const plain = new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.length)
-  return decode(plain, { ...decodeOptions, tokenizer: new ExactTokenizer(plain, decodeOptions) })
+  return decode(plain, { ...DAG_CBOR, tokenizer: new ExactTokenizer(plain, DAG_CBOR) })
 }
