@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { type DidDocument, getHandle, getPdsEndpoint, getSigningKey } from '@atproto/common-web'
 import { getDidKeyFromMultibase } from '@atproto/identity'
 import type { AppContext } from '@atproto/pds'
@@ -42,11 +43,14 @@ export class Identities {
     if (known && (force ? known.isForced && age < FORCED_REUSE_MS : age < REUSE_MS)) {
       return known.result
     }
-    const result = this.#fetch(did, force)
-    this.#lookups.set(did, { at: Date.now(), isForced: force, result })
-    const forget = (): void => void this.#lookups.delete(did)
-    result.then((identity) => identity ?? forget(), forget)
-    return result
+    return this.#lookUp(did, force)
+  }
+
+  /** By a look-up that begins after this call: one that is being reused may be from before a change. */
+  async resolveAfresh(did: string): Promise<Identity | undefined> {
+    const known = this.#lookups.get(did)
+    if (known?.isForced && Date.now() - known.at < FORCED_REUSE_MS) await sleep(FORCED_REUSE_MS)
+    return this.#lookups.get(did) === known ? this.#lookUp(did, true) : this.resolve(did, true)
   }
 
   /** Whether the document names this host: by its address, or under another by a key that is kept here. */
@@ -59,6 +63,14 @@ export class Identities {
 
   async resolveHandle(handle: string): Promise<string | undefined> {
     return this.ctx.idResolver.handle.resolve(handle).catch(() => undefined)
+  }
+
+  #lookUp(did: string, force: boolean): Promise<Identity | undefined> {
+    const result = this.#fetch(did, force)
+    this.#lookups.set(did, { at: Date.now(), isForced: force, result })
+    const forget = (): void => void this.#lookups.delete(did)
+    result.then((identity) => identity ?? forget(), forget)
+    return result
   }
 
   async #fetch(did: string, force: boolean): Promise<Identity | undefined> {

@@ -114,10 +114,12 @@ test('a did:web reader gets in, also after a key rotation, and only under its ow
   const read = async (token) => (await http(hosts.one, token, 'repo.getRecord', { params })).status
   const old = await reader.token(alice.did, 'repo.getRecord')
   expect(await read(old)).toBe(200)
-  reader.keypair = await P256Keypair.create()
-  expect([await read(await reader.token(alice.did, 'repo.getRecord')), await read(old)]).toEqual([
-    200, 401,
-  ])
+  // The second comes while the look-up that the first has caused is still being reused.
+  for (const kind of [P256Keypair, Secp256k1Keypair]) {
+    reader.keypair = await kind.create()
+    expect(await read(await reader.token(alice.did, 'repo.getRecord'))).toBe(200)
+  }
+  expect(await read(old)).toBe(401)
 
   const shouting = await startImpostor(undefined, (did) => did.replace('localhost', 'LOCALHOST'))
   expect(await read(await shouting.token(alice.did, 'repo.getRecord'))).toBe(401)

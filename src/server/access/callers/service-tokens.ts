@@ -41,7 +41,9 @@ export class ServiceTokens {
   }
 
   async #resolve(did: string, force: boolean): Promise<Identity> {
-    const identity = await this.host.identities.resolve(did, force).catch(() => undefined)
+    const { identities } = this.host
+    const lookup = force ? identities.resolveAfresh(did) : identities.resolve(did)
+    const identity = await lookup.catch(() => undefined)
     if (!identity) throw unauthorized("The token's issuer cannot be resolved", 'BadJwtIss')
     return identity
   }
