@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { writeFileSync } from 'node:fs'
 import { startPostgres } from '../../test/support/postgres.mjs'
 import { barChart } from '../chart.mjs'
-import { compareThroughput, reportRatio } from '../measure.mjs'
+import { compareThroughput, reportRatio, throughput } from '../measure.mjs'
 import { throughOAuth } from '../oauth.mjs'
 import { startParse } from '../parse.mjs'
 import { Host, NOTES, TEXT, toClique } from '../rig.mjs'
@@ -18,6 +18,13 @@ const CALLS = {
   spread: ['Create, over 16 owners'],
 }
 const ROUNDS = Number(process.env.ROUNDS ?? 7)
+// A new process runs at about half its speed for the first several seconds.
+const WARM_UP_MS = 10_000
+
+async function compareWarm(calls, rounds = ROUNDS) {
+  for (const call of calls) await throughput(call, WARM_UP_MS)
+  return compareThroughput(calls, rounds, 1000)
+}
 
 /** `signIn` gives the account as it is to call. */
 async function furnish(host, signIn = (account) => account) {
@@ -80,11 +87,7 @@ export default async function peer(rig) {
   const drawn = []
   for (const [name, [title, ...targets]] of Object.entries(CALLS)) {
     if (process.env.CALLS?.includes(name) === false) continue
-    const rates = await compareThroughput(
-      [...pears, parse].map((side) => side[name]),
-      ROUNDS,
-      1000,
-    )
+    const rates = await compareWarm([...pears, parse].map((side) => side[name]))
     for (const [index, store] of STORES.entries())
       reportRatio(`${title}, ${store}`, [rates[index], rates[2]], 'a second', {
         atLeast: targets[index],
@@ -110,7 +113,7 @@ export default async function peer(rig) {
   )
   reportRatio(
     "An empty handler in the PDS, against Parse's get",
-    await compareThroughput([empty, parse.get], ROUNDS, 1000),
+    await compareWarm([empty, parse.get]),
     'a second',
     {},
   )
@@ -122,7 +125,7 @@ export default async function peer(rig) {
     const both = () => (Math.floor(turn++ / 3) % 2 ? one : other)[name]()
     reportRatio(
       `Two processes against one: ${CALLS[name][0]}`,
-      await compareThroughput([both, one[name]], 5, 1000),
+      await compareWarm([both, one[name]], 5),
       'a second',
       {},
     )

@@ -55,8 +55,9 @@ export async function readJsonInput(
     for (const holder of holders) if (holder[name] === blank) delete holder[name]
   }
   await resolveAccountFields(fields, directory)
+  fillInDefaults(schema as l.ObjectSchema, fields)
   try {
-    return narrowedInput(schema as l.ObjectSchema, fields).parse(jsonToLex(fields as JsonValue))
+    return (schema as l.ObjectSchema).validate(jsonToLex(fields as JsonValue))
   } catch (error) {
     throw invalid(messageOf(error))
   }
@@ -77,18 +78,12 @@ function narrowed({ nsid, parameters }: Schema, present: string[]): l.ParamsSche
   return schema
 }
 
-const narrowedInputs = new Map<l.ObjectSchema, Map<string, l.ObjectSchema>>()
-
-/** The same for a body. */
-function narrowedInput(schema: l.ObjectSchema, fields: Fields): l.ObjectSchema {
-  const shape = Object.entries<l.Validator>(schema.shape).filter(
-    ([name, field]) => fields[name] !== undefined || isNeededIfAbsent(field),
-  )
-  const key = shape.map(([name]) => name).join()
-  const known = narrowedInputs.get(schema) ?? new Map<string, l.ObjectSchema>()
-  if (!known.has(key))
-    narrowedInputs.set(schema, known.set(key, l.object(Object.fromEntries(shape))))
-  return known.get(key)!
+/** `parse` would fill them in too, but builds an error for each absent field, however deep. */
+function fillInDefaults({ shape }: l.ObjectSchema, fields: Fields): void {
+  for (const [name, field] of Object.entries(shape)) {
+    if (fields[name] !== undefined || !(field instanceof l.OptionalSchema)) continue
+    if (field.validator instanceof l.WithDefaultSchema) fields[name] = field.validator.defaultValue
+  }
 }
 
 function isNeededIfAbsent(field: l.Validator): boolean {
