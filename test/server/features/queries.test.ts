@@ -136,6 +136,7 @@ test.each([[[]], [['n', 'kind']]])(
         { sort: 'n' },
         { search: 'pear', sort: '-kind' },
         { where: { kind: 1, n: { gt: 2 } } },
+        { search: 'quince' },
       ]) {
         for (let page = {}; page.cursor || !page.records; seen.push(page))
           page = await amy.pear.queryRecords({
@@ -154,7 +155,10 @@ test.each([[[]], [['n', 'kind']]])(
       collection,
       Array.from({ length: 300 }, (_, i) => item(i, 'b')),
     )
-    await fill(alice, collection, [item(1, 'c'), item(3, 'c')], [amy.did])
+    // An index offers both of these: a rare word's records, and one whose allow a deny outranks.
+    await fill(alice, collection, [{ ...item(2, 'c'), text: 'quince' }])
+    await fill(alice, collection, [item(1, 'c')], [await alice.pear.createClique([amy.did])])
+    await fill(alice, collection, [item(3, 'c')], [amy.did])
     await alice.pear.addPermission({ collection, rkey: '1c', grantees: [amy.did], effect: 'deny' })
     await http(hosts.home, admin(hosts.home), 'operator.setRecordTakedown', {
       body: { uri: `habitat://${alice.did}/${collection}/3c`, applied: true },
