@@ -6,6 +6,8 @@ const FOLDER = 'packages/client'
 const PARTS = [
   'dist/src/client',
   'dist/src/protocol',
+  'dist/codegen/calls.js',
+  'dist/codegen/calls.d.ts',
   'dist/codegen/plain.js',
   'dist/codegen/plain.d.ts',
   'docs',

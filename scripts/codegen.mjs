@@ -19,7 +19,8 @@ const documents = filesIn('lexicons').map((file) =>
 function generate(out) {
   const flags = ['--out', out, '--clear', '--index-file', '--lib', '@atproto/lex-schema']
   execFileSync('ts-lex', ['build', '--lexicons', 'lexicons', ...flags], { stdio: 'inherit' })
-  writeFileSync(join(out, 'plain.ts'), renderPlainTypes(documents))
+  for (const [name, text] of Object.entries(renderPlainTypes(documents)))
+    writeFileSync(join(out, `${name}.ts`), text)
   writeFileSync(
     join(out, 'documents.ts'),
     `// Generated from lexicons/. Do not edit.

@@ -8,7 +8,14 @@ import { join, posix } from 'node:path'
  */
 const LAYERS = {
   src: ['cli console testing', 'index.ts register.ts', 'server client', 'protocol'],
-  'src/client': ['index.ts', 'core.ts react.ts', 'client.ts', 'replica', '*'],
+  'src/client': [
+    'index.ts',
+    'core.ts react.ts',
+    'client.ts',
+    'local-first-client.ts',
+    'replica',
+    '*',
+  ],
   'src/console': ['main.tsx', 'pages', '*'],
   'src/server': [
     'install.ts',

@@ -61,9 +61,10 @@ function shapeOf(node, id, defs) {
   )
 }
 
+/** Gives the text of plain.ts and of calls.ts. */
 export function renderPlainTypes(documents) {
   const defs = new Map()
-  const [types, methods, shapes] = [[], [], {}]
+  const [types, methods, calls] = [[], [], []]
   for (const { id, defs: own } of documents.filter(isForApps)) {
     for (const [name, def] of Object.entries(own).filter(([key]) => key !== 'main')) {
       const ref = fullRef(`#${name}`, id)
@@ -85,13 +86,25 @@ export function renderPlainTypes(documents) {
       ([part, node]) => `${part}: ${node ? typeOf(node, id) : 'void'}`,
     )
     methods.push(`'${name}': {\n${fields.join('\n')}\n}`)
-    if (parts.output) shapes[name] = shapeOf(parts.output, id, defs)
+    const call = [name, ...(parts.output ? [shapeOf(parts.output, id, defs)] : [])]
+    calls.push(
+      `export const ${name.split('.')[1]}: Call<Methods['${name}']['output']> = ${JSON.stringify(call)}`,
+    )
   }
-  return `// Generated from lexicons/. Do not edit.
+  const header = '// Generated from lexicons/. Do not edit.'
+  return {
+    plain: `${header}
 export interface Defs {\n${types.join('\n')}\n}
 
 export interface Methods {\n${methods.join('\n')}\n}
+`,
+    calls: `${header}
+import type { Methods } from './plain.js'
 
-export const SHAPES: Record<string, object | undefined> = ${JSON.stringify(shapes)}
-`
+/** A method and the shape of its answer. Each is an export, so a bundle holds only those that it calls. */
+export type Call<Output = unknown> = [method: string, shape?: object] & { output?: Output }
+
+${calls.join('\n')}
+`,
+  }
 }

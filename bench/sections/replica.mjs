@@ -53,7 +53,11 @@ export default async function replica(rig) {
   report('Requests to drain 1,000 writes, with the feed', network.requests, '', { atMost: 10 })
   items.stop()
 
-  for (const names of ['{ PearClient, indexedDbStore }', '*']) {
+  for (const names of [
+    '{ LocalFirstClient, indexedDbStore }',
+    '{ PearClient, indexedDbStore }',
+    '*',
+  ]) {
     const stdin = { contents: `export ${names} from './dist/src/client/core.js'`, resolveDir: '.' }
     const { outputFiles } = await build({
       stdin,

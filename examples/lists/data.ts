@@ -1,7 +1,7 @@
 import { l } from '@atproto/lex-schema'
 import {
   indexedDbStore,
-  PearClient,
+  LocalFirstClient,
   type ReplicaRecord,
   type Role,
   type Session,
@@ -24,7 +24,7 @@ export type Lists = ReturnType<typeof openLists>
 
 /** A list is a clique, and its items are the records in that clique. */
 export function openLists(session: Session) {
-  const pear = new PearClient(session)
+  const pear = new LocalFirstClient(session)
   const items = pear.replica(Item, { store: indexedDbStore('lists') })
 
   async function change(

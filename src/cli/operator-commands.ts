@@ -1,5 +1,5 @@
+import * as calls from '../../codegen/calls.js'
 import type { Methods } from '../../codegen/plain.js'
-import type { network } from '../../codegen/index.js'
 import { Transport } from '../client/transport.js'
 import { agentFor, atHost } from './agent.js'
 import { type Command, required } from './command.js'
@@ -11,15 +11,13 @@ const flags = ['env-file', 'service']
 
 function call<T>(
   { service }: Flags,
-  method: string,
+  method: calls.Call<T>,
   request: { params?: object; json?: object },
 ): Promise<T> {
   const password = required(process.env.PDS_ADMIN_PASSWORD, 'PDS_ADMIN_PASSWORD')
   const url = service ?? `http://localhost:${process.env.PDS_PORT ?? 2583}`
   const agent = agentFor(url, `Basic ${Buffer.from(`admin:${password}`).toString('base64')}`)
-  return new Transport(agent)
-    .call(`operator.${method}` as keyof Methods, request)
-    .catch(atHost(url)) as Promise<T>
+  return new Transport(agent).call(method, request).catch(atHost(url))
 }
 
 export const usage: Command = {
@@ -31,7 +29,7 @@ export const usage: Command = {
     console.log('did\trecords\tbytes\tquota')
     let cursor: string | undefined
     do {
-      const page = await call<network.habitat.operator.listUsage.$OutputBody>(given, 'listUsage', {
+      const page: Methods['operator.listUsage']['output'] = await call(given, calls.listUsage, {
         params: { did, cursor },
       })
       for (const row of page.accounts) {
@@ -54,7 +52,7 @@ export const quota: Command = {
     if (bytes === undefined && size !== 'default') {
       throw new Error('The quota must be a size, such as 5000000 or 5GB, or "default"')
     }
-    await call(given, 'setQuota', { json: { did, quota: bytes } })
+    await call(given, calls.setQuota, { json: { did, quota: bytes } })
     console.log(`The quota of ${did} is now ${bytes ?? size}`)
   },
 }
@@ -66,8 +64,8 @@ function takedownCommand(applied: boolean, summary: string): Command {
     arity: [1, 2],
     flags,
     async run([subject, cid], given) {
-      if (cid) await call(given, 'setBlobTakedown', { json: { did: subject, cid, applied } })
-      else await call(given, 'setRecordTakedown', { json: { uri: subject, applied } })
+      if (cid) await call(given, calls.setBlobTakedown, { json: { did: subject, cid, applied } })
+      else await call(given, calls.setRecordTakedown, { json: { uri: subject, applied } })
       console.log(`${applied ? 'Took down' : 'Restored'} ${cid ?? subject}`)
     },
   }

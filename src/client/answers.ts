@@ -1,13 +1,9 @@
-import { type Methods, SHAPES } from '../../codegen/plain.js'
+import type { Call } from '../../codegen/calls.js'
 import type { Fields } from '../protocol/json.js'
 import { invalidAnswer } from './errors.js'
 
 /** The body of a 200, if it is what the method's lexicon says. */
-export function parseAnswer<M extends keyof Methods>(
-  method: M,
-  text: string,
-): Methods[M]['output'] {
-  const shape = SHAPES[method]
+export function parseAnswer<Output>([, shape]: Call<Output>, text: string): Output {
   try {
     const answer = JSON.parse(text || '{}')
     if (fits(answer, shape ?? {})) return shape && answer

@@ -1,3 +1,4 @@
+import * as calls from '../../codegen/calls.js'
 import { errorOf, invalidAnswer } from './errors.js'
 import { ownerIn } from './keys.js'
 import type { Transport } from './transport.js'
@@ -19,7 +20,7 @@ export async function uploadBlob(
     params: isOwn ? {} : { repo: owner },
     bytes: { body: body as BodyInit, type },
   }
-  const { blob } = await transport.call('repo.uploadBlob', { ...request, needs: !isOwn && 'roles' })
+  const { blob } = await transport.call(calls.uploadBlob, { ...request, needs: !isOwn && 'roles' })
   if (typeof blob.ref?.$link !== 'string') throw invalidAnswer()
   return blob
 }
@@ -33,11 +34,9 @@ export async function getBlob(transport: Transport, did: string, cid: string): P
     return response.blob()
   }
   const params = { did, cid }
-  if (await transport.hasPear()) return transport.open('repo.getBlob', { params }, read)
+  if (await transport.hasPear()) return transport.open(calls.getBlob, { params }, read)
   // A stock proxy stops at 10 MB, and a link does not.
-  const response = await fetch(
-    (await transport.call('repo.getBlobUrl', { owner: did, params })).url,
-  )
+  const response = await fetch((await transport.call(calls.getBlobUrl, { owner: did, params })).url)
   if (!response.ok) throw await errorOf(response)
   return read(response)
 }

@@ -1,4 +1,5 @@
 // Reads of cliques that take more than one call.
+import * as calls from '../../codegen/calls.js'
 import type { Methods } from '../../codegen/plain.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import { compareText } from '../protocol/list-order.js'
@@ -26,7 +27,7 @@ export class Cliques {
   async describe(clique: string, revision?: string, signal?: AbortSignal): Promise<CliqueState> {
     const owner = cliqueOwner(clique)
     const ask = (more: object): Promise<Methods['clique.getMembers']['output']> =>
-      this.transport.call('clique.getMembers', {
+      this.transport.call(calls.getMembers, {
         owner,
         params: { clique, ...more },
         signal,
@@ -65,7 +66,7 @@ export class Cliques {
     const { transport } = this
     const listFrom = (owner?: string): AsyncGenerator<Clique> =>
       paged('cliques', async (cursor) => {
-        const page = await transport.call('clique.listCliques', {
+        const page = await transport.call(calls.listCliques, {
           owner,
           params: { ...params, cursor },
           timeoutMs: WAIT_MS,
@@ -106,7 +107,7 @@ export class Cliques {
   /** After leaving: stops asking an owner in whose cliques the user no longer is. */
   async forget(clique: string): Promise<void> {
     const owner = cliqueOwner(clique)
-    const rest = await this.transport.call('clique.listCliques', { owner }).catch(() => undefined)
+    const rest = await this.transport.call(calls.listCliques, { owner }).catch(() => undefined)
     const isDone =
       rest && !rest.cursor && !rest.cliques.some((one) => cliqueOwner(one.clique) === owner)
     await this.memory.update((known) => ({

@@ -1,3 +1,4 @@
+import * as calls from '../../codegen/calls.js'
 import { positionOfUri } from '../protocol/list-order.js'
 import {
   type Count,
@@ -24,7 +25,7 @@ export async function queryThroughProxy(
   const from: QueryCursor = parseCursor(params.cursor)
   const [parts, missed] = await askEach(owners, async (owner) => {
     const json = { ...params, subjects: [owner], cursor: JSON.stringify(cursorFor(owner, from)) }
-    const page = await transport.call('repo.queryRecords', {
+    const page = await transport.call(calls.queryRecords, {
       owner,
       json,
       needs: 'queries',
@@ -49,7 +50,7 @@ export async function countThroughProxy(
 ): Promise<RecordCount> {
   parseQuery(params)
   const [counts, missed] = await askEach(owners, (owner) =>
-    transport.call('repo.countRecords', {
+    transport.call(calls.countRecords, {
       owner,
       json: { ...params, subjects: [owner] },
       needs: 'queries',

@@ -1,4 +1,5 @@
 // On a PDS without Pear, the client does what Pear would: it asks each owner and merges.
+import * as calls from '../../codegen/calls.js'
 import { compareText, listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
 import { invalidAnswer, isOwnerGone, isPearError, needsFixing, PearError } from './errors.js'
 import { ownerIn } from './keys.js'
@@ -41,7 +42,7 @@ export async function listThroughProxy(
   params: ListParams,
 ): Promise<RecordPage> {
   const [answers, missed] = await askEach(owners, async (owner) => {
-    const page = await transport.call('repo.listRecords', {
+    const page = await transport.call(calls.listRecords, {
       owner,
       params: { ...params, subjects: [owner] },
       timeoutMs: TIMEOUT_MS,
@@ -99,7 +100,7 @@ export async function changesThroughProxy(
         signal: answered.signal,
         timeoutMs: TIMEOUT_MS + waitMs,
       }
-      const page = await transport.call('sync.listChanges', request)
+      const page = await transport.call(calls.listChanges, request)
       const isOwn = ({ did, uri }: Change): boolean =>
         did === owner && (!uri || positionOfUri({ uri }).owner === owner)
       if (!page.changes.every(isOwn)) throw invalidAnswer()

@@ -1,7 +1,7 @@
 import { useCallback, useEffect, useMemo, useState, useSyncExternalStore } from 'react'
 import type { Query } from '../protocol/query.js'
-import { PearClient } from './client.js'
 import { Live } from './live.js'
+import { LocalFirstClient } from './local-first-client.js'
 import { Replica } from './replica/replica.js'
 import type { ReplicaRecord } from './replica/writes.js'
 import type { Clique, CliqueState } from './types.js'
@@ -39,12 +39,12 @@ function useLive<T>(live: Live<T>): T | undefined {
 }
 
 /** Undefined before the first answer, and for someone who is not a member. */
-export function useClique(pear: PearClient, clique: string): CliqueState | undefined {
+export function useClique(pear: LocalFirstClient, clique: string): CliqueState | undefined {
   return useLive(useMemo(() => pear.followClique(clique), [pear, clique]))
 }
 
 /** The user's cliques, also offline. */
-export function useCliques(pear: PearClient): Clique[] | undefined {
+export function useCliques(pear: LocalFirstClient): Clique[] | undefined {
   return useLive(useMemo(() => pear.followCliques(), [pear]))
 }
 

@@ -1,4 +1,4 @@
-import type { Methods } from '../../codegen/plain.js'
+import { type Call, describeServer } from '../../codegen/calls.js'
 import { accountName } from '../protocol/account-names.js'
 import type { Feature } from '../protocol/features.js'
 import { parseAnswer } from './answers.js'
@@ -54,15 +54,12 @@ export class Transport {
     return (await this.#features(OWN_HOST)) !== undefined
   }
 
-  async call<M extends keyof Methods>(
-    method: M,
-    request: Request = {},
-  ): Promise<Methods[M]['output']> {
+  async call<Output>(method: Call<Output>, request: Request = {}): Promise<Output> {
     return parseAnswer(method, await this.open(method, request, (response) => response.text()))
   }
 
   async open<T>(
-    method: keyof Methods,
+    [method]: Call,
     request: Request,
     read: (response: Response) => T | Promise<T>,
   ): Promise<T> {
@@ -116,14 +113,13 @@ export class Transport {
       ((found && (!needs || found.includes(needs))) || Date.now() - known.at < RECHECK_MS)
     )
       return found
-    const method = 'server.describeServer'
     const features = this.#send(
-      `network.habitat.${method}`,
+      `network.habitat.${describeServer[0]}`,
       { timeoutMs: PROBE_MS },
       proxy,
       (response) => response.text(),
     )
-      .then((text) => parseAnswer(method, text).features ?? [])
+      .then((text) => parseAnswer(describeServer, text).features ?? [])
       .catch((error) => {
         if (isPearError(error, 'HostWithoutPear', 'MethodNotImplemented', 'XRPCNotSupported'))
           return undefined

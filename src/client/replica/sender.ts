@@ -1,3 +1,4 @@
+import * as calls from '../../../codegen/calls.js'
 import { uploadBlob } from '../blobs.js'
 import { invalidAnswer, isPearError, PearError } from '../errors.js'
 import { parseUri } from '../keys.js'
@@ -75,7 +76,7 @@ export class Sender {
       // Another tab has answered for some, or the store has been emptied.
       if (batch.some((write) => !state.writes.has(writeKey(write)))) return true
       const json = { repo: owner, client: state.client!.id, writes, resent }
-      const { through, refused } = await this.connect().call('sync.pushWrites', {
+      const { through, refused } = await this.connect().call(calls.pushWrites, {
         ...request,
         json,
       })
