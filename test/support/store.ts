@@ -20,3 +20,12 @@ export async function runSql(host, text) {
   }).connect()
   return (await client.query(text).finally(() => client.end())).rows
 }
+
+/** Takes a stopped host's store back to before the full-text index. */
+export async function dropFullText(host) {
+  await runSql(
+    host,
+    process.env.PEAR_DATABASE_URL ? 'drop function words_with' : 'drop table word_search',
+  )
+  await runSql(host, 'drop table words')
+}

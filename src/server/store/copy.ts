@@ -5,7 +5,7 @@ import type { Database, Reader, Writer } from './sql/database.js'
 import { COPIED_AT, SUPERSEDED, clearMeta, upsertMeta } from './sql/meta.js'
 import type { Schema } from './sql/schema.js'
 import { type Slots, type Statement, statement } from './sql/statement.js'
-import { TABLES, keyColumns } from './sql/tables.js'
+import { TABLES, commonColumns, keyColumns } from './sql/tables.js'
 
 type Table = keyof Schema
 type Row = Record<string, unknown>
@@ -81,7 +81,9 @@ export async function* readTable<T extends Table>(
   const select = (isFirst: boolean) =>
     statement((p: Slots<Row>) => {
       const after = sql`where (${key}) > (${sql.join(TABLES[table].map((column) => p[column]))})`
-      return sql<Schema[T] & Row>`select * from ${sql.table(table)} ${isFirst ? sql`` : after}
+      return sql<
+        Schema[T] & Row
+      >`select ${commonColumns(table)} from ${sql.table(table)} ${isFirst ? sql`` : after}
         order by ${key} limit ${sql.lit(BATCH_ROWS)}`
     })
   const selectNext = select(false)

@@ -38,3 +38,12 @@ export function encryptionSchema(): string[] {
     "alter table blob add column seal text not null default ''",
   ]
 }
+
+export function fullTextSchema({ fullText }: Dialect): string[] {
+  return [
+    ...fullText.schema,
+    "delete from term where field >= 'w'",
+    // In JSON the last of two equal keys counts, so the next sweep builds each index again.
+    `update collection set config = substr(config, 1, length(config) - 1) || ',"ready":[],"builtUntil":""}' where config <> ''`,
+  ]
+}

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { sql } from 'kysely'
 import { firstSchema } from './first-schema.js'
-import { encryptionSchema, pushesSchema, queriesSchema } from './later-schemas.js'
+import { encryptionSchema, fullTextSchema, pushesSchema, queriesSchema } from './later-schemas.js'
 import { rolesSchema } from './roles-schema.js'
 import type { Database, Reader, Writer } from './sql/database.js'
 import type { Dialect } from './sql/dialect.js'
@@ -33,6 +33,7 @@ const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   pushesSchema,
   queriesSchema,
   encryptionSchema,
+  fullTextSchema,
 ]
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */

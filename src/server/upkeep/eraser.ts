@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { deleteBlobRow } from '../features/blobs/blob-rows.js'
 import { type LooseObjects, disown } from '../features/blobs/loose-objects.js'
+import { WORD_ROWS_PER_STEP } from '../features/indexes/word-rows.js'
 import { deleteRecordRow } from '../features/records/record-rows.js'
 import type { Host } from '../host/host.js'
 import { BATCH_BYTES, BATCH_ROWS } from '../limits.js'
@@ -74,6 +75,7 @@ const plainDeletes = [
   ...PLAIN_TABLES.map((table) =>
     deleteBatch(table, (p: Owned) => sql`${sql.ref(TABLES[table][0])} = ${p.owner}`),
   ),
+  deleteBatch('words', (p: Owned) => sql`owner = ${p.owner}`, WORD_ROWS_PER_STEP),
   deleteBatch('version', (p: Owned) => sql`owner = ${p.owner}`, 20),
   deleteBatch('feed_state', (p: Owned) => sql`reader = ${p.owner}`, 5),
 ]

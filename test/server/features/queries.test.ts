@@ -1,6 +1,7 @@
 import { PearClient } from 'pear-pds/client'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { BUDGET } from '../../../src/server/features/queries/sources.js'
+import { SEARCH } from '../../../src/server/features/queries/word-matches.js'
 import {
   admin,
   deleteAccount,
@@ -45,11 +46,16 @@ async function fill(owner, collection, records, grantees = []) {
   }
 }
 
-/** So that a few records take several requests. */
+/** So that a few records take several requests, and a search goes each of its ways. */
 function shrinkBudget(records) {
   const before = BUDGET.records
   BUDGET.records = records
-  onTestFinished(() => void (BUDGET.records = before))
+  const search = { ...SEARCH }
+  Object.assign(SEARCH, { windows: [2, 5], dense: 2, mostMatches: 8 })
+  onTestFinished(() => {
+    BUDGET.records = before
+    Object.assign(SEARCH, search)
+  })
 }
 
 test.each(seeds([1, 2]))(
@@ -211,7 +217,12 @@ test('a dropped index leaves no term, and queries are in the access log', async 
   ).toHaveLength(1)
   await index(owner, collection, [])
   await expect
-    .poll(() => runSql(hosts.home, `select * from term where owner = '${owner.did}'`))
+    .poll(() =>
+      runSql(
+        hosts.home,
+        `select rkey from term where owner = '${owner.did}' union all select rkey from words where owner = '${owner.did}'`,
+      ),
+    )
     .toEqual([])
   expect((await Array.fromAsync(owner.pear.accessLog())).map(({ action }) => action)).toEqual(
     expect.arrayContaining(['list', 'configure']),

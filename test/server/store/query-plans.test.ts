@@ -55,6 +55,7 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
   }
   await sleep(500)
   await index(alice, collection, ['count'])
+  await alice.pear.putRecord({ collection, rkey: 'a', record: { blob, text: 'a' } })
   await alice.pear.configureCollection({ collection, keepVersions: 1 })
   for (const { pear } of [alice, bob])
     for (const query of [{ sort: 'count' }, { where: { count: 1 }, search: 'a' }])

@@ -20,7 +20,7 @@ import {
   useNetwork,
 } from '../../support/helpers.js'
 import { arriveAt } from '../../support/moving.js'
-import { runSql } from '../../support/store.js'
+import { dropFullText, runSql } from '../../support/store.js'
 
 const reader = new (class extends MetricReader {
   async onForceFlush() {}
@@ -244,6 +244,7 @@ test('a store of the first format opens whole, and one from a later release is r
   }
   await main.stop()
   await runSql(main, 'drop index entry_by_role')
+  await dropFullText(main)
   for (const [table, columns] of Object.entries(later))
     for (const column of columns) await runSql(main, `alter table ${table} drop column ${column}`)
   for (const table of [

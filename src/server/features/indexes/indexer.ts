@@ -17,7 +17,8 @@ import {
   unbuiltPaths,
 } from './config.js'
 import { addTerms } from './term-rows.js'
-import { type Term, Terms } from './terms.js'
+import { isWordField, type Term, Terms } from './terms.js'
+import { deleteSomeWords } from './word-rows.js'
 
 type Key = { owner: string; collection: string }
 
@@ -58,7 +59,8 @@ export async function indexSome(write: OwnerWrite, collection: string): Promise<
   const [field] = config.stale
   // Old terms go first, since a path may have been dropped and added again.
   if (field) {
-    if (!(await tx.run(deleteSomeTerms, { owner, field }))) config.stale.shift()
+    const deleteSome = isWordField(field) ? deleteSomeWords : deleteSomeTerms
+    if (!(await tx.run(deleteSome, { owner, field }))) config.stale.shift()
   } else await build(write, collection, config)
   row.config = JSON.stringify(config)
   return needsIndexing(row)

@@ -8,7 +8,8 @@ import { matches, type Slots, statement, text } from '../../store/sql/statement.
 import { deleteByKey } from '../../store/sql/tables.js'
 import { chunked, pacer } from '../../util/async.js'
 import { currentConfig, indexedPaths } from './config.js'
-import { type Term, Terms } from './terms.js'
+import { isWordField, type Term, Terms } from './terms.js'
+import { addWords, replaceWords } from './word-rows.js'
 
 type TermRow = Schema['term']
 
@@ -36,13 +37,27 @@ const insertTerms = statement(
 )
 const deleteTerm = deleteByKey('term')
 
-export async function addTerms(
+const isWord = ({ field }: Term): boolean => isWordField(field)
+
+/** For the build of an index, which meets records that a write has indexed already. */
+export async function addTerms(write: OwnerWrite, terms: Omit<TermRow, 'owner'>[]): Promise<void> {
+  await insertAll(
+    write,
+    terms.filter((one) => !isWord(one)),
+  )
+  await addWords(
+    write,
+    Map.groupBy(terms.filter(isWord), ({ rkey }) => rkey),
+  )
+}
+
+async function insertAll(
   { tx, owner }: OwnerWrite,
   terms: Omit<TermRow, 'owner'>[],
 ): Promise<void> {
   const pause = pacer()
   for (const some of chunked(terms, TERMS_PER_STATEMENT)) {
-    await tx.run(insertTerms, {
+    await tx.post(insertTerms, {
       owner,
       rows: JSON.stringify(some.map(({ field, term, rkey }) => [field, term, rkey])),
     })
@@ -61,24 +76,21 @@ export async function updateTerms(
   const { collection, rkey } = key
   const paths = indexedPaths(await currentConfig(write, collection))
   if (paths.length === 0) return
-  const termsOf = (value?: string): Map<string, Term> =>
-    new Map(
-      (value ? new Terms(collection, write.key).of(JSON.parse(value), paths) : []).map((one) => [
-        one.field + one.term,
-        one,
-      ]),
-    )
+  const termsOf = (value?: string): Term[] =>
+    value ? new Terms(collection, write.key).of(JSON.parse(value), paths) : []
   const before = termsOf(
     exists ? (await tx.first(selectStoredValue, { owner, collection, rkey }))?.json : undefined,
   )
   const after = termsOf(json)
+  await replaceWords(write, rkey, before.filter(isWord), after.filter(isWord))
+
+  const added = new Map(
+    after.filter((one) => !isWord(one)).map((one) => [one.field + one.term, { ...one, rkey }]),
+  )
   const pause = pacer()
-  for (const [id, one] of before) {
-    if (!after.delete(id)) await tx.post(deleteTerm, { ...one, owner, rkey })
+  for (const one of before.filter((term) => !isWord(term))) {
+    if (!added.delete(one.field + one.term)) await tx.post(deleteTerm, { ...one, owner, rkey })
     await pause()
   }
-  await addTerms(
-    write,
-    [...after.values()].map((one) => ({ ...one, rkey })),
-  )
+  await insertAll(write, [...added.values()])
 }

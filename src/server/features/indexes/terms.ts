@@ -1,4 +1,4 @@
-// An index is rows of `term`. A field names a collection's path and how it is read, so paths and values stay data.
+// An index is rows of `term`, or of `words`. A field names a collection's path and how it is read, so paths and values stay data.
 import { hash } from 'node:crypto'
 import type { Fields } from '../../../protocol/json.js'
 import { isScalar, sortKey, valueAt, wordsIn } from '../../../protocol/query.js'
@@ -13,6 +13,10 @@ export type FieldKind = '+' | '-' | 'equal' | 'has' | 'word'
 export interface Term {
   field: string
   term: string
+}
+
+export function isWordField(field: string): boolean {
+  return field[0] === 'w'
 }
 
 export class Terms {
@@ -35,7 +39,7 @@ export class Terms {
 
   /** Long values share a term, so what an index finds is checked against the record. */
   term(field: string, value: unknown): string {
-    const term = field[0] === 'w' ? shortened(value as string) : sortKey(value, field[0] !== '+')
+    const term = isWordField(field) ? shortened(value as string) : sortKey(value, field[0] !== '+')
     return this.key?.token(field + term) ?? term
   }
 

@@ -4,15 +4,18 @@ import { type RawBuilder, sql } from 'kysely'
 import type { ListPosition } from '../../../protocol/list-order.js'
 import type { QueryPosition } from '../../../protocol/query-pages.js'
 import { mayRead, presentWorld, type Viewpoint } from '../../access/rule.js'
-import { matchingShares } from '../../access/shares.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import { int, LAST_TEXT, type Slots, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
+import { isWordField, type Term } from '../indexes/terms.js'
+import { tokenOf } from '../indexes/word-rows.js'
 import { listLocal } from '../records/list-local.js'
 import type { ListedRow } from '../records/list-streams.js'
 import { type ReadableRecord, readRecord } from '../records/record-query.js'
 import type { Driver } from './drivers.js'
+import { fewGrants, grantedKeys, type Grants } from './granted-keys.js'
+import { keysWithWord } from './word-matches.js'
 
 /** `key` is the index's term here, and empty in a walk of the whole collection. */
 export type Candidate = ReadableRecord & QueryPosition
@@ -29,8 +32,6 @@ type Span = Key & {
 
 const CHUNK = { first: 64, largest: 256 }
 const INLINE_BYTES = 8000
-// A reader with up to this many records is served from their grants, whatever the size of the index.
-const FEW_GRANTS = 5000
 
 const isInSpan = (p: Slots<Span>): RawBuilder<boolean> =>
   sql`t.term >= ${p.low} and (t.term, t.rkey) < (${p.term}, ${p.rkey})`
@@ -49,7 +50,6 @@ const selectKeysOfTerm = statement(
 
 const selectGrantedKeys = (isOneTerm: boolean) =>
   statement((p: Slots<Span>, _, dialect) => {
-    const isAllow = sql`g.grantee = o.value and g.owner = ${p.owner} and g.collection = ${p.collection} and g.effect = 'allow' and ${dialect.via('entry_by_grantee', 'g')}`
     const ofRecord = sql`t.owner = ${p.owner} and t.field = ${p.field} and t.rkey = g.rkey`
     const term = isOneTerm
       ? dialect.lookUp('term t', sql`${ofRecord} and t.term = ${p.low}`)
@@ -58,7 +58,7 @@ const selectGrantedKeys = (isOneTerm: boolean) =>
           sql`${ofRecord} and t.field < 'a' and ${dialect.via('term_by_record', 't')}`,
         )
     return sql<Key>`
-      select distinct t.term, t.rkey from ${dialect.itemsOf(p.grantees)} o ${dialect.lookUp(dialect.pinned('entry_by_grantee', 'entry g'), isAllow)} ${term}
+      select distinct t.term, t.rkey from ${grantedKeys(p, dialect)} ${term}
       where t.term || '' >= ${p.low} and (t.term || '', t.rkey || '') < (${p.term}, ${p.rkey})
       order by t.term desc, t.rkey desc limit ${int(p.limit)}`
   })
@@ -67,18 +67,6 @@ const KEYS = {
   all: [selectKeys, selectKeysOfTerm],
   granted: [selectGrantedKeys(false), selectGrantedKeys(true)],
 } as const
-
-const selectGrants = statement(
-  (p: Slots<Viewpoint & { owners: string[]; collection: string }>, _, dialect) => {
-    const isOf = (alias: string) =>
-      sql.raw(
-        `${alias}.owner = m.owner and ${alias}.collection = m.collection and ${alias}.grantee = m.grantee`,
-      )
-    return sql<{ grantee: string; entry_count: number; is_whole: number | boolean }>`
-    select m.grantee, s.entry_count, ${dialect.hasRow(sql`entry x where ${isOf('x')} and x.rkey = ''`)} as is_whole
-    from ${matchingShares(p, dialect)} m ${dialect.lookUp('share s', isOf('s'))}`
-  },
-)
 
 const selectReadable = reading(
   'record',
@@ -95,7 +83,7 @@ const selectReadable = reading(
 
 export class Candidates {
   readonly #pause = pacer()
-  readonly #grantees = new Map<string, string[] | undefined>()
+  readonly #grants = new Map<string, Grants | undefined>()
 
   /** `tx` must be a snapshot. */
   constructor(
@@ -132,12 +120,17 @@ export class Candidates {
     { field, ranges }: Driver,
     from?: QueryPosition,
   ): AsyncGenerator<Candidate> {
-    const grantees = await this.#fewGrantees(owner)
+    const grants = await this.#fewGrants(owner)
+    const grantees = grants?.grantees
     // Among records with one key, this owner's may still be to come.
     const start = from && { term: from.key, rkey: owner > from.owner ? `${from.rkey} ` : from.rkey }
     let limit = Math.min(this.wanted, CHUNK.first)
     for (const [low, high] of ranges) {
       if (start && start.term < low) continue
+      if (isWordField(field)) {
+        const below = start?.term === low ? start.rkey : LAST_TEXT
+        return yield* this.#withWord(owner, { field, term: low }, below, grants)
+      }
       const select = KEYS[grantees ? 'granted' : 'all'][low === high ? 1 : 0]
       for (
         let at: Key | undefined =
@@ -199,24 +192,26 @@ export class Candidates {
     }
   }
 
-  /** This only picks the faster of two walks that give the same records. */
-  async #fewGrantees(owner: string): Promise<string[] | undefined> {
-    if (owner === this.viewpoint.reader) return undefined
-    if (!this.#grantees.has(owner)) {
-      const grants = await this.tx.all(selectGrants, {
-        ...this.viewpoint,
-        owners: [owner],
-        collection: this.collection,
-      })
-      const count = grants.reduce(
-        (sum, { entry_count, is_whole }) => sum + (is_whole ? Infinity : entry_count),
-        0,
-      )
-      this.#grantees.set(
-        owner,
-        count <= FEW_GRANTS ? grants.map(({ grantee }) => grantee) : undefined,
-      )
+  async *#withWord(
+    owner: string,
+    word: Term,
+    below: string,
+    grants?: Grants,
+  ): AsyncGenerator<Candidate> {
+    const wanted = { owner, field: word.field, token: tokenOf(owner, word), below }
+    let limit = Math.min(this.wanted, CHUNK.first)
+    for await (const rkeys of keysWithWord(this.tx, wanted, grants)) {
+      for (; rkeys.length > 0; limit = Math.min(2 * limit, CHUNK.largest)) {
+        yield* this.atKeys(rkeys.splice(0, limit).map((rkey) => ({ key: word.term, rkey, owner })))
+        await this.#pause()
+      }
+      await this.#pause()
     }
-    return this.#grantees.get(owner)
+  }
+
+  async #fewGrants(owner: string): Promise<Grants | undefined> {
+    if (!this.#grants.has(owner))
+      this.#grants.set(owner, await fewGrants(this.tx, this.viewpoint, owner, this.collection))
+    return this.#grants.get(owner)
   }
 }

@@ -8,6 +8,7 @@ import {
 } from 'kysely'
 import { type Dialect, valueOf } from '../sql/dialect.js'
 import { type IndexName, NAMED_INDEXES } from '../sql/indexes.js'
+import { TEXT_SEARCH } from './full-text.js'
 
 // On a tie PostgreSQL takes any index that starts with the right columns, and may then scan a whole
 // collection for one key. So each named index is partial, on a condition that every row meets and
@@ -49,6 +50,8 @@ export const POSTGRES: Dialect = {
     const name = sql.table(table)
     return sql`insert into ${name} select * from json_populate_recordset(null::${name}, ${rows})`
   },
+
+  fullText: TEXT_SEARCH,
 
   ddl: {
     text: 'text collate "C"',

@@ -13,6 +13,16 @@ export interface Bound {
   bind(args: object): object
 }
 
+/** The database's own full-text index, over `words.tokens`. */
+export interface FullText {
+  /** Creates the table and its index. */
+  schema: string[]
+  /** Up to `limit` rows of `words` that have the token, in any order. */
+  rowsWith(token: Expression<string>, limit: Expression<number>): RawBuilder<unknown>
+  /** The same test on one row, with no index. */
+  holds(tokens: Expression<unknown>, token: Expression<string>): RawBuilder<boolean>
+}
+
 /** All that differs in the SQL of the two databases. No other code asks which one it is on. */
 export interface Dialect {
   readonly name: 'sqlite' | 'postgres'
@@ -37,6 +47,7 @@ export interface Dialect {
   pinned(index: IndexName, table: string): string
   /** Inserts whole rows, which come as one JSON array. */
   insertRows(table: keyof Schema, columns: string[], rows: Expression<string>): RawBuilder<unknown>
+  readonly fullText: FullText
   readonly ddl: {
     /** The type of text that sorts bytewise. */
     text: string

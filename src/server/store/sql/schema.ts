@@ -83,6 +83,8 @@ export interface Schema {
   }
   /** The indexes of all collections. features/indexes/terms.ts says what goes in. */
   term: { owner: string; field: string; term: string; rkey: string }
+  /** A record's words, under the database's full-text index. features/indexes/word-rows.ts says in what form. */
+  words: { owner: string; field: string; rkey: string; part: number; tokens: string }
   entry: {
     owner: string
     collection: string

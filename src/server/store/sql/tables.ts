@@ -12,6 +12,7 @@ export const TABLES = {
   record: ['owner', 'collection', 'rkey'],
   version: ['owner', 'collection', 'rkey', 'at'],
   term: ['owner', 'field', 'term', 'rkey'],
+  words: ['owner', 'field', 'rkey', 'part'],
   entry: ['owner', 'collection', 'rkey', 'grantee'],
   share: ['owner', 'collection', 'grantee'],
   history: ['owner', 'collection', 'seq'],
@@ -37,6 +38,11 @@ export const TABLES = {
 
 export function keyColumns(table: keyof Schema): RawBuilder<unknown> {
   return sql.join(TABLES[table].map((column) => sql.ref(column)))
+}
+
+/** Those that both databases have. SQLite also numbers the rows of `words`, for its full-text index. */
+export function commonColumns(table: keyof Schema): RawBuilder<unknown> {
+  return table === 'words' ? sql`${keyColumns(table)}, tokens` : sql`*`
 }
 
 /** Deletes a bounded number of the rows that match. Run it until it changes none. */

@@ -7,6 +7,7 @@ import {
   sql,
 } from 'kysely'
 import { type Dialect, Slot, valueOf } from '../sql/dialect.js'
+import { FTS5 } from './full-text.js'
 
 export const SQLITE: Dialect = {
   name: 'sqlite',
@@ -50,6 +51,8 @@ export const SQLITE: Dialect = {
     return sql`insert into ${sql.table(table)} (${sql.join(columns.map(sql.ref))})
       select ${sql.join(values)} from json_each(${rows})`
   },
+
+  fullText: FTS5,
 
   ddl: {
     text: 'text',

@@ -1,11 +1,13 @@
 import { once } from 'node:events'
 import { storeError } from '../sql/store-error.js'
+import { DROP_DELETED_TOKENS } from './full-text.js'
 import { startThread } from './thread.js'
 
 const SCRIPT = `
   const { driverPath, location } = require('node:worker_threads').workerData
   const db = new (require(driverPath))(location, { timeout: 30_000 })
   try {
+    db.exec(${JSON.stringify(DROP_DELETED_TOKENS)})
     db.exec('vacuum')
     db.pragma('wal_checkpoint(truncate)')
   } finally {

@@ -1,0 +1,87 @@
+// Pear splits and folds the words itself, so that both databases and a replica agree on them.
+// The database's full-text index gets a token for each.
+import { hash } from 'node:crypto'
+import { sql } from 'kysely'
+import { OwnerWrite } from '../../store/owner-write.js'
+import type { Schema } from '../../store/sql/schema.js'
+import { int, matches, type Slots, statement, text } from '../../store/sql/statement.js'
+import { deleteBatch } from '../../store/sql/tables.js'
+import { chunked, chunkedBySize, pacer } from '../../util/async.js'
+import type { Term } from './terms.js'
+
+// A long record takes several rows, so that each statement is short and within PostgreSQL's limit on a vector.
+const TOKENS_PER_ROW = 200
+export const WORD_ROWS_PER_STEP = 25
+
+type Part = [field: string, rkey: string, part: number, tokens: string]
+
+const insertParts = statement(
+  (p: Slots<{ owner: string; rows: string }>, _, dialect) => sql`
+    insert into words (owner, field, rkey, part, tokens)
+    select ${text(p.owner)}, value ->> 0, value ->> 1, ${int(sql<number>`value ->> 2`)}, value ->> 3
+    from ${dialect.tuplesOf(p.rows)} t where true on conflict do nothing`,
+)
+const deletePartsFrom = statement(
+  (p: Slots<Omit<Schema['words'], 'tokens'>>) =>
+    sql`delete from words where ${matches(p, 'owner', 'field', 'rkey')} and part >= ${p.part}`,
+)
+
+export const deleteSomeWords = deleteBatch(
+  'words',
+  (p: Slots<{ owner: string; field: string }>) => matches(p, 'owner', 'field'),
+  WORD_ROWS_PER_STEP,
+)
+
+/** It differs for each owner and collection, so a search never walks another's matches. */
+export function tokenOf(owner: string, { field, term }: Term): string {
+  return hash('sha256', `${owner} ${field} ${term}`, 'base64url').slice(0, 11)
+}
+
+async function partsOf(owner: string, rkey: string, words: Term[]): Promise<Part[]> {
+  const pause = pacer()
+  const tokens: string[] = []
+  for (const some of chunked(words, 1000)) {
+    for (const word of some) tokens.push(tokenOf(owner, word))
+    await pause()
+  }
+  // Sorted, so that an encrypted store does not show the order of the words.
+  return chunked(tokens, TOKENS_PER_ROW).map((some, part) => [
+    words[0]!.field,
+    rkey,
+    part,
+    some.sort().join(' '),
+  ])
+}
+
+async function insert({ tx, owner }: OwnerWrite, parts: Part[]): Promise<void> {
+  const pause = pacer()
+  for (const some of chunkedBySize(parts, Infinity, 20_000, (part) => part[3].length)) {
+    await tx.post(insertParts, { owner, rows: JSON.stringify(some) })
+    await pause()
+  }
+}
+
+/** A record that has its rows already keeps them. */
+export async function addWords(write: OwnerWrite, byKey: Map<string, Term[]>): Promise<void> {
+  const parts: Part[] = []
+  for (const [rkey, words] of byKey) parts.push(...(await partsOf(write.owner, rkey, words)))
+  await insert(write, parts)
+}
+
+export async function replaceWords(
+  write: OwnerWrite,
+  rkey: string,
+  before: Term[],
+  after: Term[],
+): Promise<void> {
+  const { tx, owner } = write
+  if (before.length === after.length && before.every(({ term }, i) => term === after[i]!.term))
+    return
+  const pause = pacer()
+  for (let part = Math.ceil(before.length / TOKENS_PER_ROW); part > 0;) {
+    part = Math.max(0, part - WORD_ROWS_PER_STEP)
+    await tx.post(deletePartsFrom, { owner, field: before[0]!.field, rkey, part })
+    await pause()
+  }
+  await insert(write, await partsOf(owner, rkey, after))
+}
