@@ -11,7 +11,7 @@ import { Subjects } from '../../access/subjects.js'
 import { Viewpoints } from '../../access/viewpoints.js'
 import { LIMITS } from '../../limits.js'
 import type { Store } from '../../store/encryption/store.js'
-import { chunkedBySize } from '../../util/async.js'
+import { breathe, chunkedBySize } from '../../util/async.js'
 import { ReadLog } from '../audit/read-log.js'
 import { type Asked, type Found, positionOf } from './asked.js'
 import { Candidates } from './candidates.js'
@@ -99,6 +99,8 @@ export class Queries {
     readLocal: (source: Source, candidates: Candidates) => Promise<void>,
   ): Promise<RemoteAnswers<T>> {
     const { collection } = asked
+    // A process's first query also compiles its code and its statements, so each stage gets a turn of its own.
+    await breathe()
     const subjects = await this.subjects.parse(asked.subjects)
     const namedOnly = asked.namedOnly || !subjects
     const { local, remote, unreachable, inactive } = await this.subjects.owners(
@@ -113,6 +115,7 @@ export class Queries {
         .then((grants) => this.viewpoints.through(caller.did, grants)),
       askRemote(remote, { ...asked, subjects, namedOnly }),
     ])
+    await breathe()
     await this.db.snapshot(async (tx) => {
       const candidates = new Candidates(
         tx,
