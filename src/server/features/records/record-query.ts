@@ -61,9 +61,8 @@ function selectJudged(
     true,
   )
   return sql`
-    with judged as materialized (select k.*, ${roleOf(target, world)} as role from (${asked}) k)
     select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS}, ${hasForeignGrants(sql`j.owner`, sql`j.collection`, dialect)} as has_foreign
-    from judged j left join record r on j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
+    from (select k.*, ${roleOf(target, world)} as role from (${asked}) k ${dialect.fence}) j left join record r on j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
 }
 
 const selectOne = (plain: boolean) =>
@@ -71,9 +70,8 @@ const selectOne = (plain: boolean) =>
     'record',
     statement(
       (p: Slots<RecordKey & Viewpoint>, _, dialect) => sql<Row>`
-    with judged as materialized (select ${roleOf(p, presentWorld(p, dialect, plain))} as role)
     select ${COLUMNS}, judged.role, ${hasForeignGrants(p.owner, p.collection, dialect)} as has_foreign
-    from judged left join record r on judged.role is not null
+    from (select ${roleOf(p, presentWorld(p, dialect, plain))} as role ${dialect.fence}) judged left join record r on judged.role is not null
       and r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = ${p.rkey} and r.taken_down = 0`,
     ),
   )

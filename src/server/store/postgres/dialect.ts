@@ -19,7 +19,6 @@ function conditionOf(index: IndexName): string {
 
 export const POSTGRES: Dialect = {
   name: 'postgres',
-  favoursBatches: true,
   builder: new Kysely({
     dialect: {
       createAdapter: () => new PostgresAdapter(),
@@ -42,6 +41,7 @@ export const POSTGRES: Dialect = {
   // `offset 0` keeps the planner from merging a subquery into its parent, and reading all of it.
   lookUp: (table, on) =>
     sql`cross join lateral (select * from ${sql.raw(table)} where ${on} offset 0) ${sql.raw(table.split(' ')[1]!)}`,
+  fence: sql`offset 0`,
   hasRow: (from) => sql`exists (select 1 from ${from} offset 0)`,
   via: (index, alias) => sql.raw(`${alias}.${conditionOf(index)}`),
   pinned: (_, table) => table,

@@ -26,8 +26,6 @@ export interface FullText {
 /** All that differs in the SQL of the two databases. No other code asks which one it is on. */
 export interface Dialect {
   readonly name: 'sqlite' | 'postgres'
-  /** Whether a statement costs so much that reads which arrive together should share one. */
-  readonly favoursBatches: boolean
   /** Builds queries. It has no connection. */
   readonly builder: Kysely<Schema>
   bind(text: string, parameters: readonly unknown[]): Bound
@@ -39,6 +37,8 @@ export interface Dialect {
   isAmong(column: string, list: Expression<string[]>): RawBuilder<boolean>
   /** Joins `<table> <alias>` by one lookup for each row so far. The planner cannot turn it around. */
   lookUp(table: string, on: Expression<unknown>): RawBuilder<unknown>
+  /** Ends a subquery, so that each of its values is worked out once, however often it is used. */
+  readonly fence: RawBuilder<unknown>
   /** Whether `<table> where …` has a row, by one lookup. */
   hasRow(from: Expression<unknown>): RawBuilder<boolean>
   /** A condition that is always true, and lets the table called `alias` be read through this index. */

@@ -10,9 +10,21 @@ const require = createRequire(import.meta.url)
 
 const BUSY_LIMIT_MS = 10_000
 
+/** The driver's own row objects are dictionaries, which are slow both to make and to read. So rows come as arrays. */
+interface Query {
+  prepared: BetterSqlite.Statement<unknown[], unknown[]>
+  columns: string[]
+}
+
+function toRow<R>(columns: string[], cells: unknown[]): R {
+  const row: Record<string, unknown> = {}
+  for (let i = 0; i < columns.length; i++) row[columns[i]!] = cells[i]
+  return row as R
+}
+
 export class SqliteConnection implements Reader {
   readonly #prepared = new Map<string, BetterSqlite.Statement>()
-  readonly #columns = new Map<string, string[]>()
+  readonly #queries = new Map<string, Query>()
   readonly native: BetterSqlite.Database
 
   constructor(driverPath: string, location: string) {
@@ -24,13 +36,20 @@ export class SqliteConnection implements Reader {
   async all<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R[]> {
     const { text, bind } = statement.compile(SQLITE)
     const values = bind(args)
-    return this.#attempt(() => this.#rows(text, values) as R[])
+    return this.#attempt(() => {
+      const { prepared, columns } = this.#query(text)
+      return prepared.all(values).map((cells) => toRow<R>(columns, cells))
+    })
   }
 
   async first<P extends object, R>(statement: Statement<P, R>, args: P): Promise<R | undefined> {
     const { text, bind } = statement.compile(SQLITE)
     const values = bind(args)
-    return this.#attempt(() => this.#prepare(text).raw(false).get(values) as R | undefined)
+    return this.#attempt(() => {
+      const { prepared, columns } = this.#query(text)
+      const cells = prepared.get(values)
+      return cells && toRow<R>(columns, cells)
+    })
   }
 
   async run<P extends object>(statement: Statement<P, unknown>, args: P): Promise<number> {
@@ -47,21 +66,13 @@ export class SqliteConnection implements Reader {
     return this.#attempt(() => this.native.pragma(text, { simple: true }))
   }
 
-  // The driver's own row objects are dictionaries, which are slow both to make and to read.
-  #rows(text: string, values: object): object[] {
-    const prepared = this.#prepare(text)
-    const rows = prepared.raw(true).all(values) as unknown[][]
-    if (!this.#columns.has(text))
-      this.#columns.set(
-        text,
-        prepared.columns().map(({ name }) => name),
-      )
-    const columns = this.#columns.get(text)!
-    return rows.map((cells) => {
-      const row: Record<string, unknown> = {}
-      for (let i = 0; i < columns.length; i++) row[columns[i]!] = cells[i]
-      return row
-    })
+  #query(text: string): Query {
+    let query = this.#queries.get(text)
+    if (!query) {
+      const prepared = this.native.prepare<unknown[], unknown[]>(text).raw()
+      this.#queries.set(text, (query = { prepared, columns: prepared.columns().map(({ name }) => name) }))
+    }
+    return query
   }
 
   #prepare(text: string): BetterSqlite.Statement {

@@ -11,7 +11,6 @@ import { FTS5 } from './full-text.js'
 
 export const SQLITE: Dialect = {
   name: 'sqlite',
-  favoursBatches: false,
   builder: new Kysely({
     dialect: {
       createAdapter: () => new SqliteAdapter(),
@@ -42,6 +41,8 @@ export const SQLITE: Dialect = {
   tuplesOf: (json) => sql`json_each(${json})`,
   isAmong: (column, list) => sql`${sql.ref(column)} in (select value from json_each(${list}))`,
   lookUp: (table, on) => sql`cross join ${sql.raw(table)} on ${on}`,
+  // A materialized one would open a temporary table each time.
+  fence: sql`limit -1 offset 0`,
   hasRow: (from) => sql`exists (select 1 from ${from})`,
   via: () => sql`true`,
   pinned: (index, table) => `${table} indexed by ${index}`,
