@@ -5,6 +5,13 @@ export function breathe(): Promise<void> {
   return setImmediate()
 }
 
+let nextTurn: Promise<void> | undefined
+
+/** All who wait for it go on in step, so each stage of their work runs for them all while it is in the processor's cache. */
+export function together(): Promise<void> {
+  return (nextTurn ??= setImmediate().then(() => (nextTurn = undefined)))
+}
+
 /** Returns a function to await in a long loop. It yields only once a few milliseconds are used. */
 export function pacer(): () => Promise<void> | undefined {
   let start = performance.now()

@@ -3,6 +3,7 @@ import type { Request, Response } from 'express'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import type { Services } from '../../services.js'
+import { together } from '../../util/async.js'
 import { Admission } from './admission.js'
 import { readJsonInput, readParams } from './inputs.js'
 import type { Call, Method } from './method.js'
@@ -28,6 +29,7 @@ export class XrpcMethods {
   async call(method: Method, req: Request, res: Response): Promise<void> {
     const { services, host } = this
     const { schema, writePoints } = method
+    await together()
     const caller = await this.#admission.admit(method, req, res)
     assertHttpMethod(req, schema.type === 'query' ? 'GET' : 'POST')
     const params = await readParams(schema, req, services.directory)
