@@ -1,4 +1,5 @@
 // Each safety guard as [file in src/, its text, the text with it off, test file's name, test name].
+// One that only PostgreSQL needs ends with 'postgres'.
 import { OPERATOR_GUARDS } from './operator-guards.mjs'
 import { QUERY_GUARDS } from './query-guards.mjs'
 import { REPLICA_GUARDS } from './replica-guards.mjs'
@@ -9,7 +10,32 @@ export const GUARDS = [
   ...REPLICA_GUARDS,
   ...QUERY_GUARDS,
   ...OPERATOR_GUARDS,
-  ['server/store/ledger.ts', 'write.hasBegun ||', '', 'records', 'fail alone'],
+  ['server/store/group-commit.ts', 'write.hasBegun ||', '', 'records', 'fail alone'],
+  ['server/store/group-commit.ts', 'parts.length > 1', 'false', 'group-commit', 'at its quota'],
+  [
+    'server/store/group-commit.ts',
+    'parts = parts.filter(({ owner }) => locked.includes(owner))',
+    '',
+    'group-commit',
+    'lock is taken',
+    'postgres',
+  ],
+  [
+    'server/store/group-commit.ts',
+    '!isCommitting || isRefusedByDatabase(error)',
+    'true',
+    'group-commit',
+    'no answer',
+    'postgres',
+  ],
+  [
+    'server/store/sql/store-error.ts',
+    'refusals.add(answer)',
+    ';',
+    'group-commit',
+    'database refuses',
+    'postgres',
+  ],
   [
     'server/access/shares.ts',
     'count(*) = 1 and min(grantee) = ${p.grantee}',

@@ -7,7 +7,7 @@ import { promisify } from 'node:util'
 import { GUARDS } from './guards.mjs'
 import { mutants } from './mutants.mjs'
 
-function guardCase([path, on, off, test, title]) {
+function guardCase([path, on, off, test, title, project]) {
   const file = `src/${path}`
   // Prettier may wrap a guard's text anywhere.
   const pattern = on
@@ -20,14 +20,17 @@ function guardCase([path, on, off, test, title]) {
     name: `${file}: ${on}`,
     mutation: { file, start: found.index, end: found.index + found[0].length, text: off },
     runs: [[`/${test}.test.ts`, '-t', title]],
+    project,
   }
 }
 
-async function isNoticed({ mutation, runs }, mustBeByTest) {
+async function isNoticed({ mutation, runs, project = 'main' }, mustBeByTest) {
   for (const args of runs) {
     const env = { ...process.env, MUTATION: JSON.stringify(mutation), NO_COLOR: '1' }
-    const command = ['run', '--project', 'main', '--bail', '1', ...args]
-    const { code, stdout } = await promisify(execFile)('vitest', command, {
+    const vitest = ['vitest', 'run', '--project', project, '--bail', '1', ...args]
+    const [program, ...command] =
+      project === 'postgres' ? ['node', 'scripts/with-postgres.mjs', ...vitest] : vitest
+    const { code, stdout } = await promisify(execFile)(program, command, {
       env,
       maxBuffer: 1e8,
     }).catch((error) => error)

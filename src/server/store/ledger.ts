@@ -1,13 +1,14 @@
-import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
-import type { RecordKey } from '../../protocol/ids.js'
 import { invalid } from '../errors.js'
 import { AccountKey } from './encryption/account-key.js'
 import { type Store } from './encryption/store.js'
+import { type Change, GroupCommit, prepare, type RecordsJob } from './group-commit.js'
 import { OwnerTurn } from './owner-turn.js'
 import { OwnerWrite } from './owner-write.js'
+import type { Writer } from './sql/database.js'
 import type { Schema } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
+import { lookupBy } from './sql/tables.js'
 import { type StorageDefaults, StorageLimits, selectWriter } from './storage-limits.js'
 
 type Account = Schema['account']
@@ -24,37 +25,29 @@ export const updateDataKey = statement((p: Slots<Pick<Account, 'owner' | 'data_k
   db.updateTable('account').set(pick(p, 'data_key')).where(matches(p, 'owner')),
 )
 
-type Change<T> = (write: OwnerWrite) => Promise<T>
-
-/** A write to records. It may be run more than once, and only the last run counts. */
-export interface RecordsJob<T = unknown> {
-  keys: Pick<RecordKey, 'collection' | 'rkey'>[]
-  actor: string
-  /** Starts the other reads that it will need, so that all go out together. */
-  readAhead(turn: OwnerTurn): Promise<unknown>
-  change: Change<T>
-}
-
-interface Waiting extends RecordsJob {
-  resolve(result: unknown): void
-  reject(error: unknown): void
-}
-
-const LARGEST_GROUP = 64
+const lookupAccount = lookupBy('account', ['owner'])
 
 /** Hears of a write's events inside its transaction, so what it adds commits with them or not at all. */
 export type WriteListener = (write: OwnerWrite) => void | Promise<void>
 
 /** One owner's writes take turns, so their history is numbered in the order of the commits. */
 export class Ledger {
-  readonly #queues = new Map<string, Waiting[]>()
+  readonly #groups: GroupCommit
 
   constructor(
     private readonly db: Store,
     private readonly listeners: WriteListener[],
     private readonly defaults: StorageDefaults = {},
     private readonly onCommit?: (write: OwnerWrite) => void,
-  ) {}
+  ) {
+    this.#groups = new GroupCommit(db, {
+      open: (tx, owner) => this.#open(tx, owner, true),
+      begin: (turn, actor) => this.#begin(turn, actor),
+      finish: (write, change) => this.#finish(write, change),
+      tell: (write) => onCommit?.(write),
+      writeAlone: (owner, job) => this.writeRecords(owner, job),
+    })
+  }
 
   async write<T>(owner: string, change: Change<T>, actor = owner): Promise<T> {
     return this.#told(await this.#inTurn(owner, false, (turn) => this.#run(turn, change, actor)))
@@ -68,13 +61,9 @@ export class Ledger {
     )
   }
 
-  /** As `writeRecords`, in one transaction with the others that are waiting for this owner. */
+  /** As `writeRecords`, in one transaction with the others that are waiting. */
   writeWithOthers<T>(owner: string, job: RecordsJob<T>): Promise<T> {
-    return new Promise((resolve, reject) => {
-      const queue = this.#queues.get(owner) ?? []
-      queue.push({ ...job, resolve, reject })
-      if (!this.#queues.has(owner)) void this.#drain(owner, queue)
-    })
+    return this.#groups.write(owner, job)
   }
 
   /** For bytes that are stored ahead of their transaction. */
@@ -104,67 +93,31 @@ export class Ledger {
     return new StorageLimits(this.defaults, account)
   }
 
-  async #drain(owner: string, queue: Waiting[]): Promise<void> {
-    this.#queues.set(owner, queue)
-    while (queue.length > 0) {
-      let jobs: Waiting[] = []
-      let isSpoilt = false
-      try {
-        const answers = await this.#inTurn(owner, true, async (turn) => {
-          // Only now, so that those that came during the wait for the lock are in it.
-          jobs = queue.splice(0, LARGEST_GROUP)
-          await prepare(turn, jobs)
-          const ready: (() => void)[] = []
-          for (const { change, actor, resolve, reject } of jobs) {
-            const write = this.#begin(turn, actor)
-            try {
-              const result = await this.#finish(write, change)
-              ready.push(() => resolve(this.#told([write, result])))
-            } catch (error) {
-              // A refusal that has changed nothing leaves the others whole.
-              isSpoilt = write.hasBegun || !(error instanceof XRPCError) || error.statusCode >= 500
-              if (isSpoilt) throw error
-              ready.push(() => reject(error))
-            }
-          }
-          return ready
-        })
-        for (const answer of answers) answer()
-      } catch (error) {
-        for (const job of jobs.length > 0 ? jobs : queue.splice(0)) {
-          if (isSpoilt && jobs.length > 1)
-            await this.writeRecords(owner, job).then(job.resolve, job.reject)
-          else job.reject(error)
-        }
-      }
-    }
-    this.#queues.delete(owner)
-  }
-
   #inTurn<T>(
     owner: string,
     onlyWritesRecords: boolean,
     work: (turn: OwnerTurn) => Promise<T>,
   ): Promise<T> {
-    const { vault } = this.db
     return this.db.write(async (tx) => {
       await tx.lock(owner)
-      const account =
-        (await tx.first(selectAccount, { owner })) ??
-        (await tx.first(insertAccount, { owner, now: Date.now() }))!
-      if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
-      if (vault.fingerprint && !account.data_key)
-        await tx.run(updateDataKey, Object.assign(account, { data_key: vault.wrap(owner) }))
-      const turn = new OwnerTurn(
-        tx,
-        account,
-        account.data_key ? vault.unwrap(owner, account.data_key) : undefined,
-        onlyWritesRecords,
-      )
+      const turn = await this.#open(tx, owner, onlyWritesRecords)
       const result = await work(turn)
-      if (turn.account !== account) await turn.save()
+      await turn.save()
       return result
     })
+  }
+
+  /** The transaction must hold the owner's lock. */
+  async #open(tx: Writer, owner: string, onlyWritesRecords: boolean): Promise<OwnerTurn> {
+    const { vault } = this.db
+    const account =
+      (await tx.find(lookupAccount, { owner }))[0] ??
+      (await tx.first(insertAccount, { owner, now: Date.now() }))!
+    if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
+    if (vault.fingerprint && !account.data_key)
+      await tx.run(updateDataKey, Object.assign(account, { data_key: vault.wrap(owner) }))
+    const key = account.data_key ? vault.unwrap(owner, account.data_key) : undefined
+    return new OwnerTurn(tx, account, key, onlyWritesRecords)
   }
 
   async #run<T>(turn: OwnerTurn, change: Change<T>, actor: string): Promise<[OwnerWrite, T]> {
@@ -187,11 +140,4 @@ export class Ledger {
     this.onCommit?.(write)
     return result
   }
-}
-
-function prepare(turn: OwnerTurn, jobs: RecordsJob[]): Promise<unknown> {
-  return Promise.all([
-    turn.preload(jobs.flatMap(({ keys }) => keys)),
-    ...jobs.map((job) => job.readAhead(turn)),
-  ])
 }

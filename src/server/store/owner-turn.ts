@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto'
-import { type RawBuilder, sql } from 'kysely'
+import { sql } from 'kysely'
 import type { RecordKey } from '../../protocol/ids.js'
 import { AccountKey } from './encryption/account-key.js'
 import type { Writer } from './sql/database.js'
 import type { Schema } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
-import { selectByKey, upsertRow } from './sql/tables.js'
+import { insertBatch, lookupBy, orUpdate, selectByKey } from './sql/tables.js'
 
 type Account = Schema['account']
 type Collection = Schema['collection']
@@ -25,26 +25,34 @@ const selectEntries = statement(
     sql<Entry>`select * from entry where ${matches(p, 'owner', 'collection', 'rkey')} order by grantee`,
 )
 const selectOneEntry = selectByKey('entry')
-const selectCollection = selectByKey('collection')
 
-const selectAt = <Row>(columns: RawBuilder<unknown>, table: string) =>
-  statement(
-    (p: Slots<{ owner: string; keys: string }>, _, dialect) => sql<Row>`
-    select ${columns} from ${dialect.tuplesOf(p.keys)} k
-    ${dialect.lookUp(`${table} r`, sql`r.owner = ${p.owner} and r.collection = k.value ->> 0 and r.rkey = k.value ->> 1`)}`,
-  )
+const RECORD_KEY = ['owner', 'collection', 'rkey'] as const
+export const lookupHead = lookupBy<'record', keyof RecordKey, StampedHead>(
+  'record',
+  [...RECORD_KEY],
+  HEAD,
+)
+const lookupEntries = lookupBy('entry', [...RECORD_KEY])
+const lookupCollection = lookupBy('collection', ['owner', 'collection'])
 
-export const selectHeadsAt = selectAt<StampedHead>(HEAD, 'record')
-const selectEntriesAtKeys = selectAt<Entry>(sql`r.*`, 'entry')
+const ACCOUNT_COUNTERS = ['bytes', 'quota', 'origin', 'clock', 'untraced_until', 'seen'] as const
 
 export const updateAccount = statement((p: Slots<Account>, db) =>
   db
     .updateTable('account')
-    .set(pick(p, 'bytes', 'quota', 'origin', 'clock', 'untraced_until', 'seen'))
+    .set(pick(p, ...ACCOUNT_COUNTERS))
     .where(matches(p, 'owner')),
 )
+const updateAccounts = {
+  ...insertBatch(
+    'account',
+    ['owner', 'created_at', 'erasing', ...ACCOUNT_COUNTERS],
+    orUpdate('account', [...ACCOUNT_COUNTERS]),
+  ),
+  one: updateAccount,
+}
 
-const upsertCollection = upsertRow('collection', [
+const COLLECTION_COLUMNS: (keyof Collection)[] = [
   'owner',
   'collection',
   'epoch',
@@ -54,7 +62,12 @@ const upsertCollection = upsertRow('collection', [
   'touched_at',
   'config',
   'traced_seq',
-])
+]
+const upsertCollections = insertBatch(
+  'collection',
+  COLLECTION_COLUMNS,
+  orUpdate('collection', COLLECTION_COLUMNS),
+)
 
 export function newEpoch(): string {
   return randomUUID().slice(0, 8)
@@ -71,6 +84,7 @@ export class OwnerTurn {
   readonly #readCollections = new Map<string, Promise<Collection | undefined>>()
   readonly #heads = new Map<string, StampedHead | undefined>()
   readonly #entries = new Map<string, Map<string, Entry>>()
+  readonly #opened: Account
   readonly #answers?: Map<string, Promise<unknown>>
 
   constructor(
@@ -79,29 +93,27 @@ export class OwnerTurn {
     readonly key: AccountKey | undefined,
     onlyWritesRecords: boolean,
   ) {
+    this.#opened = account
     if (onlyWritesRecords) this.#answers = new Map()
   }
 
   /** Reads the records and the entries at these keys in one go. */
   async preload(keys: Key[]): Promise<void> {
-    const wanted = [
-      ...new Map(
-        keys.filter(({ rkey }) => rkey).map((key) => [idOf(key), [key.collection, key.rkey]]),
-      ),
-    ]
-    if (wanted.length === 0) return
-    const args = { owner: this.account.owner, keys: JSON.stringify(wanted.map(([, key]) => key)) }
-    const [heads, entries] = await Promise.all([
-      this.tx.all(selectHeadsAt, args),
-      this.tx.all(selectEntriesAtKeys, args),
-      ...keys.map(({ collection }) => this.#readCollection(collection)),
-    ])
-    for (const [id] of wanted) {
-      this.#heads.set(id, undefined)
-      this.#entries.set(id, new Map())
+    const reads: Promise<unknown>[] = []
+    for (const key of keys) {
+      reads.push(this.#readCollection(key.collection))
+      if (!key.rkey) continue
+      const [id, owned] = [idOf(key), this.#owned(key)]
+      reads.push(
+        this.tx.find(lookupHead, owned).then(([head]) => this.#heads.set(id, head)),
+        this.tx
+          .find(lookupEntries, owned)
+          .then((entries) =>
+            this.#entries.set(id, new Map(entries.map((entry) => [entry.grantee, entry]))),
+          ),
+      )
     }
-    for (const head of heads) this.#heads.set(idOf(head), head)
-    for (const entry of entries) this.noteEntry(entry, entry)
+    await Promise.all(reads)
   }
 
   async head(key: Key): Promise<StampedHead | undefined> {
@@ -159,14 +171,17 @@ export class OwnerTurn {
   }
 
   async save(): Promise<void> {
-    await this.tx.post(updateAccount, this.account)
-    for (const row of this.#collections.values()) await this.tx.post(upsertCollection, row)
+    if (this.account === this.#opened) return
+    await this.tx.gather(updateAccounts, this.account)
+    for (const row of this.#collections.values()) await this.tx.gather(upsertCollections, row)
   }
 
   #readCollection(collection: string): Promise<Collection | undefined> {
     const row =
       this.#readCollections.get(collection) ??
-      this.tx.first(selectCollection, { owner: this.account.owner, collection })
+      this.tx
+        .find(lookupCollection, { owner: this.account.owner, collection })
+        .then(([found]) => found)
     this.#readCollections.set(collection, row)
     return row
   }

@@ -163,7 +163,12 @@ test.each([[[]], [['n', 'kind']]])(
     )
     // An index offers both of these: a rare word's records, and one whose allow a deny outranks.
     await fill(alice, collection, [{ ...item(2, 'c'), text: 'quince' }])
-    await fill(alice, collection, [item(1, 'c')], [await alice.pear.createClique([amy.did])])
+    await fill(
+      alice,
+      collection,
+      [item(1, 'c')],
+      [await alice.pear.createClique({ members: [amy.did] })],
+    )
     await fill(alice, collection, [item(3, 'c')], [amy.did])
     await alice.pear.addPermission({ collection, rkey: '1c', grantees: [amy.did], effect: 'deny' })
     await http(hosts.home, admin(hosts.home), 'operator.setRecordTakedown', {

@@ -25,9 +25,11 @@ export async function readParams(
   req: IncomingMessage,
   directory: Directory,
 ): Promise<Fields> {
+  const names = Object.keys(schema.parameters.shape)
+  if (names.length === 0) return {}
   const query = queryOf(req)
   const fields: Fields = {}
-  for (const name of Object.keys(schema.parameters.shape)) {
+  for (const name of names) {
     const values = query.getAll(name).filter(Boolean)
     if (values.length > 0) fields[name] = name === 'did' && values.length === 1 ? values[0] : values
   }

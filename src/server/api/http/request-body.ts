@@ -5,6 +5,7 @@ import { XRPCError } from '@atproto/xrpc-server'
 import { invalid } from '../../errors.js'
 import { checkDataModel } from '../../formats/data-model.js'
 import { LIMITS } from '../../limits.js'
+import { counted } from '../../util/bytes.js'
 
 const DECODERS = new Map<string, () => Transform>([
   ['gzip', createGunzip],
@@ -54,17 +55,21 @@ export async function readJsonBody(req: IncomingMessage): Promise<Record<string,
     if (size <= LIMITS.jsonBytes) return
     throw new XRPCError(413, `A JSON body holds at most ${LIMITS.jsonBytes} bytes`)
   }
-  assertFits(declaredSizeOf(req))
-  const chunks: Buffer[] = []
-  let size = 0
-  for await (const chunk of requestBody(req)) {
-    assertFits((size += chunk.length))
-    chunks.push(chunk)
-  }
-  const body = size === 0 ? {} : parseObject(Buffer.concat(chunks))
+  const declared = declaredSizeOf(req)
+  assertFits(declared)
+  // A small body has mostly arrived whole by now, and then needs no stream.
+  const isWhole = declared > 0 && req.complete && req.readableLength === declared
+  const bytes: Buffer = (isWhole && req.read()) || (await readAll(req, assertFits))
+  const body = bytes.length === 0 ? {} : parseObject(bytes)
   if (!body) throw invalid('The body is not a JSON object in UTF-8')
   checkDataModel(body, '', ENVELOPE_DEPTH)
   return body
+}
+
+async function readAll(req: IncomingMessage, onSize: (size: number) => void): Promise<Buffer> {
+  const chunks: Uint8Array[] = []
+  for await (const chunk of counted(requestBody(req), onSize)) chunks.push(chunk)
+  return Buffer.concat(chunks)
 }
 
 const utf8 = new TextDecoder('utf-8', { fatal: true })

@@ -9,7 +9,7 @@ import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { insertRow, selectByKey } from '../../store/sql/tables.js'
+import { insertRow, lookupBy, selectByKey } from '../../store/sql/tables.js'
 
 export type Clique = Schema['clique']
 export type Member = Schema['member']
@@ -27,6 +27,7 @@ export interface NewClique extends CliqueDetails {
 }
 
 export const selectClique = reading('clique', selectByKey('clique'))
+const lookupClique = reading('clique', lookupBy('clique', ['clique']))
 export const selectMember = selectByKey('member')
 const insertCliqueRow = insertRow('clique', [
   'clique',
@@ -64,7 +65,7 @@ export function detailsOf(row: Clique): CliqueDetails {
 }
 
 export function readClique(turn: OwnerTurn, clique: string): Promise<Clique | undefined> {
-  return turn.once(clique, () => turn.tx.first(selectClique, { clique }))
+  return turn.once(clique, async () => (await turn.tx.find(lookupClique, { clique }))[0])
 }
 
 export async function requireOwnClique(

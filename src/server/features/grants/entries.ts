@@ -7,7 +7,7 @@ import { OwnerWrite } from '../../store/owner-write.js'
 import type { Batch } from '../../store/sql/database.js'
 import type { Effect, Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { insertBatch, selectByKey } from '../../store/sql/tables.js'
+import { insertBatch, lookupBy } from '../../store/sql/tables.js'
 
 export type Entry = Schema['entry']
 export type EntryKey = Pick<Entry, 'collection' | 'rkey' | 'grantee'>
@@ -174,14 +174,14 @@ function shareId({ collection, grantee }: ShareKey): string {
   return `${collection} ${grantee}`
 }
 
-const selectShare = selectByKey('share')
+const lookupShare = lookupBy('share', ['owner', 'collection', 'grantee'])
 
 /** Ahead of a write that may add an entry. */
 export function readShare(turn: OwnerTurn, collection: string, grantee: string): Promise<void> {
   const key = { owner: turn.account.owner, collection, grantee }
   return turn.once(
     `share ${shareId(key)}`,
-    async () => void ((await turn.tx.first(selectShare, key)) && turn.shares.add(shareId(key))),
+    async () => void ((await turn.tx.find(lookupShare, key))[0] && turn.shares.add(shareId(key))),
   )
 }
 

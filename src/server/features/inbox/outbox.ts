@@ -6,6 +6,7 @@ import { OwnerWrite } from '../../store/owner-write.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { insertBatch, orUpdate } from '../../store/sql/tables.js'
 import type { CliqueEvent, EntryEvent, MembersEvent } from '../../store/write-events.js'
 import { selectClique } from '../cliques/clique-rows.js'
 
@@ -38,6 +39,13 @@ const upsertJob = statement((p: Slots<JobKey & { now: number; quietSince: number
         .where('outbox.queued_at', '<=', p.quietSince),
     )
 })
+
+const upsertQuietJobs = insertBatch(
+  'outbox',
+  ['owner', 'collection', 'target', 'attempts', 'due_at', 'queued_at'],
+  sql`${orUpdate('outbox', ['attempts', 'due_at', 'queued_at'])}
+    where outbox.queued_at <= excluded.queued_at - ${sql.lit(QUIET_MS)}`,
+)
 
 export const selectCliqueShares = statement((p: Slots<{ clique: string }>, _, dialect) => {
   const allows = sql`${entriesOfShare(dialect)} and e.effect = 'allow'`
@@ -89,7 +97,7 @@ export async function queueNotices(write: OwnerWrite): Promise<void> {
 }
 
 async function announceShare(
-  { tx, owner, turn }: OwnerWrite,
+  { tx, owner, turn, now }: OwnerWrite,
   event: EntryEvent,
   announced: Set<string>,
 ): Promise<void> {
@@ -99,8 +107,13 @@ async function announceShare(
   const name = `announce ${collection} ${grantee} ${isNews}`
   if (announced.has(name)) return
   announced.add(name)
+  const job = { owner, collection, target: grantee }
   await turn.once(name, () =>
-    enqueue(tx, { owner, collection, target: grantee }, isNews ? 0 : QUIET_MS),
+    isNews
+      ? enqueue(tx, job, 0)
+      : tx.gather(upsertQuietJobs, { ...job, attempts: 0, due_at: now, queued_at: now }, () =>
+          tx.signal(OUTBOX_TOPIC),
+        ),
   )
 }
 

@@ -20,8 +20,7 @@ export class SharedGets {
   constructor(private readonly db: Database) {}
 
   read(viewpoint: Viewpoint, key: RecordKey): Promise<Reading> {
-    if (!isPlain(viewpoint))
-      return readRecord(this.db, viewpoint, key)
+    if (!isPlain(viewpoint)) return readRecord(this.db, viewpoint, key)
     return this.#batcher.add('', { ...key, reader: viewpoint.reader })
   }
 

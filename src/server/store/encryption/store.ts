@@ -1,5 +1,4 @@
-import type { Database, Reader } from '../sql/database.js'
-import type { Statement } from '../sql/statement.js'
+import type { Database, Reader, Writer } from '../sql/database.js'
 import { TABLES } from '../sql/tables.js'
 import { KEY_ID_LENGTH, SEALED } from './account-key.js'
 import { damaged } from './cipher.js'
@@ -26,7 +25,7 @@ export function placeOf(table: ContentTable, row: object, rest: object = row): s
 }
 
 /** Marks a statement that reads this table's content. Its rows or its arguments must have the row's owner and key. */
-export function reading<P, R>(table: ContentTable, statement: Statement<P, R>): Statement<P, R> {
+export function reading<S extends { content?: string }>(table: ContentTable, statement: S): S {
   return { ...statement, content: table }
 }
 
@@ -49,14 +48,20 @@ export function withVault(db: Database, vault: Vault): Store {
         throw damaged(placeOf(table, row, args))
     }
   }
+  function opened<R>(
+    reader: Reader,
+    table: string | undefined,
+    found: Promise<R[]>,
+    args: object,
+  ): Promise<R[]> {
+    return table
+      ? found.then((rows) =>
+          open(reader, table as ContentTable, rows as Row[], args as Row).then(() => rows),
+        )
+      : found
+  }
   const opening = (reader: Reader): Reader => ({
-    all(statement, args) {
-      const table = statement.content as ContentTable | undefined
-      const found = reader.all(statement, args)
-      return table
-        ? found.then((rows) => open(reader, table, rows as Row[], args as Row).then(() => rows))
-        : found
-    },
+    all: (statement, args) => opened(reader, statement.content, reader.all(statement, args), args),
     first(statement, args) {
       const table = statement.content as ContentTable | undefined
       const found = reader.first(statement, args)
@@ -65,13 +70,18 @@ export function withVault(db: Database, vault: Vault): Store {
         : found
     },
   })
+  const finding =
+    (tx: Writer): Writer['find'] =>
+    (lookup, key) =>
+      opened(tx, lookup.content, tx.find(lookup, key), key)
   return {
     ...opening(db),
     vault,
     dialect: db.dialect,
     signals: db.signals,
     snapshot: (read) => db.snapshot((tx) => read(opening(tx))),
-    write: (change, options) => db.write((tx) => change({ ...tx, ...opening(tx) }), options),
+    write: (change, options) =>
+      db.write((tx) => change({ ...tx, ...opening(tx), find: finding(tx) }), options),
     findDamage: () => db.findDamage(),
     needsScrub: () => db.needsScrub(),
     scrub: (atAnySize) => db.scrub(atAnySize),

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import pg from 'pg'
 import type { Batch, Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { hashTopic } from '../sql/signals.js'
@@ -77,8 +77,11 @@ export class PostgresDatabase implements Database {
         ...session.reader,
         run: async (statement, args) => (await session.execute(statement, args)).rowCount ?? 0,
         post: async (statement, args, ifChanged) => session.post(statement, args, ifChanged),
-        gather: async (batch, args) => session.gather(batch as Batch<object>, args),
+        gather: async (batch, args, ifAnyChanged) =>
+          session.gather(batch as Batch<object>, args, ifAnyChanged),
+        find: (lookup, key) => session.find(lookup, key),
         lock: async (name) => this.#lock(session, name),
+        lockIfFree: (names) => this.#lockIfFree(session, names),
         signal: (topic) => void topics.add(hashTopic(topic)),
       }),
     )
@@ -108,8 +111,24 @@ export class PostgresDatabase implements Database {
 
   /** The statements after it wait on the server. */
   #lock(session: Session, name: string): void {
-    const key = createHash('sha256').update(`${this.schema} ${name}`).digest().readBigInt64BE()
-    session.postQuery({ name: 'lock', text: 'select pg_advisory_xact_lock($1)', values: [key] })
+    session.postQuery({
+      name: 'lock',
+      text: 'select pg_advisory_xact_lock($1)',
+      values: [this.#lockKey(name)],
+    })
+  }
+
+  async #lockIfFree(session: Session, names: string[]): Promise<string[]> {
+    const { rows } = await session.query({
+      name: 'lock if free',
+      text: 'select pg_try_advisory_xact_lock(key) as is_free from unnest(cast($1 as bigint[])) key',
+      values: [names.map((name) => this.#lockKey(name))],
+    })
+    return names.filter((_, index) => rows[index].is_free)
+  }
+
+  #lockKey(name: string): bigint {
+    return hash('sha256', `${this.schema} ${name}`, 'buffer').readBigInt64BE()
   }
 }
 

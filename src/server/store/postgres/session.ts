@@ -1,4 +1,4 @@
-import type { Batch, Reader } from '../sql/database.js'
+import type { Batch, Lookup, Reader } from '../sql/database.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
 import { POSTGRES } from './dialect.js'
@@ -7,9 +7,22 @@ import type pg from 'pg'
 
 const MOST_GATHERED = 100
 
+interface Gathered {
+  rows: object[]
+  ifAnyChanged?: () => void
+}
+
+interface Sought {
+  key: object
+  resolve(rows: unknown[]): void
+  reject(error: unknown): void
+}
+
 /** One connection's statements, sent without waiting for the answers to those before. */
 export class Session {
-  readonly #gathered = new Map<Batch<object>, object[]>()
+  readonly #gathered = new Map<Batch<object>, Gathered>()
+  readonly #sought = new Map<Lookup<object, unknown>, Sought[]>()
+  #isHolding = false
   #posted: Promise<unknown>[] = []
 
   constructor(private readonly client: pg.PoolClient | pg.Pool) {}
@@ -32,7 +45,11 @@ export class Session {
   }
 
   post<P extends object>(statement: Statement<P, unknown>, args: P, ifChanged?: () => void): void {
-    const result = this.#send(this.#prepare(statement, args))
+    this.postQuery(this.#prepare(statement, args), ifChanged)
+  }
+
+  postQuery(config: pg.QueryConfig, ifChanged?: () => void): void {
+    const result = this.#send(config)
     this.#posted.push(result)
     if (ifChanged)
       result.then(
@@ -41,26 +58,69 @@ export class Session {
       )
   }
 
-  postQuery(config: pg.QueryConfig): void {
-    this.#posted.push(this.#send(config))
-  }
-
-  gather(batch: Batch<object>, args: object): void {
-    const rows = this.#gathered.get(batch) ?? []
-    this.#gathered.set(batch, rows)
-    if (rows.push(args) === MOST_GATHERED) this.flush(({ table }) => table === batch.table)
+  gather(batch: Batch<object>, args: object, ifAnyChanged?: () => void): void {
+    const gathered = this.#gathered.get(batch) ?? { rows: [], ifAnyChanged }
+    this.#gathered.set(batch, gathered)
+    if (gathered.rows.push(args) === MOST_GATHERED) this.flush(({ table }) => table === batch.table)
   }
 
   flush(isDue: (batch: Batch<object>) => boolean = () => true): void {
-    for (const [batch, rows] of this.#gathered) {
+    for (const [batch, { rows, ifAnyChanged }] of this.#gathered) {
       if (!isDue(batch)) continue
       this.#gathered.delete(batch)
       this.postQuery(
         rows.length === 1
           ? configOf(batch.one, rows[0]!)
           : configOf(batch.many, { rows: JSON.stringify(rows) }),
+        ifAnyChanged,
       )
     }
+  }
+
+  find<P extends object, R>(lookup: Lookup<P, R>, key: P): Promise<R[]> {
+    this.#hold()
+    const sought = this.#sought.get(lookup as Lookup<object, unknown>) ?? []
+    this.#sought.set(lookup as Lookup<object, unknown>, sought)
+    return new Promise((resolve, reject) =>
+      sought.push({ key, resolve: resolve as Sought['resolve'], reject }),
+    )
+  }
+
+  async #lookUp(
+    { columns, one, many }: Lookup<object, unknown>,
+    keys: object[],
+  ): Promise<unknown[][]> {
+    if (keys.length === 1) return [await this.reader.all(one, keys[0]!)]
+    const tuples = keys.map((key, index) => [
+      index,
+      ...columns.map((name) => key[name as keyof object]),
+    ])
+    const found = keys.map((): unknown[] => [])
+    for (const { asked, ...row } of await this.reader.all(many, { keys: JSON.stringify(tuples) }))
+      found[Number(asked)]!.push(row)
+    return found
+  }
+
+  /** All that is asked for in one go leaves in one packet. */
+  #hold(): void {
+    if (this.#isHolding) return
+    this.#isHolding = true
+    const socket = (this.client as Partial<pg.Client>).connection?.stream
+    socket?.cork()
+    process.nextTick(() => {
+      for (const [lookup, sought] of this.#sought) {
+        this.#lookUp(
+          lookup,
+          sought.map(({ key }) => key),
+        ).then(
+          (found) => sought.forEach(({ resolve }, index) => resolve(found[index]!)),
+          (error) => sought.forEach(({ reject }) => reject(error)),
+        )
+      }
+      this.#sought.clear()
+      this.#isHolding = false
+      socket?.uncork()
+    })
   }
 
   #prepare<P extends object>(statement: Statement<P, unknown>, args: P): pg.QueryConfig {
@@ -70,12 +130,7 @@ export class Session {
   }
 
   #send(config: pg.QueryConfig): Promise<pg.QueryResult> {
-    // All that is sent in one go leaves in one packet.
-    const socket = (this.client as Partial<pg.Client>).connection?.stream
-    if (socket && !socket.writableCorked) {
-      socket.cork()
-      process.nextTick(() => socket.uncork())
-    }
+    this.#hold()
     const result = this.client.query(config).catch((error) => Promise.reject(storeError(error)))
     // It may fail before anyone waits for it, or after they have given up.
     result.catch(() => undefined)

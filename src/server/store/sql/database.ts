@@ -17,9 +17,17 @@ export interface Writer extends Reader {
     ifChanged?: () => void,
   ): Promise<unknown>
   /** As `post`, for a change that can share one statement with others of its kind. */
-  gather<P extends object>(batch: Batch<P>, args: NoInfer<P>): Promise<unknown>
+  gather<P extends object>(
+    batch: Batch<P>,
+    args: NoInfer<P>,
+    ifAnyChanged?: () => void,
+  ): Promise<unknown>
+  /** As `all`, for a read that can share one statement with others of its kind. */
+  find<P extends object, R>(lookup: Lookup<P, R>, key: NoInfer<P>): Promise<R[]>
   /** Holds off other writers of this name until the commit. */
   lock(name: string): Promise<void>
+  /** Takes those of the locks that are free, and resolves to their names. */
+  lockIfFree(names: string[]): Promise<string[]>
   /** Wakes the topic's waiters, in every process, after the commit. */
   signal(topic: string): void
 }
@@ -30,6 +38,15 @@ export interface Batch<P> {
   one: Statement<P, unknown>
   /** Takes the arguments of each, as a JSON array. */
   many: Statement<{ rows: string }, unknown>
+}
+
+export interface Lookup<P, R> {
+  columns: string[]
+  /** As that of a statement. */
+  readonly content?: string
+  one: Statement<P, R>
+  /** Takes a JSON array that has, for each key, a number and then its columns. Each row comes with that number. */
+  many: Statement<{ keys: string }, R & { asked: string }>
 }
 
 export interface WriteOptions {

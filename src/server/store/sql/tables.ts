@@ -1,6 +1,6 @@
 import { type RawBuilder, sql } from 'kysely'
 import { BATCH_ROWS } from '../../limits.js'
-import type { Batch } from './database.js'
+import type { Batch, Lookup } from './database.js'
 import type { Schema, Stamp } from './schema.js'
 import { type Slots, type Statement, matches, statement } from './statement.js'
 
@@ -74,6 +74,31 @@ export function selectByKey<T extends keyof Schema>(table: T): Statement<KeyOf<T
   return statement((p) => sql`select * from ${sql.table(table)} where ${hasKey(table, p)}`)
 }
 
+/** Reads the rows whose keys start with these columns. `selected` calls the table `r`. */
+export function lookupBy<T extends keyof Schema, K extends keyof Schema[T] & string, R = Schema[T]>(
+  table: T,
+  columns: K[],
+  selected: RawBuilder<unknown> = sql`r.*`,
+): Lookup<Pick<Schema[T], K>, R> {
+  const hasValues = sql.join(
+    columns.map(
+      (column, index) => sql`${sql.ref(`r.${column}`)} = k.value ->> ${sql.lit(index + 1)}`,
+    ),
+    sql` and `,
+  )
+  return {
+    columns,
+    one: statement(
+      (p: Slots<Pick<Schema[T], K>>) =>
+        sql<R>`select ${selected} from ${sql.table(table)} r where ${matches(p, ...columns)}`,
+    ),
+    many: statement(
+      (p: Slots<{ keys: string }>, _, dialect) => sql<R & { asked: string }>`
+      select k.value ->> 0 as asked, ${selected} from ${dialect.tuplesOf(p.keys)} k ${dialect.lookUp(`${table} r`, hasValues)}`,
+    ),
+  }
+}
+
 export function updateStamp<T extends StampedTable>(
   table: T,
 ): Statement<KeyOf<T> & { stamp: Stamp }, unknown> {
@@ -101,14 +126,17 @@ export function upsertRow<T extends keyof Schema>(
   table: T,
   columns: (keyof Schema[T] & string)[],
 ): Statement<Schema[T], unknown> {
+  return statement(
+    (p: Slots<Record<string, unknown>>) =>
+      sql`${insertInto(table, columns, p)} ${orUpdate(table, columns)}`,
+  ) as Statement<Schema[T], unknown>
+}
+
+/** Follows an insert. A row that is there already gets the new values of these columns. */
+export function orUpdate(table: keyof Schema, columns: string[]): RawBuilder<unknown> {
   const rest = columns.filter((column) => !(TABLES[table] as readonly string[]).includes(column))
   const changes = rest.map((column) => sql`${sql.ref(column)} = excluded.${sql.ref(column)}`)
-  return statement(
-    (
-      p: Slots<Record<string, unknown>>,
-    ) => sql`${insertInto(table, columns, p)} on conflict (${keyColumns(table)})
-      ${rest.length > 0 ? sql`do update set ${sql.join(changes)}` : sql`do nothing`}`,
-  ) as Statement<Schema[T], unknown>
+  return sql`on conflict (${keyColumns(table)}) ${rest.length > 0 ? sql`do update set ${sql.join(changes)}` : sql`do nothing`}`
 }
 
 function insertInto(
@@ -120,13 +148,18 @@ function insertInto(
     values (${sql.join(columns.map((column) => p[column]))})`
 }
 
-/** For rows that are known to be new. */
+/** Without `onConflict`, for rows that are known to be new. With it, a transaction may give each key only once. */
 export function insertBatch<T extends keyof Schema>(
   table: T,
   columns: (keyof Schema[T] & string)[],
+  onConflict: RawBuilder<unknown> = sql``,
 ): Batch<Schema[T]> {
-  const many = statement((p: Slots<{ rows: string }>, _, dialect) =>
-    dialect.insertRows(table, columns, p.rows),
+  const one = statement(
+    (p: Slots<Record<string, unknown>>) => sql`${insertInto(table, columns, p)} ${onConflict}`,
   )
-  return { table, one: insertRow(table, columns), many }
+  const many = statement(
+    (p: Slots<{ rows: string }>, _, dialect) =>
+      sql`${dialect.insertRows(table, columns, p.rows)} where true ${onConflict}`,
+  )
+  return { table, one: one as Statement<Schema[T], unknown>, many }
 }

@@ -70,7 +70,10 @@ export class SqliteConnection implements Reader {
     let query = this.#queries.get(text)
     if (!query) {
       const prepared = this.native.prepare<unknown[], unknown[]>(text).raw()
-      this.#queries.set(text, (query = { prepared, columns: prepared.columns().map(({ name }) => name) }))
+      this.#queries.set(
+        text,
+        (query = { prepared, columns: prepared.columns().map(({ name }) => name) }),
+      )
     }
     return query
   }

@@ -67,10 +67,14 @@ export class SqliteWriter {
       all: (statement, args) => connection.all(statement, args),
       first: (statement, args) => connection.first(statement, args),
       run: (statement, args) => connection.run(statement, args),
-      post: async (statement, args, ifChanged) =>
-        (await connection.run(statement, args)) && ifChanged?.(),
-      gather: ({ one }, args) => connection.run(one, args),
+      post(statement, args, ifChanged) {
+        const changed = connection.run(statement, args)
+        return ifChanged ? changed.then((count) => count && ifChanged()) : changed
+      },
+      gather: ({ one }, args, ifChanged) => tx.post(one, args, ifChanged),
+      find: ({ one }, key) => connection.all(one, key),
       lock: async () => undefined,
+      lockIfFree: async (names) => names,
       signal: (topic) => void topics.add(topic),
     }
     const answers: (() => void)[] = []

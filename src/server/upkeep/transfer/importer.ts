@@ -14,7 +14,7 @@ import { concreteMimeType } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
 import type { Ledger } from '../../store/ledger.js'
-import { selectHeadsAt } from '../../store/owner-turn.js'
+import { lookupHead } from '../../store/owner-turn.js'
 import { ScratchTable } from '../../store/scratch-table.js'
 import type { Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
@@ -164,8 +164,10 @@ export class Importer {
   }
 
   async #storedSizes(owner: string, records: ItemOf<'records'>[]): Promise<Map<string, number>> {
-    const keys = JSON.stringify(records.map(({ collection, rkey }) => [collection, rkey]))
-    const heads = records.length > 0 ? await this.db.all(selectHeadsAt, { owner, keys }) : []
+    const keys = JSON.stringify(
+      records.map(({ collection, rkey }, index) => [index, owner, collection, rkey]),
+    )
+    const heads = records.length > 0 ? await this.db.all(lookupHead.many, { keys }) : []
     return new Map(heads.map(({ collection, rkey, size }) => [`${collection}/${rkey}`, size]))
   }
 

@@ -1,0 +1,122 @@
+import { hash } from 'node:crypto'
+import pg from 'pg'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import {
+  admin,
+  http,
+  isPostgres,
+  listed,
+  newAccount,
+  newCollection,
+  outcome,
+  useNetwork,
+} from '../../support/helpers.js'
+import { cli } from '../../support/process.js'
+import { runSql } from '../../support/store.js'
+
+const {
+  accounts: { alice, bob, carol },
+  hosts: { main },
+} = await useNetwork()
+const keys = Array.from({ length: 12 }, (_, i) => `k${10 + i}`)
+
+/** Each owner's outcomes, for calls that are all under way at once. */
+async function inTurns(owners, call) {
+  const all = await Promise.all(
+    keys.map((rkey) => Promise.all(owners.map((owner) => outcome(call(owner, rkey))))),
+  )
+  return owners.map((_, index) => all.map((row) => row[index]))
+}
+
+test("several owners' writes commit together, and one at its quota fails alone", async () => {
+  const [full, collection] = [await newAccount(main), newCollection()]
+  await http(main, admin(main), 'operator.setQuota', { body: { did: full.did, quota: 10 } })
+  const owners = [alice, full, bob]
+  const cliques = new Map()
+  for (const owner of owners)
+    cliques.set(owner, await owner.pear.createClique({ members: [carol.did] }))
+  for (const action of ['createRecord', 'putRecord']) {
+    const results = await inTurns(owners, (owner, rkey) =>
+      owner.pear[action]({
+        collection,
+        rkey,
+        record: { by: owner.did, action },
+        grantees: [cliques.get(owner)],
+      }),
+    )
+    expect(results).toEqual(['ok', 'QuotaExceeded', 'ok'].map((one) => keys.map(() => one)))
+  }
+  const { records } = await carol.pear.listRecords({ collection })
+  expect(
+    records.filter(({ uri, value }) => uri.includes(value.by) && value.action === 'putRecord'),
+  ).toHaveLength(24)
+  expect([records.length, await listed(full, collection)]).toEqual([24, []])
+  for (const { pear } of [alice, bob]) {
+    const events = await Array.fromAsync(pear.accessLog({ collection }))
+    expect(events.filter(({ action }) => action === 'allow')).toHaveLength(12)
+  }
+  expect((await cli(['doctor'], main.env)).code).toBe(0)
+})
+
+test.runIf(isPostgres)(
+  'an owner whose lock is taken waits for it, and holds up nobody else',
+  async () => {
+    const collection = newCollection()
+    const other = await new pg.Client(process.env.PEAR_DATABASE_URL).connect()
+    onTestFinished(() => other.end())
+    const key = hash(
+      'sha256',
+      `${main.env.PEAR_DATABASE_SCHEMA} ${alice.did}`,
+      'buffer',
+    ).readBigInt64BE()
+    const put = ({ pear }, rkey) => pear.putRecord({ collection, rkey, record: {} })
+    for (const rkey of keys) {
+      await other.query('select pg_advisory_lock($1)', [key])
+      const [first, held, last] = [bob, alice, carol].map((owner) => put(owner, rkey))
+      await Promise.all([first, last])
+      expect(await listed(alice, collection)).not.toContain(rkey)
+      await other.query('select pg_advisory_unlock($1)', [key])
+      await held
+    }
+    expect(await listed(alice, collection, { reverse: true })).toEqual(keys)
+  },
+)
+
+test.runIf(isPostgres)("a row that the database refuses fails nobody else's write", async () => {
+  const collection = newCollection()
+  await runSql(
+    main,
+    `alter table record add constraint not_bobs check (owner <> '${bob.did}' or rkey <> 'k15') not valid`,
+  )
+  onTestFinished(() => runSql(main, 'alter table record drop constraint not_bobs'))
+  const results = await inTurns([alice, bob], ({ pear }, rkey) =>
+    pear.putRecord({ collection, rkey, record: {} }),
+  )
+  expect(results).toEqual([
+    keys.map(() => 'ok'),
+    keys.map((rkey) => (rkey === 'k15' ? 'InternalServerError' : 'ok')),
+  ])
+})
+
+test.runIf(isPostgres)('writes whose commit got no answer are not run again', async () => {
+  const collection = newCollection()
+  const owners = [alice, bob, carol]
+  await inTurns(owners, ({ pear }, rkey) => pear.putRecord({ collection, rkey, record: {} }))
+  const { query } = pg.Client.prototype
+  const spy = vi.spyOn(pg.Client.prototype, 'query').mockImplementation(function (config, ...rest) {
+    const result = query.call(this, config, ...rest)
+    return config.text === 'commit'
+      ? result.then(() => Promise.reject(new Error('Connection lost')))
+      : result
+  })
+  onTestFinished(() => spy.mockRestore())
+  const results = await inTurns(owners, ({ pear }, rkey) =>
+    pear.patchRecord({ collection, rkey, patch: { increment: { n: 1 } } }),
+  )
+  spy.mockRestore()
+  expect(new Set(results.flat())).toEqual(new Set(['StoreUnavailable']))
+  for (const { pear, did } of owners) {
+    const { records } = await pear.listRecords({ collection, subjects: [did] })
+    expect(records.map(({ value }) => value.n)).toEqual(keys.map(() => 1))
+  }
+})
