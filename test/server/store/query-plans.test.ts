@@ -36,6 +36,13 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
       (await alice.pear.putRecord({ collection, rkey, record: { blob }, grantees: [grantee] })).uri,
     )
   }
+  // These share their statements.
+  const calls = [alice, carol].flatMap(({ pear }) =>
+    ['d', 'e', 'f'].map((rkey) =>
+      pear.putRecord({ collection: `${collection}s`, rkey, record: {}, grantees: [foreign] }),
+    ),
+  )
+  await Promise.all((await Promise.all(calls)).map(({ uri }) => bob.pear.getRecord(uri)))
   await bob.pear.getBlob(alice.did, blob.ref.$link)
   await replica.page()
   await alice.pear.addPermission({

@@ -60,9 +60,11 @@ function selectJudged(
     dialect,
     true,
   )
+  const isAllowedRecord = sql`j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
   return sql`
     select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS}, ${hasForeignGrants(sql`j.owner`, sql`j.collection`, dialect)} as has_foreign
-    from (select k.*, ${roleOf(target, world)} as role from (${asked}) k ${dialect.fence}) j left join record r on j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
+    from (select k.*, ${roleOf(target, world)} as role from (${asked}) k ${dialect.fence}) j
+    ${dialect.lookUpIfAny('record r', isAllowedRecord)}`
 }
 
 const selectOne = (plain: boolean) =>

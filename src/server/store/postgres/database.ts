@@ -120,9 +120,9 @@ export class PostgresDatabase implements Database {
 
   async #lockIfFree(session: Session, names: string[]): Promise<string[]> {
     const { rows } = await session.query({
-      name: 'lock if free',
+      name: 'lock_if_free',
       text: 'select pg_try_advisory_xact_lock(key) as is_free from unnest(cast($1 as bigint[])) key',
-      values: [names.map((name) => this.#lockKey(name))],
+      values: [`{${names.map((name) => this.#lockKey(name))}}`],
     })
     return names.filter((_, index) => rows[index].is_free)
   }

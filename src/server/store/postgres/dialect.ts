@@ -1,9 +1,11 @@
 import {
   DummyDriver,
+  type Expression,
   Kysely,
   PostgresAdapter,
   PostgresIntrospector,
   PostgresQueryCompiler,
+  type RawBuilder,
   sql,
 } from 'kysely'
 import { type Dialect, valueOf } from '../sql/dialect.js'
@@ -15,6 +17,11 @@ import { TEXT_SEARCH } from './full-text.js'
 // that only a statement meant for the index states.
 function conditionOf(index: IndexName): string {
   return `${NAMED_INDEXES[index]} <> '${index}'`
+}
+
+// `offset 0` keeps the planner from merging a subquery into its parent, and reading all of it.
+function lateral(table: string, on: Expression<unknown>): RawBuilder<unknown> {
+  return sql`lateral (select * from ${sql.raw(table)} where ${on} offset 0) ${sql.raw(table.split(' ')[1]!)}`
 }
 
 export const POSTGRES: Dialect = {
@@ -38,9 +45,8 @@ export const POSTGRES: Dialect = {
   tuplesOf: (json) => sql`jsonb_array_elements(${json})`,
   isAmong: (column, list) =>
     sql`${sql.ref(column)} = any (array(select json_array_elements_text(${list})))`,
-  // `offset 0` keeps the planner from merging a subquery into its parent, and reading all of it.
-  lookUp: (table, on) =>
-    sql`cross join lateral (select * from ${sql.raw(table)} where ${on} offset 0) ${sql.raw(table.split(' ')[1]!)}`,
+  lookUp: (table, on) => sql`cross join ${lateral(table, on)}`,
+  lookUpIfAny: (table, on) => sql`left join ${lateral(table, on)} on true`,
   fence: sql`offset 0`,
   hasRow: (from) => sql`exists (select 1 from ${from} offset 0)`,
   via: (index, alias) => sql.raw(`${alias}.${conditionOf(index)}`),

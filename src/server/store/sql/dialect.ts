@@ -37,6 +37,8 @@ export interface Dialect {
   isAmong(column: string, list: Expression<string[]>): RawBuilder<boolean>
   /** Joins `<table> <alias>` by one lookup for each row so far. The planner cannot turn it around. */
   lookUp(table: string, on: Expression<unknown>): RawBuilder<unknown>
+  /** As `lookUp`, for a left join. */
+  lookUpIfAny(table: string, on: Expression<unknown>): RawBuilder<unknown>
   /** Ends a subquery, so that each of its values is worked out once, however often it is used. */
   readonly fence: RawBuilder<unknown>
   /** Whether `<table> where …` has a row, by one lookup. */

@@ -41,6 +41,7 @@ export const SQLITE: Dialect = {
   tuplesOf: (json) => sql`json_each(${json})`,
   isAmong: (column, list) => sql`${sql.ref(column)} in (select value from json_each(${list}))`,
   lookUp: (table, on) => sql`cross join ${sql.raw(table)} on ${on}`,
+  lookUpIfAny: (table, on) => sql`left join ${sql.raw(table)} on ${on}`,
   // A materialized one would open a temporary table each time.
   fence: sql`limit -1 offset 0`,
   hasRow: (from) => sql`exists (select 1 from ${from})`,
