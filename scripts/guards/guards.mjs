@@ -326,7 +326,7 @@ export const GUARDS = [
   ],
   [
     'server/upkeep/transfer/file/export-file.ts',
-    "!createHash('sha256').update(block.bytes).digest().equals(digest)",
+    '!hash.digest().equals(digest)',
     'false',
     'transfer',
     'changes nothing',

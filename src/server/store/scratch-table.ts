@@ -24,7 +24,9 @@ export class ScratchTable {
       this.#put = db.prepare('insert or replace into item values (?, ?)')
       this.#get = db.prepare('select value from item where key = ?').pluck()
       this.#range = db
-        .prepare('select key, value from item where key > ? and key < ? order by key limit ?')
+        .prepare(
+          'select key, value from item where key > ? and key < ? order by key limit cast(? as integer)',
+        )
         .raw()
     } catch (error) {
       throw storeError(error)

@@ -32,6 +32,12 @@ export class ByteReader {
     return piece.subarray(0, filled)
   }
 
+  /** Up to `size` bytes, without a copy. Empty only at the end of the stream. */
+  async readSome(size: number): Promise<Uint8Array> {
+    await this.#hasMore()
+    return this.#take(size)
+  }
+
   /** All that has not been read. */
   async *rest(): AsyncGenerator<Uint8Array, void> {
     while (await this.#hasMore()) yield this.#take(Infinity)

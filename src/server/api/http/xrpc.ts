@@ -29,6 +29,7 @@ export class XrpcMethods {
   async call(method: Method, req: Request, res: Response): Promise<void> {
     const { services, host } = this
     const { schema, writePoints } = method
+    // Calls that arrived together reach the store together, and can share a statement or a commit.
     await together()
     const caller = await this.#admission.admit(method, req, res)
     assertHttpMethod(req, schema.type === 'query' ? 'GET' : 'POST')

@@ -133,6 +133,7 @@ export class Importer {
     for (const cid of pages) {
       const pageBlock = await file.next(cid)
       const page = checker.parse(pageBlock)
+      await pause()
       if (page.kind in counts) counts[page.kind as keyof Counts] += page.items.length
       index?.add(page)
       yield pageBlock

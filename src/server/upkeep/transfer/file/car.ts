@@ -21,21 +21,42 @@ export class CarReader {
 
   /** Comes before the first block. */
   async roots(): Promise<Cid[]> {
-    const header = decodeCbor((await this.#section())!) as { version: number; roots: Cid[] }
+    const bytes = await this.#read((await this.#sectionSize()) ?? 0)
+    const header = decodeCbor(bytes) as { version: number; roots: Cid[] }
     if (header.version !== 1 || !Array.isArray(header.roots)) throw new Error('Not a CAR file')
     return header.roots
   }
 
   /** Undefined at the end of the file. */
   async block(): Promise<Block | undefined> {
-    const section = await this.#section()
-    if (!section) return undefined
-    // A copy, so that a CID that is kept does not keep the bytes around it.
-    const cid = decodeCid(new Uint8Array(section.subarray(0, CID_BYTES)))
-    return { cid, bytes: section.subarray(CID_BYTES) }
+    const head = await this.head()
+    return head && { cid: head.cid, bytes: await this.#read(head.size) }
   }
 
-  async #section(): Promise<Uint8Array | undefined> {
+  /** The start of a block, whose `size` bytes must be taken next. Undefined at the end of the file. */
+  async head(): Promise<{ cid: Cid; size: number } | undefined> {
+    const size = await this.#sectionSize()
+    if (size === undefined) return undefined
+    if (size < CID_BYTES) throw new Error('A block has no CID')
+    // A copy, so that a CID that is kept does not keep the bytes around it.
+    const cid = decodeCid(new Uint8Array(await this.#read(CID_BYTES)))
+    return { cid, size: size - CID_BYTES }
+  }
+
+  /** Up to `size` bytes, as they came. A copy of each part of a blob would double the work of the garbage collector. */
+  async piece(size: number): Promise<Uint8Array> {
+    const piece = await this.#bytes.readSome(size)
+    if (piece.length === 0) throw new Error('The file is cut short')
+    return piece
+  }
+
+  async #read(size: number): Promise<Uint8Array> {
+    const bytes = await this.#bytes.read(size)
+    if (bytes.length < size) throw new Error('The file is cut short')
+    return bytes
+  }
+
+  async #sectionSize(): Promise<number | undefined> {
     let size = 0
     for (let shift = 0; ; shift += 7) {
       const [byte] = await this.#bytes.read(1)
@@ -43,11 +64,8 @@ export class CarReader {
       if (byte === undefined) throw new Error('The file is cut short')
       size += (byte & 0x7f) * 2 ** shift
       if (size > LARGEST_BLOCK_BYTES || shift > 21) throw new BlockTooLarge()
-      if (byte < 0x80) break
+      if (byte < 0x80) return size
     }
-    const section = await this.#bytes.read(size)
-    if (section.length < size) throw new Error('The file is cut short')
-    return section
   }
 }
 

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { createHash, type Hash } from 'node:crypto'
 import { type Cid, SHA256_HASH_CODE, cidForRawHash, isCid, isRawCid } from '@atproto/lex-data'
 import { XRPCError } from '@atproto/xrpc-server'
 import { BlockTooLarge, CarReader, LARGEST_BLOCK_BYTES, decodeCbor } from './car.js'
@@ -55,31 +55,31 @@ export class ExportFile {
   async next(expected?: Cid): Promise<Block> {
     const block = await this.car.block().catch(unreadable)
     if (!block) throw new InvalidExport('the file is cut short')
-    const { code, digest } = block.cid.multihash
-    if (
-      code !== SHA256_HASH_CODE ||
-      !createHash('sha256').update(block.bytes).digest().equals(digest)
-    ) {
-      throw new InvalidExport(
-        `the block ${block.cid} does not match its hash, so the file is altered`,
-      )
-    }
+    assertHash(block.cid, createHash('sha256').update(block.bytes))
     if (expected && !expected.equals(block.cid))
       throw new InvalidExport(`the block ${expected} is missing`)
     return block
   }
 
-  /** The bytes of the blob that comes next. */
+  /** The bytes of the blob that comes next. They are not to be trusted until this ends without an error. */
   async *blob({ cid, size }: ItemOf<'blobs'>): AsyncGenerator<Uint8Array, void> {
     const hash = createHash('sha256')
     let left = size
     while (left > 0) {
-      const { cid: partCid, bytes } = await this.next()
-      if (!isRawCid(partCid) || bytes.length === 0)
+      const part = await this.car.head().catch(unreadable)
+      if (!part) throw new InvalidExport('the file is cut short')
+      if (!isRawCid(part.cid) || part.size === 0)
         throw new InvalidExport(`a part of the blob ${cid} is missing`)
-      left -= bytes.length
-      hash.update(bytes)
-      yield bytes
+      left -= part.size
+      const partHash = createHash('sha256')
+      for (let unread = part.size; unread > 0;) {
+        const piece = await this.car.piece(unread).catch(unreadable)
+        unread -= piece.length
+        partHash.update(piece)
+        hash.update(piece)
+        yield piece
+      }
+      assertHash(part.cid, partHash)
     }
     if (left < 0 || !cidForRawHash(hash.digest()).equals(cid)) {
       throw new InvalidExport(`the blob ${cid} does not match its hash`)
@@ -90,6 +90,12 @@ export class ExportFile {
     if (await this.car.block().catch(unreadable))
       throw new InvalidExport('the file goes on after its last page')
   }
+}
+
+function assertHash(cid: Cid, hash: Hash): void {
+  const { code, digest } = cid.multihash
+  if (code !== SHA256_HASH_CODE || !hash.digest().equals(digest))
+    throw new InvalidExport(`the block ${cid} does not match its hash, so the file is altered`)
 }
 
 function unreadable(error: unknown): never {

@@ -35,7 +35,8 @@ export class PageChecker {
   parse(block: Block): ExportPage {
     const page = unwrapped(decodeBlock(block))
     return checking(`the page ${block.cid}`, () => {
-      const parsed = pageSchema.parse(page)
+      // `parse` would build an error for each optional field that is absent.
+      const parsed = pageSchema.validate(page)
       this.#check(parsed)
       return parsed
     })
