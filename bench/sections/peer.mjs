@@ -118,6 +118,17 @@ export default async function peer(rig) {
     {},
   )
 
+  const writer = await bare.signUp('writer')
+  const body = { collection: NOTES, record: { text: TEXT } }
+  const checked = async () =>
+    assert.ok((await bare.call(writer, 'com.example.checked', { body })).cid)
+  reportRatio(
+    "The PDS's checks alone, against Parse's create",
+    await compareWarm([checked, parse.create]),
+    'a second',
+    {},
+  )
+
   const [, one] = pears
   const other = one.through(await Host.start(rig, 'store1', envs[1]))
   for (const name of ['get', 'create', 'spread']) {
