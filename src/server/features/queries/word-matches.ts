@@ -2,6 +2,7 @@
 import { type RawBuilder, sql } from 'kysely'
 import type { Reader } from '../../store/sql/database.js'
 import { int, type Slots, statement } from '../../store/sql/statement.js'
+import { chunked } from '../../util/async.js'
 import { grantedKeys, type Grants } from './granted-keys.js'
 
 export const SEARCH = {
@@ -38,18 +39,26 @@ const selectEdge = statement(
 
 const selectInWindow = statement(
   (p: Slots<Wanted & { edge: string }>, _, { fullText }) => sql<Key>`
-  select w.rkey from words w where ${isBelow(p)} and w.rkey >= ${p.edge} and ${fullText.holds(sql`w.tokens`, p.token)}
-  order by w.rkey desc`,
+  select w.rkey from words w where ${isBelow(p)} and w.rkey >= ${p.edge} and ${fullText.holds(sql`w.tokens`, p.token)}`,
 )
 
 const selectGranted = statement(
-  (p: Slots<Wanted & Grants>, _, dialect) => sql<Key>`
-  select distinct w.rkey from ${grantedKeys(p, dialect)}
-  ${dialect.lookUp('words w', sql`w.owner = ${p.owner} and w.field = ${p.field} and w.rkey = g.rkey`)}
-  where w.rkey || '' < ${p.below} and ${dialect.fullText.holds(sql`w.tokens`, p.token)} order by w.rkey desc`,
+  (p: Slots<Grants & { below: string }>, _, dialect) => sql<Key>`
+  select distinct g.rkey from ${grantedKeys(p, dialect)} where g.rkey || '' < ${p.below}`,
 )
 
-const keysOf = (rows: Partial<Key>[]): string[] => rows.flatMap(({ rkey }) => rkey ?? [])
+const selectAmong = statement(
+  (p: Slots<Wanted & { rkeys: string[] }>, _, dialect) => sql<Key>`
+  select w.rkey from ${dialect.itemsOf(p.rkeys)} k
+  ${dialect.lookUp('words w', sql`w.owner = ${p.owner} and w.field = ${p.field} and w.rkey = k.value`)}
+  where ${dialect.fullText.holds(sql`w.tokens`, p.token)}`,
+)
+
+const keysOf = (rows: Partial<Key>[]): string[] =>
+  rows
+    .flatMap(({ rkey }) => rkey ?? [])
+    .sort()
+    .reverse()
 
 /** With `grants`, it looks only at the records that those name. */
 export async function* keysWithWord(
@@ -57,7 +66,12 @@ export async function* keysWithWord(
   wanted: Wanted,
   grants?: Grants,
 ): AsyncGenerator<string[]> {
-  if (grants) return yield keysOf(await tx.all(selectGranted, { ...wanted, ...grants }))
+  if (grants) {
+    const granted = keysOf(await tx.all(selectGranted, { ...grants, below: wanted.below }))
+    for (const rkeys of chunked(granted, SEARCH.windows[0]!))
+      yield keysOf(await tx.all(selectAmong, { ...wanted, rkeys }))
+    return
+  }
   let isCommon = false
   for (let { below } = wanted, [size] = SEARCH.windows; below; size = SEARCH.windows[1]) {
     const edge = (await tx.first(selectEdge, { ...wanted, below, size: size! }))?.rkey ?? ''
@@ -66,7 +80,7 @@ export async function* keysWithWord(
     below = edge
     if (below && !isCommon && keys.length < SEARCH.dense) {
       const all = await tx.all(selectIndexed, { ...wanted, below, limit: SEARCH.mostMatches })
-      if (all.length < SEARCH.mostMatches) return yield keysOf(all).sort().reverse()
+      if (all.length < SEARCH.mostMatches) return yield keysOf(all)
       isCommon = true
     }
   }
