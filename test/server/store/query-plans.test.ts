@@ -186,7 +186,8 @@ test.each(Object.keys(STATES))(
     const reads = await (isPostgres ? postgresReads : sqliteReads)(main, () => hotPaths(network))
     expect(reads.length).toBeGreaterThan(100)
     // These have one row for an owner or a collection, or are meant to be read whole.
-    const isSmall = ({ step }) =>
+    const isSmall = ({ step, text }) =>
+      /^select r\.\* from "(account|collection)" r /.test(text) ||
       /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute|nesting|^SEARCH n |^share_pkey \(owner = \$1\)$|^SEARCH s USING PRIMARY KEY \(owner=\?\)$/.test(
         step,
       )
