@@ -106,9 +106,10 @@ describe.skipIf(!release)('against the release', () => {
       Object.keys(await import('pear-pds/testing')),
       Object.keys(await fromRelease('testing/index.js')),
     )
-    includesAll(
-      ...[client, old].map(({ PearClient }) => Object.getOwnPropertyNames(PearClient.prototype)),
-    )
+    for (const name of Object.getOwnPropertyNames(old.PearClient.prototype))
+      expect(name in client.PearClient.prototype, name).toBe(true)
+    // A field of an app's subclass could collide with one.
+    expect(Object.keys(new client.PearClient({}))).toEqual([])
     const commands = ({ stdout }) => stdout.match(/^ {2}(db )?\w+|--\w[\w-]*/gm)
     includesAll(commands(await cli(['--help'])), commands(await releasedCli(['--help'])))
 

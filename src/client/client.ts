@@ -7,8 +7,9 @@ import { getBlob, uploadBlob } from './blobs.js'
 import { PearError, invalidAnswer, isPearError } from './errors.js'
 import { assertKnowsSharers, countRecords, listRecords, queryRecords } from './finding.js'
 import { badInput, ownerIn, parseUri, toWire, usesRoles } from './keys.js'
-import { LocalFirstClient } from './local-first-client.js'
+import { LocalFirstClient, PARTS } from './local-first-client.js'
 import { paged } from './paging.js'
+import { post } from './post.js'
 import { pause } from './timing.js'
 import type * as T from './types.js'
 
@@ -17,6 +18,9 @@ const CAR_TYPE = 'application/vnd.ipld.car'
 
 /** Private data for the account that an @atproto/api agent is signed in to, on any kind of host. */
 export class PearClient extends LocalFirstClient {
+  readonly #reads = this[PARTS].reads
+  readonly #transport = this.#reads.transport
+
   describeServer(): Promise<T.ServerDescription> {
     return this.#get(calls.describeServer)
   }
@@ -27,7 +31,7 @@ export class PearClient extends LocalFirstClient {
 
   async createRecord(input: T.KeyOrUri<T.CreateInput>): Promise<T.Created> {
     const created = await this.#write(calls.createRecord, toWire(input))
-    if (input.clique) await this.memory.addOwner(cliqueOwner(input.clique))
+    if (input.clique) await this.#reads.memory.addOwner(cliqueOwner(input.clique))
     return created
   }
 
@@ -100,8 +104,8 @@ export class PearClient extends LocalFirstClient {
 
   /** One page. It tells which owners were unreachable. */
   async listRecords(params: T.ListParams): Promise<T.RecordPage> {
-    await assertKnowsSharers(this.reads, params)
-    return listRecords(this.reads, params)
+    await assertKnowsSharers(this.#reads, params)
+    return listRecords(this.#reads, params)
   }
 
   /** Every page. */
@@ -113,7 +117,7 @@ export class PearClient extends LocalFirstClient {
 
   /** One page, which may be short or empty and still have a cursor. */
   queryRecords(params: T.QueryParams): Promise<T.RecordPage> {
-    return queryRecords(this.reads, params)
+    return queryRecords(this.#reads, params)
   }
 
   /** Every page. */
@@ -124,12 +128,12 @@ export class PearClient extends LocalFirstClient {
   }
 
   countRecords(params: T.CountParams): Promise<T.RecordCount> {
-    return countRecords(this.reads, params)
+    return countRecords(this.#reads, params)
   }
 
   /** For the user's own collection. With only `collection`, it tells how things stand. */
   configureCollection(input: T.ConfigureInput): Promise<T.CollectionSettings> {
-    return this.post(calls.configureCollection, input, undefined, 'history')
+    return post(this.#transport, calls.configureCollection, input, undefined, 'history')
   }
 
   /** Newest first. */
@@ -150,7 +154,8 @@ export class PearClient extends LocalFirstClient {
 
   /** For good. Without a key, those of the whole collection. */
   async purgeVersions(input: string | { collection: string; rkey?: string }): Promise<void> {
-    return this.post(
+    return post(
+      this.#transport,
       calls.purgeVersions,
       await this.#ownKey(typeof input === 'string' ? { uri: input } : input),
       undefined,
@@ -159,8 +164,8 @@ export class PearClient extends LocalFirstClient {
   }
 
   async listChanges(params: T.ChangesParams, signal?: AbortSignal): Promise<T.ChangePage> {
-    await assertKnowsSharers(this.reads, params)
-    return this.reads.changes(params, signal)
+    await assertKnowsSharers(this.#reads, params)
+    return this.#reads.changes(params, signal)
   }
 
   /** Put the result in a record before the host's grace period ends. `repo` is that record's owner, or its clique. */
@@ -169,12 +174,12 @@ export class PearClient extends LocalFirstClient {
     type?: string,
     options: { repo?: string } = {},
   ): Promise<T.BlobJson> {
-    return uploadBlob(this.transport, body, type, options.repo)
+    return uploadBlob(this.#transport, body, type, options.repo)
   }
 
   /** `owner` may also be the URI of a record that references the blob. */
   getBlob(owner: string, cid: string): Promise<Blob> {
-    return getBlob(this.transport, ownerIn(owner), cid)
+    return getBlob(this.#transport, ownerIn(owner), cid)
   }
 
   /** A link for `<img>` and `<video>`. It stops working when it expires or access is revoked. */
@@ -184,11 +189,11 @@ export class PearClient extends LocalFirstClient {
   }
 
   async addPermission(input: T.KeyOrUri<T.AddPermissionInput>): Promise<void> {
-    return this.post(calls.addPermission, await this.#ownKey(input))
+    return post(this.#transport, calls.addPermission, await this.#ownKey(input))
   }
 
   async removePermission(input: T.KeyOrUri<T.RemovePermissionInput>): Promise<void> {
-    return this.post(calls.removePermission, await this.#ownKey(input))
+    return post(this.#transport, calls.removePermission, await this.#ownKey(input))
   }
 
   permissions(params: T.KeyOrUri<T.PermissionsParams> = {}): AsyncGenerator<T.Permission> {
@@ -218,7 +223,7 @@ export class PearClient extends LocalFirstClient {
   }
 
   cliques(params: { limit?: number } = {}): AsyncGenerator<T.Clique> {
-    return this.groups.list(params)
+    return this[PARTS].cliques.list(params)
   }
 
   shares(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.Share> {
@@ -226,12 +231,12 @@ export class PearClient extends LocalFirstClient {
   }
 
   setMuted(did: string, muted: boolean): Promise<void> {
-    return this.post(calls.setMuted, { did, muted })
+    return post(this.#transport, calls.setMuted, { did, muted })
   }
 
   /** The response's body is the CAR file, as a stream. */
   exportRepo(): Promise<Response> {
-    return this.transport.open(calls.exportRepo, {}, (response) => {
+    return this.#transport.open(calls.exportRepo, {}, (response) => {
       if (response.headers.get('content-type') !== CAR_TYPE) throw invalidAnswer()
       return response
     })
@@ -244,7 +249,7 @@ export class PearClient extends LocalFirstClient {
   ): Promise<T.ImportCounts> {
     // A stream cannot be sent twice. Any call, even a refused one, renews a stale nonce or token.
     if ('getReader' in car) await this.#get(calls.listCliques, { limit: 1 }).catch(() => undefined)
-    return this.transport.call(calls.importRepo, {
+    return this.#transport.call(calls.importRepo, {
       params,
       bytes: { body: car as BodyInit, type: CAR_TYPE },
     })
@@ -256,7 +261,7 @@ export class PearClient extends LocalFirstClient {
     owner?: string,
     needs?: Feature | false,
   ): Promise<Output> {
-    return this.transport.call(method, { params, owner, needs })
+    return this.#transport.call(method, { params, owner, needs })
   }
 
   #write<Output>(
@@ -265,13 +270,13 @@ export class PearClient extends LocalFirstClient {
     needs?: Feature | false,
   ): Promise<Output> {
     const { repo = this.did } = input
-    return this.post(method, { ...input, repo }, repo, needs)
+    return post(this.#transport, method, { ...input, repo }, repo, needs)
   }
 
   /** These methods name no owner, so another's URI would mean the user's own record with that key. */
   async #ownKey(input: object): Promise<Fields> {
     const { repo, ...rest } = toWire(input)
-    if (!repo || (await this.transport.resolve(repo)) === this.did) return rest
+    if (!repo || (await this.#transport.resolve(repo)) === this.did) return rest
     throw new PearError(403, 'Forbidden', "Only a record's owner can do this")
   }
 }
