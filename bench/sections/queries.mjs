@@ -47,7 +47,7 @@ const QUERIES = {
   filter: { where: { price: { in: [0, 1, 2, 3, 4].map((n) => (n * 10_000 * 7919) % 1_000_003) } } },
   sort: { sort: '-price' },
   'rare word': { search: 'quince' },
-  'common word': { search: 'ripen' },
+  'common word': { search: 'pear' },
 }
 
 export default async function queries(rig) {
