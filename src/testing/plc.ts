@@ -19,6 +19,8 @@ export async function startPlc(port: number, file: string): Promise<Plc> {
     renameSync(`${file}.new`, file)
   }
   const server = PlcServer.create({ db }).app.listen(port, LOOPBACK)
+  // Its callers share this event loop, so after a stall they could reuse a connection as it closes.
+  server.keepAliveTimeout = 0
   await once(server, 'listening')
   return {
     url: `http://localhost:${port}`,

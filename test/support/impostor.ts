@@ -37,7 +37,7 @@ export async function startImpostor(description?, spell = (did) => did) {
       },
     ],
   })
-  const server = createServer(async (req, res) => {
+  const server = createServer({ keepAliveTimeout: 0 }, async (req, res) => {
     const send = (json) =>
       json && res.setHeader('content-type', 'application/json').end(JSON.stringify(json))
     const url = new URL(req.url, 'http://localhost')

@@ -9,7 +9,8 @@ export const errorPage = (res, status, headers = {}) =>
 
 /** Resolves to a way to close it. `intercept` resolves to true for what it has answered itself. */
 export async function listen(port, targetOf, intercept?) {
-  const server = createServer(async (req, res) => {
+  // It passes on the PDS's promise to keep an idle connection, so it must not close one sooner.
+  const server = createServer({ keepAliveTimeout: 0 }, async (req, res) => {
     const hungUp = new AbortController()
     res.on('close', () => res.writableFinished || hungUp.abort())
     const options = {
