@@ -22,9 +22,9 @@ export const REPLICA_GUARDS = [
     'before a move',
   ],
   [
-    client('replica'),
-    'queue[0]?.sentAt ? queue[0].base',
-    'false ? queue[0].base',
+    client('local-state'),
+    'first?.sentAt ? first.base',
+    'false ? first.base',
     'replica',
     'counts once',
   ],
@@ -43,6 +43,6 @@ export const REPLICA_GUARDS = [
     'tabs share',
   ],
   [client('indexed-db'), 'if (isRetry) throw error', 'throw error', 'replica', 'opened again'],
-  [client('local-state'), 'if (mustSave) throw this.error', '', 'replica', 'a store that fails'],
-  [client('link'), 'transport.did !== this.#did', 'false', 'replica', 'an ended session'],
+  [client('local-state'), 'throw state.error', '', 'replica', 'a store that fails'],
+  [client('link'), 'userOf(connection) !== did', 'false', 'replica', 'an ended session'],
 ]

@@ -3,7 +3,7 @@ import http from 'node:http'
 import https from 'node:https'
 import { Readable } from 'node:stream'
 import { ReadableStream } from 'node:stream/web'
-import type { AgentLike } from '../client/transport.js'
+import type { AgentLike } from '../client/connection.js'
 import { messageOf } from '../server/util/message-of.js'
 
 /** A failure of the bytes that are being sent, and not of the host that they go to. */

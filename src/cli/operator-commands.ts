@@ -1,6 +1,7 @@
 import * as calls from '../../codegen/calls.js'
 import type { Methods } from '../../codegen/plain.js'
-import { Transport } from '../client/transport.js'
+import { connect } from '../client/connection.js'
+import * as transport from '../client/transport.js'
 import { agentFor, atHost } from './agent.js'
 import { type Command, required } from './command.js'
 import { parseBytes } from '../server/util/quantities.js'
@@ -17,7 +18,7 @@ function call<T>(
   const password = required(process.env.PDS_ADMIN_PASSWORD, 'PDS_ADMIN_PASSWORD')
   const url = service ?? `http://localhost:${process.env.PDS_PORT ?? 2583}`
   const agent = agentFor(url, `Basic ${Buffer.from(`admin:${password}`).toString('base64')}`)
-  return new Transport(agent).call(method, request).catch(atHost(url))
+  return transport.call(connect(agent), method, request).catch(atHost(url))
 }
 
 export const usage: Command = {

@@ -1,5 +1,5 @@
 import type { Call } from '../../codegen/calls.js'
-import type { Fields } from '../protocol/json.js'
+import { type Fields, isObject } from '../protocol/json.js'
 import { invalidAnswer } from './errors.js'
 
 /** The body of a 200, if it is what the method's lexicon says. */
@@ -19,9 +19,9 @@ function fits(value: unknown, shape: unknown): boolean {
   if (typeof shape === 'string') return typeof value === shape
   if (Array.isArray(shape))
     return Array.isArray(value) && value.every((item) => fits(item, shape[0]))
-  if (typeof value !== 'object' || !value || Array.isArray(value)) return false
+  if (!isObject(value)) return false
   return Object.entries(shape as Fields).every(([key, inner]) => {
-    const field = (value as Fields)[key.replace('?', '')]
+    const field = value[key.replace('?', '')]
     return field === undefined ? key.endsWith('?') : fits(field, inner)
   })
 }

@@ -1,31 +1,35 @@
 import * as calls from '../../codegen/calls.js'
+import { type Connection, userOf } from './connection.js'
 import { errorOf, invalidAnswer } from './errors.js'
 import { ownerIn } from './keys.js'
-import type { Transport } from './transport.js'
+import { call, hasPear, open } from './transport.js'
 import type { BlobJson } from './types.js'
 
 export async function uploadBlob(
-  transport: Transport,
+  connection: Connection,
   body: Blob | Uint8Array,
   type?: string,
-  repo = transport.did,
+  repo = userOf(connection),
   signal?: AbortSignal,
 ): Promise<BlobJson> {
   type ||= (body as Blob).type || 'application/octet-stream'
   const owner = ownerIn(repo)
-  const isOwn = owner === transport.did
+  const isOwn = owner === userOf(connection)
   const request = {
     owner,
     signal,
     params: isOwn ? {} : { repo: owner },
     bytes: { body: body as BodyInit, type },
   }
-  const { blob } = await transport.call(calls.uploadBlob, { ...request, needs: !isOwn && 'roles' })
+  const { blob } = await call(connection, calls.uploadBlob, {
+    ...request,
+    needs: !isOwn && 'roles',
+  })
   if (typeof blob.ref?.$link !== 'string') throw invalidAnswer()
   return blob
 }
 
-export async function getBlob(transport: Transport, did: string, cid: string): Promise<Blob> {
+export async function getBlob(connection: Connection, did: string, cid: string): Promise<Blob> {
   const read = (response: Response): Promise<Blob> => {
     const { headers } = response
     // The first release hides the tag of a cached blob from other origins, so only a page needs one.
@@ -34,9 +38,11 @@ export async function getBlob(transport: Transport, did: string, cid: string): P
     return response.blob()
   }
   const params = { did, cid }
-  if (await transport.hasPear()) return transport.open(calls.getBlob, { params }, read)
+  if (await hasPear(connection)) return open(connection, calls.getBlob, { params }, read)
   // A stock proxy stops at 10 MB, and a link does not.
-  const response = await fetch((await transport.call(calls.getBlobUrl, { owner: did, params })).url)
+  const response = await fetch(
+    (await call(connection, calls.getBlobUrl, { owner: did, params })).url,
+  )
   if (!response.ok) throw await errorOf(response)
   return read(response)
 }

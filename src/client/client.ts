@@ -4,13 +4,17 @@ import { cliqueOwner } from '../protocol/ids.js'
 import type { Fields } from '../protocol/json.js'
 import type { Patch } from '../protocol/patch.js'
 import { getBlob, uploadBlob } from './blobs.js'
+import { listCliques } from './cliques.js'
 import { PearError, invalidAnswer, isPearError } from './errors.js'
 import { assertKnowsSharers, countRecords, listRecords, queryRecords } from './finding.js'
 import { badInput, ownerIn, parseUri, toWire, usesRoles } from './keys.js'
-import { LocalFirstClient, PARTS } from './local-first-client.js'
+import { CONNECTION, LocalFirstClient } from './local-first-client.js'
+import { addOwner } from './memory.js'
 import { paged } from './paging.js'
 import { post } from './post.js'
+import { listChanges } from './reads.js'
 import { pause } from './timing.js'
+import { call, open, resolve } from './transport.js'
 import type * as T from './types.js'
 
 const SWAP_ATTEMPTS = 20
@@ -18,8 +22,7 @@ const CAR_TYPE = 'application/vnd.ipld.car'
 
 /** Private data for the account that an @atproto/api agent is signed in to, on any kind of host. */
 export class PearClient extends LocalFirstClient {
-  readonly #reads = this[PARTS].reads
-  readonly #transport = this.#reads.transport
+  readonly #connection = this[CONNECTION]
 
   describeServer(): Promise<T.ServerDescription> {
     return this.#get(calls.describeServer)
@@ -31,7 +34,7 @@ export class PearClient extends LocalFirstClient {
 
   async createRecord(input: T.KeyOrUri<T.CreateInput>): Promise<T.Created> {
     const created = await this.#write(calls.createRecord, toWire(input))
-    if (input.clique) await this.#reads.memory.addOwner(cliqueOwner(input.clique))
+    if (input.clique) await addOwner(this.#connection, cliqueOwner(input.clique))
     return created
   }
 
@@ -104,8 +107,8 @@ export class PearClient extends LocalFirstClient {
 
   /** One page. It tells which owners were unreachable. */
   async listRecords(params: T.ListParams): Promise<T.RecordPage> {
-    await assertKnowsSharers(this.#reads, params)
-    return listRecords(this.#reads, params)
+    await assertKnowsSharers(this.#connection, params)
+    return listRecords(this.#connection, params)
   }
 
   /** Every page. */
@@ -117,7 +120,7 @@ export class PearClient extends LocalFirstClient {
 
   /** One page, which may be short or empty and still have a cursor. */
   queryRecords(params: T.QueryParams): Promise<T.RecordPage> {
-    return queryRecords(this.#reads, params)
+    return queryRecords(this.#connection, params)
   }
 
   /** Every page. */
@@ -128,12 +131,12 @@ export class PearClient extends LocalFirstClient {
   }
 
   countRecords(params: T.CountParams): Promise<T.RecordCount> {
-    return countRecords(this.#reads, params)
+    return countRecords(this.#connection, params)
   }
 
   /** For the user's own collection. With only `collection`, it tells how things stand. */
   configureCollection(input: T.ConfigureInput): Promise<T.CollectionSettings> {
-    return post(this.#transport, calls.configureCollection, input, undefined, 'history')
+    return post(this.#connection, calls.configureCollection, input, undefined, 'history')
   }
 
   /** Newest first. */
@@ -155,7 +158,7 @@ export class PearClient extends LocalFirstClient {
   /** For good. Without a key, those of the whole collection. */
   async purgeVersions(input: string | { collection: string; rkey?: string }): Promise<void> {
     return post(
-      this.#transport,
+      this.#connection,
       calls.purgeVersions,
       await this.#ownKey(typeof input === 'string' ? { uri: input } : input),
       undefined,
@@ -164,8 +167,8 @@ export class PearClient extends LocalFirstClient {
   }
 
   async listChanges(params: T.ChangesParams, signal?: AbortSignal): Promise<T.ChangePage> {
-    await assertKnowsSharers(this.#reads, params)
-    return this.#reads.changes(params, signal)
+    await assertKnowsSharers(this.#connection, params)
+    return listChanges(this.#connection, params, signal)
   }
 
   /** Put the result in a record before the host's grace period ends. `repo` is that record's owner, or its clique. */
@@ -174,12 +177,12 @@ export class PearClient extends LocalFirstClient {
     type?: string,
     options: { repo?: string } = {},
   ): Promise<T.BlobJson> {
-    return uploadBlob(this.#transport, body, type, options.repo)
+    return uploadBlob(this.#connection, body, type, options.repo)
   }
 
   /** `owner` may also be the URI of a record that references the blob. */
   getBlob(owner: string, cid: string): Promise<Blob> {
-    return getBlob(this.#transport, ownerIn(owner), cid)
+    return getBlob(this.#connection, ownerIn(owner), cid)
   }
 
   /** A link for `<img>` and `<video>`. It stops working when it expires or access is revoked. */
@@ -189,11 +192,11 @@ export class PearClient extends LocalFirstClient {
   }
 
   async addPermission(input: T.KeyOrUri<T.AddPermissionInput>): Promise<void> {
-    return post(this.#transport, calls.addPermission, await this.#ownKey(input))
+    return post(this.#connection, calls.addPermission, await this.#ownKey(input))
   }
 
   async removePermission(input: T.KeyOrUri<T.RemovePermissionInput>): Promise<void> {
-    return post(this.#transport, calls.removePermission, await this.#ownKey(input))
+    return post(this.#connection, calls.removePermission, await this.#ownKey(input))
   }
 
   permissions(params: T.KeyOrUri<T.PermissionsParams> = {}): AsyncGenerator<T.Permission> {
@@ -223,7 +226,7 @@ export class PearClient extends LocalFirstClient {
   }
 
   cliques(params: { limit?: number } = {}): AsyncGenerator<T.Clique> {
-    return this[PARTS].cliques.list(params)
+    return listCliques(this.#connection, params)
   }
 
   shares(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.Share> {
@@ -231,12 +234,12 @@ export class PearClient extends LocalFirstClient {
   }
 
   setMuted(did: string, muted: boolean): Promise<void> {
-    return post(this.#transport, calls.setMuted, { did, muted })
+    return post(this.#connection, calls.setMuted, { did, muted })
   }
 
   /** The response's body is the CAR file, as a stream. */
   exportRepo(): Promise<Response> {
-    return this.#transport.open(calls.exportRepo, {}, (response) => {
+    return open(this.#connection, calls.exportRepo, {}, (response) => {
       if (response.headers.get('content-type') !== CAR_TYPE) throw invalidAnswer()
       return response
     })
@@ -249,7 +252,7 @@ export class PearClient extends LocalFirstClient {
   ): Promise<T.ImportCounts> {
     // A stream cannot be sent twice. Any call, even a refused one, renews a stale nonce or token.
     if ('getReader' in car) await this.#get(calls.listCliques, { limit: 1 }).catch(() => undefined)
-    return this.#transport.call(calls.importRepo, {
+    return call(this.#connection, calls.importRepo, {
       params,
       bytes: { body: car as BodyInit, type: CAR_TYPE },
     })
@@ -261,7 +264,7 @@ export class PearClient extends LocalFirstClient {
     owner?: string,
     needs?: Feature | false,
   ): Promise<Output> {
-    return this.#transport.call(method, { params, owner, needs })
+    return call(this.#connection, method, { params, owner, needs })
   }
 
   #write<Output>(
@@ -270,13 +273,13 @@ export class PearClient extends LocalFirstClient {
     needs?: Feature | false,
   ): Promise<Output> {
     const { repo = this.did } = input
-    return post(this.#transport, method, { ...input, repo }, repo, needs)
+    return post(this.#connection, method, { ...input, repo }, repo, needs)
   }
 
   /** These methods name no owner, so another's URI would mean the user's own record with that key. */
   async #ownKey(input: object): Promise<Fields> {
     const { repo, ...rest } = toWire(input)
-    if (!repo || (await this.#transport.resolve(repo)) === this.did) return rest
+    if (!repo || (await resolve(this.#connection, repo)) === this.did) return rest
     throw new PearError(403, 'Forbidden', "Only a record's owner can do this")
   }
 }

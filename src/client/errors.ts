@@ -1,15 +1,14 @@
 /** A refusal. `error` is the name from the lexicon, such as `InvalidSwap`. */
 export class PearError extends Error {
   override readonly name = 'PearError'
+  declare readonly status: number
+  declare readonly error: string
+  /** From a 429: how long the host asks to be left alone. */
+  declare readonly retryAfterSeconds?: number
 
-  constructor(
-    readonly status: number,
-    readonly error: string,
-    message: string,
-    /** From a 429: how long the host asks to be left alone. */
-    readonly retryAfterSeconds?: number,
-  ) {
+  constructor(status: number, error: string, message: string, retryAfterSeconds?: number) {
     super(message)
+    Object.assign(this, { status, error, retryAfterSeconds })
   }
 }
 

@@ -2,53 +2,44 @@ import * as calls from '../../codegen/calls.js'
 import type { Feature } from '../protocol/features.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Role } from '../protocol/roles.js'
-import { Cliques } from './cliques.js'
+import { describeClique, followClique, followCliques, forgetClique } from './cliques.js'
+import {
+  type AgentLike,
+  announce,
+  connect,
+  type Connection,
+  type PearClientOptions,
+  userOf,
+} from './connection.js'
 import { PearError } from './errors.js'
 import { inviteRequest } from './keys.js'
 import type { Live } from './live.js'
-import { Memory, type TextStorage } from './memory.js'
+import { addOwner, dropOwner, recall, remember } from './memory.js'
 import { post } from './post.js'
-import { Reads } from './reads.js'
 import { Replica } from './replica/replica.js'
 import type { RecordSchema } from './replica/schema.js'
 import type { ReplicaOptions } from './replica/types.js'
-import { type AgentLike, Transport } from './transport.js'
+import { call, hasPear } from './transport.js'
 import type * as T from './types.js'
 
-export interface PearClientOptions {
-  /** On a PDS without Pear, whose records to list beside those of the owners of joined cliques. */
-  sharers?: string[]
-  /** Where to remember the user's cliques. In a browser it is `localStorage` by default. */
-  storage?: TextStorage
-}
-
 /** For `PearClient`. A name could collide with one in an app's own subclass. */
-export const PARTS: unique symbol = Symbol()
+export const CONNECTION: unique symbol = Symbol()
 
 /** Replicas, cliques and invites: the part of `PearClient` that a local-first app needs, in a smaller bundle. */
 export class LocalFirstClient {
-  readonly #transport: Transport
-  readonly #memory: Memory
-  readonly #reads: Reads
-  readonly #cliques: Cliques
+  protected readonly [CONNECTION]: Connection
 
-  protected readonly [PARTS]: { reads: Reads; cliques: Cliques }
-
-  constructor(agent: AgentLike, options: PearClientOptions = {}) {
-    this.#transport = new Transport(agent)
-    this.#memory = new Memory(this.#transport, options.storage)
-    this.#reads = new Reads(this.#transport, this.#memory, options)
-    this.#cliques = new Cliques(this.#transport, this.#memory, () => this.#reads.sharers())
-    this[PARTS] = { reads: this.#reads, cliques: this.#cliques }
+  constructor(agent: AgentLike, options?: PearClientOptions) {
+    this[CONNECTION] = connect(agent, options)
   }
 
   get did(): string {
-    return this.#transport.did
+    return userOf(this[CONNECTION])
   }
 
   /** Whether the user's PDS runs Pear. If not, they own no private data, but can work on that of others. */
   hasPear(): Promise<boolean> {
-    return this.#transport.hasPear()
+    return hasPear(this[CONNECTION])
   }
 
   /** A live copy of a collection, to read and write with or without a network. A record schema names its collection. */
@@ -56,26 +47,25 @@ export class LocalFirstClient {
     collection: string | (RecordSchema<Value> & { $type: string }),
     options: ReplicaOptions<Value> = {},
   ): Replica<Value> {
-    const connection = { transport: this.#transport, memory: this.#memory, reads: this.#reads }
-    if (typeof collection === 'string') return new Replica(connection, collection, options)
-    return new Replica(connection, collection.$type, { ...options, schema: collection })
+    if (typeof collection === 'string') return new Replica(this[CONNECTION], collection, options)
+    return new Replica(this[CONNECTION], collection.$type, { ...options, schema: collection })
   }
 
   /** Resolves to the clique's id. Its contributors may create records for it in `collections`. */
   async createClique(input: T.CliqueDetails & { members?: string[] } = {}): Promise<string> {
-    const { clique } = await post(this.#transport, calls.createClique, { ...input })
-    this.#memory.announce()
+    const { clique } = await post(this[CONNECTION], calls.createClique, { ...input })
+    announce(this[CONNECTION])
     return clique
   }
 
   async updateClique(clique: string, details: T.CliqueDetails): Promise<void> {
     await this.#change(calls.updateClique, clique, details, 'roles')
-    this.#memory.announce()
+    announce(this[CONNECTION])
   }
 
   async deleteClique(clique: string): Promise<void> {
     await this.#change(calls.deleteClique, clique)
-    await this.#cliques.forget(clique)
+    await forgetClique(this[CONNECTION], clique)
   }
 
   /** A member is an account, or another clique of the same owner. This also sets a present member's role. */
@@ -96,22 +86,22 @@ export class LocalFirstClient {
 
   async leaveClique(clique: string): Promise<void> {
     await this.#change(calls.leaveClique, clique, {}, 'roles')
-    await this.#cliques.forget(clique)
+    await forgetClique(this[CONNECTION], clique)
   }
 
   /** Its name, and all of its members with their roles. */
   getClique(clique: string): Promise<T.CliqueState> {
-    return this.#cliques.describe(clique)
+    return describeClique(this[CONNECTION], clique)
   }
 
   /** As `getClique`, kept up to date. */
   followClique(clique: string): Live<T.CliqueState> {
-    return this.#cliques.follow(clique)
+    return followClique(this[CONNECTION], clique)
   }
 
   /** The user's cliques, also offline. Changes made elsewhere show within 30 seconds. */
   followCliques(): Live<T.Clique[]> {
-    return this.#cliques.followAll()
+    return followCliques(this[CONNECTION])
   }
 
   /** Put `invite` in a link's fragment, after the `#`, which no server sees. */
@@ -121,7 +111,7 @@ export class LocalFirstClient {
 
   async listInvites(clique: string): Promise<T.OpenInvite[]> {
     const request = { owner: cliqueOwner(clique), params: { clique }, needs: 'roles' } as const
-    return (await this.#transport.call(calls.listInvites, request)).invites
+    return (await call(this[CONNECTION], calls.listInvites, request)).invites
   }
 
   revokeInvite(clique: string, id: string): Promise<void> {
@@ -130,26 +120,26 @@ export class LocalFirstClient {
 
   /** Takes an invite, or a link that holds one. */
   async describeInvite(invite: string): Promise<T.InviteOffer> {
-    return this.#transport.call(calls.describeInvite, inviteRequest(invite))
+    return call(this[CONNECTION], calls.describeInvite, inviteRequest(invite))
   }
 
   async acceptInvite(invite: string): Promise<T.InviteOffer> {
     const request = inviteRequest(invite)
     // First, so that the clique is found even if the answer is lost.
-    const wasKnown = (await this.#memory.read()).owners.includes(request.owner)
-    await this.#memory.addOwner(request.owner)
-    const offer = await this.#transport.call(calls.acceptInvite, request).catch(async (error) => {
+    const wasKnown = (await recall(this[CONNECTION])).owners.includes(request.owner)
+    await addOwner(this[CONNECTION], request.owner)
+    const offer = await call(this[CONNECTION], calls.acceptInvite, request).catch(async (error) => {
       if (!wasKnown && error instanceof PearError && error.status < 500)
-        await this.#memory.dropOwner(request.owner)
+        await dropOwner(this[CONNECTION], request.owner)
       throw error
     })
-    this.#memory.announce()
+    announce(this[CONNECTION])
     return offer
   }
 
   /** Clears what this device remembers of the user's cliques, as at sign-out. */
   forgetCliques(): Promise<void> {
-    return this.#memory.update(() => undefined)
+    return remember(this[CONNECTION], () => undefined)
   }
 
   #change<Output>(
@@ -159,7 +149,7 @@ export class LocalFirstClient {
     needs?: Feature,
   ): Promise<Output> {
     return post(
-      this.#transport,
+      this[CONNECTION],
       method,
       { ...more, clique: { clique } },
       cliqueOwner(clique),

@@ -1,12 +1,6 @@
-import type { Transport } from './transport.js'
+// What the client keeps on the device about the user's cliques.
+import { announce, type Connection, type TextStorage, userOf } from './connection.js'
 import type { Clique } from './types.js'
-
-/** `localStorage` fits, and so does React Native's `AsyncStorage`. */
-export interface TextStorage {
-  getItem(key: string): string | null | Promise<string | null>
-  setItem(key: string, value: string): unknown
-  removeItem(key: string): unknown
-}
 
 export interface Remembered {
   /** Whose cliques the user has joined. A PDS without Pear cannot tell. */
@@ -15,75 +9,60 @@ export interface Remembered {
   cliques?: Clique[]
 }
 
-/** What the client keeps on the device about the user's cliques. */
-export class Memory {
-  readonly listeners = new Set<() => void>()
-  /** Stands in for storage that is missing or failing. */
-  readonly #unsaved = new Map<string, string>()
-  #turn: Promise<unknown> = Promise.resolve()
-
-  constructor(
-    private readonly transport: Transport,
-    private readonly storage?: TextStorage,
-  ) {}
-
-  async read(): Promise<Remembered> {
-    const key = this.#key()
-    try {
-      const known = JSON.parse(
-        this.#unsaved.get(key) ?? (await this.#storage()?.getItem(key)) ?? '',
-      )
-      if (Array.isArray(known.owners)) return known
-    } catch {
-      // Nothing is stored, or it cannot be read.
-    }
-    return { owners: [] }
-  }
-
-  update(change: (known: Remembered) => Remembered | undefined): Promise<void> {
-    const updated = this.#turn.then(async () => {
-      const key = this.#key()
-      const known = await this.read()
-      const next = change(known)
-      const text = JSON.stringify(next ?? null)
-      if (text === JSON.stringify(known)) return
-      try {
-        await (next ? this.#storage()!.setItem(key, text) : this.#storage()!.removeItem(key))
-        this.#unsaved.delete(key)
-      } catch {
-        this.#unsaved.set(key, text)
-      }
-      if (`${next?.owners}` !== `${known.owners}`) this.announce()
-    })
-    this.#turn = updated.catch(() => undefined)
-    return updated
-  }
-
-  addOwner(owner: string): Promise<void> {
-    return this.update((known) =>
-      owner === this.transport.did
-        ? known
-        : { ...known, owners: [...new Set([...known.owners, owner])] },
+export async function recall(connection: Connection): Promise<Remembered> {
+  const key = keyFor(connection)
+  try {
+    const known = JSON.parse(
+      connection.unsaved.get(key) ?? (await storageOf(connection).getItem(key)) ?? '',
     )
+    if (Array.isArray(known.owners)) return known
+  } catch {
+    // Nothing is stored, or it cannot be read.
   }
+  return { owners: [] }
+}
 
-  dropOwner(owner: string): Promise<void> {
-    return this.update((known) => ({
-      ...known,
-      owners: known.owners.filter((did) => did !== owner),
-    }))
-  }
+export function remember(
+  connection: Connection,
+  change: (known: Remembered) => Remembered | undefined,
+): Promise<void> {
+  return connection.inTurn(async () => {
+    const key = keyFor(connection)
+    const known = await recall(connection)
+    const next = change(known)
+    const text = JSON.stringify(next ?? null)
+    if (text === JSON.stringify(known)) return
+    try {
+      const storage = storageOf(connection)
+      await (next ? storage.setItem(key, text) : storage.removeItem(key))
+      connection.unsaved.delete(key)
+    } catch {
+      connection.unsaved.set(key, text)
+    }
+    if (`${next?.owners}` !== `${known.owners}`) announce(connection)
+  })
+}
 
-  /** Tells followers that the user's cliques have changed. */
-  announce(): void {
-    for (const listener of this.listeners) listener()
-  }
+export function addOwner(connection: Connection, owner: string): Promise<void> {
+  return remember(connection, (known) =>
+    owner === userOf(connection)
+      ? known
+      : { ...known, owners: [...new Set([...known.owners, owner])] },
+  )
+}
 
-  #key(): string {
-    return `pear cliques ${this.transport.did}`
-  }
+export function dropOwner(connection: Connection, owner: string): Promise<void> {
+  return remember(connection, (known) => ({
+    ...known,
+    owners: known.owners.filter((did) => did !== owner),
+  }))
+}
 
-  #storage(): TextStorage | undefined {
-    return this.storage ?? (globalThis.document && localStorage)
-  }
+function keyFor(connection: Connection): string {
+  return `pear cliques ${userOf(connection)}`
+}
+
+/** Undefined outside a browser, and its callers catch what that throws. */
+function storageOf({ options }: Connection): TextStorage {
+  return options.storage ?? (globalThis.document && localStorage)
 }

@@ -8,8 +8,9 @@ import {
   type QueryCursor,
 } from '../protocol/query-pages.js'
 import { parseQuery } from '../protocol/query.js'
+import type { Connection } from './connection.js'
 import { askEach, assertOwn, parseCursor } from './proxied-reads.js'
-import { Transport } from './transport.js'
+import { call } from './transport.js'
 import type { CountParams, QueryParams, RecordCount, RecordPage } from './types.js'
 
 // On a PDS without Pear, the client asks each owner and merges, as a host with Pear would.
@@ -17,7 +18,7 @@ import type { CountParams, QueryParams, RecordCount, RecordPage } from './types.
 const TIMEOUT_MS = 9500
 
 export async function queryThroughProxy(
-  transport: Transport,
+  connection: Connection,
   owners: string[],
   params: QueryParams,
 ): Promise<RecordPage> {
@@ -25,7 +26,7 @@ export async function queryThroughProxy(
   const from: QueryCursor = parseCursor(params.cursor)
   const [parts, missed] = await askEach(owners, async (owner) => {
     const json = { ...params, subjects: [owner], cursor: JSON.stringify(cursorFor(owner, from)) }
-    const page = await transport.call(calls.queryRecords, {
+    const page = await call(connection, calls.queryRecords, {
       owner,
       json,
       needs: 'queries',
@@ -44,13 +45,13 @@ export async function queryThroughProxy(
 }
 
 export async function countThroughProxy(
-  transport: Transport,
+  connection: Connection,
   owners: string[],
   params: CountParams,
 ): Promise<RecordCount> {
   parseQuery(params)
   const [counts, missed] = await askEach(owners, (owner) =>
-    transport.call(calls.countRecords, {
+    call(connection, calls.countRecords, {
       owner,
       json: { ...params, subjects: [owner] },
       needs: 'queries',

@@ -1,13 +1,13 @@
 // On a PDS without Pear, the client does what Pear would: it asks each owner and merges.
 import * as calls from '../../codegen/calls.js'
-import { compareText, listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
+import { listCursor, mergePages, positionOfUri } from '../protocol/list-order.js'
+import type { Connection } from './connection.js'
 import { invalidAnswer, isOwnerGone, isPearError, needsFixing, PearError } from './errors.js'
 import { ownerIn } from './keys.js'
-import type { Transport } from './transport.js'
+import { withDeadline } from './timing.js'
+import { call } from './transport.js'
+import { CHANGES_LIMIT, LIST_LIMIT, OWNER_TIMEOUT_MS } from './tuning.js'
 import type { Change, ChangePage, ChangesParams, ListParams, RecordPage } from './types.js'
-
-const DEFAULT_LIMITS = { list: 500, changes: 50 }
-const TIMEOUT_MS = 4500
 
 /** Gives the answers, and the field that names the owners who gave none. */
 export async function askEach<T extends { unreachable?: string[] }>(
@@ -37,15 +37,15 @@ export function assertOwn({ records }: RecordPage, owner: string): void {
 }
 
 export async function listThroughProxy(
-  transport: Transport,
+  connection: Connection,
   owners: string[],
   params: ListParams,
 ): Promise<RecordPage> {
   const [answers, missed] = await askEach(owners, async (owner) => {
-    const page = await transport.call(calls.listRecords, {
+    const page = await call(connection, calls.listRecords, {
       owner,
       params: { ...params, subjects: [owner] },
-      timeoutMs: TIMEOUT_MS,
+      timeoutMs: OWNER_TIMEOUT_MS,
     })
     assertOwn(page, owner)
     return page
@@ -53,7 +53,7 @@ export async function listThroughProxy(
   const pages = answers.map(([, { records, cursor }]) => ({ records, hasMore: !!cursor }))
   const { records, hasMore } = mergePages(pages, positionOfUri, {
     ...params,
-    limit: params.limit ?? DEFAULT_LIMITS.list,
+    limit: params.limit ?? LIST_LIMIT,
   })
   return {
     records,
@@ -64,7 +64,7 @@ export async function listThroughProxy(
 
 /** The cursor is a JSON object with each owner's own. */
 export async function changesThroughProxy(
-  transport: Transport,
+  connection: Connection,
   owners: string[],
   params: ChangesParams,
   signal?: AbortSignal,
@@ -81,26 +81,23 @@ export async function changesThroughProxy(
   }
   for (const did of cursors.keys()) if (!owners.includes(did)) reset(did)
 
-  const limit = Math.ceil((params.limit ?? DEFAULT_LIMITS.changes) / Math.max(1, owners.length))
-  const answered = new AbortController()
-  if (signal?.aborted) answered.abort()
-  const askOne = async (owner: string, waitMs = 0): Promise<void> => {
-    const own = {
-      collection: params.collection,
-      subjects: [owner],
-      namedOnly: params.namedOnly,
-      cursor: cursors.get(owner),
-      limit,
-      waitMs,
-    }
+  const limit = Math.ceil((params.limit ?? CHANGES_LIMIT) / Math.max(1, owners.length))
+  const waitMs = (changes.length === 0 && params.waitMs) || 0
+  const askOne = async (owner: string, answered: AbortSignal): Promise<void> => {
     try {
-      const request = {
+      const page = await call(connection, calls.listChanges, {
         owner,
-        params: own,
-        signal: answered.signal,
-        timeoutMs: TIMEOUT_MS + waitMs,
-      }
-      const page = await transport.call(calls.listChanges, request)
+        params: {
+          collection: params.collection,
+          subjects: [owner],
+          namedOnly: params.namedOnly,
+          cursor: cursors.get(owner),
+          limit,
+          waitMs,
+        },
+        signal: answered,
+        timeoutMs: OWNER_TIMEOUT_MS + waitMs,
+      })
       const isOwn = ({ did, uri }: Change): boolean =>
         did === owner && (!uri || positionOfUri({ uri }).owner === owner)
       if (!page.changes.every(isOwn)) throw invalidAnswer()
@@ -112,25 +109,25 @@ export async function changesThroughProxy(
       if (signal?.aborted) throw error
       if (needsFixing(error)) throw error
       if (isPearError(error, 'InvalidCursor') || isOwnerGone(error)) reset(owner)
-      else if (answered.signal.aborted) hasMore = true
+      else if (answered.aborted) hasMore = true
       // If no call got an answer, it is the user's own network or host that is away.
       else if (isNetworkError(error) && ++unanswered === owners.length) throw error
       else unreachable.add(owner)
     }
-    if (waitMs > 0 && changes.length > 0) answered.abort()
   }
-  const waitMs = changes.length === 0 ? params.waitMs : 0
-  const giveUp = (): void => answered.abort()
-  signal?.addEventListener('abort', giveUp)
-  await Promise.all(owners.map((owner) => askOne(owner, waitMs))).finally(() => {
-    signal?.removeEventListener('abort', giveUp)
-    giveUp()
-  })
+  await withDeadline(undefined, signal, (answered, _, abort) =>
+    Promise.all(
+      owners.map(async (owner) => {
+        await askOne(owner, answered)
+        if (waitMs && changes.length > 0) abort()
+      }),
+    ).finally(abort),
+  )
   return {
     changes,
     cursor: JSON.stringify(Object.fromEntries(cursors)),
     hasMore,
-    ...(unreachable.size > 0 && { unreachable: [...unreachable].sort(compareText) }),
+    ...(unreachable.size > 0 && { unreachable: [...unreachable].sort() }),
   }
 }
 

@@ -1,4 +1,4 @@
-import type { AgentLike } from './transport.js'
+import type { AgentLike } from './connection.js'
 
 /** What `resumeSession` needs of a `BrowserOAuthClient`. */
 export interface OAuthClientLike {

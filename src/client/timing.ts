@@ -1,13 +1,15 @@
 // React Native and older browsers lack AbortSignal.any, AbortSignal.timeout and throwIfAborted.
-import { PearError } from './errors.js'
+import type { PearError } from './errors.js'
+import { FIRST_BACKOFF_MS, LONGEST_BACKOFF_MS } from './tuning.js'
 
-const BACKOFF_MS = { first: 500, longest: 8000 }
-
-/** Runs the work with a signal that aborts after `ms`, or when `outer` does. The work may `extend` its time. */
+/**
+ * Runs the work with a signal that aborts after `ms`, when `outer` does, or when the work calls `abort`.
+ * The work may `extend` its time.
+ */
 export async function withDeadline<T>(
   ms: number | undefined,
   outer: AbortSignal | undefined,
-  work: (signal: AbortSignal, extend: (ms: number) => void) => Promise<T>,
+  work: (signal: AbortSignal, extend: (ms: number) => void, abort: () => void) => Promise<T>,
 ): Promise<T> {
   const controller = new AbortController()
   const abort = (): void => controller.abort()
@@ -20,7 +22,7 @@ export async function withDeadline<T>(
   if (outer?.aborted) abort()
   outer?.addEventListener('abort', abort)
   try {
-    return await work(controller.signal, extend)
+    return await work(controller.signal, extend, abort)
   } finally {
     clearTimeout(timer)
     outer?.removeEventListener('abort', abort)
@@ -28,28 +30,30 @@ export async function withDeadline<T>(
 }
 
 /** Ends early if the signal aborts. */
-export function pause(ms: number, signal?: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    if (signal?.aborted || ms <= 0) return resolve()
-    const end = (): void => {
-      clearTimeout(timer)
-      signal?.removeEventListener('abort', end)
-      resolve()
-    }
-    const timer = setTimeout(end, ms)
-    signal?.addEventListener('abort', end)
-  })
+export async function pause(ms: number, outer?: AbortSignal): Promise<void> {
+  if (ms > 0 && !outer?.aborted)
+    await withDeadline(
+      ms,
+      outer,
+      (signal) => new Promise((resolve) => signal.addEventListener('abort', resolve)),
+    )
 }
 
 /** How long to wait after this many failures in a row. */
 export function backoffMs(failures: number, error?: unknown): number {
-  const asked = error instanceof PearError ? 1000 * (error.retryAfterSeconds ?? 0) : 0
-  const own = Math.min(BACKOFF_MS.first * 2 ** (failures - 1), BACKOFF_MS.longest)
+  const asked = 1000 * ((error as PearError)?.retryAfterSeconds ?? 0)
+  const own = Math.min(FIRST_BACKOFF_MS * 2 ** (failures - 1), LONGEST_BACKOFF_MS)
   return Math.max(asked, own * (0.5 + Math.random() / 2))
 }
 
-/** Listens to a browser's events, where there are any. Returns a way to stop. */
-export function onPageEvents(names: string[], listener: () => void): () => void {
-  for (const name of names) globalThis.addEventListener?.(name, listener)
-  return () => names.forEach((name) => globalThis.removeEventListener?.(name, listener))
+/** Runs the work after all that it was given earlier. */
+export type InTurn = <T>(work: () => T | Promise<T>) => Promise<T>
+
+export function takingTurns(): InTurn {
+  let last: Promise<unknown> = Promise.resolve()
+  return (work) => {
+    const result = last.then(work)
+    last = result.catch(() => undefined)
+    return result
+  }
 }

@@ -1,5 +1,5 @@
 // Record values go out as JSON. What JSON would lose is refused, with its path.
-import type { Fields } from '../protocol/json.js'
+import { isObject } from '../protocol/json.js'
 
 export function toBase64(bytes: Uint8Array): string {
   return btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join('')).replace(/=/g, '')
@@ -12,19 +12,18 @@ export function toJson(value: unknown, path = '', onBlob?: (blob: Blob) => unkno
   }
   if (typeof value === 'number' && !Number.isFinite(value)) refuse(String(value))
   if (['bigint', 'function', 'symbol'].includes(typeof value)) refuse(`a ${typeof value}`)
-  if (typeof value !== 'object' || value === null) return value
   if (value instanceof Uint8Array) return { $bytes: toBase64(value) }
   if (Array.isArray(value))
     return Array.from(value, (item, index) => toJson(item ?? null, `${path}[${index}]`, onBlob))
-  const fields = value as Fields
-  if (fields.multihash && fields.bytes instanceof Uint8Array) return { $link: String(value) }
+  if (!isObject(value)) return value
+  if (value.multihash && value.bytes instanceof Uint8Array) return { $link: String(value) }
   // A Date, a URL, or a BlobRef of @atproto/api.
-  if (typeof fields.toJSON === 'function')
-    return toJson(fields.toJSON() ?? refuse('an invalid value'), path, onBlob)
+  if (typeof value.toJSON === 'function')
+    return toJson(value.toJSON() ?? refuse('an invalid value'), path, onBlob)
   if (onBlob && value instanceof Blob) return onBlob(value)
-  const kind = Object.prototype.toString.call(value).slice(8, -1)
+  const kind = {}.toString.call(value).slice(8, -1)
   if (kind !== 'Object') refuse(`a ${kind}`)
-  const entries = Object.entries(fields).filter(([, field]) => field !== undefined)
+  const entries = Object.entries(value).filter(([, field]) => field !== undefined)
   return Object.fromEntries(
     entries.map(([key, field]) => [key, toJson(field, `${path}.${key}`, onBlob)]),
   )

@@ -11,11 +11,11 @@ export interface Patch {
   remove?: Record<string, unknown[]>
 }
 
+const LONGEST_PATH = 64
+
 export class PatchError extends TypeError {}
 
 type Step = [operation: string, path: string, argument?: unknown]
-
-const LONGEST_PATH = 64
 
 function refuse(path: string, problem: string): never {
   throw new PatchError(`The path ${JSON.stringify(path.slice(0, 200))} ${problem}`)

@@ -34,9 +34,12 @@ export interface ParsedQuery {
   keyOf(value: Fields): string
 }
 
-export class QueryError extends TypeError {}
+const MOST_CONDITIONS = 20
+const MOST_VALUES = 100
+const MOST_WORDS = 32
+const SORTED_BYTES = 256
 
-const MOST = { conditions: 20, values: 100, words: 32, sortedBytes: 256 }
+export class QueryError extends TypeError {}
 
 export const isScalar = (value: unknown): value is Scalar =>
   value === null || /string|boolean/.test(typeof value) || Number.isSafeInteger(value)
@@ -51,21 +54,21 @@ export function parseQuery({ where = {}, search = '', sort }: Query): ParsedQuer
         if (operand === undefined) return []
         const isValid =
           operator === 'in'
-            ? Array.isArray(operand) && operand.length <= MOST.values && operand.every(isScalar)
+            ? Array.isArray(operand) && operand.length <= MOST_VALUES && operand.every(isScalar)
             : operator === 'exists'
               ? typeof operand === 'boolean'
               : isScalar(operand) && /^(ne|has|[gl]te?)$/.test(operator)
         if (!isValid)
           refuse(
-            `where.${path.slice(0, 200)} takes a string, an integer, a boolean or null, or ne, in (up to ${MOST.values}), gt, gte, lt, lte, has or exists`,
+            `where.${path.slice(0, 200)} takes a string, an integer, a boolean or null, or ne, in (up to ${MOST_VALUES}), gt, gte, lt, lte, has or exists`,
           )
         return [[path, operator as keyof Operators, operand]]
       },
     ),
   )
   const words = [...wordsIn(search)]
-  if (conditions.length > MOST.conditions || words.length > MOST.words)
-    refuse(`A query has at most ${MOST.conditions} conditions and ${MOST.words} words`)
+  if (conditions.length > MOST_CONDITIONS || words.length > MOST_WORDS)
+    refuse(`A query has at most ${MOST_CONDITIONS} conditions and ${MOST_WORDS} words`)
   return {
     conditions,
     words,
@@ -115,8 +118,8 @@ export function sortKey(value: unknown, isDescending: boolean): string {
     kind === 2
       ? Array.from(
           new TextEncoder()
-            .encode((value as string).slice(0, MOST.sortedBytes + 1))
-            .slice(0, MOST.sortedBytes),
+            .encode((value as string).slice(0, SORTED_BYTES + 1))
+            .slice(0, SORTED_BYTES),
           (byte) => (256 + byte).toString(16).slice(1),
         ).join('')
       : `${+(number >= 0)}${(number < 0 ? number + 2 ** 53 : number).toString(16).padStart(14, '0')}`

@@ -1,4 +1,5 @@
 import { ownerIn } from '../keys.js'
+import { type InTurn, takingTurns } from '../timing.js'
 import type { PrivateRecord } from '../types.js'
 import type { ReplicaEdit, ReplicaStore, Version } from './store.js'
 import type { QueuedWrite } from './writes.js'
@@ -6,168 +7,179 @@ import type { QueuedWrite } from './writes.js'
 type Draft = Partial<Pick<ReplicaEdit, 'changes' | 'rows' | 'cursor'>>
 
 /** All that a replica holds. Tabs that share a store change it in turns, each edit on top of the last. */
-export class LocalState {
+export interface LocalState {
   /** As the feed has them. */
-  readonly records = new Map<string, PrivateRecord>()
+  records: Map<string, PrivateRecord>
   /** The queue, in order. */
-  readonly writes = new Map<string, QueuedWrite>()
+  writes: Map<string, QueuedWrite>
   /** Refused writes that the app has yet to hear of. */
-  readonly rejections = new Map<string, QueuedWrite>()
+  rejections: Map<string, QueuedWrite>
   /** For each owner, the writes that have had no answer. */
-  readonly unanswered = new Map<string, Map<string, QueuedWrite>>()
+  unanswered: Map<string, Map<string, QueuedWrite>>
   /** The rest of the queue, which waits for the feed. */
-  readonly answered = new Map<string, QueuedWrite>()
+  answered: Map<string, QueuedWrite>
+  /** The queue again, for each record. */
+  queues: Map<string, QueuedWrite[]>
   /** The name by which hosts know this queue, and its last number. */
   client?: { id: string; last: number }
   cursor?: string
   /** Why the last save failed. */
   error?: unknown
-  readonly #queues = new Map<string, QueuedWrite[]>()
-  #saved: Version = {}
-  /** What is in memory alone, and goes with the next save. */
-  #unsaved?: ReplicaEdit
-  #turn: Promise<unknown> = Promise.resolve()
-
-  /** `onChange` gets the records that may look different, the edit, and whether it is news to the other tabs. */
-  constructor(
-    private readonly name: string,
-    private readonly store: ReplicaStore | undefined,
-    private readonly onChange: (
-      uris: Iterable<string>,
-      edit?: ReplicaEdit,
-      isNews?: boolean,
-    ) => void,
-  ) {}
-
-  queueOf(uri: string): QueuedWrite[] {
-    return this.#queues.get(uri) ?? []
-  }
-
-  /** Runs after all that was asked for earlier. */
-  inTurn<T>(work: () => T | Promise<T>): Promise<T> {
-    const result = this.#turn.then(work)
-    this.#turn = result.catch(() => undefined)
-    return result
-  }
-
+  inTurn: InTurn
   /** `make` runs again if another tab got in first. If the store fails, only what `mustSave` is dropped. */
   change(
     make: () => Draft | undefined | Promise<Draft | undefined>,
     mustSave?: boolean,
-  ): Promise<void> {
-    return this.inTurn(async () => {
-      for (let draft; (draft = await make());) {
-        const own = {
-          changes: [],
-          rows: [],
-          cursor: this.cursor,
-          ...draft,
-          revision: (this.#saved.revision ?? 0) + 1,
-        }
-        const unsaved = this.#unsaved
-        const edit = unsaved
-          ? {
-              ...own,
-              changes: unsaved.changes.concat(own.changes),
-              rows: unsaved.rows.concat(own.rows),
-            }
-          : own
-        try {
-          if (!(await this.#save(edit))) {
-            await this.load()
-            continue
-          }
-          this.#unsaved = this.error = undefined
-        } catch (error) {
-          this.error = error ?? new Error('The store failed')
-          if (mustSave) this.onChange([])
-          if (mustSave) throw this.error
-          this.#unsaved = edit
-        }
-        if (!this.#unsaved) this.#saved = { cursor: edit.cursor, revision: edit.revision }
-        return this.onChange(this.#apply(own), this.#unsaved ? own : edit, !this.#unsaved)
-      }
-    })
-  }
-
+  ): Promise<void>
   /** Takes in what another tab has saved. */
-  hear(edit: ReplicaEdit): Promise<unknown> {
-    return this.inTurn(() => {
-      const ahead = edit.revision! - (this.#saved.revision ?? 0)
-      if (ahead < 1) return
-      if (ahead > 1 || this.#unsaved) return this.load().catch(() => undefined)
-      this.#saved = { cursor: edit.cursor, revision: edit.revision }
-      return this.onChange(this.#apply(edit), edit)
-    })
-  }
+  hear(edit: ReplicaEdit): Promise<unknown>
+  load(): Promise<void>
+}
 
-  async load(): Promise<void> {
-    const { records = [], rows = [], cursor, revision } = (await this.store?.load(this.name)) ?? {}
-    const uris = [...this.records.keys(), ...this.#queues.keys()]
-    for (const map of [
-      this.records,
-      this.writes,
-      this.rejections,
-      this.unanswered,
-      this.answered,
-      this.#queues,
-    ])
-      map.clear()
-    this.client = this.#unsaved = undefined
-    this.#saved = { cursor, revision }
-    for (const record of records) this.records.set(record.uri, record)
-    this.onChange(
-      new Set([...uris, ...this.records.keys(), ...this.#apply({ changes: [], rows, cursor })]),
-    )
-  }
+export function queueOf(state: LocalState, uri: string): QueuedWrite[] {
+  return state.queues.get(uri) ?? []
+}
 
-  async #save(edit: ReplicaEdit): Promise<boolean> {
-    const { store, name } = this
-    if (store?.commit) return store.commit(name, edit, this.#saved)
-    if (edit.cursor !== this.#saved.cursor)
-      await store?.save(name, edit.changes, { from: this.#saved.cursor, to: edit.cursor })
+export function unansweredFor(state: LocalState, owner: string): QueuedWrite[] {
+  return [...(state.unanswered.get(owner)?.values() ?? [])]
+}
+
+/** What the record's queued writes are shown on top of. */
+export function baseOf(state: LocalState, uri: string): PrivateRecord | undefined {
+  const [first] = queueOf(state, uri)
+  return first?.sentAt ? first.base : state.records.get(uri)
+}
+
+/** `onChange` gets the records that may look different, the edit, and whether it is news to the other tabs. */
+export function createLocalState(
+  name: string,
+  store: ReplicaStore | undefined,
+  onChange: (uris: Iterable<string>, edit?: ReplicaEdit, isNews?: boolean) => void,
+): LocalState {
+  let saved: Version = {}
+  /** What is in memory alone, and goes with the next save. */
+  let unsaved: ReplicaEdit | undefined
+
+  const save = async (edit: ReplicaEdit): Promise<boolean> => {
+    if (store?.commit) return store.commit(name, edit, saved)
+    if (edit.cursor !== saved.cursor)
+      await store?.save(name, edit.changes, { from: saved.cursor, to: edit.cursor })
     return true
   }
 
-  #apply({ changes, rows, cursor }: ReplicaEdit): Set<string> {
-    const { records } = this
-    const uris = new Set<string>()
-    for (const { action, did, ...record } of changes) {
-      const named =
-        action === 'reset'
-          ? [...records.keys()].filter((uri) => ownerIn(uri) === did)
-          : [record.uri!]
-      for (const uri of named) {
-        uris.add(uri)
-        setOrDelete(records, uri, action === 'put' ? (record as PrivateRecord) : undefined)
-      }
-    }
-    for (const [key, value] of rows) {
-      if (key === 'client') {
-        this.client = value as LocalState['client']
-        continue
-      }
-      const table = key[0] === 'w' ? this.writes : this.rejections
-      const write = value as QueuedWrite | undefined
-      const old = table.get(key)
-      setOrDelete(table, key, write)
-      const uri = (write ?? old)?.uri
-      if (!uri || table !== this.writes) continue
-      const open = this.unanswered.get(ownerIn(uri)) ?? new Map<string, QueuedWrite>()
-      this.unanswered.set(ownerIn(uri), open)
-      setOrDelete(open, key, write?.outcome ? undefined : write)
-      setOrDelete(this.answered, key, write?.outcome && write)
-      const queue = this.queueOf(uri)
-      queue.splice(old ? queue.indexOf(old) : queue.length, 1, ...(write ? [write] : []))
-      setOrDelete(this.#queues, uri, queue[0] && queue)
-      uris.add(uri)
-    }
-    this.cursor = cursor
-    return uris
+  const state: LocalState = {
+    ...emptyTables(),
+    inTurn: takingTurns(),
+
+    change: (make, mustSave) =>
+      state.inTurn(async () => {
+        for (let draft; (draft = await make());) {
+          const own = {
+            changes: [],
+            rows: [],
+            cursor: state.cursor,
+            ...draft,
+            revision: (saved.revision ?? 0) + 1,
+          }
+          const edit = unsaved
+            ? {
+                ...own,
+                changes: unsaved.changes.concat(own.changes),
+                rows: unsaved.rows.concat(own.rows),
+              }
+            : own
+          try {
+            if (!(await save(edit))) {
+              await state.load()
+              continue
+            }
+            unsaved = state.error = undefined
+            saved = { cursor: edit.cursor, revision: edit.revision }
+          } catch (error) {
+            state.error = error ?? new Error('The store failed')
+            if (mustSave) {
+              onChange([])
+              throw state.error
+            }
+            unsaved = edit
+          }
+          return onChange(apply(state, own), unsaved ? own : edit, !unsaved)
+        }
+      }),
+
+    hear: (edit) =>
+      state.inTurn(() => {
+        const ahead = edit.revision! - (saved.revision ?? 0)
+        if (ahead < 1) return
+        if (ahead > 1 || unsaved) return state.load().catch(() => undefined)
+        saved = { cursor: edit.cursor, revision: edit.revision }
+        return onChange(apply(state, edit), edit)
+      }),
+
+    async load() {
+      const { records = [], rows = [], cursor, revision } = (await store?.load(name)) ?? {}
+      const uris = [...state.records.keys(), ...state.queues.keys()]
+      Object.assign(state, emptyTables())
+      state.client = unsaved = undefined
+      saved = { cursor, revision }
+      for (const record of records) state.records.set(record.uri, record)
+      const queued = apply(state, { changes: [], rows, cursor })
+      onChange(new Set([...uris, ...state.records.keys(), ...queued]))
+    },
+  }
+  return state
+}
+
+type Table = 'records' | 'writes' | 'rejections' | 'unanswered' | 'answered' | 'queues'
+
+function emptyTables(): Pick<LocalState, Table> {
+  return {
+    records: new Map(),
+    writes: new Map(),
+    rejections: new Map(),
+    unanswered: new Map(),
+    answered: new Map(),
+    queues: new Map(),
   }
 }
 
-function setOrDelete<T>(map: Map<string, T>, key: string, value?: T): void {
+/** Gives the records that the edit touches. */
+function apply(state: LocalState, { changes, rows, cursor }: ReplicaEdit): Set<string> {
+  const uris = new Set<string>()
+  for (const { action, did, ...record } of changes) {
+    const named =
+      action === 'reset'
+        ? [...state.records.keys()].filter((uri) => ownerIn(uri) === did)
+        : [record.uri!]
+    for (const uri of named) {
+      uris.add(uri)
+      setOrDelete(state.records, uri, action === 'put' ? (record as PrivateRecord) : undefined)
+    }
+  }
+  for (const [key, value] of rows) {
+    const write = value as QueuedWrite | undefined
+    if (key === 'client') state.client = value as LocalState['client']
+    else if (key[0] !== 'w') setOrDelete(state.rejections, key, write)
+    else {
+      const old = state.writes.get(key)
+      const uri = (write ?? old)?.uri
+      if (!uri) continue
+      const open = state.unanswered.get(ownerIn(uri)) ?? new Map<string, QueuedWrite>()
+      const queue = queueOf(state, uri)
+      queue.splice(old ? queue.indexOf(old) : queue.length, 1, ...(write ? [write] : []))
+      setOrDelete(open, key, write?.outcome ? undefined : write)
+      setOrDelete(state.unanswered, ownerIn(uri), open)
+      setOrDelete(state.writes, key, write)
+      setOrDelete(state.answered, key, write?.outcome && write)
+      setOrDelete(state.queues, uri, queue[0] && queue)
+      uris.add(uri)
+    }
+  }
+  state.cursor = cursor
+  return uris
+}
+
+export function setOrDelete<T>(map: Map<string, T>, key: string, value?: T): void {
   if (value) map.set(key, value)
   else map.delete(key)
 }

@@ -1,26 +1,21 @@
-import type { Query } from '../../protocol/query.js'
-import { getBlob } from '../blobs.js'
 import { recordUri } from '../../protocol/ids.js'
 import { isMap } from '../../protocol/json.js'
 import { applyPatch, checkPatch, type Patch } from '../../protocol/patch.js'
+import type { Query } from '../../protocol/query.js'
+import { getBlob } from '../blobs.js'
+import { type Connection, userOf } from '../connection.js'
 import { PearError } from '../errors.js'
 import { badInput, ownerIn, parseUri, toWire } from '../keys.js'
+import { addOwner } from '../memory.js'
 import type { BlobJson, Change, RecordValue } from '../types.js'
 import { toJson } from '../values.js'
 import { blobCid, fingerprint, nextNumber, randomDigits, tidAt } from './ids.js'
-import { Link } from './link.js'
-import { LocalState } from './local-state.js'
+import { createLink, type Link } from './link.js'
+import { baseOf, createLocalState, type LocalState, queueOf, setOrDelete } from './local-state.js'
 import { parseValue } from './schema.js'
 import type { ReplicaEdit, Row } from './store.js'
-import type {
-  Connection,
-  CreateOptions,
-  Rejection,
-  ReplicaOptions,
-  ReplicaStatus,
-  Writable,
-} from './types.js'
-import { View } from './view.js'
+import type { CreateOptions, Rejection, ReplicaOptions, ReplicaStatus, Writable } from './types.js'
+import { createView, type View } from './view.js'
 import {
   fileOf,
   mapBlobs,
@@ -40,6 +35,9 @@ export class Replica<T = RecordValue> {
   /** How many writes the hosts have yet to acknowledge. */
   pending = 0
 
+  readonly #connection: Connection
+  readonly #collection: string
+  readonly #options: ReplicaOptions<T>
   readonly #did: string
   readonly #state: LocalState
   readonly #view: View<T>
@@ -51,24 +49,17 @@ export class Replica<T = RecordValue> {
   readonly #drafts = new Map<string, QueuedWrite[]>()
   #announced?: string
 
-  constructor(
-    private readonly connection: Connection,
-    private readonly collection: string,
-    private readonly options: ReplicaOptions<T>,
-  ) {
-    this.#did = connection.transport.did
+  constructor(connection: Connection, collection: string, options: ReplicaOptions<T>) {
+    this.#connection = connection
+    this.#collection = collection
+    this.#options = options
+    this.#did = userOf(connection)
     const name = [this.#did, collection, ...(options.subjects ?? ['*'])].join(' ')
-    const state = (this.#state = new LocalState(name, options.store, (...change) =>
+    const state = (this.#state = createLocalState(name, options.store, (...change) =>
       this.#refresh(...change),
     ))
-    this.#view = new View((value) => {
-      try {
-        return parseValue(value, options.schema)
-      } catch {
-        return undefined
-      }
-    })
-    this.#link = new Link(connection, state, collection, options, () => this.#announce([]))
+    this.#view = createView(options.schema)
+    this.#link = createLink(connection, state, collection, options, () => this.#announce([]))
     // A store that cannot be read fails its next save too, and that shows in the status.
     this.#loaded = state.inTurn(() => state.load().catch(() => undefined))
     void state.change(() => (state.client ? undefined : { rows: [['client', newClient()]] }))
@@ -91,11 +82,10 @@ export class Replica<T = RecordValue> {
   /** The bytes of a blob in the record at `uri`, also before they have been uploaded. */
   async getBlob(uri: string, blob: object): Promise<Blob> {
     const cid = (toJson(blob) as BlobJson).ref.$link
-    const file = this.#state
-      .queueOf(uri)
+    const file = queueOf(this.#state, uri)
       .map((write) => fileOf(write, cid))
       .find(Boolean)
-    return file ?? getBlob(this.connection.transport, ownerIn(uri), cid)
+    return file ?? getBlob(this.#connection, ownerIn(uri), cid)
   }
 
   /** Tells of each batch of changes, and with an empty one of each new status. Returns a way to stop. */
@@ -114,9 +104,13 @@ export class Replica<T = RecordValue> {
   /** Resolves to the new record's URI. Each write resolves once it is saved on the device. */
   async create(value: Writable<T>, { rkey, ...place }: CreateOptions = {}): Promise<string> {
     const { repo: owner = this.#did, grantees } = toWire(place)
-    const uri = recordUri({ owner, collection: this.collection, rkey: rkey ?? tidAt(nextNumber()) })
+    const uri = recordUri({
+      owner,
+      collection: this.#collection,
+      rkey: rkey ?? tidAt(nextNumber()),
+    })
     await this.#write({ action: 'create', uri, value, grantees, clique: place.clique })
-    await this.connection.memory.addOwner(owner)
+    await addOwner(this.#connection, owner)
     return uri
   }
 
@@ -149,14 +143,14 @@ export class Replica<T = RecordValue> {
 
   async #write(asked: Record<string, unknown> & { uri: string }): Promise<void> {
     const state = this.#state
-    const { store, schema } = this.options
+    const { store, schema } = this.#options
     const { uri } = asked
     const { owner, collection } = parseUri(uri)
     if (this.status === 'stopped') throw new Error('The replica is stopped')
     if (store && !store.commit)
       throw new TypeError('This store has no commit, so it cannot keep writes')
-    if (collection !== this.collection || !owner.startsWith('did:'))
-      throw badInput(`Expected a URI with a DID and ${this.collection}`)
+    if (collection !== this.#collection || !owner.startsWith('did:'))
+      throw badInput(`Expected a URI with a DID and ${this.#collection}`)
     const blobs = new Map<Blob, BlobJson>()
     const write = toJson(asked, '', (blob) => {
       const mimeType = blob.type || 'application/octet-stream'
@@ -202,17 +196,15 @@ export class Replica<T = RecordValue> {
       })
       .finally(() => {
         const left = this.#drafts.get(uri)!.filter((one) => one !== write)
-        if (left.length > 0) this.#drafts.set(uri, left)
-        else this.#drafts.delete(uri)
+        setOrDelete(this.#drafts, uri, left[0] && left)
       })
   }
 
   #refresh(uris: Iterable<string>, edit?: ReplicaEdit, isNews?: boolean): void {
     const state = this.#state
-    let changes = this.#view.update(uris, (uri) => {
-      const queue = state.queueOf(uri)
-      return replay(queue[0]?.sentAt ? queue[0].base : state.records.get(uri), queue, this.#did)
-    })
+    let changes = this.#view.update(uris, (uri) =>
+      replay(baseOf(state, uri), queueOf(state, uri), this.#did),
+    )
     // As in the feed, but in one batch with the puts that follow it.
     for (const { action, did } of edit?.changes ?? []) {
       if (action !== 'reset') continue

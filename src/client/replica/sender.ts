@@ -1,131 +1,55 @@
 import * as calls from '../../../codegen/calls.js'
 import { uploadBlob } from '../blobs.js'
-import { invalidAnswer, isPearError, PearError } from '../errors.js'
+import type { Connection } from '../connection.js'
+import { invalidAnswer, isPearError, type PearError } from '../errors.js'
 import { parseUri } from '../keys.js'
 import { withDeadline } from '../timing.js'
-import { Transport } from '../transport.js'
+import { call, route } from '../transport.js'
+import {
+  BATCH_CHARACTERS,
+  BATCH_WRITES,
+  GIVE_UP_MS,
+  LONGEST_UNSETTLED_MS,
+  PUSH_TIMEOUT_MS,
+  UPLOAD_TIMEOUT_MS,
+} from '../tuning.js'
 import type { BlobJson } from '../types.js'
-import { LocalState } from './local-state.js'
+import { baseOf, type LocalState, queueOf, unansweredFor } from './local-state.js'
 import type { Row } from './store.js'
 import { mapBlobs, type QueuedWrite, writeKey } from './writes.js'
 
-const BATCH = { writes: 500, characters: 800_000 }
-const TIMEOUT_MS = 60_000
-const UPLOAD_TIMEOUT_MS = 600_000
-// Someone who keeps typing in one record must still get to see what others do to it.
-const LONGEST_UNSETTLED_MS = 2000
-// A write that may have arrived waits this long for its owner to turn up again.
-const GIVE_UP_MS = 7 * 86_400_000
-
 /** Sends the queued writes for one owner, in order. */
-export class Sender {
-  #batchSize = BATCH.writes
-
-  /** `connect` throws unless the session is the queue's own account's. */
-  constructor(
-    private readonly state: LocalState,
-    private readonly owner: string,
-    private readonly connect: () => Transport,
-    private readonly stopped: AbortSignal,
-  ) {}
-
-  unanswered(): QueuedWrite[] {
-    return [...(this.state.unanswered.get(this.owner)?.values() ?? [])]
-  }
-
+export interface Sender {
   /** With `waitsForFeed`, it ends before a record whose earlier writes the feed should bring back first. */
-  batch(waitsForFeed?: boolean): QueuedWrite[] {
-    const batch: QueuedWrite[] = []
-    let size = 0
-    for (const write of this.unanswered().slice(0, this.#batchSize)) {
-      const [first] = this.state.queueOf(write.uri)
-      if (
-        waitsForFeed &&
-        !write.sentAt &&
-        first!.outcome &&
-        Date.now() - first!.sentAt! > LONGEST_UNSETTLED_MS
-      )
-        break
-      size += JSON.stringify(toPushed(write)).length
-      if (batch.length > 0 && size > BATCH.characters) break
-      batch.push(write)
-      if (write.files) break
-    }
-    return batch
-  }
+  batch(waitsForFeed: boolean): QueuedWrite[]
+  send(waitsForFeed: boolean): Promise<boolean>
+}
 
-  async send(waitsForFeed: boolean): Promise<boolean> {
-    const { state, owner } = this
-    const batch = this.batch(waitsForFeed)
-    if (batch.length === 0) return true
-    const request = { owner, needs: 'pushes', signal: this.stopped, timeoutMs: TIMEOUT_MS } as const
-    try {
-      // First, so that a write that cannot leave goes on showing on top of the feed.
-      await this.connect().route({ ...request, json: {} })
-      const writes = await Promise.all(batch.map((write) => this.#withUploads(write)))
-      const earlier = batch.filter(({ sentAt }) => sentAt)
-      const resent = earlier[0] && {
-        through: earlier[earlier.length - 1]!.n,
-        agoMs: Math.max(0, Date.now() - earlier[0].sentAt!),
-      }
-      await this.#update(batch, (write) => {
-        const [first] = state.queueOf(write.uri)
-        const base = first!.sentAt ? first!.base : state.records.get(write.uri)
-        return write.sentAt ? [] : [[writeKey(write), { ...write, sentAt: Date.now(), base }]]
-      })
-      // Another tab has answered for some, or the store has been emptied.
-      if (batch.some((write) => !state.writes.has(writeKey(write)))) return true
-      const json = { repo: owner, client: state.client!.id, writes, resent }
-      const { through, refused } = await this.connect().call(calls.pushWrites, {
-        ...request,
-        json,
-      })
-      if (through < batch[0]!.n) throw invalidAnswer()
-      await this.#update(
-        this.unanswered().filter(({ n, sentAt }) => sentAt && n <= through),
-        (write) => {
-          const refusal = refused.find(({ n }) => n === write.n)
-          if (refusal)
-            return rejected(
-              write,
-              new PearError(
-                /Forbidden|ScopeMissing/.test(refusal.error) ? 403 : 400,
-                refusal.error,
-                refusal.message,
-              ),
-            )
-          return [[writeKey(write), { ...write, outcome: 'applied' }]]
-        },
-      )
-      this.#batchSize = Math.min(BATCH.writes, 2 * this.#batchSize)
-    } catch (error) {
-      const isUnreadable =
-        isPearError(error, 'InvalidWrite') || (error as PearError)?.status === 413
-      // Halving finds the write that spoils the request.
-      if (isUnreadable && batch.length > 1) return !(this.#batchSize = batch.length >> 1)
-      const isGone = isPearError(
-        error,
-        'HostWithoutPear',
-        'HostTooOld',
-        'RepoNotFound',
-        'RepoTakendown',
-      )
-      if (
-        !isUnreadable &&
-        !(isGone && batch.every(({ sentAt }) => !sentAt || Date.now() - sentAt > GIVE_UP_MS))
-      )
-        throw error
-      await this.#update(batch, (write) => rejected(write, error as PearError))
-    }
-    return true
-  }
+/** `connect` throws unless the session is the queue's own account's. */
+export function createSender(
+  state: LocalState,
+  owner: string,
+  connect: () => Connection,
+  stopped: AbortSignal,
+): Sender {
+  let batchSize = BATCH_WRITES
 
-  async #withUploads(write: QueuedWrite): Promise<object> {
+  /** Changes those of the writes that still have no answer, as they are stored now. */
+  const update = (writes: QueuedWrite[], rowsFor: (write: QueuedWrite) => Row[]): Promise<void> =>
+    state.change(() => {
+      const rows = writes.flatMap((old) => {
+        const write = state.writes.get(writeKey(old))
+        return write && !write.outcome ? rowsFor(write) : []
+      })
+      return rows[0] && { rows }
+    })
+
+  const withUploads = async (write: QueuedWrite): Promise<object> => {
     const uploaded: Record<string, BlobJson> = {}
     for (const [cid, [bytes, type]] of Object.entries(write.files ?? {})) {
       try {
-        uploaded[cid] = await withDeadline(UPLOAD_TIMEOUT_MS, this.stopped, (signal) =>
-          uploadBlob(this.connect(), bytes, type, this.owner, signal),
+        uploaded[cid] = await withDeadline(UPLOAD_TIMEOUT_MS, stopped, (signal) =>
+          uploadBlob(connect(), bytes, type, owner, signal),
         )
       } catch (error) {
         const isRefused =
@@ -141,26 +65,85 @@ export class Sender {
           )
         if (!isRefused) throw error
         // One that was sent before may have been applied, and only the host can tell.
-        if (!write.sentAt)
-          await this.#update([write], (fresh) =>
-            fresh.sentAt ? [] : rejected(fresh, error as PearError),
-          )
+        await update([write], (fresh) => (fresh.sentAt ? [] : rejected(fresh, error as PearError)))
       }
     }
     // The host may have given a blob another type.
     return mapBlobs(toPushed(write), ({ ref }) => uploaded[ref?.$link])
   }
 
-  /** Changes those of the writes that still have no answer, as they are stored now. */
-  #update(writes: QueuedWrite[], rowsFor: (write: QueuedWrite) => Row[]): Promise<void> {
-    return this.state.change(() => {
-      const rows = writes.flatMap((old) => {
-        const write = this.state.writes.get(writeKey(old))
-        return write && !write.outcome ? rowsFor(write) : []
-      })
-      return rows.length > 0 ? { rows } : undefined
+  const push = async (batch: QueuedWrite[]): Promise<void> => {
+    const request = { owner, needs: 'pushes', signal: stopped, timeoutMs: PUSH_TIMEOUT_MS } as const
+    // First, so that a write that cannot leave goes on showing on top of the feed.
+    await route(connect(), { ...request, json: {} })
+    const writes = await Promise.all(batch.map(withUploads))
+    const earlier = batch.filter(({ sentAt }) => sentAt)
+    const resent = earlier[0] && {
+      through: earlier[earlier.length - 1]!.n,
+      agoMs: Math.max(0, Date.now() - earlier[0].sentAt!),
+    }
+    await update(batch, (write) =>
+      write.sentAt
+        ? []
+        : [[writeKey(write), { ...write, sentAt: Date.now(), base: baseOf(state, write.uri) }]],
+    )
+    // Another tab has answered for some, or the store has been emptied.
+    if (batch.some((write) => !state.writes.has(writeKey(write)))) return
+    const { through, refused } = await call(connect(), calls.pushWrites, {
+      ...request,
+      json: { repo: owner, client: state.client!.id, writes, resent },
     })
+    if (through < batch[0]!.n) throw invalidAnswer()
+    const answered = unansweredFor(state, owner).filter(({ n, sentAt }) => sentAt && n <= through)
+    await update(answered, (write) => {
+      const refusal = refused.find(({ n }) => n === write.n)
+      if (!refusal) return [[writeKey(write), { ...write, outcome: 'applied' }]]
+      const status = /Forbidden|ScopeMissing/.test(refusal.error) ? 403 : 400
+      return rejected(write, { ...refusal, status })
+    })
+    batchSize = Math.min(BATCH_WRITES, 2 * batchSize)
   }
+
+  const sender: Sender = {
+    batch(waitsForFeed) {
+      const batch: QueuedWrite[] = []
+      let size = 0
+      for (const write of unansweredFor(state, owner).slice(0, batchSize)) {
+        const [first] = queueOf(state, write.uri)
+        if (
+          waitsForFeed &&
+          !write.sentAt &&
+          first!.outcome &&
+          Date.now() - first!.sentAt! > LONGEST_UNSETTLED_MS
+        )
+          break
+        size += JSON.stringify(toPushed(write)).length
+        if (batch.length > 0 && size > BATCH_CHARACTERS) break
+        batch.push(write)
+        if (write.files) break
+      }
+      return batch
+    },
+
+    async send(waitsForFeed) {
+      const batch = sender.batch(waitsForFeed)
+      try {
+        if (batch.length > 0) await push(batch)
+      } catch (error) {
+        const isUnreadable =
+          (error as PearError)?.status === 413 || isPearError(error, 'InvalidWrite')
+        // Halving finds the write that spoils the request.
+        if (isUnreadable && batch.length > 1) return !(batchSize = batch.length >> 1)
+        const isHopeless =
+          isPearError(error, 'HostWithoutPear', 'HostTooOld', 'RepoNotFound', 'RepoTakendown') &&
+          batch.every(({ sentAt }) => !sentAt || Date.now() - sentAt > GIVE_UP_MS)
+        if (!isUnreadable && !isHopeless) throw error
+        await update(batch, (write) => rejected(write, error as PearError))
+      }
+      return true
+    },
+  }
+  return sender
 }
 
 function toPushed({ n, action, uri, value, patch, grantees, seen }: QueuedWrite): object {
@@ -169,7 +152,10 @@ function toPushed({ n, action, uri, value, patch, grantees, seen }: QueuedWrite)
 }
 
 /** One that was sent stays in the queue until the feed is past it, because it may hold the record's base. */
-function rejected(write: QueuedWrite, { status, error, message }: PearError): Row[] {
+function rejected(
+  write: QueuedWrite,
+  { status, error, message }: Pick<PearError, 'status' | 'error' | 'message'>,
+): Row[] {
   return [
     [writeKey(write), write.sentAt && { ...write, outcome: 'refused' }],
     [`r${write.n}`, { ...write, refusal: [status, error, message] }],

@@ -4,7 +4,7 @@
 function constants(root: (prime: number) => number): number[] {
   const primes: number[] = []
   for (let n = 2; primes.length < 64; n++) if (primes.every((prime) => n % prime)) primes.push(n)
-  return primes.map((prime) => ((root(prime) % 1) * 2 ** 32) | 0)
+  return primes.map((prime) => (root(prime) * 2 ** 32) | 0)
 }
 
 const START = constants(Math.sqrt).slice(0, 8)

@@ -1,50 +1,51 @@
 /** The tabs that share a store. One of them, the leader, keeps the connection. */
-export class Tabs<Message> {
-  /** Where there are no locks, every tab leads. That costs requests, and is still exact. */
-  isLeader = true
-  readonly #left = new AbortController()
-  readonly #channel?: BroadcastChannel
-  #release?: () => void
-
-  constructor(
-    readonly id: string,
-    onMessage: (message: Message) => void,
-    private readonly onRole: () => void,
-  ) {
-    this.#channel = globalThis.BroadcastChannel && new BroadcastChannel(`pear ${id}`)
-    this.#channel?.addEventListener('message', ({ data }) => onMessage(data))
-    this.#ask({ steal: true })
-  }
-
+export interface Tabs<Message> {
+  id: string
   /** For the tab that the person is looking at. One in the background may be frozen, or signed out. */
-  lead(): void {
-    if (!this.isLeader) this.#ask({ steal: true })
-  }
+  lead(): void
+  tell(message: Message): void
+  leave(): void
+}
 
-  tell(message: Message): void {
-    if (!this.#left.signal.aborted) this.#channel?.postMessage(message)
-  }
+/** Where there are no locks, `onRole` hears nothing and every tab leads. That costs requests, and is still exact. */
+export function joinTabs<Message>(
+  id: string,
+  onMessage: (message: Message) => void,
+  onRole: (isLeader: boolean) => void,
+): Tabs<Message> {
+  const name = `pear ${id}`
+  const left = new AbortController()
+  const { signal } = left
+  const channel = globalThis.BroadcastChannel && new BroadcastChannel(name)
+  let release: (() => void) | undefined
 
-  leave(): void {
-    this.#left.abort()
-    this.#release?.()
-    this.#channel?.close()
-  }
-
-  #ask(options: LockOptions): void {
-    const { signal } = this.#left
+  const ask = (options: LockOptions): void => {
     let isHeld = false
     const hold = async (): Promise<void> => {
       if (signal.aborted) return
-      isHeld = this.isLeader = true
-      this.onRole()
-      await new Promise<void>((resolve) => (this.#release = resolve))
+      onRole((isHeld = true))
+      await new Promise<void>((resolve) => (release = resolve))
     }
-    globalThis.navigator?.locks?.request(`pear ${this.id}`, options, hold).catch(() => {
+    globalThis.navigator?.locks?.request(name, options, hold).catch(() => {
       if (!isHeld || signal.aborted) return
-      this.isLeader = false
-      this.onRole()
-      this.#ask({ signal })
+      onRole(false)
+      ask({ signal })
     })
+  }
+  const lead = (): void => ask({ steal: true })
+
+  channel?.addEventListener('message', ({ data }) => onMessage(data))
+  lead()
+  return {
+    id,
+    lead,
+    tell(message) {
+      if (!signal.aborted) channel?.postMessage(message)
+    },
+    leave() {
+      left.abort()
+      release?.()
+      channel?.close()
+    },
   }
 }

@@ -1,8 +1,5 @@
 import type { Patch } from '../../protocol/patch.js'
-import { PearError } from '../errors.js'
-import { Memory } from '../memory.js'
-import { Reads } from '../reads.js'
-import { Transport } from '../transport.js'
+import type { PearError } from '../errors.js'
 import type { GranteeInput, RecordValue } from '../types.js'
 import type { RecordSchema } from './schema.js'
 import type { ReplicaStore } from './store.js'
@@ -47,11 +44,4 @@ export interface Rejection<T = RecordValue> {
   /** The record as the person left it, with each new blob as a `Blob`. A delete has none. */
   value?: Writable<T>
   patch?: Patch
-}
-
-/** What a replica needs of its client. */
-export interface Connection {
-  transport: Transport
-  memory: Memory
-  reads: Reads
 }
