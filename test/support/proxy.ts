@@ -13,6 +13,8 @@ export async function listen(port, targetOf, intercept?) {
   const server = createServer({ keepAliveTimeout: 0 }, async (req, res) => {
     const hungUp = new AbortController()
     res.on('close', () => res.writableFinished || hungUp.abort())
+    // After an early answer, the rest of the body would block the connection's next request.
+    res.on('finish', () => req.unpipe().resume())
     const options = {
       method: req.method,
       headers: req.headers,
