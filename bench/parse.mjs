@@ -1,6 +1,5 @@
 import assert from 'node:assert/strict'
 import { execFileSync, fork } from 'node:child_process'
-import { once } from 'node:events'
 import { existsSync, mkdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import pg from 'pg'
@@ -43,7 +42,7 @@ export async function startParse(rig, databaseUrl, records) {
     stdio: ['ignore', 'ignore', 2, 'ipc'],
   })
   rig.hosts.push(host)
-  await once(host.child, 'message')
+  await host.message()
 
   const as = (headers) => ({
     headersFor: () => ({ 'x-parse-application-id': 'bench', ...headers }),

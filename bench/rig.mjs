@@ -62,18 +62,29 @@ export class Host {
       env: { ...process.env, ...this.env },
       execArgv,
     })
-    await once(this.child, 'message')
+    await this.message()
+  }
+
+  /** The child's next message. Rejects if it ends first. */
+  async message() {
+    const done = new AbortController()
+    const ended = once(this.child, 'exit', done).then(([code]) => {
+      throw new Error(`The host on port ${this.port} ended with code ${code}`)
+    })
+    const heard = once(this.child, 'message', done)
+    return (await Promise.race([heard, ended]).finally(() => done.abort()))[0]
   }
 
   async stop() {
     this.agent.destroy()
+    if (!this.child.connected) return
     this.child.disconnect()
     await once(this.child, 'exit')
   }
 
   async command(name, argument) {
     this.child.send([name, argument])
-    return (await once(this.child, 'message'))[0].result
+    return (await this.message()).result
   }
 
   /** Resolves to the memory that the work added to the host, and the longest stall of its event loop. */
