@@ -2,6 +2,8 @@
 import { mkdirSync, mkdtempSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { gzipSync } from 'node:zlib'
+import { build } from 'esbuild'
 import { freePort } from 'pear-pds/testing'
 import { afterAll, expect, test } from 'vitest'
 import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
@@ -47,6 +49,10 @@ test.skipIf(!hasBrowser)('the guide leads from an empty folder to the app', asyn
   expect(
     JSON.parse(readFileSync(join(app, 'node_modules/pear-client/package.json'))).dependencies,
   ).toBeUndefined()
+  const contents = "export { LocalFirstClient, indexedDbStore } from 'pear-client'"
+  const options = { bundle: true, minify: true, format: 'esm', write: false }
+  const [bundle] = (await build({ stdin: { contents, resolveDir: app }, ...options })).outputFiles
+  expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(15_000)
   for (const [name, code] of Object.entries(files)) writeFileSync(join(app, name), code)
   await shell(app, check)
   await launch('sh', ['-ec', start], { cwd: app, ready: /Local:/ })
