@@ -4,12 +4,13 @@ import { existsSync, mkdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import pg from 'pg'
 import { freePort } from '../dist/src/testing/ports.js'
-import { Host, TEXT } from './rig.mjs'
+import { LeanHost } from './lean-host.mjs'
+import { TEXT } from './rig.mjs'
 
 const HOME = join(import.meta.dirname, '../.toolchain/parse')
 const MANIFEST = join(HOME, 'node_modules/parse-server/package.json')
 
-class Parse extends Host {
+class Parse extends LeanHost {
   pathOf = (method) => `/parse/${method}`
 }
 

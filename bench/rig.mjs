@@ -15,7 +15,7 @@ export const madeUpDid = (name) =>
     .replace(/[0189]/g, 'z')
     .slice(0, 24)}`
 
-/** A PDS in another process, and a lean way to call it. */
+/** A PDS in another process, and a way to call it. */
 export class Host {
   agent = new Agent({ keepAlive: true })
 
@@ -24,7 +24,7 @@ export class Host {
     const port = await freePort()
     const directory = join(rig.directory, name)
     mkdirSync(directory, { recursive: true })
-    const host = Object.assign(new Host(), {
+    const host = Object.assign(new this(), {
       port,
       directory,
       schema: `bench_${hash('sha256', directory).slice(0, 12)}`,
@@ -119,14 +119,9 @@ export class Host {
     }
   }
 
-  /** Resolves to the response, unread, if it is a success. */
-  open(who, method, { params, body, type = 'application/json', headers, signal } = {}) {
+  requestFor(who, method, { params, body, type = 'application/json', headers }) {
     const path = this.pathOf(method)
-    const options = {
-      host: '127.0.0.1',
-      port: this.port,
-      agent: this.agent,
-      signal,
+    return {
       method: body ? 'POST' : 'GET',
       path: `${path}${params ? `?${new URLSearchParams(params)}` : ''}`,
       headers: {
@@ -135,6 +130,19 @@ export class Host {
         ...(body && { 'content-type': type }),
         ...headers,
       },
+    }
+  }
+
+  /** Resolves to the response, unread, if it is a success. */
+  open(who, method, { signal, ...call } = {}) {
+    const { port, agent } = this
+    const { body } = call
+    const options = {
+      host: '127.0.0.1',
+      port,
+      agent,
+      signal,
+      ...this.requestFor(who, method, call),
     }
     return new Promise((resolve, reject) => {
       const req = request(options, async (res) =>
@@ -147,8 +155,12 @@ export class Host {
     })
   }
 
+  async bytes(...args) {
+    return bytesOf(await this.open(...args))
+  }
+
   async call(...args) {
-    const bytes = await bytesOf(await this.open(...args))
+    const bytes = await this.bytes(...args)
     return bytes.length > 0 ? JSON.parse(bytes) : undefined
   }
 
@@ -156,7 +168,7 @@ export class Host {
   repeatable(check, ...args) {
     let expected
     return async () => {
-      const bytes = await bytesOf(await this.open(...args))
+      const bytes = await this.bytes(...args)
       if (!expected) check(JSON.parse((expected = bytes)))
       assert.ok(bytes.equals(expected))
     }

@@ -3,10 +3,11 @@ import assert from 'node:assert/strict'
 import { writeFileSync } from 'node:fs'
 import { startPostgres } from '../../test/support/postgres.mjs'
 import { barChart } from '../chart.mjs'
+import { LeanHost } from '../lean-host.mjs'
 import { compareThroughput, reportRatio, throughput } from '../measure.mjs'
 import { throughOAuth } from '../oauth.mjs'
 import { startParse } from '../parse.mjs'
-import { Host, NOTES, TEXT, toClique } from '../rig.mjs'
+import { NOTES, TEXT, toClique } from '../rig.mjs'
 import { keyAt } from '../seed.mjs'
 
 const RECORDS = 200
@@ -81,7 +82,7 @@ export default async function peer(rig) {
   const parse = await startParse(rig, postgres.url, RECORDS)
   const pears = []
   for (const [index, env] of envs.entries())
-    pears.push(await furnish(await Host.start(rig, `store${index}`, env)))
+    pears.push(await furnish(await LeanHost.start(rig, `store${index}`, env)))
 
   console.log(`Against Parse Server ${parse.version}`)
   const drawn = []
@@ -101,7 +102,7 @@ export default async function peer(rig) {
     )
   if (process.env.CALLS) return
 
-  const bare = await Host.start(rig, 'bare', {
+  const bare = await LeanHost.start(rig, 'bare', {
     WITHOUT_PEAR: '1',
     WITH_EMPTY: '1',
     NODE_ENV: 'production',
@@ -130,7 +131,7 @@ export default async function peer(rig) {
   )
 
   const [, one] = pears
-  const other = one.through(await Host.start(rig, 'store1', envs[1]))
+  const other = one.through(await LeanHost.start(rig, 'store1', envs[1]))
   for (const name of ['get', 'create', 'spread']) {
     let turn = 0
     const both = () => (Math.floor(turn++ / 3) % 2 ? one : other)[name]()
@@ -143,7 +144,7 @@ export default async function peer(rig) {
   }
 
   for (const [index, store] of STORES.entries()) {
-    const host = await Host.start(rig, `oauth${index}`, {
+    const host = await LeanHost.start(rig, `oauth${index}`, {
       ...envs[index],
       PDS_DEV_MODE: 'true',
       PDS_RATE_LIMITS_ENABLED: 'true',
