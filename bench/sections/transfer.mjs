@@ -1,8 +1,9 @@
 import assert from 'node:assert'
 import { randomBytes } from 'node:crypto'
-import { createReadStream, createWriteStream } from 'node:fs'
+import { createWriteStream } from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
+import { fileBody } from '../file-body.mjs'
 import { reportMemory, reportRatio, reportStall } from '../measure.mjs'
 import { Host, NOTES, madeUpDid } from '../rig.mjs'
 import { keyAt, seed } from '../seed.mjs'
@@ -67,7 +68,7 @@ async function measureAt(rig, RECORDS) {
       to,
       async () => {
         const counts = await to.call(to.as(owner.did), 'repo.importRepo', {
-          body: createReadStream(file),
+          body: fileBody(file),
           type: 'application/vnd.ipld.car',
         })
         assert.deepEqual([counts.records, counts.blobs], [RECORDS, BLOBS])
