@@ -5,7 +5,7 @@ import { type Store } from './encryption/store.js'
 import { type Change, GroupCommit, prepare, type RecordsJob } from './group-commit.js'
 import { OwnerTurn } from './owner-turn.js'
 import { OwnerWrite } from './owner-write.js'
-import type { Writer } from './sql/database.js'
+import type { WriteOptions, Writer } from './sql/database.js'
 import type { Schema } from './sql/schema.js'
 import { type Slots, matches, pick, statement } from './sql/statement.js'
 import { lookupBy } from './sql/tables.js'
@@ -53,6 +53,12 @@ export class Ledger {
     return this.#told(await this.#inTurn(owner, false, (turn) => this.#run(turn, change, actor)))
   }
 
+  /** As `write`, for one step of a long job. */
+  async writeInBulk<T>(owner: string, change: Change<T>): Promise<T> {
+    const work = (turn: OwnerTurn): Promise<[OwnerWrite, T]> => this.#run(turn, change, owner)
+    return this.#told(await this.#inTurn(owner, false, work, { isBulk: true }))
+  }
+
   async writeRecords<T>(owner: string, job: RecordsJob<T>): Promise<T> {
     return this.#told(
       await this.#inTurn(owner, true, (turn) =>
@@ -97,6 +103,7 @@ export class Ledger {
     owner: string,
     onlyWritesRecords: boolean,
     work: (turn: OwnerTurn) => Promise<T>,
+    options?: WriteOptions,
   ): Promise<T> {
     return this.db.write(async (tx) => {
       await tx.lock(owner)
@@ -104,7 +111,7 @@ export class Ledger {
       const result = await work(turn)
       await turn.save()
       return result
-    })
+    }, options)
   }
 
   /** The transaction must hold the owner's lock. */

@@ -128,7 +128,7 @@ export class Indexer {
     for (const [id, key] of this.#wanted) {
       stopped.throwIfAborted()
       this.#wanted.delete(id)
-      if (await this.ledger.write(key.owner, (write) => indexSome(write, key.collection)))
+      if (await this.ledger.writeInBulk(key.owner, (write) => indexSome(write, key.collection)))
         this.#wanted.set(id, key)
     }
   }

@@ -52,6 +52,8 @@ export interface Lookup<P, R> {
 export interface WriteOptions {
   /** False lets the commit return before it is on disk. */
   durable?: boolean
+  /** One step of a long job. On SQLite it runs on another thread, where each answer that it waits for costs a turn of the event loop. */
+  isBulk?: boolean
 }
 
 export interface Database extends Reader {

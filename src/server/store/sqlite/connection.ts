@@ -8,7 +8,7 @@ import { SQLITE } from './dialect.js'
 
 const require = createRequire(import.meta.url)
 
-const BUSY_LIMIT_MS = 10_000
+export const BUSY_LIMIT_MS = 10_000
 
 /** The driver's own row objects are dictionaries, which are slow both to make and to read. So rows come as arrays. */
 interface Query {

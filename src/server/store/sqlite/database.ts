@@ -4,10 +4,11 @@ import { sql } from 'kysely'
 import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { UNSCRUBBED_ERASURE, deleteMeta, selectMeta } from '../sql/meta.js'
 import { type Statement, statement } from '../sql/statement.js'
-import { BACKSTOP_PAGES, Checkpointer } from './checkpointer.js'
+import { BACKSTOP_PAGES, DUE_PAGES } from './checkpointer.js'
 import { SqliteConnection } from './connection.js'
 import { SQLITE } from './dialect.js'
 import { SqliteSignals } from './signals.js'
+import { ThreadConnection } from './thread-connection.js'
 import { vacuum } from './vacuum.js'
 import { SqliteWriter } from './writer.js'
 
@@ -16,13 +17,16 @@ const CHECKPOINT_ATTEMPTS = 20
 // Writes wait for a rewrite. Up to this size that is a matter of seconds.
 const LARGEST_UNASKED_REWRITE = 256 * 1024 * 1024
 
+// Without the second, each savepoint spills private pages to a temporary file.
+const WRITER_PRAGMAS = ['secure_delete = on', 'temp_store = memory']
+
 const checkFile = statement(() => sql<{ integrity_check: string }>`pragma integrity_check`)
 
 export class SqliteDatabase implements Database {
   readonly dialect = SQLITE
   readonly signals = new SqliteSignals()
   readonly #writeConnection: SqliteConnection
-  readonly #checkpointer: Checkpointer
+  readonly #thread: ThreadConnection
   readonly #writer: SqliteWriter
   readonly #reader: SqliteConnection
   readonly #idle: SqliteConnection[] = []
@@ -33,8 +37,12 @@ export class SqliteDatabase implements Database {
     private readonly location: string,
   ) {
     this.#writeConnection = this.#connect()
-    this.#checkpointer = new Checkpointer(driverPath, location)
-    this.#writer = new SqliteWriter(this.#writeConnection, this.signals, this.#checkpointer)
+    this.#thread = new ThreadConnection(driverPath, location, [
+      ...WRITER_PRAGMAS,
+      'synchronous = full',
+      `wal_autocheckpoint = ${DUE_PAGES}`,
+    ])
+    this.#writer = new SqliteWriter(this.#writeConnection, this.signals, this.#thread)
     this.#reader = this.#connect()
   }
 
@@ -45,9 +53,7 @@ export class SqliteDatabase implements Database {
     try {
       await db.#writeConnection.pragma('journal_mode = wal')
       await db.#writeConnection.pragma(`wal_autocheckpoint = ${BACKSTOP_PAGES}`)
-      await db.#writeConnection.pragma('secure_delete = on')
-      // Otherwise each savepoint spills private pages to a temporary file.
-      await db.#writeConnection.pragma('temp_store = memory')
+      for (const text of WRITER_PRAGMAS) await db.#writeConnection.pragma(text)
       await db.signals.start(db.#writeConnection, db.#reader)
     } catch (error) {
       await db.close()
@@ -91,7 +97,7 @@ export class SqliteDatabase implements Database {
   }
 
   write<T>(change: (tx: Writer) => Promise<T>, options?: WriteOptions): Promise<T> {
-    return this.#writer.write(change, options?.durable ?? true)
+    return this.#writer.write(change, options)
   }
 
   async findDamage(): Promise<string[]> {
@@ -124,7 +130,7 @@ export class SqliteDatabase implements Database {
     this.#isClosed = true
     this.signals.stop()
     await this.#writer.idle()
-    await this.#checkpointer.close()
+    await this.#thread.close()
     for (const connection of [...this.#idle.splice(0), this.#reader, this.#writeConnection]) {
       connection.native.close()
     }

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
+import type { Writer } from '../sql/database.js'
 import { Signals } from '../sql/signals.js'
 import { type Slots, statement } from '../sql/statement.js'
 import type { SqliteConnection } from './connection.js'
@@ -42,7 +43,7 @@ export class SqliteSignals extends Signals {
     clearInterval(this.#timer)
   }
 
-  async record(writer: SqliteConnection, hashedTopics: string[]): Promise<void> {
+  async record(writer: Pick<Writer, 'run'>, hashedTopics: string[]): Promise<void> {
     if (hashedTopics.length === 0) return
     await writer.run(append, { origin: this.#origin, topics: hashedTopics.join() })
     if (this.#recorded++ % 100 === 0) await writer.run(trim, {})

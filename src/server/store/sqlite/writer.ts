@@ -1,21 +1,23 @@
 import { breathe } from '../../util/async.js'
-import type { Writer } from '../sql/database.js'
+import type { WriteOptions, Writer } from '../sql/database.js'
 import { hashTopic } from '../sql/signals.js'
 import { Checkpointer } from './checkpointer.js'
 import type { SqliteConnection } from './connection.js'
 import type { SqliteSignals } from './signals.js'
+import type { ThreadConnection } from './thread-connection.js'
+import { writeOnThread } from './thread-transaction.js'
 
 const GROUP_LIMIT_MS = 10
 
-interface Job {
+interface Job extends Required<WriteOptions> {
   change(tx: Writer): Promise<unknown>
-  durable: boolean
   resolve(result: unknown): void
   reject(error: unknown): void
 }
 
 /** Commits the transactions that are waiting as one, so that they share one fsync. */
 export class SqliteWriter {
+  readonly #checkpointer: Checkpointer
   #queue: Job[] = []
   #draining?: Promise<void>
   #isDurable?: boolean
@@ -23,12 +25,17 @@ export class SqliteWriter {
   constructor(
     private readonly connection: SqliteConnection,
     private readonly signals: SqliteSignals,
-    private readonly checkpointer: Checkpointer,
-  ) {}
+    private readonly thread: ThreadConnection,
+  ) {
+    this.#checkpointer = new Checkpointer(thread)
+  }
 
-  write<T>(change: (tx: Writer) => Promise<T>, durable: boolean): Promise<T> {
+  write<T>(
+    change: (tx: Writer) => Promise<T>,
+    { durable = true, isBulk = false }: WriteOptions = {},
+  ): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.#queue.push({ change, durable, resolve, reject })
+      this.#queue.push({ change, durable, isBulk, resolve, reject })
       this.#draining ??= this.#drain()
     })
   }
@@ -41,7 +48,14 @@ export class SqliteWriter {
     while (this.#queue.length > 0) {
       // Requests that have already arrived get to join the group.
       await breathe()
-      const waiting = this.#queue.splice(0)
+      // Where no thread can start, a bulk job runs as any other.
+      if (this.#queue[0]!.isBulk && (await this.thread.open())) {
+        const { change, resolve, reject } = this.#queue.shift()!
+        await writeOnThread(this.thread, this.signals, change).then(resolve, reject)
+        continue
+      }
+      const nextBulk = this.#queue.findIndex(({ isBulk }, index) => isBulk && index > 0)
+      const waiting = this.#queue.splice(0, nextBulk < 0 ? Infinity : nextBulk)
       try {
         const unstarted = await this.#commitGroup(waiting)
         this.#queue = unstarted.concat(this.#queue)
@@ -51,7 +65,7 @@ export class SqliteWriter {
           await this.connection.command('rollback').catch(() => undefined)
         }
       }
-      await this.checkpointer.afterCommit(this.connection)
+      await this.#checkpointer.afterCommit(this.connection)
     }
     this.#draining = undefined
   }

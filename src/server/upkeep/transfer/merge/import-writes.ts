@@ -44,7 +44,7 @@ export class ImportWrites {
   ) {}
 
   write<T>(change: (write: OwnerWrite) => Promise<T>): Promise<T> {
-    return this.ledger.write(this.owner, change)
+    return this.ledger.writeInBulk(this.owner, change)
   }
 
   async each<T>(
