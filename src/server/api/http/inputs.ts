@@ -34,9 +34,12 @@ export async function readParams(
     if (values.length > 0) fields[name] = name === 'did' && values.length === 1 ? values[0] : values
   }
   await resolveAccountFields(fields, directory)
-  const pairs = Object.entries(fields).flatMap(([name, values]) =>
-    [values].flat().map((value) => [name, value] as [string, string]),
-  )
+  const pairs: [string, string][] = []
+  for (const name in fields) {
+    const values = fields[name] as string | string[]
+    if (typeof values === 'string') pairs.push([name, values])
+    else for (const value of values) pairs.push([name, value])
+  }
   try {
     return narrowed(schema, Object.keys(fields)).fromURLSearchParams(pairs)
   } catch (error) {
