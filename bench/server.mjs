@@ -15,11 +15,12 @@ if (pear?.failure) throw pear.failure
 // The least that a call can cost, where Pear's own handler is: nothing, or only the PDS's checks of a token and a record.
 if (process.env.WITH_EMPTY) {
   const verify = pds.ctx.authVerifier.authorization({ authorize() {} })
-  pds.app.get('/xrpc/com.example.empty', (_, res) => res.end('{}'))
+  const send = (res, text) => res.setHeader('content-length', text.length).end(text)
+  pds.app.get('/xrpc/com.example.empty', (_, res) => send(res, '{}'))
   pds.app.post('/xrpc/com.example.checked', async (req, res) => {
     const { did } = (await verify({ req, res, params: {} })).credentials
     const { cid } = await repoPrepare.prepareCreate({ did, ...(await json(req)) })
-    res.end(JSON.stringify({ cid: cid.toString() }))
+    send(res, JSON.stringify({ cid: cid.toString() }))
   })
   const { stack } = pds.app._router
   stack.splice(stack.findIndex(({ name }) => name === 'corsMiddleware') + 1, 0, ...stack.splice(-2))
