@@ -7,7 +7,7 @@ import { type BlobStorage, newStorageKey } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
 import { encryptStream } from '../../store/encryption/stream.js'
 import { Ledger } from '../../store/ledger.js'
-import type { Database, Writer } from '../../store/sql/database.js'
+import type { Database, WriteOptions, Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 
@@ -71,11 +71,15 @@ export class LooseObjects {
   ) {}
 
   /** An error of `source` is passed on as it is. */
-  async stage(owner: string, source: AsyncIterable<Uint8Array>): Promise<StagedBlob> {
+  async stage(
+    owner: string,
+    source: AsyncIterable<Uint8Array>,
+    options?: WriteOptions,
+  ): Promise<StagedBlob> {
     const key = await this.ledger.keyOf(owner)
     const storageKey = newStorageKey()
     const row = { storage_key: storageKey, owner, due_at: Date.now() + STAGING_MS }
-    await this.db.write((tx) => tx.run(upsertLoose, row))
+    await this.db.write((tx) => tx.run(upsertLoose, row), options)
     const hash = createHash('sha256')
     let size = 0
     let sourceError: unknown

@@ -193,7 +193,7 @@ export class Importer {
       throw new InvalidExport(`the blob ${cid} is over this host's limit of ${limit} bytes`)
     if (staged.has(cid)) throw new InvalidExport(`the blob ${cid} is listed twice`)
     const { bytes, mimeType } = await this.policy.admit(file.blob(item), item.mimeType)
-    const blob = await this.loose.stage(caller.did, bytes)
+    const blob = await this.loose.stage(caller.did, bytes, { isBulk: true })
     staged.set(cid, blob)
     await this.policy.review(blob, mimeType, caller.did)
   }
