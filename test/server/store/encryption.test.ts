@@ -212,6 +212,13 @@ test('one command encrypts a store beside its PDS, survives a kill, and leaves n
   const owner = await newAccount(host)
   const expectWhole = await furnish(owner, 15)
   expect((await traces(host)).length).toBeGreaterThan(1)
+  // A page split leaves such a copy only by chance: deleted, in a page that stays in use.
+  const leaveCopy = [
+    'create table leftover (text)',
+    `insert into leftover values ('Some padding, and then ${SECRET}'), ('')`,
+    "delete from leftover where text <> ''",
+  ]
+  for (const text of isPostgres ? [] : leaveCopy) await runSql(host, text)
   expect((await cli(['encrypt'], env)).output).toContain('Restart it with the key')
   await restart(host, { encryptionKey: KEY })
   await expectWhole()
