@@ -354,7 +354,7 @@ export const GUARDS = [
   ],
   [
     'server/upkeep/transfer/file/export-file.ts',
-    '!hash.digest().equals(digest)',
+    '!actual.equals(digest)',
     'false',
     'transfer',
     'changes nothing',
@@ -507,7 +507,13 @@ export const GUARDS = [
     'untraced move',
   ],
   ['server/upkeep/transfer/importer.ts', 'index.addWithheld(lineage)', '', 'moves', 'a takedown'],
-  ['server/upkeep/transfer/file/car.ts', '=== 0xef', '=== -1', 'moves', 'every value'],
+  [
+    'server/upkeep/transfer/file/cbor.ts',
+    "this.#buffer.toString('utf8', start, end)",
+    'new TextDecoder().decode(this.data.subarray(start, end))',
+    'moves',
+    'every value',
+  ],
   ['server/runtime.ts', 'await assertRightStore(db, settings, host)', '', 'backup', 'empty store'],
   ['server/host/blob-storage.ts', "error.name !== 'NoSuchKey' &&", '', 'blobs', 'NoSuchKey'],
   [

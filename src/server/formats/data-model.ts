@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import { encode } from '@atproto/lex-cbor'
 import { CBOR_DATA_CODEC, type Cid, SHA256_HASH_CODE, createCid, isRawCid } from '@atproto/lex-data'
 import { type JsonValue, jsonToLex, parseLexBytes, parseLexLink } from '@atproto/lex-json'
@@ -35,7 +35,7 @@ export function checkDataModel(value: unknown, name: string, envelope = 0): Blob
 }
 
 export function cidOfCbor(bytes: Uint8Array): Cid {
-  return createCid(CBOR_DATA_CODEC, SHA256_HASH_CODE, createHash('sha256').update(bytes).digest())
+  return createCid(CBOR_DATA_CODEC, SHA256_HASH_CODE, hash('sha256', bytes, 'buffer'))
 }
 
 export function jsonToCbor(value: unknown): Uint8Array {

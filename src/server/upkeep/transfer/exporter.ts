@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { encode } from '@atproto/lex-cbor'
 import { type Cid, type LexValue, cidForRawHash } from '@atproto/lex-data'
@@ -16,7 +16,8 @@ import type { Database } from '../../store/sql/database.js'
 import { chunked, pacer } from '../../util/async.js'
 import { ByteReader } from '../../util/bytes.js'
 import { ExportPages, type PageWithValues, pageOf } from './export-pages.js'
-import { decodeCbor, framedSize } from './file/car.js'
+import { framedSize } from './file/car.js'
+import { decodeCbor } from './file/cbor.js'
 import {
   BLOB_CHUNK_BYTES,
   type Block,
@@ -150,5 +151,5 @@ function cborBlock(value: object): Block {
 }
 
 function rawBlock(bytes: Uint8Array): Block {
-  return { cid: cidForRawHash(createHash('sha256').update(bytes).digest()), bytes }
+  return { cid: cidForRawHash(hash('sha256', bytes, 'buffer')), bytes }
 }

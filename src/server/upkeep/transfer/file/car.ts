@@ -1,13 +1,10 @@
-// Reads CAR and CBOR from a stranger. @atproto/repo's reader buffers whatever a length claims, and
-// @atproto/lex-cbor drops a byte-order mark from the start of a string.
+// Reads a CAR file from a stranger. @atproto/repo's reader buffers whatever a length claims.
 import { type Cid, decodeCid } from '@atproto/lex-data'
-import { type DecodeOptions, type TagDecoder, type Token, Tokenizer, Type, decode } from 'cborg'
 import { ByteReader } from '../../../util/bytes.js'
+import { decodeCbor } from './cbor.js'
 import type { Block } from './format.js'
 
 export const LARGEST_BLOCK_BYTES = 4 * 1024 * 1024
-// More than the largest record has. A byte of CBOR can make an object sixty times its size.
-const MOST_TOKENS = 600_000
 const CID_BYTES = 36
 
 export class BlockTooLarge extends Error {}
@@ -73,47 +70,4 @@ export class CarReader {
 export function framedSize(bytes: number): number {
   const size = CID_BYTES + bytes
   return Math.ceil(Math.log2(size + 1) / 7) + size
-}
-
-const LINK_TAG = 42
-const tags: TagDecoder[] = []
-tags[LINK_TAG] = (link: Uint8Array): Cid => {
-  if (link[0] !== 0) throw new Error('A link must start with a zero byte')
-  return decodeCid(link.subarray(1))
-}
-
-/** DAG-CBOR: definite lengths, shortest integers, each key once, and no tag but the link. */
-const DAG_CBOR: DecodeOptions = {
-  tags,
-  strict: true,
-  rejectDuplicateMapKeys: true,
-  allowIndefinite: false,
-  allowInfinity: false,
-  allowNaN: false,
-  allowBigInt: true,
-  coerceUndefinedToNull: true,
-}
-
-const exactUtf8 = new TextDecoder('utf-8', { ignoreBOM: true })
-
-class ExactTokenizer extends Tokenizer {
-  #count = 0
-
-  override next(): Token {
-    if (++this.#count > MOST_TOKENS) throw new Error('Too many values')
-    const start = this.pos()
-    const token = super.next()
-    if (token.type !== Type.string) return token
-    const minor = this.data[start]! & 31
-    const first = start + 1 + (minor < 24 ? 0 : 2 ** (minor - 24))
-    if (first < this.pos() && this.data[first] === 0xef) {
-      token.value = exactUtf8.decode(this.data.subarray(first, this.pos()))
-    }
-    return token
-  }
-}
-
-export function decodeCbor(bytes: Uint8Array): unknown {
-  const plain = new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.length)
-  return decode(plain, { ...DAG_CBOR, tokenizer: new ExactTokenizer(plain, DAG_CBOR) })
 }

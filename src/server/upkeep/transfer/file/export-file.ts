@@ -1,7 +1,8 @@
-import { createHash, type Hash } from 'node:crypto'
+import { createHash, hash } from 'node:crypto'
 import { type Cid, SHA256_HASH_CODE, cidForRawHash, isCid, isRawCid } from '@atproto/lex-data'
 import { XRPCError } from '@atproto/xrpc-server'
-import { BlockTooLarge, CarReader, LARGEST_BLOCK_BYTES, decodeCbor } from './car.js'
+import { BlockTooLarge, CarReader, LARGEST_BLOCK_BYTES } from './car.js'
+import { decodeCbor, decodeCborSlowly } from './cbor.js'
 import {
   type Block,
   FORMAT_VERSION,
@@ -21,8 +22,12 @@ export function decodeBlock({ cid, bytes }: Block): unknown {
   try {
     return decodeCbor(bytes)
   } catch {
-    throw new InvalidExport(`the block ${cid} is not valid CBOR`)
+    throw notCbor(cid)
   }
+}
+
+function notCbor(cid: Cid): InvalidExport {
+  return new InvalidExport(`the block ${cid} is not valid CBOR`)
 }
 
 /** Reads an export one block at a time, and checks each against its hash. */
@@ -39,10 +44,11 @@ export class ExportFile {
     if (!isCid(root) || others.length > 0)
       throw new InvalidExport('the CAR file must have one root')
     const first = await file.next()
-    const manifest = (root.equals(first.cid) ? decodeBlock(first) : null) as {
-      $type?: unknown
-      version?: unknown
-    } | null
+    const manifest = (
+      root.equals(first.cid)
+        ? await decodeCborSlowly(first.bytes).catch(() => Promise.reject(notCbor(root)))
+        : null
+    ) as { $type?: unknown; version?: unknown } | null
     if (manifest?.$type !== MANIFEST_TYPE)
       throw new InvalidExport('this is not an export of private data')
     if (manifest.version !== FORMAT_VERSION)
@@ -55,7 +61,7 @@ export class ExportFile {
   async next(expected?: Cid): Promise<Block> {
     const block = await this.car.block().catch(unreadable)
     if (!block) throw new InvalidExport('the file is cut short')
-    assertHash(block.cid, createHash('sha256').update(block.bytes))
+    assertHash(block.cid, hash('sha256', block.bytes, 'buffer'))
     if (expected && !expected.equals(block.cid))
       throw new InvalidExport(`the block ${expected} is missing`)
     return block
@@ -63,7 +69,7 @@ export class ExportFile {
 
   /** The bytes of the blob that comes next. They are not to be trusted until this ends without an error. */
   async *blob({ cid, size }: ItemOf<'blobs'>): AsyncGenerator<Uint8Array, void> {
-    const hash = createHash('sha256')
+    const wholeHash = createHash('sha256')
     let left = size
     while (left > 0) {
       const part = await this.car.head().catch(unreadable)
@@ -76,12 +82,12 @@ export class ExportFile {
         const piece = await this.car.piece(unread).catch(unreadable)
         unread -= piece.length
         partHash.update(piece)
-        hash.update(piece)
+        wholeHash.update(piece)
         yield piece
       }
-      assertHash(part.cid, partHash)
+      assertHash(part.cid, partHash.digest())
     }
-    if (left < 0 || !cidForRawHash(hash.digest()).equals(cid)) {
+    if (left < 0 || !cidForRawHash(wholeHash.digest()).equals(cid)) {
       throw new InvalidExport(`the blob ${cid} does not match its hash`)
     }
   }
@@ -92,9 +98,9 @@ export class ExportFile {
   }
 }
 
-function assertHash(cid: Cid, hash: Hash): void {
+function assertHash(cid: Cid, actual: Buffer): void {
   const { code, digest } = cid.multihash
-  if (code !== SHA256_HASH_CODE || !hash.digest().equals(digest))
+  if (code !== SHA256_HASH_CODE || !actual.equals(digest))
     throw new InvalidExport(`the block ${cid} does not match its hash, so the file is altered`)
 }
 
