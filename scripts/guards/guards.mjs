@@ -80,6 +80,7 @@ export const GUARDS = [
   ],
   ['server/access/rule.ts', 'select max(answer)', 'select min(answer)', 'grants', 'deny beats'],
   ['server/access/rule.ts', 'or e.expires_at > ${world.time}', 'or true', 'grants', 'expires'],
+  ['server/access/rule.ts', 'when ${isInForce(world)}', 'when true', 'grants', 'again and again'],
   ['server/access/rule.ts', 'and ${isMember(sql`e.owner`)}', '', 'grants', "another's clique"],
   [
     'server/access/rule.ts',

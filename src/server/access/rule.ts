@@ -37,6 +37,8 @@ export interface World {
   role: RawBuilder<number>
   /** Set if the same statement shows that this is the one grantee in the collection that matches the reader. */
   soleMatch?: Expression<string>
+  /** Set if the statement's own row `e` is that grantee's entry on the record, which spares looking it up. */
+  isAtSoleEntry?: boolean
 }
 
 /** What `decision` gives for a deny. It is above every role, so a deny wins. */
@@ -128,9 +130,15 @@ function answerOf(world: World): RawBuilder<number> {
   return sql`case when e.effect = 'deny' then ${sql.lit(DENIED)} else ${world.role} end`
 }
 
+function isInForce(world: World): RawBuilder<boolean> {
+  return sql`(e.expires_at is null or e.expires_at > ${world.time})`
+}
+
 function deciding<T>(answer: Expression<T>, target: Target, world: World): RawBuilder<T | null> {
   const { owner, collection } = target
-  const onRecord = strongestMatch(answer, target, world)
+  const onRecord = world.isAtSoleEntry
+    ? sql`case when ${isInForce(world)} then ${answer} end`
+    : strongestMatch(answer, target, world)
   const onCollection = strongestMatch(answer, { owner, collection, rkey: sql`''` }, world)
   return sql`coalesce(${onRecord}, ${onCollection})`
 }
@@ -152,8 +160,7 @@ function strongestMatch<T>(
       (names) => sql`
         select ${answer} as answer from ${sql.table(table)} e
         where e.owner = ${target.owner} and e.collection = ${target.collection}
-          and e.rkey = ${target.rkey} and ${isPresent} and ${names}
-          and (e.expires_at is null or e.expires_at > ${world.time})`,
+          and e.rkey = ${target.rkey} and ${isPresent} and ${names} and ${isInForce(world)}`,
     ),
   )
   return sql`(select max(answer) from (${sql.join(matches, sql` union all `)}) matching)`

@@ -47,3 +47,15 @@ export function fullTextSchema({ fullText }: Dialect): string[] {
     `update collection set config = substr(config, 1, length(config) - 1) || ',"ready":[],"builtUntil":""}' where config <> ''`,
   ]
 }
+
+/** A list then finds in the index all that the rule asks of an entry. */
+export function expiryInGranteeIndex(dialect: Dialect): string[] {
+  return [
+    'drop index entry_by_grantee',
+    index(
+      dialect,
+      'entry_by_grantee',
+      'entry (grantee, owner, collection, effect, rkey, expires_at)',
+    ),
+  ]
+}

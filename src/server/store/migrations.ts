@@ -1,7 +1,13 @@
 import { randomBytes } from 'node:crypto'
 import { sql } from 'kysely'
 import { firstSchema } from './first-schema.js'
-import { encryptionSchema, fullTextSchema, pushesSchema, queriesSchema } from './later-schemas.js'
+import {
+  encryptionSchema,
+  expiryInGranteeIndex,
+  fullTextSchema,
+  pushesSchema,
+  queriesSchema,
+} from './later-schemas.js'
 import { rolesSchema } from './roles-schema.js'
 import type { Database, Reader, Writer } from './sql/database.js'
 import type { Dialect } from './sql/dialect.js'
@@ -34,6 +40,7 @@ const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   queriesSchema,
   encryptionSchema,
   fullTextSchema,
+  expiryInGranteeIndex,
 ]
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */

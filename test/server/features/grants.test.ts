@@ -114,6 +114,17 @@ test('an entry counts until the moment that it expires', async () => {
   ).rejects.toThrow(/past/)
 })
 
+test('a list that is asked for again and again drops a record when its allow expires', async () => {
+  const { key, collection } = await newRecord()
+  await alice.pear.putRecord({ collection, rkey: 'b', record: {}, grantees: [bob.did] })
+  const list = () => listed(bob, collection, { subjects: [alice.did] })
+  const expiresAt = inMs(1500)
+  await alice.pear.addPermission({ ...key, grantees: [bob.did], expiresAt })
+  for (let times = 0; times < 2; times++) expect(await list()).toEqual(['b', 'a'])
+  await sleep(Date.parse(expiresAt) + 2 - Date.now())
+  expect(await list()).toEqual(['b'])
+})
+
 test('a refusal is the same whether or not the thing exists', async () => {
   const blob = await alice.pear.uploadBlob(new Uint8Array([1]))
   const { key } = await newRecord({ record: { blob } })

@@ -48,7 +48,7 @@ export const FEW_RECENT = 500
 type Source = (
   p: Slots<StreamQuery>,
   dialect: Dialect,
-) => { from: RawBuilder<unknown>; key: Expression<string> }
+) => { from: RawBuilder<unknown>; key: Expression<string>; walksEntries?: boolean }
 
 type Directed<P, R> = Record<'asc' | 'desc', Statement<P, R>>
 
@@ -90,10 +90,12 @@ function selectRows(source: Source, isSole = false): Directed<StreamQuery, Liste
     reading(
       'record',
       statement((p: Slots<StreamQuery>, _, dialect) => {
-        const { from, key } = source(p, dialect)
+        const { from, key, walksEntries } = source(p, dialect)
         const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
         const general = presentWorld(p, dialect, isSole)
-        const world = isSole ? { ...general, soleMatch: p.grantee } : withMatch(general, p.grantee)
+        const world = isSole
+          ? { ...general, soleMatch: p.grantee, isAtSoleEntry: walksEntries }
+          : withMatch(general, p.grantee)
         return sql<ListedRow>`
         select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique,
           case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
@@ -110,12 +112,13 @@ function selectRows(source: Source, isSole = false): Directed<StreamQuery, Liste
 const fromCollection: Source = () => ({ from: sql`record r where true`, key: sql`r.rkey` })
 
 const fromGrants: Source = (p, dialect) => {
-  const isGranted = sql`r.owner = g.owner and r.collection = g.collection and r.rkey = g.rkey || ''`
+  const isGranted = sql`r.owner = e.owner and r.collection = e.collection and r.rkey = e.rkey || ''`
   return {
-    from: sql`entry g ${dialect.lookUp('record r', isGranted)}
-      where g.grantee = ${p.grantee} and g.owner = ${p.owner} and g.collection = ${p.collection}
-        and g.effect = 'allow' and ${dialect.via('entry_by_grantee', 'g')}`,
-    key: sql`g.rkey`,
+    from: sql`entry e ${dialect.lookUp('record r', isGranted)}
+      where e.grantee = ${p.grantee} and e.owner = ${p.owner} and e.collection = ${p.collection}
+        and e.effect = 'allow' and ${dialect.via('entry_by_grantee', 'e')}`,
+    key: sql`e.rkey`,
+    walksEntries: true,
   }
 }
 
@@ -125,11 +128,11 @@ export const selectFromGrants = selectRows(fromGrants)
 /** Gives no rows unless the source holds all that the reader may see. So it needs no other statement, nor a snapshot. */
 function selectIfSole(source: Source, isWhole: boolean): Directed<StreamQuery, ListedRow> {
   return selectRows((p, dialect) => {
-    const { from, key } = source(p, dialect)
+    const { from, ...walk } = source(p, dialect)
     const whole = { owner: p.owner, collection: p.collection, rkey: sql<string>`''` }
     const isOpen = mayRead(whole, { ...presentWorld(p, dialect, true), soleMatch: p.grantee })
     const isComplete = sql`${text(p.owner)} = ${p.reader} or (${isSoleMatch(p, dialect)} and ${isWhole ? isOpen : sql`not ${isOpen}`})`
-    return { from: sql`${from} and (select ${isComplete})`, key }
+    return { from: sql`${from} and (select ${isComplete})`, ...walk }
   }, true)
 }
 
