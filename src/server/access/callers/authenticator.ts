@@ -32,15 +32,17 @@ export class Authenticator {
     private readonly allowLegacy: boolean,
   ) {}
 
-  async caller(req: Request, res: Response, nsid: string, audience: Audience): Promise<Caller> {
-    const token = serviceTokenOf(req)
-    if (token !== undefined) {
-      const remote = await this.remote(token, nsid)
-      const scopes = req.get(SCOPES_HEADER)
-      if (scopes !== undefined) remote.scopes = this.#parsed(scopes.split(' '))
-      if (audience !== 'owner' && audience !== 'activeOwner') return remote
-      throw forbidden('This method is for accounts of this host, and takes no service token')
-    }
+  /** For a request that carries a service token. */
+  async visitor(req: Request, token: string, nsid: string, audience: Audience): Promise<Caller> {
+    const remote = await this.remote(token, nsid)
+    const scopes = req.get(SCOPES_HEADER)
+    if (scopes !== undefined) remote.scopes = this.#parsed(scopes.split(' '))
+    if (audience !== 'owner' && audience !== 'activeOwner') return remote
+    throw forbidden('This method is for accounts of this host, and takes no service token')
+  }
+
+  /** For a request that carries none. */
+  async local(req: Request, res: Response, nsid: string, audience: Audience): Promise<Caller> {
     const caller = await this.account(req, res)
     if (audience === 'hosts') throw forbidden('This method takes a service token')
     if ((audience === 'activeOwner' || audience === 'writers') && caller.isDeactivated)

@@ -22,21 +22,24 @@ export class Admission {
       await rateLimits?.countHostCall(req, res)
       return this.#peer(req, res)
     }
+    const token = serviceTokenOf(req)
     // A stock proxy asks for each of its users whether an owner's host runs Pear.
-    if (access === 'anyone' && serviceTokenOf(req) !== undefined)
+    if (access === 'anyone' && token !== undefined)
       return void (await rateLimits?.countHostCall(req, res))
-    if (access === 'anyone' || access === 'operator' || serviceTokenOf(req) === undefined) {
+    if (access === 'anyone' || access === 'operator' || token === undefined) {
       await rateLimits?.countRequest(req, res)
       if (access === 'operator') await credentials.operator(req, res)
       return access === 'anyone' || access === 'operator'
         ? undefined
-        : this.authenticator.caller(req, res, nsid, access)
+        : this.authenticator.local(req, res, nsid, access)
     }
     await rateLimits?.countHostCall(req, res)
-    const caller = await this.authenticator.caller(req, res, nsid, access).catch(async (error) => {
-      await rateLimits?.countRequest(req, res)
-      throw error
-    })
+    const caller = await this.authenticator
+      .visitor(req, token, nsid, access)
+      .catch(async (error) => {
+        await rateLimits?.countRequest(req, res)
+        throw error
+      })
     if (nsid === network.habitat.clique.isMember.$nsid)
       await rateLimits?.countMembershipQuestion(req, res, caller.did)
     else await rateLimits?.countAccount(req, res, caller.did)

@@ -13,7 +13,7 @@ type Schema = l.Query | l.Procedure
 
 // Forms and Go clients send these for "none". An empty swapRecord or expiresAt is still refused,
 // since dropping one would drop a condition.
-const BLANKS: Fields = { rkey: '', grantees: null, members: null, validate: null }
+const BLANKS = Object.entries({ rkey: '', grantees: null, members: null, validate: null })
 
 export function queryOf({ url = '' }: IncomingMessage): URLSearchParams {
   const start = url.indexOf('?')
@@ -25,14 +25,20 @@ export async function readParams(
   req: IncomingMessage,
   directory: Directory,
 ): Promise<Fields> {
-  const names = Object.keys(schema.parameters.shape)
-  if (names.length === 0) return {}
+  const { shape } = schema.parameters
   const query = queryOf(req)
   const fields: Fields = {}
-  for (const name of names) {
+  let present = 0
+  let bit = 1
+  for (const name in shape) {
     const values = query.getAll(name).filter(Boolean)
-    if (values.length > 0) fields[name] = name === 'did' && values.length === 1 ? values[0] : values
+    if (values.length > 0) {
+      fields[name] = name === 'did' && values.length === 1 ? values[0] : values
+      present += bit
+    }
+    bit *= 2
   }
+  if (bit === 1) return fields
   await resolveAccountFields(fields, directory)
   const pairs: [string, string][] = []
   for (const name in fields) {
@@ -41,7 +47,7 @@ export async function readParams(
     else for (const value of values) pairs.push([name, value])
   }
   try {
-    return narrowed(schema, Object.keys(fields)).fromURLSearchParams(pairs)
+    return narrowed(schema.parameters, fields, present).fromURLSearchParams(pairs)
   } catch (error) {
     throw invalid(`Invalid ${schema.nsid} params: ${messageOf(error)}`)
   }
@@ -54,7 +60,7 @@ export async function readJsonInput(
 ): Promise<unknown> {
   const fields = await readJsonBody(req)
   const holders = [fields, ...(Array.isArray(fields.writes) ? fields.writes : [])].filter(isObject)
-  for (const [name, blank] of Object.entries(BLANKS)) {
+  for (const [name, blank] of BLANKS) {
     const field = (schema as l.ObjectSchema).shape[name]
     if (field && !(field instanceof l.OptionalSchema)) continue
     for (const holder of holders) if (holder[name] === blank) delete holder[name]
@@ -68,24 +74,26 @@ export async function readJsonInput(
   }
 }
 
-const narrowedSchemas = new Map<string, l.ParamsSchema>()
+const narrowedSchemas = new Map<l.ParamsSchema, Map<number, l.ParamsSchema>>()
 
-/** Without the optional parameters that are absent. The library builds an error for each of those. */
-function narrowed({ nsid, parameters }: Schema, present: string[]): l.ParamsSchema {
-  const key = `${nsid} ${present}`
-  let schema = narrowedSchemas.get(key)
+/** Without the optional parameters that are absent. The library builds an error for each of those. `present` has a bit for each field. */
+function narrowed(whole: l.ParamsSchema, fields: Fields, present: number): l.ParamsSchema {
+  if (!narrowedSchemas.has(whole)) narrowedSchemas.set(whole, new Map())
+  const known = narrowedSchemas.get(whole)!
+  let schema = known.get(present)
   if (!schema) {
     const isNeeded = ([name, field]: [string, l.Validator]): boolean =>
-      present.includes(name) || isNeededIfAbsent(field)
-    const shape = Object.entries(parameters.shape as Record<string, l.Validator>).filter(isNeeded)
-    narrowedSchemas.set(key, (schema = l.params(Object.fromEntries(shape) as l.ParamsShape)))
+      name in fields || isNeededIfAbsent(field)
+    const shape = Object.entries(whole.shape as Record<string, l.Validator>).filter(isNeeded)
+    known.set(present, (schema = l.params(Object.fromEntries(shape) as l.ParamsShape)))
   }
   return schema
 }
 
 /** `parse` would fill them in too, but builds an error for each absent field, however deep. */
 function fillInDefaults({ shape }: l.ObjectSchema, fields: Fields): void {
-  for (const [name, field] of Object.entries(shape)) {
+  for (const name in shape) {
+    const field = shape[name]
     if (fields[name] !== undefined || !(field instanceof l.OptionalSchema)) continue
     if (field.validator instanceof l.WithDefaultSchema) fields[name] = field.validator.defaultValue
   }

@@ -6,6 +6,8 @@ import { TooManyRequests } from '../../errors.js'
 
 const HANG_UPS: unknown[] = ['ERR_STREAM_PREMATURE_CLOSE', 'ERR_STREAM_UNABLE_TO_PIPE']
 
+const SHORT_ANSWER = 4096
+
 const discard = (): void => undefined
 
 /** JSON that is already text. Stored values go out this way, without being parsed. */
@@ -27,11 +29,13 @@ export class RawJson {
 }
 
 export function sendJson(res: ServerResponse, body: unknown): void {
-  const bytes = Buffer.from(body instanceof RawJson ? body.text : JSON.stringify(body))
+  const text = body instanceof RawJson ? body.text : JSON.stringify(body)
+  // A short text leaves in one piece with the headers. A long one would be copied for that.
+  const sent = text.length < SHORT_ANSWER ? text : Buffer.from(text)
   res.setHeader('content-type', 'application/json; charset=utf-8')
-  res.setHeader('content-length', bytes.length)
+  res.setHeader('content-length', Buffer.byteLength(sent))
   res.setHeader('cache-control', 'private, no-store')
-  res.end(bytes)
+  res.end(sent)
 }
 
 /** A client that hangs up is no failure of the host's. */

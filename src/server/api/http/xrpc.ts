@@ -7,6 +7,7 @@ import { together } from '../../util/async.js'
 import { Admission } from './admission.js'
 import { readJsonInput, readParams } from './inputs.js'
 import type { Call, Method } from './method.js'
+import { OpenCall } from './open-call.js'
 import { requestBody } from './request-body.js'
 import { sendJson } from './respond.js'
 
@@ -41,29 +42,14 @@ export class XrpcMethods {
           Promise.reject(renamed(error, method.inputError)),
         )
       : bytes
-    const charge = async (points: number): Promise<void> => {
-      if (caller && 'did' in caller) await host.rateLimits?.countWrite(req, res, caller.did, points)
-    }
-    if (writePoints) await charge(writePoints(input as never))
-
-    let signal: AbortSignal | undefined
-    const call = {
-      caller,
-      params,
-      input,
-      req,
-      res,
-      charge,
-      get signal() {
-        return (signal ??= abortedOnHangUp(res))
-      },
-    }
+    const call = new OpenCall(caller, params, input, req, res, host.rateLimits)
+    if (writePoints) await call.charge(writePoints(input as never))
     try {
       const output: unknown = await method.handle(call as AnyCall, services)
       if (output !== undefined) sendJson(res, output)
       else if (!res.headersSent) res.end()
     } catch (error) {
-      if (!signal?.aborted) throw error
+      if (!call.isAbandoned) throw error
     } finally {
       // Not awaited: a read that is under way lasts until the client sends more.
       bytes?.return().then(
@@ -82,12 +68,4 @@ function renamed(error: XRPCError, name?: string): XRPCError {
 function assertHttpMethod({ method }: Request, expected: 'GET' | 'POST'): void {
   if (method === expected || (method === 'HEAD' && expected === 'GET')) return
   throw invalid(`Incorrect HTTP method (${method}) expected ${expected}`)
-}
-
-function abortedOnHangUp(res: Response): AbortSignal {
-  const controller = new AbortController()
-  const onClose = (): void => void (res.writableFinished || res.headersSent || controller.abort())
-  if (res.destroyed) onClose()
-  else res.once('close', onClose)
-  return controller.signal
 }
