@@ -19,7 +19,7 @@ export interface RecordsJob<T = unknown> {
 
 /** The ledger's steps. */
 interface Steps {
-  open(tx: Writer, owner: string): Promise<OwnerTurn>
+  open(tx: Writer, owner: string, jobs: RecordsJob[]): Promise<OwnerTurn>
   begin(turn: OwnerTurn, actor: string): OwnerWrite
   finish(write: OwnerWrite, change: Change<unknown>): Promise<unknown>
   tell(write: OwnerWrite): void
@@ -45,13 +45,6 @@ interface Part {
 const SPOILER_APART_MS = 60_000
 
 const isRefusal = (error: unknown): boolean => error instanceof XRPCError && error.statusCode < 500
-
-export function prepare(turn: OwnerTurn, jobs: RecordsJob[]): Promise<unknown> {
-  return Promise.all([
-    turn.preload(jobs.flatMap(({ keys }) => keys)),
-    ...jobs.map((job) => job.readAhead(turn)),
-  ])
-}
 
 /** Runs the writes that are waiting in one transaction, so that they share its statements and its fsync. Each fails alone. */
 export class GroupCommit {
@@ -100,20 +93,16 @@ export class GroupCommit {
   async #run(tx: Writer, part: Part, owners: number): Promise<void> {
     const { steps } = this
     const { owner, answers } = part
+    part.waiting = this.#queues.take(owner, owners)
+    const jobs = part.waiting.map(({ job }) => job)
     let turn: OwnerTurn
     try {
-      turn = await steps.open(tx, owner)
+      turn = await steps.open(tx, owner, jobs)
     } catch (error) {
       if (!isRefusal(error)) throw error
-      for (const { reject } of this.#queues.take(owner)) reject(error)
+      for (const { reject } of part.waiting) answers.push(() => reject(error))
       return
     }
-    // Only now, so that those that came during the wait for the lock are in it.
-    part.waiting = this.#queues.take(owner, owners)
-    await prepare(
-      turn,
-      part.waiting.map(({ job }) => job),
-    )
     for (const { job, resolve, reject } of part.waiting) {
       const write = steps.begin(turn, job.actor)
       try {

@@ -2,7 +2,7 @@ import { sql } from 'kysely'
 import { invalid } from '../errors.js'
 import { AccountKey } from './encryption/account-key.js'
 import { type Store } from './encryption/store.js'
-import { type Change, GroupCommit, prepare, type RecordsJob } from './group-commit.js'
+import { type Change, GroupCommit, type RecordsJob } from './group-commit.js'
 import { OwnerTurn } from './owner-turn.js'
 import { OwnerWrite } from './owner-write.js'
 import type { WriteOptions, Writer } from './sql/database.js'
@@ -27,6 +27,13 @@ export const updateDataKey = statement((p: Slots<Pick<Account, 'owner' | 'data_k
 
 const lookupAccount = lookupBy('account', ['owner'])
 
+function readAhead(turn: OwnerTurn, jobs: RecordsJob[]): Promise<unknown> {
+  return Promise.all([
+    turn.preload(jobs.flatMap(({ keys }) => keys)),
+    ...jobs.map((job) => job.readAhead(turn)),
+  ])
+}
+
 /** Hears of a write's events inside its transaction, so what it adds commits with them or not at all. */
 export type WriteListener = (write: OwnerWrite) => void | Promise<void>
 
@@ -41,7 +48,7 @@ export class Ledger {
     private readonly onCommit?: (write: OwnerWrite) => void,
   ) {
     this.#groups = new GroupCommit(db, {
-      open: (tx, owner) => this.#open(tx, owner, true),
+      open: (tx, owner, jobs) => this.#open(tx, owner, jobs),
       begin: (turn, actor) => this.#begin(turn, actor),
       finish: (write, change) => this.#finish(write, change),
       tell: (write) => onCommit?.(write),
@@ -50,21 +57,19 @@ export class Ledger {
   }
 
   async write<T>(owner: string, change: Change<T>, actor = owner): Promise<T> {
-    return this.#told(await this.#inTurn(owner, false, (turn) => this.#run(turn, change, actor)))
+    return this.#told(await this.#inTurn(owner, (turn) => this.#run(turn, change, actor)))
   }
 
   /** As `write`, for one step of a long job. */
   async writeInBulk<T>(owner: string, change: Change<T>): Promise<T> {
     const work = (turn: OwnerTurn): Promise<[OwnerWrite, T]> => this.#run(turn, change, owner)
-    return this.#told(await this.#inTurn(owner, false, work, { isBulk: true }))
+    return this.#told(await this.#inTurn(owner, work, { isBulk: true }))
   }
 
   async writeRecords<T>(owner: string, job: RecordsJob<T>): Promise<T> {
-    return this.#told(
-      await this.#inTurn(owner, true, (turn) =>
-        prepare(turn, [job]).then(() => this.#run(turn, job.change, job.actor)),
-      ),
-    )
+    const work = (turn: OwnerTurn): Promise<[OwnerWrite, T]> =>
+      this.#run(turn, job.change, job.actor)
+    return this.#told(await this.#inTurn(owner, work, { jobs: [job] }))
   }
 
   /** As `writeRecords`, in one transaction with the others that are waiting. */
@@ -101,30 +106,32 @@ export class Ledger {
 
   #inTurn<T>(
     owner: string,
-    onlyWritesRecords: boolean,
     work: (turn: OwnerTurn) => Promise<T>,
-    options?: WriteOptions,
+    { jobs, ...options }: WriteOptions & { jobs?: RecordsJob[] } = {},
   ): Promise<T> {
     return this.db.write(async (tx) => {
       await tx.lock(owner)
-      const turn = await this.#open(tx, owner, onlyWritesRecords)
+      const turn = await this.#open(tx, owner, jobs)
       const result = await work(turn)
       await turn.save()
       return result
     }, options)
   }
 
-  /** The transaction must hold the owner's lock. */
-  async #open(tx: Writer, owner: string, onlyWritesRecords: boolean): Promise<OwnerTurn> {
+  /** The transaction must have asked for the owner's lock. What `jobs` need is read in the same round trip as the account. */
+  async #open(tx: Writer, owner: string, jobs?: RecordsJob[]): Promise<OwnerTurn> {
     const { vault } = this.db
-    const account =
-      (await tx.find(lookupAccount, { owner }))[0] ??
-      (await tx.first(insertAccount, { owner, now: Date.now() }))!
+    const turn = new OwnerTurn(tx, owner, jobs !== undefined)
+    const found = tx.find(lookupAccount, { owner })
+    const ahead = jobs && readAhead(turn, jobs)
+    await Promise.allSettled([found, ahead])
+    const account = (await found)[0] ?? (await tx.first(insertAccount, { owner, now: Date.now() }))!
     if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')
     if (vault.fingerprint && !account.data_key)
       await tx.run(updateDataKey, Object.assign(account, { data_key: vault.wrap(owner) }))
-    const key = account.data_key ? vault.unwrap(owner, account.data_key) : undefined
-    return new OwnerTurn(tx, account, key, onlyWritesRecords)
+    await ahead
+    turn.open(account, account.data_key ? vault.unwrap(owner, account.data_key) : undefined)
+    return turn
   }
 
   async #run<T>(turn: OwnerTurn, change: Change<T>, actor: string): Promise<[OwnerWrite, T]> {

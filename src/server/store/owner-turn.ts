@@ -84,17 +84,23 @@ export class OwnerTurn {
   readonly #readCollections = new Map<string, Promise<Collection | undefined>>()
   readonly #heads = new Map<string, StampedHead | undefined>()
   readonly #entries = new Map<string, Map<string, Entry>>()
-  readonly #opened: Account
   readonly #answers?: Map<string, Promise<unknown>>
+  #opened?: Account
+  /** This and the key are set by `open`. Reading ahead needs neither. */
+  account!: Account
+  key?: AccountKey
 
   constructor(
     readonly tx: Writer,
-    public account: Account,
-    readonly key: AccountKey | undefined,
+    readonly owner: string,
     onlyWritesRecords: boolean,
   ) {
-    this.#opened = account
     if (onlyWritesRecords) this.#answers = new Map()
+  }
+
+  open(account: Account, key?: AccountKey): void {
+    this.account = this.#opened = account
+    this.key = key
   }
 
   /** Reads the records and the entries at these keys in one go. */
@@ -154,7 +160,7 @@ export class OwnerTurn {
   }
 
   async collection(collection: string): Promise<Collection> {
-    const key = { owner: this.account.owner, collection }
+    const key = { owner: this.owner, collection }
     const row = this.#collections.get(collection) ??
       (await this.#readCollection(collection)) ?? {
         ...key,
@@ -179,14 +185,12 @@ export class OwnerTurn {
   #readCollection(collection: string): Promise<Collection | undefined> {
     const row =
       this.#readCollections.get(collection) ??
-      this.tx
-        .find(lookupCollection, { owner: this.account.owner, collection })
-        .then(([found]) => found)
+      this.tx.find(lookupCollection, { owner: this.owner, collection }).then(([found]) => found)
     this.#readCollections.set(collection, row)
     return row
   }
 
   #owned({ collection, rkey }: Key): RecordKey {
-    return { owner: this.account.owner, collection, rkey }
+    return { owner: this.owner, collection, rkey }
   }
 }

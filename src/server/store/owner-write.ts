@@ -80,6 +80,11 @@ export class OwnerWrite {
     return this.turn.collection(collection)
   }
 
+  /** Numbers a change that ends nothing, at a key where this write goes on to log the record's. The feed would skip its row. */
+  async numberChange(collection: string): Promise<number> {
+    return ++(await this.collection(collection)).seq
+  }
+
   /** Notes for the feed that a record or an entry changes. Resolves to the change's number. */
   async logChange(change: Change): Promise<number> {
     const { owner, now, tx } = this

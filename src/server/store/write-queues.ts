@@ -16,7 +16,7 @@ export class WriteQueues<Job> {
   #added = 0
   #isDraining = false
 
-  /** `commit` takes its jobs once it has the locks, and never rejects. */
+  /** `commit` takes its jobs itself, and never rejects. */
   constructor(private readonly commit: (owners: string[]) => Promise<void>) {}
 
   add(owner: string, job: Job): void {

@@ -17,6 +17,13 @@ export interface Grant {
   expiresAt?: number
   role?: Rank
 }
+interface EntryOptions {
+  expiresAt?: number | null
+  role?: Rank
+  stamp?: Stamp
+  /** The same write stores the record at this key next. */
+  precedesRecord?: boolean
+}
 type ShareKey = Pick<Entry, 'owner' | 'collection' | 'grantee'>
 
 export const selectEntry = statement((p: Slots<EntryKey & { owner: string }>, db) =>
@@ -110,11 +117,7 @@ export async function putEntry(
   write: OwnerWrite,
   key: EntryKey,
   effect: Effect,
-  {
-    expiresAt = null,
-    role = 0,
-    stamp = write.stamp,
-  }: { expiresAt?: number | null; role?: Rank; stamp?: Stamp } = {},
+  { expiresAt = null, role = 0, stamp = write.stamp, precedesRecord }: EntryOptions = {},
 ): Promise<void> {
   const { tx, owner } = write
   const { collection, rkey, grantee } = key
@@ -128,7 +131,7 @@ export async function putEntry(
     effect,
     expires_at: expiresAt,
     is_foreign: isForeignClique(grantee, owner) ? 1 : 0,
-    seq: await logEnd(write, key, old),
+    seq: await (precedesRecord && !old ? write.numberChange(collection) : logEnd(write, key, old)),
     stamp,
     role,
   }
@@ -178,7 +181,7 @@ const lookupShare = lookupBy('share', ['owner', 'collection', 'grantee'])
 
 /** Ahead of a write that may add an entry. */
 export function readShare(turn: OwnerTurn, collection: string, grantee: string): Promise<void> {
-  const key = { owner: turn.account.owner, collection, grantee }
+  const key = { owner: turn.owner, collection, grantee }
   return turn.once(
     `share ${shareId(key)}`,
     async () => void ((await turn.tx.find(lookupShare, key))[0] && turn.shares.add(shareId(key))),

@@ -183,8 +183,9 @@ export async function commit(write: OwnerWrite, caller: Caller, plan: Plan): Pro
   }
   // The grants come first, so that this version counts as made while their grantees could read.
   const clique = newClique && (await createClique(write, newClique, { madeBy: caller.scopes.app }))
-  for (const grant of clique ? [{ grantee: clique }] : plan.grants)
-    await putEntry(write, { ...key, grantee: grant.grantee }, 'allow', grant as Grant)
+  const grants: Grant[] = clique ? [{ grantee: clique }] : plan.grants
+  for (const { grantee, expiresAt, role } of grants)
+    await putEntry(write, { ...key, grantee }, 'allow', { expiresAt, role, precedesRecord: true })
 
   const { cid, json, validationStatus } = content
   const home = plan.grants.find(({ role }) => role === RANK.writer)?.grantee

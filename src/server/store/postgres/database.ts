@@ -11,10 +11,13 @@ import { PostgresSignals } from './signals.js'
 
 const POOL_SIZE = 10
 
-// Every bigint here is a safe integer.
+// Every bigint here is a safe integer. JSON is named because the operator's code may have given `pg` another parser.
+const PARSERS: Record<number, (text: string) => unknown> = {
+  [pg.types.builtins.INT8]: Number,
+  [pg.types.builtins.JSON]: JSON.parse,
+}
 const types: pg.CustomTypesConfig = {
-  getTypeParser: (oid, format) =>
-    oid === pg.types.builtins.INT8 ? Number : pg.types.getTypeParser(oid, format),
+  getTypeParser: (oid, format) => PARSERS[oid] ?? pg.types.getTypeParser(oid, format),
 }
 
 export class PostgresDatabase implements Database {
@@ -82,10 +85,10 @@ export class PostgresDatabase implements Database {
         find: (lookup, key) => session.find(lookup, key),
         lock: async (name) => this.#lock(session, name),
         lockIfFree: (names) => this.#lockIfFree(session, names),
-        signal: (topic) => void topics.add(hashTopic(topic)),
+        signal: (topic) => void topics.add(topic),
       }),
     )
-    this.signals.broadcast([...topics])
+    this.signals.broadcast([...topics].map(hashTopic))
     return result
   }
 

@@ -2,6 +2,7 @@ import type { Batch, Lookup, Reader } from '../sql/database.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
 import { POSTGRES } from './dialect.js'
+import { type Prepared, mergedReads, mergedWrites } from './merged.js'
 
 import type pg from 'pg'
 
@@ -45,17 +46,13 @@ export class Session {
   }
 
   post<P extends object>(statement: Statement<P, unknown>, args: P, ifChanged?: () => void): void {
-    this.postQuery(this.#prepare(statement, args), ifChanged)
+    this.postQuery(this.#prepare(statement, args), whenChanged(ifChanged))
   }
 
-  postQuery(config: pg.QueryConfig, ifChanged?: () => void): void {
+  postQuery(config: pg.QueryConfig, onResult?: (result: pg.QueryResult) => unknown): void {
     const result = this.#send(config)
     this.#posted.push(result)
-    if (ifChanged)
-      result.then(
-        ({ rowCount }) => rowCount && ifChanged(),
-        () => undefined,
-      )
+    if (onResult) result.then(onResult, () => undefined)
   }
 
   gather(batch: Batch<object>, args: object, ifAnyChanged?: () => void): void {
@@ -65,16 +62,21 @@ export class Session {
   }
 
   flush(isDue: (batch: Batch<object>) => boolean = () => true): void {
-    for (const [batch, { rows, ifAnyChanged }] of this.#gathered) {
-      if (!isDue(batch)) continue
+    const due = [...this.#gathered].filter(([batch]) => isDue(batch))
+    const parts = due.map(([batch, { rows }]) => {
       this.#gathered.delete(batch)
-      this.postQuery(
-        rows.length === 1
-          ? configOf(batch.one, rows[0]!)
-          : configOf(batch.many, { rows: JSON.stringify(rows) }),
-        ifAnyChanged,
+      return rows.length === 1
+        ? configOf(batch.one, rows[0]!)
+        : configOf(batch.many, { rows: JSON.stringify(rows) })
+    })
+    const listeners = due.map(([, { ifAnyChanged }]) => ifAnyChanged)
+    const areApart = new Set(due.map(([{ table }]) => table)).size === due.length
+    const whole = areApart ? mergedWrites(parts) : undefined
+    if (whole) {
+      this.postQuery(whole, ({ rows: [{ changed }] }) =>
+        listeners.forEach((listener, part) => changed[part] && listener?.()),
       )
-    }
+    } else parts.forEach((part, index) => this.postQuery(part, whenChanged(listeners[index])))
   }
 
   find<P extends object, R>(lookup: Lookup<P, R>, key: P): Promise<R[]> {
@@ -86,18 +88,30 @@ export class Session {
     )
   }
 
-  async #lookUp(
-    { columns, one, many }: Lookup<object, unknown>,
-    keys: object[],
-  ): Promise<unknown[][]> {
-    if (keys.length === 1) return [await this.reader.all(one, keys[0]!)]
-    const tuples = keys.map((key, index) => [
-      index,
-      ...columns.map((name) => key[name as keyof object]),
-    ])
-    const found = keys.map((): unknown[] => [])
-    for (const { asked, ...row } of await this.reader.all(many, { keys: JSON.stringify(tuples) }))
-      found[Number(asked)]!.push(row)
+  async #lookUp(asked: [Lookup<object, unknown>, Sought[]][]): Promise<void> {
+    const parts = asked.map(([{ columns, one, many }, sought]) => {
+      if (sought.length === 1) return this.#prepare(one, sought[0]!.key)
+      const tuples = sought.map(({ key }, index) => [
+        index,
+        ...columns.map((name) => key[name as keyof object]),
+      ])
+      return this.#prepare(many, { keys: JSON.stringify(tuples) })
+    })
+    const found = await this.#readAll(parts)
+    for (const [part, [, sought]] of asked.entries()) {
+      const answers = sought.map((): unknown[] => [])
+      for (const { asked: index = 0, ...row } of found[part]!) answers[Number(index)]!.push(row)
+      sought.forEach(({ resolve }, index) => resolve(answers[index]!))
+    }
+  }
+
+  async #readAll(parts: Prepared[]): Promise<pg.QueryResultRow[][]> {
+    const rowsOf = async (config: Prepared): Promise<pg.QueryResultRow[]> =>
+      (await this.query(config)).rows.splice(0)
+    const whole = mergedReads(parts)
+    if (!whole) return Promise.all(parts.map(rowsOf))
+    const found = parts.map((): pg.QueryResultRow[] => [])
+    for (const { part, row } of await rowsOf(whole)) found[part]!.push(row)
     return found
   }
 
@@ -108,22 +122,18 @@ export class Session {
     const socket = (this.client as Partial<pg.Client>).connection?.stream
     socket?.cork()
     process.nextTick(() => {
-      for (const [lookup, sought] of this.#sought) {
-        this.#lookUp(
-          lookup,
-          sought.map(({ key }) => key),
-        ).then(
-          (found) => sought.forEach(({ resolve }, index) => resolve(found[index]!)),
-          (error) => sought.forEach(({ reject }) => reject(error)),
-        )
-      }
+      const asked = [...this.#sought]
       this.#sought.clear()
+      if (asked.length > 0)
+        this.#lookUp(asked).catch((error) => {
+          for (const [, sought] of asked) for (const { reject } of sought) reject(error)
+        })
       this.#isHolding = false
       socket?.uncork()
     })
   }
 
-  #prepare<P extends object>(statement: Statement<P, unknown>, args: P): pg.QueryConfig {
+  #prepare<P extends object>(statement: Statement<P, unknown>, args: P): Prepared {
     const config = configOf(statement, args)
     if (this.#gathered.size > 0) this.flush(({ table }) => wordsOf(statement).has(table))
     return config
@@ -138,9 +148,13 @@ export class Session {
   }
 }
 
-function configOf<P extends object>(statement: Statement<P, unknown>, args: P): pg.QueryConfig {
+function configOf<P extends object>(statement: Statement<P, unknown>, args: P): Prepared {
   const { name, text, bind } = statement.compile(POSTGRES)
   return { name, text, values: bind(args) as unknown[] }
+}
+
+function whenChanged(listener?: () => void): ((result: pg.QueryResult) => unknown) | undefined {
+  return listener && (({ rowCount }) => rowCount && listener())
 }
 
 const words = new WeakMap<object, Set<string>>()

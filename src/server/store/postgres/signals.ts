@@ -78,8 +78,9 @@ export class PostgresSignals extends Signals {
       this.#unsent.clear()
       for (const topics of batches) {
         // A lost signal only delays an answer until the waiter's time is up.
+        const values = [this.channel, topics.join()]
         await client
-          .query('select pg_notify($1, $2)', [this.channel, topics.join()])
+          .query({ name: 'notify', text: 'select pg_notify($1, $2)', values })
           .catch(() => undefined)
       }
     }
