@@ -1,10 +1,12 @@
 // A host in a process of its own, which the benchmark steers and watches over IPC.
+import { Session } from 'node:inspector/promises'
 import { PerformanceObserver, monitorEventLoopDelay } from 'node:perf_hooks'
 import { json } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { getHeapSpaceStatistics } from 'node:v8'
 import { PDS, envToCfg, envToSecrets, readEnv, repoPrepare } from '@atproto/pds'
 import { installPear } from 'pear-pds'
+import { sharesOf } from './profile.mjs'
 
 const env = readEnv()
 const pds = await PDS.create(envToCfg(env), envToSecrets(env))
@@ -41,6 +43,7 @@ if (env.rateLimitsEnabled)
 const youngBytes = () =>
   getHeapSpaceStatistics().find((space) => space.space_name === 'new_space').physical_space_size
 
+const inspector = new Session()
 let watch
 const commands = {
   // Signing up 10,000 accounts would take an hour, and Pear needs only their rows.
@@ -56,6 +59,16 @@ const commands = {
     cpuMs: (process.cpuUsage().user + process.cpuUsage().system) / 1000,
   }),
   sweep: () => pear.sweep(),
+  async startProfiling() {
+    inspector.connect()
+    await inspector.post('Profiler.enable')
+    await inspector.post('Profiler.start')
+  },
+  async stopProfiling() {
+    const { profile } = await inspector.post('Profiler.stop')
+    inspector.disconnect()
+    return sharesOf(profile)
+  },
   async startWatching() {
     // This shrinks the heap as a long idle spell does, so no earlier work can hide what this takes.
     globalThis.gc({ type: 'major', execution: 'sync', flavor: 'last-resort' })

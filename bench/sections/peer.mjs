@@ -7,6 +7,7 @@ import { LeanHost } from '../lean-host.mjs'
 import { compareThroughput, reportRatio, throughput } from '../measure.mjs'
 import { throughOAuth } from '../oauth.mjs'
 import { startParse } from '../parse.mjs'
+import { reportShares } from '../profile.mjs'
 import { NOTES, TEXT, toClique } from '../rig.mjs'
 import { keyAt } from '../seed.mjs'
 
@@ -20,10 +21,12 @@ const CALLS = {
 }
 const ROUNDS = Number(process.env.ROUNDS ?? 7)
 // A new process runs at about half its speed for the first several seconds.
-const WARM_UP_MS = 10_000
+const WARM_UP_SECONDS = 10
 
+/** The sides warm up in turns. One that sat idle while the others did would have had its heap shrunk, and be up to a fifth slower. */
 async function compareWarm(calls, rounds = ROUNDS) {
-  for (const call of calls) await throughput(call, WARM_UP_MS)
+  for (let second = 0; second < WARM_UP_SECONDS; second++)
+    for (const call of calls) await throughput(call, 1000)
   return compareThroughput(calls, rounds, 1000)
 }
 
@@ -94,6 +97,8 @@ export default async function peer(rig) {
         atLeast: targets[index],
       })
     drawn.push([title, rates])
+    for (const [index, pear] of targets.length > 0 ? pears.entries() : [])
+      await reportShares(`  ${STORES[index]}`, pear.host, () => throughput(pear[name], 3000))
   }
   if (process.env.CHART)
     writeFileSync(
