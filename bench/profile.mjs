@@ -7,26 +7,28 @@ const OWNERS = [
 
 /** The owner, and the frame that shows it. */
 function ownerOf(leaf) {
-  const { functionName, url } = leaf.callFrame
-  if (functionName === '(idle)') return ['idle']
-  // SQLite has no frames of its own. It runs under the nameless functions of this file.
-  if (url.endsWith('sqlite/connection.js') && !functionName) return ['database']
+  if (leaf.callFrame.functionName === '(idle)') return ['idle']
   for (let node = leaf; node; node = node.parent) {
-    const owner = OWNERS.find(([, pattern]) => pattern.test(node.callFrame.url))
+    const { functionName, url } = node.callFrame
+    // SQLite runs under the nameless functions of this file.
+    if (url.endsWith('sqlite/connection.js') && !functionName) return ['database']
+    const owner = OWNERS.find(([, pattern]) => pattern.test(url))
     if (owner) return [owner[0], node.callFrame]
   }
   return ['Node']
 }
 
 /** Percentages of a V8 CPU profile, and the function of Pear's that has most. */
-export function sharesOf({ nodes, samples, timeDeltas, startTime, endTime }) {
+export function sharesOf({ nodes, samples, timeDeltas }) {
   const byId = new Map(nodes.map((node) => [node.id, node]))
   for (const node of nodes) for (const id of node.children ?? []) byId.get(id).parent = node
   const shares = { PDS: 0, Node: 0, database: 0, idle: 0, Pear: 0 }
   const functions = new Map()
-  for (const [index, id] of samples.entries()) {
-    const share = (100 * (timeDeltas[index + 1] ?? 0)) / (endTime - startTime)
-    const [owner, frame] = ownerOf(byId.get(id))
+  const durations = timeDeltas.slice(1)
+  const total = durations.reduce((sum, micros) => sum + micros)
+  for (const [index, micros] of durations.entries()) {
+    const share = (100 * micros) / total
+    const [owner, frame] = ownerOf(byId.get(samples[index]))
     shares[owner] += share
     if (owner !== 'Pear') continue
     const name = `${frame.functionName} ${frame.url.split('/').pop()}:${frame.lineNumber + 1}`
