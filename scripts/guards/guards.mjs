@@ -39,6 +39,13 @@ export const GUARDS = [
     'thread that ends',
   ],
   ['server/store/group-commit.ts', 'write.hasBegun ||', '', 'records', 'fail alone'],
+  [
+    'server/store/group-commit.ts',
+    'locked > 1 || jobs.length > 1',
+    'true',
+    'group-commit',
+    'minted key',
+  ],
   ['server/store/group-commit.ts', 'parts.length > 1', 'false', 'group-commit', 'at its quota'],
   [
     'server/store/group-commit.ts',

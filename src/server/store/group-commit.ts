@@ -1,6 +1,5 @@
 import { XRPCError } from '@atproto/xrpc-server'
-import type { RecordKey } from '../../protocol/ids.js'
-import { OwnerTurn } from './owner-turn.js'
+import { OwnerTurn, type WrittenKey } from './owner-turn.js'
 import { OwnerWrite } from './owner-write.js'
 import type { Database, Writer } from './sql/database.js'
 import { isRefusedByDatabase } from './sql/store-error.js'
@@ -10,7 +9,7 @@ export type Change<T> = (write: OwnerWrite) => Promise<T>
 
 /** A write to records. It may be run more than once, and only the last run counts. */
 export interface RecordsJob<T = unknown> {
-  keys: Pick<RecordKey, 'collection' | 'rkey'>[]
+  keys: WrittenKey[]
   actor: string
   /** Starts the other reads that it will need, so that all go out together. */
   readAhead(turn: OwnerTurn): Promise<unknown>
@@ -19,7 +18,8 @@ export interface RecordsJob<T = unknown> {
 
 /** The ledger's steps. */
 interface Steps {
-  open(tx: Writer, owner: string, jobs: RecordsJob[]): Promise<OwnerTurn>
+  /** `mayRetry` if the jobs will run again, each alone, should the database refuse them. */
+  open(tx: Writer, owner: string, jobs: RecordsJob[], mayRetry: boolean): Promise<OwnerTurn>
   begin(turn: OwnerTurn, actor: string): OwnerWrite
   finish(write: OwnerWrite, change: Change<unknown>): Promise<unknown>
   tell(write: OwnerWrite): void
@@ -68,7 +68,7 @@ export class GroupCommit {
         parts = parts.filter(({ owner }) => locked.includes(owner))
         // All must have ended before a rollback, or one would go on outside the transaction.
         const outcomes = await Promise.allSettled(
-          parts.map((part) => this.#run(tx, part, owners.length)),
+          parts.map((part) => this.#run(tx, part, parts.length)),
         )
         for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
         isCommitting = true
@@ -90,14 +90,14 @@ export class GroupCommit {
     return free
   }
 
-  async #run(tx: Writer, part: Part, owners: number): Promise<void> {
+  async #run(tx: Writer, part: Part, locked: number): Promise<void> {
     const { steps } = this
     const { owner, answers } = part
-    part.waiting = this.#queues.take(owner, owners)
+    part.waiting = this.#queues.take(owner, locked)
     const jobs = part.waiting.map(({ job }) => job)
     let turn: OwnerTurn
     try {
-      turn = await steps.open(tx, owner, jobs)
+      turn = await steps.open(tx, owner, jobs, locked > 1 || jobs.length > 1)
     } catch (error) {
       if (!isRefusal(error)) throw error
       for (const { reject } of part.waiting) answers.push(() => reject(error))

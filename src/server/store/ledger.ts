@@ -27,9 +27,12 @@ export const updateDataKey = statement((p: Slots<Pick<Account, 'owner' | 'data_k
 
 const lookupAccount = lookupBy('account', ['owner'])
 
-function readAhead(turn: OwnerTurn, jobs: RecordsJob[]): Promise<unknown> {
+function readAhead(turn: OwnerTurn, jobs: RecordsJob[], mayRetry: boolean): Promise<unknown> {
   return Promise.all([
-    turn.preload(jobs.flatMap(({ keys }) => keys)),
+    turn.preload(
+      jobs.flatMap(({ keys }) => keys),
+      mayRetry,
+    ),
     ...jobs.map((job) => job.readAhead(turn)),
   ])
 }
@@ -48,7 +51,7 @@ export class Ledger {
     private readonly onCommit?: (write: OwnerWrite) => void,
   ) {
     this.#groups = new GroupCommit(db, {
-      open: (tx, owner, jobs) => this.#open(tx, owner, jobs),
+      open: (...args) => this.#open(...args),
       begin: (turn, actor) => this.#begin(turn, actor),
       finish: (write, change) => this.#finish(write, change),
       tell: (write) => onCommit?.(write),
@@ -119,11 +122,16 @@ export class Ledger {
   }
 
   /** The transaction must have asked for the owner's lock. What `jobs` need is read in the same round trip as the account. */
-  async #open(tx: Writer, owner: string, jobs?: RecordsJob[]): Promise<OwnerTurn> {
+  async #open(
+    tx: Writer,
+    owner: string,
+    jobs?: RecordsJob[],
+    mayRetry = false,
+  ): Promise<OwnerTurn> {
     const { vault } = this.db
     const turn = new OwnerTurn(tx, owner, jobs !== undefined)
     const found = tx.find(lookupAccount, { owner })
-    const ahead = jobs && readAhead(turn, jobs)
+    const ahead = jobs && readAhead(turn, jobs, mayRetry)
     await Promise.allSettled([found, ahead])
     const account = (await found)[0] ?? (await tx.first(insertAccount, { owner, now: Date.now() }))!
     if (account.erasing) throw invalid("The account's data is being erased", 'RepoNotFound')

@@ -12,6 +12,9 @@ type Collection = Schema['collection']
 type Entry = Schema['entry']
 type Key = Pick<RecordKey, 'collection' | 'rkey'>
 
+/** `isMinted` if the host has just made the key up. */
+export type WrittenKey = Key & { isMinted?: boolean }
+
 export type StampedHead = Omit<Schema['record'], 'json'>
 
 const HEAD = sql`r.owner, r.collection, r.rkey, r.cid, r.size, r.updated_at, r.seq, r.taken_down, r.stamp, r.created_by, r.updated_by, r.clique`
@@ -103,13 +106,21 @@ export class OwnerTurn {
     this.key = key
   }
 
-  /** Reads the records and the entries at these keys in one go. */
-  async preload(keys: Key[]): Promise<void> {
+  /**
+   * Reads the records and the entries at these keys in one go. With `betsOnMinted`, a minted key is taken to
+   * have none. If it has, its insert breaks a primary key and the transaction fails.
+   */
+  async preload(keys: WrittenKey[], betsOnMinted = false): Promise<void> {
     const reads: Promise<unknown>[] = []
     for (const key of keys) {
       reads.push(this.#readCollection(key.collection))
       if (!key.rkey) continue
       const [id, owned] = [idOf(key), this.#owned(key)]
+      if (betsOnMinted && key.isMinted) {
+        this.#heads.set(id, undefined)
+        this.#entries.set(id, new Map())
+        continue
+      }
       reads.push(
         this.tx.find(lookupHead, owned).then(([head]) => this.#heads.set(id, head)),
         this.tx

@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto'
+import { TID } from '@atproto/common-web'
 import pg from 'pg'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import {
@@ -55,6 +56,40 @@ test("several owners' writes commit together, and one at its quota fails alone",
     const events = await Array.fromAsync(pear.accessLog({ collection }))
     expect(events.filter(({ action }) => action === 'allow')).toHaveLength(12)
   }
+  expect((await cli(['doctor'], main.env)).code).toBe(0)
+})
+
+test.each([
+  ['alone', []],
+  ["beside the owner's others", keys.map(() => alice)],
+  ["beside other owners'", [bob, carol]],
+])('a minted key that is taken overwrites nothing, %s', async (_, others) => {
+  const [collection, elsewhere] = [newCollection(), newCollection()]
+  const create = ({ pear }, more) =>
+    outcome(pear.createRecord({ collection, record: { isNew: true }, ...more }))
+  const [taken, denied] = [TID.next(), TID.next()]
+  const { uri } = await alice.pear.putRecord({ collection, rkey: `${taken}`, record: { n: 1 } })
+  await alice.pear.addPermission({
+    collection,
+    rkey: `${denied}`,
+    grantees: [bob.did],
+    effect: 'deny',
+  })
+  const mint = vi.spyOn(TID, 'next')
+  onTestFinished(() => mint.mockRestore())
+  for (const [tid, expected] of [
+    [taken, 'RecordAlreadyExists'],
+    [denied, 'ok'],
+  ]) {
+    mint.mockReturnValue(tid)
+    const results = await Promise.all([
+      create(alice, { grantees: [bob.did] }),
+      ...others.map((owner, i) => create(owner, { collection: elsewhere, rkey: `${tid}${i}` })),
+    ])
+    expect(results).toEqual([expected, ...others.map(() => 'ok')])
+  }
+  expect((await alice.pear.getRecord(uri)).value).toEqual({ $type: collection, n: 1 })
+  expect(await listed(bob, collection)).toEqual([`${denied}`])
   expect((await cli(['doctor'], main.env)).code).toBe(0)
 })
 

@@ -112,6 +112,7 @@ export class RecordWriter {
       ...rest,
       ...(await this.validator.check({ owner, collection, rkey }, record, write.validate)),
       grants,
+      isMinted: rkey === undefined,
     }
     if (caller.did === owner) await this.grants.assertJoinedForWrite(caller, valid)
     return valid

@@ -46,7 +46,8 @@ export interface Restore extends Conditions {
 
 export type RecordWrite = Put | PatchWrite | Delete
 
-export type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
+export type ValidPut = Omit<Put, 'record' | 'grantees'> &
+  ValidRecord & { grants: Grant[]; isMinted: boolean }
 export type ValidPatch = Omit<PatchWrite, 'patch'> & { patch: Patch; blobs: BlobReference[] }
 /** A write with all checked that needs no look at the store. */
 export type ValidWrite = ValidPut | ValidPatch | Delete | Restore
