@@ -45,7 +45,7 @@ const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */
 export async function migrate(db: Database): Promise<void> {
-  await db.write(async (tx) => {
+  async function change(tx: Writer): Promise<void> {
     await tx.lock('schema')
     await tx.run(createMeta, {})
     const version = Number((await tx.first(selectMeta, { name: 'version' }))?.value ?? 0)
@@ -60,7 +60,8 @@ export async function migrate(db: Database): Promise<void> {
     if (version === 0) {
       await tx.run(upsertMeta, { name: 'secret', value: randomBytes(32).toString('hex') })
     }
-  })
+  }
+  await db.write(change, { isSlow: true })
 }
 
 /** The key that seals cursors and blob links. */

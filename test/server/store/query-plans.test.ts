@@ -200,3 +200,11 @@ test.each(Object.keys(STATES))(
     ).toEqual([])
   },
 )
+
+test.runIf(isPostgres)('a migration may take as long as a large store needs', async () => {
+  const spy = vi.spyOn(pg.Client.prototype, 'query')
+  await using _ = await startNetwork()
+  const builds = spy.mock.calls.filter(([{ text }]) => text?.startsWith('create index'))
+  spy.mockRestore()
+  expect(new Set(builds.map(([config]) => config.query_timeout))).toEqual(new Set([86_400_000]))
+})

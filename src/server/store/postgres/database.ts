@@ -75,7 +75,7 @@ export class PostgresDatabase implements Database {
     const topics = new Set<string>()
     const relaxed = options?.durable === false ? '; set local synchronous_commit = off' : ''
     const begin = `begin isolation level read committed${relaxed}`
-    const result = await transaction(this.#writers, begin, (session) =>
+    const work = (session: Session): Promise<T> =>
       change({
         ...session.reader,
         run: async (statement, args) => (await session.execute(statement, args)).rowCount ?? 0,
@@ -86,8 +86,8 @@ export class PostgresDatabase implements Database {
         lock: async (name) => this.#lock(session, name),
         lockIfFree: (names) => this.#lockIfFree(session, names),
         signal: (topic) => void topics.add(topic),
-      }),
-    )
+      })
+    const result = await transaction(this.#writers, begin, work, options?.isSlow)
     this.signals.broadcast([...topics].map(hashTopic))
     return result
   }
@@ -102,10 +102,8 @@ export class PostgresDatabase implements Database {
 
   // Unless asked, dead rows are the server's to recycle. Its log always is; see docs/security.md.
   async scrub(isAsked = false): Promise<void> {
-    for (const table of isAsked ? Object.keys(TABLES) : []) {
-      const rewrite = { text: `vacuum (full, analyze) "${table}"`, query_timeout: 86_400_000 }
-      await new Session(this.#writers).query(rewrite)
-    }
+    for (const table of isAsked ? Object.keys(TABLES) : [])
+      await new Session(this.#writers, true).query({ text: `vacuum (full, analyze) "${table}"` })
   }
 
   async close(): Promise<void> {
@@ -159,9 +157,10 @@ async function transaction<T>(
   pool: pg.Pool,
   begin: string,
   work: (session: Session) => Promise<T>,
+  isSlow = false,
 ): Promise<T> {
   const client = await pool.connect().catch((error) => Promise.reject(storeError(error)))
-  const session = new Session(client)
+  const session = new Session(client, isSlow)
   let isBroken = false
   try {
     session.postQuery({ text: begin })

@@ -7,6 +7,7 @@ import { type Prepared, mergedReads, mergedWrites } from './merged.js'
 import type pg from 'pg'
 
 const MOST_GATHERED = 100
+const SLOW_LIMIT_MS = 86_400_000
 
 interface Gathered {
   rows: object[]
@@ -26,7 +27,10 @@ export class Session {
   #isHolding = false
   #posted: Promise<unknown>[] = []
 
-  constructor(private readonly client: pg.PoolClient | pg.Pool) {}
+  constructor(
+    private readonly client: pg.PoolClient | pg.Pool,
+    private readonly isSlow = false,
+  ) {}
 
   readonly reader: Reader = {
     // The driver's result lives until a full garbage collection, so the rows are taken out of it.
@@ -141,7 +145,8 @@ export class Session {
 
   #send(config: pg.QueryConfig): Promise<pg.QueryResult> {
     this.#hold()
-    const result = this.client.query(config).catch((error) => Promise.reject(storeError(error)))
+    const timed = this.isSlow ? { ...config, query_timeout: SLOW_LIMIT_MS } : config
+    const result = this.client.query(timed).catch((error) => Promise.reject(storeError(error)))
     // It may fail before anyone waits for it, or after they have given up.
     result.catch(() => undefined)
     return result

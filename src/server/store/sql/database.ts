@@ -54,6 +54,8 @@ export interface WriteOptions {
   durable?: boolean
   /** One step of a long job. On SQLite it runs on another thread, where each answer that it waits for costs a turn of the event loop. */
   isBulk?: boolean
+  /** Its statements take as long as the store is large, so the usual time limit is lifted. */
+  isSlow?: boolean
 }
 
 export interface Database extends Reader {

@@ -9,7 +9,7 @@ import { writeOnThread } from './thread-transaction.js'
 
 const GROUP_LIMIT_MS = 10
 
-interface Job extends Required<WriteOptions> {
+interface Job extends Required<Pick<WriteOptions, 'durable' | 'isBulk'>> {
   change(tx: Writer): Promise<unknown>
   resolve(result: unknown): void
   reject(error: unknown): void
