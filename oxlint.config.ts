@@ -11,6 +11,7 @@ export default defineConfig({
     'typescript/no-explicit-any': 'error',
     'vitest/expect-expect': ['error', { assertFunctionNames: ['expect', 'expect*'] }],
     'vitest/no-standalone-expect': 'off',
+    'vitest/require-mock-type-parameters': 'off',
     'vitest/valid-expect': ['error', { maxArgs: 2 }],
   },
   overrides: layerOverrides,

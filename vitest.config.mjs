@@ -5,7 +5,8 @@ import { mutationPlugin } from './scripts/guards/plugin.mjs'
 
 const source = (path) => fileURLToPath(new URL(`src/${path}`, import.meta.url))
 
-const MAIN = ['test/*.test.ts', 'test/!(package|faults)/**/*.test.ts']
+const MAIN = ['test/*.test.ts', 'test/!(unit|browser|released|package|faults)/**/*.test.ts']
+const RELEASED = ['test/released/*.test.ts']
 
 const project = (name, include, testTimeout, exclude = []) => ({
   extends: true,
@@ -21,7 +22,7 @@ export default defineConfig({
     ],
   },
   test: {
-    // Many tests wait for an expiry or another process, so there are more workers than cores.
+    // Many tests wait for another host or process, so there are more workers than cores.
     maxWorkers: availableParallelism() + 1,
     // Loading the PDS takes seconds. Each worker does it once.
     isolate: false,
@@ -30,9 +31,15 @@ export default defineConfig({
     fsModuleCache: false,
     expect: { poll: { timeout: 15_000 } },
     projects: [
+      project('unit', ['test/unit/**/*.test.ts'], 30_000),
       project('main', MAIN, 120_000),
+      project('browser', ['test/browser/*.test.ts'], 120_000),
+      project('released', RELEASED, 120_000),
       // What is left out here does not depend on the database.
-      project('postgres', MAIN, 120_000, ['test/docs/**', 'test/layers.test.ts']),
+      project('postgres', [...MAIN, ...RELEASED, 'test/browser/console.test.ts'], 120_000, [
+        'test/docs/**',
+        'test/layers.test.ts',
+      ]),
       project('package', ['test/package/*.test.ts'], 1_200_000),
       project('faults', ['test/faults/*.test.ts'], 3_600_000),
     ],

@@ -14,7 +14,13 @@ const LAYERS = {
     'client.ts',
     'local-first-client.ts',
     'replica',
+    'engine',
     '*',
+    'routes',
+    'options.ts',
+    'stores',
+    'answers.ts timing.ts',
+    'errors.ts tuning.ts types.ts values.ts',
   ],
   'src/console': ['main.tsx', 'pages', '*'],
   'src/server': [
@@ -32,19 +38,22 @@ const LAYERS = {
     '*',
     'util',
   ],
-  'src/server/api': ['methods.ts router.ts', 'handlers', 'shapes.ts', 'http'],
-  'src/server/api/handlers': ['clique inbox internal operator permissions repo server sync'],
+  'src/server/api': ['methods.ts router.ts socket', 'handlers', 'shapes.ts', 'http'],
+  'src/server/api/handlers': [
+    'index.ts',
+    'clique home inbox internal operator permissions repo server sync',
+  ],
   'src/server/upkeep': ['backup transfer', '*'],
   'src/server/upkeep/transfer': ['*', 'merge', 'file'],
   'src/server/features': [
     'sync inbox queries',
     'records',
-    'grants blobs indexes',
+    'grants blobs indexes homes',
     'cliques',
     'audit hooks',
   ],
   'src/server/access': ['*', 'callers'],
-  'src/server/store': ['*', 'sqlite postgres encryption', 'sql'],
+  'src/server/store': ['*', 'sqlite postgres encryption migrations', 'sql'],
 }
 
 /** What is below, but is still not for everyone above: each with the only places that may import it. */

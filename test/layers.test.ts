@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from 'vitest'
 import { ROOT, run } from './support/process.js'
 
 const WRONG = [
-  ['server/store/ledger.ts', "import type * as up from '../features/grants/write-grants.js'"],
+  ['server/store/transactor.ts', "import type * as up from '../features/grants/write-grants.js'"],
   ['server/features/grants/entries.ts', "export * from '../blobs/verified.js'"],
   ['server/host/host.ts', "import * as file from '../services.js'"],
   ['server/upkeep/checks.ts', "import * as seam from '../store/sqlite/dialect.js'"],
