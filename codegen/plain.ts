@@ -6,6 +6,8 @@ did: string
 role: "reader" | "contributor" | "writer" | "manager" | (string & {})
 /** True if they are in it only through a nested clique. */
 inherited?: boolean
+/** True for a steward of the home that owns the clique. They have the owner's powers, whatever their role. */
+isSteward?: boolean
 }
 'clique.getMembers#nested': { $type?: 'network.habitat.clique.getMembers#nested' } & {
 /** A clique id: clique:<owner did>/<key>. */
@@ -17,12 +19,14 @@ role: "reader" | "contributor" | "writer" | (string & {})
 /** A clique id: clique:<owner did>/<key>. */
 clique: string
 name?: string
-/** The owner counts. */
+/** The owner counts, unless it is a home. */
 memberCount: number
 /** The caller's role. */
 role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
 /** The collections in which contributors may create records for this clique. */
 collections?: (string)[]
+/** True if a home owns it, and the caller has a steward's powers there. */
+isSteward?: boolean
 }
 'clique.listInvites#invite': { $type?: 'network.habitat.clique.listInvites#invite' } & {
 id: string
@@ -49,11 +53,48 @@ expiresAt?: string
 /** When the grant ends. A record's owner gets it with includePermissions, and a write honours it. */
 expiresAt?: string
 }
+'home.defs#home': { $type?: 'network.habitat.home.defs#home' } & {
+did: string
+/** A label that only stewards see. */
+name?: string
+/** Where stewards have the owner's powers. Empty for a person's own home, which takes every collection. */
+collections: (string)[]
+stewards: (string)[]
+/** Only an open home takes changes, and an arriving one only an import. */
+status: "open" | "moving" | "arriving" | "deleted" | "takendown" | "left" | (string & {})
+/** True for the caller's own home. */
+isOwn?: boolean
+/** The keys that stewards have added to its DID. */
+rotationKeys?: (Defs['home.defs#rotationKey'])[]
+/** For a home that is deleted or has left: when this host erases its data. */
+erasesAt?: string
+/** The host that it is moving to, or has left for. */
+movedTo?: string
+}
+'home.defs#rotationKey': { $type?: 'network.habitat.home.defs#rotationKey' } & {
+steward: string
+/** A did:key. */
+key: string
+}
 'inbox.listShares#share': { $type?: 'network.habitat.inbox.listShares#share' } & {
 did: string
 /** The collection. */
 collection: string
 muted: boolean
+}
+'operator.listHostedHomes#home': { $type?: 'network.habitat.operator.listHostedHomes#home' } & {
+did: string
+status: "open" | "moving" | "arriving" | "deleted" | "takendown" | "left" | (string & {})
+/** True for a person's own home. */
+isOwn: boolean
+/** Who made it, or brought it here. */
+founder: string
+stewards: (string)[]
+collections: (string)[]
+bytes: number
+createdAt: string
+erasesAt?: string
+movedTo?: string
 }
 'operator.listUsage#usage': { $type?: 'network.habitat.operator.listUsage#usage' } & {
 did: string
@@ -77,16 +118,75 @@ expiresAt?: string
 /** What an allow lets the grantee do. */
 role?: "reader" | "contributor" | "writer" | (string & {})
 }
+'permissions.listAccess#person': { $type?: 'network.habitat.permissions.listAccess#person' } & {
+did: string
+/** Absent if refused. */
+role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+/** Record and collection say where the deciding entry is. */
+reason: "owner" | "steward" | "record" | "collection" | "blocked" | (string & {})
+/** The entry that decides. */
+decidedBy?: Defs['permissions.defs#permission']
+/** For a record that exists: whether they may change or delete it. */
+canChange?: boolean
+/** When an expiry changes this, if nothing else does first. */
+until?: string
+/** Their role from then on. Absent if they then have none. */
+nextRole?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+}
+'permissions.listAccess#access': { $type?: 'network.habitat.permissions.listAccess#access' } & {
+role: "reader" | "contributor" | "writer" | "manager" | (string & {})
+/** The entry that decides. */
+decidedBy: Defs['permissions.defs#permission']
+/** When an expiry changes this, if nothing else does first. */
+until?: string
+/** Their role from then on. Absent if they then have none. */
+nextRole?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+}
 'permissions.listAccessLog#event': { $type?: 'network.habitat.permissions.listAccessLog#event' } & {
 at: string
 actor: string
-action: "read" | "list" | "readBlob" | "allow" | "deny" | "removeAllow" | "removeDeny" | "addMember" | "removeMember" | "deleteClique" | "create" | "update" | "delete" | "uploadBlob" | "setRole" | "keepDeny" | "updateClique" | "createInvite" | "revokeInvite" | "readVersions" | "configure" | "purgeVersions" | (string & {})
+action: "read" | "list" | "readBlob" | "allow" | "deny" | "removeAllow" | "removeDeny" | "addMember" | "removeMember" | "deleteClique" | "create" | "update" | "delete" | "uploadBlob" | "setRole" | "keepDeny" | "updateClique" | "createInvite" | "revokeInvite" | "readVersions" | "configure" | "purgeVersions" | "addSteward" | "removeSteward" | "updateHome" | "deleteHome" | "restoreHome" | "setRotationKey" | "startMove" | "cancelMove" | "finishMove" | "exportRepo" | "importRepo" | "block" | "unblock" | (string & {})
 /** The record, collection or clique. */
 uri?: string
 /** The grantee or member that was changed. */
 subject?: string
 /** The role that an entry, a member or an invite was given. */
 role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+}
+'permissions.listAccessLog#clique': { $type?: 'network.habitat.permissions.listAccessLog#clique' } & {
+clique: string
+name?: string
+isDeleted?: boolean
+}
+'permissions.listBlocked#block': { $type?: 'network.habitat.permissions.listBlocked#block' } & {
+did: string
+since: string
+}
+'permissions.listReach#reach': { $type?: 'network.habitat.permissions.listReach#reach' } & {
+collection: string
+/** Absent for the whole collection. */
+rkey?: string
+/** The clique that the deciding entry names. */
+clique?: string
+/** Absent if refused. */
+role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+/** The entry that decides. */
+decidedBy?: Defs['permissions.defs#permission']
+/** True if no record has this key now. */
+isVacant?: boolean
+/** When an expiry changes this, if nothing else does first. */
+until?: string
+/** Their role from then on. Absent if they then have none. */
+nextRole?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+}
+'permissions.listReach#membership': { $type?: 'network.habitat.permissions.listReach#membership' } & {
+clique: string
+/** For the caller's own. */
+name?: string
+/** For the caller's own. */
+role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+/** Where they may create records for it. */
+collections?: (string)[]
 }
 'repo.applyWrites#create': { $type?: 'network.habitat.repo.applyWrites#create' } & {
 /** The collection. */
@@ -187,6 +287,16 @@ did: string
 /** The records that they wrote last, and the blobs that they uploaded first. */
 bytes: number
 }
+'repo.listDeleted#record': { $type?: 'network.habitat.repo.listDeleted#record' } & {
+uri: string
+deletedAt: string
+deletedBy: string
+/** Of its last value, for restoreVersion. Absent if that is no longer kept. */
+cid?: string
+value?: Record<string, unknown>
+/** The clique that a restore with inClique returns it to. */
+clique?: string
+}
 'repo.listRecords#record': { $type?: 'network.habitat.repo.listRecords#record' } & {
 /** habitat://<did>/<collection>/<rkey> */
 uri: string
@@ -233,6 +343,10 @@ inheritedPerAccount?: number
 invitesPerClique?: number
 /** The only media types that blobs may have. Absent if there is no limit. */
 blobTypes?: (string)[]
+/** The default quota of a home. */
+homeBytes?: number
+homesPerFounder?: number
+stewardsPerHome?: number
 }
 'sync.listChanges#change': { $type?: 'network.habitat.sync.listChanges#change' } & {
 /** Put stores a record, remove drops one, and reset drops all of one owner. */
@@ -281,6 +395,43 @@ n: number
 error: string
 message: string
 }
+'sync.socket#authenticate': { $type?: 'network.habitat.sync.socket#authenticate' } & {
+/** From server.createSession or server.exchangeTokens. */
+session: string
+}
+'sync.socket#call': { $type?: 'network.habitat.sync.socket#call' } & {
+/** Chosen by the client, and unlike that of any call that is open. */
+id: number
+method: string
+/** The parameters, encoded as in a URL. */
+query?: string
+input?: Record<string, unknown>
+/** Takes the place of the parameter waitMs, and can be longer. */
+waitMs?: number
+}
+'sync.socket#cancel': { $type?: 'network.habitat.sync.socket#cancel' } & {
+/** The call's. */
+id: number
+}
+'sync.socket#ready': { $type?: 'network.habitat.sync.socket#ready' } & {
+
+}
+'sync.socket#result': { $type?: 'network.habitat.sync.socket#result' } & {
+/** The call's. */
+id: number
+output?: Record<string, unknown>
+}
+'sync.socket#failure': { $type?: 'network.habitat.sync.socket#failure' } & {
+/** The call's. */
+id: number
+status: number
+error: string
+message: string
+retryAfterSeconds?: number
+}
+'sync.socket#heartbeat': { $type?: 'network.habitat.sync.socket#heartbeat' } & {
+
+}
 }
 
 export interface Methods {
@@ -320,6 +471,8 @@ members?: (string)[]
 name?: string
 /** The collections in which contributors may create records for this clique. */
 collections?: (string)[]
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 output: {
 /** A clique id: clique:<owner did>/<key>. */
@@ -397,6 +550,8 @@ collections?: (string)[]
 nested?: (Defs['clique.getMembers#nested'])[]
 /** Changes whenever the clique does. */
 revision?: string
+/** True if a home owns it, and the caller has a steward's powers there. */
+isSteward?: boolean
 }
 }
 'clique.isMember': {
@@ -435,6 +590,8 @@ limit?: number
 cursor?: string
 /** List only cliques that are granted in, or open for, one of these collections. A host sends it for an app that is confined to them. */
 collections?: (string)[]
+/** Only this owner's cliques. The owner must be on this host. */
+repo?: string
 }
 input: void
 output: {
@@ -486,6 +643,158 @@ collections?: (string)[]
 }
 output: void
 }
+'home.cancelMove': {
+params: void
+input: {
+/** The home. */
+home: string
+}
+output: void
+}
+'home.createHome': {
+params: void
+input: {
+/** A label that only stewards see. */
+name?: string
+/** At least one, unless own is set. */
+collections?: (string)[]
+/** Make the caller's own home, or return it if they have one. It takes write in some collection. */
+own?: boolean
+/** Any text that is the same for each try of one creation, so that a retry returns the same home. */
+key?: string
+}
+output: Defs['home.defs#home']
+}
+'home.deleteHome': {
+params: void
+input: {
+/** The home. */
+home: string
+}
+output: Defs['home.defs#home']
+}
+'home.finishMove': {
+params: void
+input: {
+/** The home. */
+home: string
+/** From startMove. It shows that nothing has changed since. */
+ticket: string
+/** From receiveHome. */
+signingKey: string
+/** From receiveHome. */
+hostKeys: (string)[]
+}
+output: Defs['home.defs#home']
+}
+'home.getHome': {
+params: {
+/** The home. */
+home: string
+}
+input: void
+output: Defs['home.defs#home']
+}
+'home.listHomes': {
+params: void
+input: void
+output: {
+/** The homes on this host of which the caller is a steward. */
+homes: (Defs['home.defs#home'])[]
+/** The caller's own home, if they have one. It may have moved to another host. */
+own?: string
+/** The owners that setJoined has stored. */
+joined: (string)[]
+}
+}
+'home.receiveHome': {
+params: void
+input: {
+/** From startMove. Or a service token that one of the DID's rotation keys has signed, with the home as iss, this method as lxm, and as aud this host's origin, a space and the caller's DID. */
+ticket: string
+/** A label that only stewards see. */
+name?: string
+/** As the home has them. */
+collections?: (string)[]
+/** By default the caller alone, who is one in any case. */
+stewards?: (string)[]
+/** As the home has them. */
+rotationKeys?: (Defs['home.defs#rotationKey'])[]
+/** It is the caller's own home. That takes share in every collection. */
+own?: boolean
+}
+output: {
+did: string
+/** What the DID must name as its atproto key. */
+signingKey: string
+/** The rotation keys that the DID must list first. */
+hostKeys: (string)[]
+}
+}
+'home.restoreHome': {
+params: void
+input: {
+/** The home. */
+home: string
+}
+output: Defs['home.defs#home']
+}
+'home.setJoined': {
+params: void
+input: {
+add?: (string)[]
+remove?: (string)[]
+}
+output: {
+/** As listHomes now gives it. */
+joined: (string)[]
+}
+}
+'home.setRotationKey': {
+params: void
+input: {
+/** The home. */
+home: string
+/** A did:key, in place of the caller's last. Left out: remove theirs. */
+key?: string
+}
+output: Defs['home.defs#home']
+}
+'home.setStewards': {
+params: void
+input: {
+/** The home. */
+home: string
+stewards: (string)[]
+}
+output: Defs['home.defs#home']
+}
+'home.startMove': {
+params: void
+input: {
+/** The home. */
+home: string
+/** The origin of the new host. */
+to: string
+}
+output: {
+/** For receiveHome. A secret. */
+ticket: string
+home: Defs['home.defs#home']
+}
+}
+'home.updateHome': {
+params: void
+input: {
+/** The home. */
+home: string
+/** A label that only stewards see. */
+name?: string
+/** A home has at most 100. */
+addCollections?: (string)[]
+}
+output: Defs['home.defs#home']
+}
 'inbox.listShares': {
 params: {
 /** Only this collection. */
@@ -510,6 +819,32 @@ muted: boolean
 }
 output: void
 }
+'operator.eraseHome': {
+params: void
+input: {
+/** The home. */
+home: string
+}
+output: void
+}
+'operator.listHostedHomes': {
+params: {
+/** Only this one. */
+home?: string
+/** Only those of this steward. */
+steward?: string
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+}
+input: void
+output: {
+homes: (Defs['operator.listHostedHomes#home'])[]
+/** Absent on the last page. */
+cursor?: string
+}
+}
 'operator.listUsage': {
 params: {
 /** Only this account. */
@@ -533,6 +868,16 @@ input: {
 did: string
 cid: string
 /** False restores. */
+applied: boolean
+}
+output: void
+}
+'operator.setHomeTakedown': {
+params: void
+input: {
+/** The home. */
+home: string
+/** False lifts the takedown. */
 applied: boolean
 }
 output: void
@@ -573,6 +918,8 @@ effect?: "allow" | "deny"
 expiresAt?: string
 /** For an allow. Reader if left out. */
 role?: "reader" | "contributor" | "writer"
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 output: void
 }
@@ -584,6 +931,8 @@ did: string
 collection: string
 /** The record key. */
 rkey: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 input: void
 output: {
@@ -592,6 +941,35 @@ allowed: boolean
 decidedBy?: Defs['permissions.defs#permission']
 /** Present if allowed. The owner is a manager. */
 role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
+/** True if the account is blocked. */
+blocked?: boolean
+}
+}
+'permissions.listAccess': {
+params: {
+/** The collection. */
+collection: string
+/** Left out: the whole collection, but for records whose own entries say otherwise. */
+rkey?: string
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+}
+input: void
+output: {
+/** Those who have access. */
+people: (Defs['permissions.listAccess#person'])[]
+/** Those whom an entry names, alone or in a clique, and who have none. */
+refused: (Defs['permissions.listAccess#person'])[]
+/** What any other signed-in account has. Absent if nothing. */
+anyone?: Defs['permissions.listAccess#access']
+/** Absent on the last page. A page before that may be short, or empty. */
+cursor?: string
+/** Cliques whose hosts could not be asked. Their members may have more than is listed. */
+unreachable?: (string)[]
 }
 }
 'permissions.listAccessLog': {
@@ -602,10 +980,34 @@ collection?: string
 limit?: number
 /** The cursor of the page before. */
 cursor?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+/** Only events by this account, or about it. It needs the feature people. */
+did?: string
+/** Only events about this record or clique. It needs the feature people. */
+uri?: string
 }
 input: void
 output: {
 events: (Defs['permissions.listAccessLog#event'])[]
+/** Absent on the last page. With did or uri, a page before that may be short, or empty. */
+cursor?: string
+/** The names of the caller's cliques that these events mention, deleted ones too. */
+cliques?: (Defs['permissions.listAccessLog#clique'])[]
+}
+}
+'permissions.listBlocked': {
+params: {
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+}
+input: void
+output: {
+blocked: (Defs['permissions.listBlocked#block'])[]
 /** Absent on the last page. */
 cursor?: string
 }
@@ -622,12 +1024,43 @@ wholeCollection?: boolean
 limit?: number
 /** The cursor of the page before. */
 cursor?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+/** Only entries for this DID, this clique or anyone. It goes with no other filter, and needs the feature people. */
+grantee?: string
 }
 input: void
 output: {
 permissions: (Defs['permissions.defs#permission'])[]
 /** Absent on the last page. */
 cursor?: string
+}
+}
+'permissions.listReach': {
+params: {
+/** The account. */
+did: string
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+}
+input: void
+output: {
+/** Whole collections, empty ones too, and records whose own entries decide. */
+reach: (Defs['permissions.listReach#reach'])[]
+/** Where a deny decides. A record here is an exception to its collection. */
+refused: (Defs['permissions.listReach#reach'])[]
+/** The caller's cliques that they are in, and other people's that the caller shares with. For someone who is blocked, the caller's cliques that they would be in again. */
+cliques: (Defs['permissions.listReach#membership'])[]
+/** Set if no entry decides for them: they reach everything, or nothing. */
+standing?: "owner" | "steward" | "blocked" | (string & {})
+/** Absent on the last page. A page before that may be short, or empty. */
+cursor?: string
+/** Cliques whose hosts could not be asked. Their members may have more than is listed. */
+unreachable?: (string)[]
 }
 }
 'permissions.removePermission': {
@@ -643,6 +1076,20 @@ collection: string
 rkey?: string
 /** Deny lifts a deny instead. */
 effect?: "allow" | "deny"
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+/** Remove just the entry that is named: leave no deny, and no other entry goes. It needs the feature people. */
+only?: boolean
+}
+output: void
+}
+'permissions.setBlocked': {
+params: void
+input: {
+did: string
+blocked: boolean
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 output: void
 }
@@ -667,6 +1114,8 @@ collection: string
 keepVersions?: number
 /** Paths to index, in place of those before. Any index also serves search, and * serves only that. */
 indexes?: (string)[]
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 output: {
 keepVersions: number
@@ -745,7 +1194,10 @@ swapRecord?: string | null
 output: void
 }
 'repo.describeRepo': {
-params: void
+params: {
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+}
 input: void
 output: {
 handle: string
@@ -758,7 +1210,10 @@ usage: Defs['repo.describeRepo#usage']
 }
 }
 'repo.exportRepo': {
-params: void
+params: {
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+}
 input: void
 output: void
 }
@@ -826,6 +1281,8 @@ role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
 params: {
 /** Do not bring back records that were deleted here after the export was made. */
 keepDeleted?: boolean
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 input: void
 output: {
@@ -837,6 +1294,24 @@ cliques: number
 removed?: number
 /** How many changes were set aside because both sides had changed the same thing. Absent if none. */
 conflicts?: number
+}
+}
+'repo.listDeleted': {
+params: {
+/** The collection. */
+collection: string
+/** The most items in one page. */
+limit?: number
+/** The cursor of the page before. */
+cursor?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
+}
+input: void
+output: {
+records: (Defs['repo.listDeleted#record'])[]
+/** Absent on the last page. A page before that may be short, or empty. */
+cursor?: string
 }
 }
 'repo.listRecords': {
@@ -915,6 +1390,8 @@ input: {
 collection: string
 /** Left out: of every record in the collection. */
 rkey?: string
+/** A home of which the caller is a steward. By default the caller. */
+repo?: string
 }
 output: void
 }
@@ -982,10 +1459,14 @@ collection: string
 /** The record key. */
 rkey: string
 cid: string
+/** Also return a deleted record to the clique that it was in, if any. A writer there may ask for this. It needs the feature restoreInClique. */
+inClique?: boolean
 }
 output: {
 uri: string
 cid: string
+/** The clique that the record is now in, if any. */
+clique?: string
 }
 }
 'repo.uploadBlob': {
@@ -1000,6 +1481,20 @@ blob: { $type: 'blob'; ref: { $link: string }; mimeType: string; size: number }
 cid: string
 }
 }
+'server.createSession': {
+params: void
+input: {
+
+}
+output: {
+/** A secret. Keep it out of URLs and logs. */
+session: string
+/** Get another before this time is over. */
+expiresInMs: number
+/** Where the socket is. Give the session to no other. */
+origin: string
+}
+}
 'server.describeServer': {
 params: void
 input: void
@@ -1009,10 +1504,27 @@ did: string
 /** Pear's version. */
 version: string
 limits: Defs['server.describeServer#limits']
-/** What this host can do. The first release lists none. */
-features?: ("privateScopes" | "lineage" | "watches" | "roles" | "patches" | "pushes" | "queries" | "history" | (string & {}))[]
+/** What this host can do. A release with store format 2 lists none. */
+features?: ("privateScopes" | "lineage" | "watches" | "roles" | "patches" | "pushes" | "queries" | "history" | "restoreInClique" | "direct" | "homes" | "people" | (string & {}))[]
 /** The address at which this host takes tokens for all of its accounts. */
 origin?: string
+/** The PLC directory that this host uses. */
+plcUrl?: string
+/** For whom this host makes homes: nobody, anyone, or people of some PDS hosts. */
+homes?: "off" | "on" | "some" | (string & {})
+}
+}
+'server.exchangeTokens': {
+params: void
+input: {
+/** Service tokens of one account. Each has a marker as its lxm and the did:web of this host's origin as its aud, and serves once. */
+tokens: (string)[]
+}
+output: {
+/** A secret. Keep it out of URLs and logs. */
+session: string
+/** Get another before this time is over. */
+expiresInMs: number
 }
 }
 'sync.listChanges': {
@@ -1029,6 +1541,8 @@ cursor?: string
 waitMs?: number
 /** Leave out what only the grantee anyone opens, as a call with no subjects does. */
 namedOnly?: boolean
+/** Owners on other hosts whom the caller would follow there. Those in excepted are left out, as if they shared nothing. */
+except?: (string)[]
 }
 input: void
 output: {
@@ -1037,6 +1551,10 @@ cursor: string
 hasMore: boolean
 /** Owners whose hosts gave no usable answer, or who share with a clique whose host gave none. */
 unreachable?: (string)[]
+/** Those of except who are on another host, and are among the subjects or else not muted. */
+excepted?: (string)[]
+/** Those of unreachable whose data is not on this host, for a caller of another host. */
+absent?: (string)[]
 }
 }
 'sync.pushWrites': {

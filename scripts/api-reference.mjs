@@ -32,6 +32,7 @@ function table(title, { properties, required = [] }) {
 
 function body(title, payload) {
   if (!payload) return undefined
+  if (payload.schema?.type === 'ref') return `${title}: ${typeOf(payload.schema)}.`
   return payload.schema
     ? table(title, payload.schema)
     : `${title}: bytes of type \`${payload.encoding}\`.`

@@ -16,11 +16,30 @@ const documents = filesIn('lexicons').map((file) =>
   JSON.parse(readFileSync(join('lexicons', file), 'utf8')),
 )
 
+function renderSchemas() {
+  const ids = documents.filter(({ defs }) => defs.main).map(({ id }) => id)
+  const lines = (render) =>
+    ids.map((id) => `  '${id.replace('network.habitat.', '')}': ${render(id)},`).join('\n')
+  return `// Generated from lexicons/. Do not edit.
+import { network } from './index.js'
+
+export interface Schemas {
+${lines((id) => `typeof ${id}.main`)}
+}
+
+/** Every method's lexicon, by its name within network.habitat. */
+export const SCHEMAS: Schemas = {
+${lines((id) => `${id}.main`)}
+}
+`
+}
+
 function generate(out) {
   const flags = ['--out', out, '--clear', '--index-file', '--lib', '@atproto/lex-schema']
   execFileSync('ts-lex', ['build', '--lexicons', 'lexicons', ...flags], { stdio: 'inherit' })
   for (const [name, text] of Object.entries(renderPlainTypes(documents)))
     writeFileSync(join(out, `${name}.ts`), text)
+  writeFileSync(join(out, 'schemas.ts'), renderSchemas())
   writeFileSync(
     join(out, 'documents.ts'),
     `// Generated from lexicons/. Do not edit.

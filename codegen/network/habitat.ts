@@ -3,6 +3,7 @@
  */
 
 export * as clique from './habitat/clique.js'
+export * as home from './habitat/home.js'
 export * as inbox from './habitat/inbox.js'
 export * as internal from './habitat/internal.js'
 export * as sync from './habitat/sync.js'

@@ -8,7 +8,9 @@ import { afterAll, expect, test } from 'vitest'
 import { admin, bearer, bytesOf, filesUnder, http, useNetwork } from '../support/helpers.js'
 import { ROOT, run } from '../support/process.js'
 
-const { accounts, hosts } = await useNetwork()
+const { accounts, hosts } = await useNetwork({
+  hosts: { main: { accounts: ['alice', 'bob'], pear: { homes: 'on' } } },
+})
 const { alice, bob } = accounts
 const require = createRequire(import.meta.url)
 const folder = join(dirname(require.resolve('pear-pds/package.json')), 'lexicons')
@@ -31,10 +33,11 @@ async function generate(script, ...args) {
 test('every method in the lexicons has a handler', async () => {
   expect(lexicons).toHaveLength(filesUnder(folder).length)
   for (const { id, defs } of lexicons.filter((lexicon) => lexicon.defs.main)) {
-    const { error } = await http(hosts.main, undefined, id, {
+    const { status } = await http(hosts.main, undefined, id, {
       body: defs.main.type === 'query' ? undefined : {},
     })
-    expect(error, id).not.toBe('MethodNotImplemented')
+    // With no credentials, each is served or refused by its own handler. One that is missing gets 501.
+    expect(status, id).toBeOneOf([200, 400, 401])
   }
 })
 
@@ -57,7 +60,8 @@ test('agent.call works with the exported documents, and every answer is valid by
     await alice.pear.putRecord({ ...key, rkey: 'a', record: { blob, link: blob.ref } }),
   ).toMatchObject({ uri })
 
-  const known = { ...key, rkey: 'a', did: alice.did, cid, clique, includePermissions: true }
+  const { did: home } = await call('home.createHome', {}, { collections: [key.collection] })
+  const known = { ...key, rkey: 'a', did: alice.did, home, cid, clique, includePermissions: true }
   for (const { id, defs } of lexicons.filter((lexicon) => lexicon.defs.main?.type === 'query')) {
     const params = Object.fromEntries(
       Object.entries(known).filter(([name]) => defs.main.parameters?.properties[name]),

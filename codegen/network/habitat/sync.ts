@@ -3,4 +3,5 @@
  */
 
 export * as pushWrites from './sync/pushWrites.js'
+export * as socket from './sync/socket.js'
 export * as listChanges from './sync/listChanges.js'

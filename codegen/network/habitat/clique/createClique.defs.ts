@@ -26,6 +26,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
       maxLength: 100,
     }),
   ),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
@@ -41,7 +42,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Make a clique. The caller owns it and is always a member. */
+/** Make a clique. The caller owns it and is always a member. In a home, the home owns it, and the caller starts as a manager. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'CliqueNotFound',
   'CliqueFull',

@@ -52,6 +52,7 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   revision: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ maxLength: 100 }),
   ),
+  isSteward: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -93,6 +94,11 @@ type Member = {
    * True if they are in it only through a nested clique.
    */
   inherited?: boolean
+
+  /**
+   * True for a steward of the home that owns the clique. They have the owner's powers, whatever their role.
+   */
+  isSteward?: boolean
 }
 
 export type { Member }
@@ -106,6 +112,7 @@ const member = /*#__PURE__*/ l.typedObject<Member>(
       knownValues: ['reader', 'contributor', 'writer', 'manager']
     }>(),
     inherited: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+    isSteward: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
   }),
 )
 

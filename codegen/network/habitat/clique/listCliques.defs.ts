@@ -23,6 +23,7 @@ export const $params = /*#__PURE__*/ l.params({
       maxLength: 100,
     }),
   ),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -43,7 +44,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** List the cliques that the caller owns or is in, here and on other hosts. Those of muted accounts are left out. */
+/** List the cliques that the caller owns or is in, here and on other hosts, and those of the homes here of which they are a steward. Those of muted accounts are left out. */
 const main = /*#__PURE__*/ l.query($nsid, $params, $output, ['InvalidCursor'])
 
 export { main }
@@ -64,7 +65,7 @@ type Clique = {
   name?: string
 
   /**
-   * The owner counts.
+   * The owner counts, unless it is a home.
    */
   memberCount: number
 
@@ -77,6 +78,11 @@ type Clique = {
    * The collections in which contributors may create records for this clique.
    */
   collections?: l.NsidString[]
+
+  /**
+   * True if a home owns it, and the caller has a steward's powers there.
+   */
+  isSteward?: boolean
 }
 
 export type { Clique }
@@ -98,6 +104,7 @@ const clique = /*#__PURE__*/ l.typedObject<Clique>(
         maxLength: 100,
       }),
     ),
+    isSteward: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
   }),
 )
 

@@ -45,6 +45,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   role: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.enum(['reader', 'contributor', 'writer']),
   ),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>

@@ -15,6 +15,7 @@ export const $params = /*#__PURE__*/ l.params({
   did: /*#__PURE__*/ l.string({ format: 'did' }),
   collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
   rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -31,6 +32,7 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
       knownValues: ['reader', 'contributor', 'writer', 'manager']
     }>(),
   ),
+  blocked: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>

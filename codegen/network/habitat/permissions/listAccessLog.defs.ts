@@ -21,6 +21,9 @@ export const $params = /*#__PURE__*/ l.params({
     ),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
+  did: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'did' })),
+  uri: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 4000 })),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -30,6 +33,9 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
     /*#__PURE__*/ l.ref<Event>((() => event) as any),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  cliques: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.ref<Clique>((() => clique) as any)),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -76,6 +82,19 @@ type Event = {
     | 'readVersions'
     | 'configure'
     | 'purgeVersions'
+    | 'addSteward'
+    | 'removeSteward'
+    | 'updateHome'
+    | 'deleteHome'
+    | 'restoreHome'
+    | 'setRotationKey'
+    | 'startMove'
+    | 'cancelMove'
+    | 'finishMove'
+    | 'exportRepo'
+    | 'importRepo'
+    | 'block'
+    | 'unblock'
     | l.UnknownString
 
   /**
@@ -126,6 +145,19 @@ const event = /*#__PURE__*/ l.typedObject<Event>(
         'readVersions',
         'configure',
         'purgeVersions',
+        'addSteward',
+        'removeSteward',
+        'updateHome',
+        'deleteHome',
+        'restoreHome',
+        'setRotationKey',
+        'startMove',
+        'cancelMove',
+        'finishMove',
+        'exportRepo',
+        'importRepo',
+        'block',
+        'unblock',
       ]
     }>(),
     uri: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
@@ -139,3 +171,24 @@ const event = /*#__PURE__*/ l.typedObject<Event>(
 )
 
 export { event }
+
+type Clique = {
+  $type?: 'network.habitat.permissions.listAccessLog#clique'
+  clique: string
+  name?: string
+  isDeleted?: boolean
+}
+
+export type { Clique }
+
+const clique = /*#__PURE__*/ l.typedObject<Clique>(
+  $nsid,
+  'clique',
+  /*#__PURE__*/ l.object({
+    clique: /*#__PURE__*/ l.string({ maxLength: 2200 }),
+    name: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+    isDeleted: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+  }),
+)
+
+export { clique }

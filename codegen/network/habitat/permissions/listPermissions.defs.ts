@@ -26,6 +26,10 @@ export const $params = /*#__PURE__*/ l.params({
     ),
   ),
   cursor: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
+  grantee: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ maxLength: 2200 }),
+  ),
 })
 
 export type $Params = l.InferOutput<typeof $params>

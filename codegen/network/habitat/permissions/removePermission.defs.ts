@@ -39,6 +39,8 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
   rkey: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 512 })),
   effect: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.enum(['allow', 'deny'])),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
+  only: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>

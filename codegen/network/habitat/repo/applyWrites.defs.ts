@@ -49,6 +49,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
 
 /** Apply writes in order, grants included. Either all of them commit or none does. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
+  'BatchTooLarge',
   'RecordAlreadyExists',
   'InvalidSwap',
   'BlobNotFound',

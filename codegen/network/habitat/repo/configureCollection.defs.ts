@@ -25,6 +25,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
       { maxLength: 8 },
     ),
   ),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>

@@ -11,7 +11,9 @@ type $nsid = typeof $nsid
 
 export { $nsid }
 
-export const $params = /*#__PURE__*/ l.params()
+export const $params = /*#__PURE__*/ l.params({
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
+})
 
 export type $Params = l.InferOutput<typeof $params>
 

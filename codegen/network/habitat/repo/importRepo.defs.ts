@@ -12,6 +12,7 @@ export { $nsid }
 
 export const $params = /*#__PURE__*/ l.params({
   keepDeleted: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Params = l.InferOutput<typeof $params>

@@ -19,6 +19,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   rkey: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ format: 'record-key' }),
   ),
+  repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>

@@ -19,6 +19,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
   rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
   cid: /*#__PURE__*/ l.string({ format: 'cid' }),
+  inClique: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
@@ -27,6 +28,7 @@ export type $InputBody<B = l.BinaryData> = l.InferPayloadBody<typeof $input, B>
 export const $output = /*#__PURE__*/ l.jsonPayload({
   uri: /*#__PURE__*/ l.string({ format: 'uri' }),
   cid: /*#__PURE__*/ l.string({ format: 'cid' }),
+  clique: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string()),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -35,7 +37,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Write an earlier version of a record as its newest. A deleted record comes back with no entries. */
+/** Write an earlier version of a record as its newest. A deleted record comes back with its author and its denies, and with no allows. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'VersionNotFound',
   'Forbidden',

@@ -30,11 +30,19 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
           'pushes',
           'queries',
           'history',
+          'restoreInClique',
+          'direct',
+          'homes',
+          'people',
         ]
       }>(),
     ),
   ),
   origin: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'uri' })),
+  plcUrl: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'uri' })),
+  homes: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string<{ knownValues: ['off', 'on', 'some'] }>(),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -87,6 +95,13 @@ type Limits = {
    * The only media types that blobs may have. Absent if there is no limit.
    */
   blobTypes?: string[]
+
+  /**
+   * The default quota of a home.
+   */
+  homeBytes?: number
+  homesPerFounder?: number
+  stewardsPerHome?: number
 }
 
 export type { Limits }
@@ -116,6 +131,9 @@ const limits = /*#__PURE__*/ l.typedObject<Limits>(
     blobTypes: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.array(/*#__PURE__*/ l.string()),
     ),
+    homeBytes: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    homesPerFounder: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
+    stewardsPerHome: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
   }),
 )
 

@@ -28,6 +28,11 @@ export const $params = /*#__PURE__*/ l.params({
     /*#__PURE__*/ l.integer({ minimum: 0, maximum: 25000 }),
   ),
   namedOnly: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+  except: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' }), {
+      maxLength: 50,
+    }),
+  ),
 })
 
 export type $Params = l.InferOutput<typeof $params>
@@ -39,6 +44,12 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   cursor: /*#__PURE__*/ l.string(),
   hasMore: /*#__PURE__*/ l.boolean(),
   unreachable: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  ),
+  excepted: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  ),
+  absent: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
   ),
 })
