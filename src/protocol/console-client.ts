@@ -1,7 +1,26 @@
-import { markerOf } from './private-scopes.js'
+import { markerOf, markerScopeFor } from './private-scopes.js'
 
-// The console runs only on a host with Pear, where a marker alone is enough.
-const SCOPE = `atproto rpc:${markerOf('*', 'share')}?aud=*`
+/** For an account on the console's own host, where a marker alone is enough. */
+export const LOCAL_SCOPE = `atproto rpc:${markerOf('*', 'share')}?aud=*`
+/** Another PDS also wants a scope for each method that it passes on. */
+const SCOPE = markerScopeFor({ share: ['*'] })
+
+/** The cookie that names the user's PDS and its OAuth server, so that the page's policy can allow just those. */
+export const SERVERS_COOKIE = 'pear-console-servers'
+
+/** Whether the text is a bare origin, and so safe in a policy. A console on plain HTTP stays on its machine. */
+export function isSignInOrigin(text: string, consoleOrigin: string): boolean {
+  return consoleOrigin.startsWith('http:')
+    ? /^http:\/\/(localhost|127\.0\.0\.1)(:\d{1,5})?$/.test(text)
+    : /^https:\/\/[a-z\d-]+(\.[a-z\d-]+)*(:\d{1,5})?$/.test(text)
+}
+
+/** The origins in that cookie, given all of a request's cookies. */
+export function signInOrigins(cookies: string, consoleOrigin: string): string[] {
+  const cookie = cookies.split(/;\s*/).find((one) => one.startsWith(`${SERVERS_COOKIE}=`)) ?? ''
+  const named = cookie.slice(SERVERS_COOKIE.length + 1).split('|')
+  return named.filter((text) => isSignInOrigin(text, consoleOrigin)).slice(0, 2)
+}
 
 export interface ConsoleClientMetadata {
   client_id: string

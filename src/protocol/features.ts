@@ -8,6 +8,10 @@ export const FEATURES = [
   'pushes',
   'queries',
   'history',
+  'restoreInClique',
+  'direct',
+  'homes',
+  'people',
 ] as const
 
 export type Feature = (typeof FEATURES)[number]

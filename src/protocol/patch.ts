@@ -12,6 +12,8 @@ export interface Patch {
 }
 
 const LONGEST_PATH = 64
+// Each can make an object, so a patch of them is far more work than its size shows.
+const MOST_DOTS = 50_000
 
 export class PatchError extends TypeError {}
 
@@ -53,6 +55,13 @@ export function checkPatch(patch: Patch): Step[] {
       refuse(prefix.slice(0, -1), 'has more than one operation')
   })
   return steps
+}
+
+/** As `checkPatch`, with the host's limit. A replica must still show a larger patch that is in its queue. */
+export function admitPatch(patch: Patch): void {
+  const dots = checkPatch(patch).reduce((sum, [, path]) => sum + path.split('.').length - 1, 0)
+  if (dots > MOST_DOTS)
+    throw new PatchError(`The paths of a patch have at most ${MOST_DOTS} dots in all`)
 }
 
 /** Gives a new value, and leaves `value` as it is. Both are JSON. */

@@ -1,50 +1,19 @@
 // Markers are `rpc:` scopes that name no real method, so they give nothing on a PDS's public routes.
-
-/** Each level includes those before it. */
-export const LEVELS = ['read', 'write', 'share'] as const
-export type Level = (typeof LEVELS)[number]
+import { LEVELS, type Level, METHOD_ROWS, NSID_PREFIX, isForwarded } from './methods.js'
 
 /** Stands for every collection. */
 export const ALL_COLLECTIONS = 'network.habitat.all'
 
+const DESCRIBE_SERVER = `${NSID_PREFIX}server.describeServer`
 const SUFFIXES = { read: '.privateRead', write: '.privateWrite', share: '.privateShare' }
 
-// What a PDS without Pear passes on to an owner's host. It wants a scope for each.
-const PROXIED: Record<Level, string[]> = {
-  read: [
-    'repo.getRecord',
-    'repo.listRecords',
-    'repo.queryRecords',
-    'repo.countRecords',
-    'repo.listVersions',
-    'repo.getBlob',
-    'repo.getBlobUrl',
-    'sync.listChanges',
-    'clique.getMembers',
-    'clique.isMember',
-    'clique.listCliques',
-    'server.describeServer',
-  ],
-  write: [
-    'repo.createRecord',
-    'repo.putRecord',
-    'repo.patchRecord',
-    'repo.deleteRecord',
-    'repo.applyWrites',
-    'repo.restoreVersion',
-    'repo.uploadBlob',
-    'sync.pushWrites',
-    'clique.describeInvite',
-    'clique.acceptInvite',
-    'clique.leaveClique',
-  ],
-  share: [
-    'clique.addMembers',
-    'clique.removeMembers',
-    'clique.createInvite',
-    'clique.listInvites',
-    'clique.revokeInvite',
-  ],
+/** What a PDS without Pear passes on to an owner's host. It wants a scope for each, even one that anyone may call. */
+function proxiedAt(level: Level): string[] {
+  return Object.entries(METHOD_ROWS)
+    .filter(([, row]) =>
+      row.access === 'anyone' ? level === 'read' : isForwarded(row) && row.level === level,
+    )
+    .map(([name]) => NSID_PREFIX + name)
 }
 
 /** Each is a list of NSIDs. `*` means every collection. */
@@ -59,8 +28,27 @@ export function parseMarker(nsid: string): { collection: string; level: Level } 
   return level && { collection: nsid.slice(0, -SUFFIXES[level].length), level }
 }
 
-/** The shortest OAuth scope string for these private collections, on a PDS with Pear or without. */
+/**
+ * The OAuth scope string for these private collections, on any PDS. Each marker is a scope of its own,
+ * since some PDSes keep only the first `lxm` of one. The methods after them serve where the direct route cannot.
+ */
+export function markerScopeFor(request: PrivateScopeRequest): string {
+  const names = namesFor(request)
+  const isNeeded = (name: string): boolean => name === DESCRIBE_SERVER || !!parseMarker(name)
+  const needed = names.filter(isNeeded).map((name) => `rpc:${name}?aud=*`)
+  return ['atproto', ...needed, oneScope(names.filter((name) => !isNeeded(name)))].join(' ')
+}
+
+/** As `markerScopeFor`, in a single scope. Apps have this very text in their client metadata, so it cannot change. */
 export function privateScopeFor(request: PrivateScopeRequest): string {
+  return `atproto ${oneScope(namesFor(request))}`
+}
+
+function oneScope(names: string[]): string {
+  return `rpc?${names.map((name) => `lxm=${name}&`).join('')}aud=*`
+}
+
+function namesFor(request: PrivateScopeRequest): string[] {
   for (const [level, collections = []] of Object.entries(request)) {
     if (!LEVELS.includes(level as Level))
       throw new TypeError(`Expected read, write or share, not ${level}`)
@@ -77,11 +65,8 @@ export function privateScopeFor(request: PrivateScopeRequest): string {
         names.push(markerOf(collection, level))
       covered.add(collection)
     }
-    if (covered.size > 0) names.push(...PROXIED[level].map((method) => `network.habitat.${method}`))
+    if (covered.size > 0) names.push(...proxiedAt(level))
   }
   if (names.length === 0) throw new TypeError('Name at least one collection')
-  return `atproto rpc?${names
-    .sort()
-    .map((name) => `lxm=${name}&`)
-    .join('')}aud=*`
+  return names.sort()
 }

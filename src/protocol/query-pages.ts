@@ -68,8 +68,9 @@ export function mergeCounts(
     ...(sum && { sum: parts.reduce((all, part) => all + (part.sum ?? 0), 0) }),
   })
   const byValue = new Map<Scalar, Count[]>()
-  for (const group of counts.flatMap(({ groups = [] }) => groups))
-    byValue.set(group.value, [...(byValue.get(group.value) ?? []), group])
+  for (const group of counts.flatMap(({ groups = [] }) => groups)) {
+    if (!byValue.get(group.value)?.push(group)) byValue.set(group.value, [group])
+  }
   const groups = [...byValue]
     .map(([value, parts]) => ({ value, ...total(parts) }))
     .sort(

@@ -38,6 +38,7 @@ const MOST_CONDITIONS = 20
 const MOST_VALUES = 100
 const MOST_WORDS = 32
 const SORTED_BYTES = 256
+const WORD = /[\p{L}\p{N}][\p{L}\p{N}\p{M}]*/gu
 
 export class QueryError extends TypeError {}
 
@@ -133,19 +134,47 @@ export function sortKey(value: unknown, isDescending: boolean): string {
 }
 
 /** The words in all the strings of a value, in capitals and without accents. */
-export function wordsIn(value: unknown, words = new Set<string>()): Set<string> {
-  if (typeof value === 'string') {
-    const plain = value
+export function wordsIn(value: unknown): Set<string> {
+  return new Set(folded(textOf(value)).match(WORD))
+}
+
+/** All the strings of a value that a search looks at. */
+export function textOf(value: unknown): string {
+  const strings: string[] = []
+  const add = (one: unknown): void => {
+    if (typeof one === 'string') strings.push(one)
+    else if (Array.isArray(one)) one.forEach(add)
+    else if (isMap(one) && one.$type !== 'blob')
+      for (const key of Object.keys(one)) if (key !== '$type') add(one[key])
+  }
+  add(value)
+  return strings.join(' ')
+}
+
+/** The same words, with repeats, in short steps between which a host can do other work. */
+export function* wordSteps(text: string): Generator<string[]> {
+  let plain = ''
+  // A letter stays with its marks. The two half-width sound marks turn into such marks.
+  for (const piece of text.match(/.{1,2000}[\p{M}\uff9e\uff9f]*/gsu) ?? []) {
+    plain += folded(piece)
+    yield []
+  }
+  const words: string[] = []
+  for (const [word] of plain.matchAll(WORD)) if (words.push(word) === 2000) yield words.splice(0)
+  yield words
+}
+
+function folded(text: string): string {
+  return (
+    text
+      // Normalizing sorts each run of marks, in quadratic time. As in UAX #15, U+034F ends a run after 30.
+      .replace(/[\p{M}\uff9e\uff9f]{30}/gu, '$&\u034f')
       .normalize('NFKD')
       .toLowerCase()
       .toUpperCase()
-      .replace(/[\u0300-\u036f]/g, '')
+      .replace(/[\u0300-\u036f]+/g, '')
       .replace(/[ØŁĐ]/g, (letter) => 'OLD'['ØŁĐ'.indexOf(letter)]!)
       // Chinese and Japanese have no spaces, so each character counts as a word.
       .replace(/[\u3040-\u9fff]/g, ' $& ')
-    for (const word of plain.match(/[\p{L}\p{N}][\p{L}\p{N}\p{M}]*/gu) ?? []) words.add(word)
-  } else if (Array.isArray(value) || (isMap(value) && value.$type !== 'blob')) {
-    for (const [key, inner] of Object.entries(value)) if (key !== '$type') wordsIn(inner, words)
-  }
-  return words
+  )
 }

@@ -1,7 +1,9 @@
+import type { MethodName } from './methods.js'
+
 type Action = 'create' | 'update' | 'delete'
 
 interface Needs {
-  methods: string[]
+  methods: MethodName[]
   actions?: Action[]
 }
 
