@@ -39,7 +39,8 @@ export class TooManyRequests extends XRPCError {
   constructor(
     message: string,
     readonly retryAfterSeconds: number,
+    name?: string,
   ) {
-    super(429, message)
+    super(429, message, name)
   }
 }

@@ -13,6 +13,8 @@ export interface BlobReference {
 
 type Fields = Record<string, unknown>
 
+const MOST_CONTAINERS = 120_000
+
 class Violation {
   path = ''
   constructor(readonly problem: string) {}
@@ -32,6 +34,18 @@ export function checkDataModel(value: unknown, name: string, envelope = 0): Blob
     throw invalid(`${path || 'The input'} ${error.problem}`)
   }
   return blobs
+}
+
+/** For new input only, since what is stored must stay readable. Each list and object costs the libraries far more than its bytes. */
+export function assertFewContainers(value: unknown, name: string): void {
+  const unvisited = [value]
+  for (let count = 0; unvisited.length > 0;) {
+    const next = unvisited.pop()
+    if (typeof next !== 'object' || next === null) continue
+    if (++count > MOST_CONTAINERS)
+      throw invalid(`${name} holds over ${MOST_CONTAINERS} lists and objects`)
+    for (const child of Object.values(next)) if (typeof child === 'object') unvisited.push(child)
+  }
 }
 
 export function cidOfCbor(bytes: Uint8Array): Cid {
@@ -58,9 +72,10 @@ function visit(value: unknown, depthLeft: number, blobs: BlobReference[]): void 
   }
   if (depthLeft === 0)
     throw new Violation(`is nested deeper than the limit of ${LIMITS.recordDepth}`)
-  for (const [key, child] of Object.entries(value)) {
+  for (const key of isArray ? value.keys() : Object.keys(value)) {
+    const child = (value as Fields)[key]
     try {
-      if (!isArray) checkField(key, child)
+      if (typeof key === 'string') checkField(key, child)
       visit(child, depthLeft - 1, blobs)
     } catch (error) {
       if (error instanceof Violation) error.path = (isArray ? `[${key}]` : `.${key}`) + error.path

@@ -1,14 +1,14 @@
 import { setImmediate } from 'node:timers/promises'
 
 /** Lets other requests run. SQLite's promises settle at once, so a loop over them never does. */
-export function breathe(): Promise<void> {
+export function yieldToEventLoop(): Promise<void> {
   return setImmediate()
 }
 
 let nextTurn: Promise<void> | undefined
 
 /** All who wait for it go on in step, so each stage of their work runs for them all while it is in the processor's cache. */
-export function together(): Promise<void> {
+export function yieldTogether(): Promise<void> {
   return (nextTurn ??= setImmediate().then(() => (nextTurn = undefined)))
 }
 
@@ -17,7 +17,7 @@ export function pacer(): () => Promise<void> | undefined {
   let start = performance.now()
   return () => {
     if (performance.now() - start < 5) return undefined
-    return breathe().then(() => void (start = performance.now()))
+    return yieldToEventLoop().then(() => void (start = performance.now()))
   }
 }
 

@@ -26,8 +26,8 @@ export class Batcher<Item, Result> {
       this.#waiting.set(key, [{ item, resolve, reject }])
       // Stragglers from one burst gather behind the batch before, but never wait long for a slow host.
       const earlier = this.#inFlight.get(key)
-      const turn = earlier ? Promise.race([earlier, sleep(LONGEST_HOLD_MS)]) : Promise.resolve()
-      void turn.then(() => setImmediate(() => this.#flush(key)))
+      const previous = earlier ? Promise.race([earlier, sleep(LONGEST_HOLD_MS)]) : Promise.resolve()
+      void previous.then(() => setImmediate(() => this.#flush(key)))
     })
   }
 
