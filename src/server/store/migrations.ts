@@ -1,67 +1,83 @@
 import { randomBytes } from 'node:crypto'
 import { sql } from 'kysely'
-import { firstSchema } from './first-schema.js'
-import {
-  encryptionSchema,
-  expiryInGranteeIndex,
-  fullTextSchema,
-  pushesSchema,
-  queriesSchema,
-} from './later-schemas.js'
-import { rolesSchema } from './roles-schema.js'
+import { MIGRATIONS } from './migrations/index.js'
+import { lineageAfterRollback } from './rolled-back.js'
 import type { Database, Reader, Writer } from './sql/database.js'
 import type { Dialect } from './sql/dialect.js'
-import { createMeta, selectMeta, upsertMeta } from './sql/meta.js'
+import { RESTORED_AT, clearMeta, createMeta, selectMeta, upsertMeta } from './sql/meta.js'
+import { TABLES, type Table } from './sql/schema.js'
 import { statement } from './sql/statement.js'
 
-/** Append only: a store's format version is the number of these that it has had. */
-const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
-  firstSchema,
-  () => ['alter table account add column deletion_begun bigint not null default 0'],
-  () => [
-    ...['origin', 'clock', 'untraced_until'].map(
-      (column) => `alter table account add column ${column} bigint not null default 0`,
-    ),
-    "alter table account add column seen text not null default '[]'",
-    `update account set untraced_until = ${Date.now() * 1000}`,
-    ...['record', 'entry', 'clique', 'member', 'mute'].map(
-      (table) => `alter table ${table} add column stamp text not null default ''`,
-    ),
-    "alter table clique add column made_by text not null default ''",
-  ],
-  ({ ddl: { text, clustered } }) => [
-    `create table clique_follower (owner ${text} not null, clique ${text} not null, origin ${text} not null,
-      did ${text} not null, primary key (owner, clique, origin)) ${clustered}`,
-    `create table clique_sharer (member ${text} not null, owner ${text} not null,
-      primary key (member, owner)) ${clustered}`,
-  ],
-  rolesSchema,
-  pushesSchema,
-  queriesSchema,
-  encryptionSchema,
-  fullTextSchema,
-  expiryInGranteeIndex,
-]
+/** The format that this release serves. */
+export const FORMAT = MIGRATIONS.length
+export const FIRST_FORMAT_WITH_LINEAGE = 3
+export const FIRST_FORMAT_WITH_KEYS = 8
+
+/** Throws if it is that of a later release. */
+export async function readFormat(db: Reader): Promise<number> {
+  const format = Number((await db.first(selectMeta, { name: 'version' }))?.value ?? 0)
+  if (format > FORMAT) {
+    throw new Error(
+      `The store has format ${format}, but this release of Pear reads only up to ${FORMAT}. To go back, run "pear-pds db restore" from the later release`,
+    )
+  }
+  return format
+}
+
+export function tablesOf(format: number, dialect: Dialect): Table[] {
+  const later = MIGRATIONS.slice(format)
+    .flatMap((migration) => migration(dialect))
+    .map((command) => /^\s*create table (?:if not exists )?(\w+)/.exec(command)?.[1])
+  return (Object.keys(TABLES) as Table[]).filter((table) => !later.includes(table))
+}
 
 /** Brings the store up to date in one transaction. Several processes may do this at once. */
 export async function migrate(db: Database): Promise<void> {
   async function change(tx: Writer): Promise<void> {
-    await tx.lock('schema')
-    await tx.run(createMeta, {})
-    const version = Number((await tx.first(selectMeta, { name: 'version' }))?.value ?? 0)
-    if (version > MIGRATIONS.length) {
-      throw new Error(
-        `The store has format ${version}, but this release of Pear reads only up to ${MIGRATIONS.length}`,
-      )
-    }
-    if (version === MIGRATIONS.length) return
-    for (const migration of MIGRATIONS.slice(version)) await runAll(tx, migration(db.dialect))
-    await tx.run(upsertMeta, { name: 'version', value: String(MIGRATIONS.length) })
-    if (version === 0) {
-      await tx.run(upsertMeta, { name: 'secret', value: randomBytes(32).toString('hex') })
-    }
+    const format = await lockFormat(tx)
+    if (format === FORMAT) return
+    await advance(tx, db.dialect, format, FORMAT)
+    await branchOffRestored(tx)
   }
   await db.write(change, { isSlow: true })
+}
+
+/** Resolves to 0 for a store that is yet to be made. */
+export async function lockFormat(tx: Writer): Promise<number> {
+  await tx.lock('schema')
+  await tx.run(createMeta, {})
+  return readFormat(tx)
+}
+
+/** Empties a store, and gives it this format. A SQLite file must be new, or have that format already. */
+export async function resetTo(tx: Writer, dialect: Dialect, format: number): Promise<void> {
+  const present = await lockFormat(tx)
+  if (present !== format) {
+    const tables = tablesOf(present, dialect).filter((table) => table !== 'meta')
+    await runAll(
+      tx,
+      tables.map((table) => `drop table "${table}" cascade`),
+    )
+    await advance(tx, dialect, 0, format)
+  }
+  await runAll(
+    tx,
+    tablesOf(format, dialect).map((table) => `delete from "${table}"`),
+  )
+}
+
+async function advance(tx: Writer, dialect: Dialect, from: number, to: number): Promise<void> {
+  for (const migration of MIGRATIONS.slice(from, to)) await runAll(tx, migration(dialect))
+  await tx.run(upsertMeta, { name: 'version', value: String(to) })
+  if (from === 0)
+    await tx.run(upsertMeta, { name: 'secret', value: randomBytes(32).toString('hex') })
+}
+
+async function branchOffRestored(tx: Writer): Promise<void> {
+  const restored = await tx.first(selectMeta, { name: RESTORED_AT })
+  if (!restored) return
+  await runAll(tx, lineageAfterRollback(Number(restored.value)))
+  await tx.run(clearMeta, { name: RESTORED_AT })
 }
 
 /** The key that seals cursors and blob links. */

@@ -1,15 +1,10 @@
-import type { Dialect } from './sql/dialect.js'
-import type { IndexName } from './sql/indexes.js'
+import type { Dialect } from '../sql/dialect.js'
+import { index, int } from './ddl.js'
 
-export function firstSchema({ ddl }: Dialect): string[] {
+export default function firstTables(dialect: Dialect): string[] {
+  const { ddl } = dialect
   const { text: textOrNull, clustered } = ddl
   const text = `${textOrNull} not null`
-  const int = 'bigint not null'
-  function index(name: IndexName, columns: string, ...conditions: string[]): string {
-    conditions.push(...ddl.indexConditions(name))
-    const where = conditions.length > 0 ? `where ${conditions.join(' and ')}` : ''
-    return `create index ${name} on ${columns} ${where}`
-  }
   return [
     `create table account (owner ${text} primary key, bytes ${int}, quota bigint,
       created_at ${int}, erasing ${int}) ${clustered}`,
@@ -21,31 +16,31 @@ export function firstSchema({ ddl }: Dialect): string[] {
     `create table record (owner ${text}, collection ${text}, rkey ${text}, cid ${text},
       size ${int}, updated_at ${int}, seq ${int}, taken_down ${int}, json ${text},
       primary key (owner, collection, rkey))`,
-    index('record_by_time', 'record (owner, collection, updated_at)'),
+    index(dialect, 'record_by_time', 'record (owner, collection, updated_at)'),
 
     `create table entry (owner ${text}, collection ${text}, rkey ${text}, grantee ${text},
       effect ${text}, expires_at bigint, is_foreign ${int}, seq ${int},
       primary key (owner, collection, rkey, grantee)) ${clustered}`,
-    index('entry_by_grantee', 'entry (grantee, owner, collection, effect, rkey)'),
+    index(dialect, 'entry_by_grantee', 'entry (grantee, owner, collection, effect, rkey)'),
     `create index entry_by_expiry on entry (owner, collection, expires_at)
       where expires_at is not null`,
 
     `create table share (owner ${text}, collection ${text}, grantee ${text}, is_foreign ${int},
       first_seq ${int}, entry_count ${int}, primary key (owner, collection, grantee)) ${clustered}`,
-    index('share_by_grantee', 'share (grantee, collection, owner)'),
-    index('share_foreign', 'share (collection, owner, grantee)', 'is_foreign = 1'),
-    index('share_foreign_by_clique', 'share (grantee)', 'is_foreign = 1'),
+    index(dialect, 'share_by_grantee', 'share (grantee, collection, owner)'),
+    index(dialect, 'share_foreign', 'share (collection, owner, grantee)', 'is_foreign = 1'),
+    index(dialect, 'share_foreign_by_clique', 'share (grantee)', 'is_foreign = 1'),
 
     `create table history (owner ${text}, collection ${text}, seq ${int}, rkey ${text},
       grantee ${text}, born_seq bigint, effect ${textOrNull}, expires_at bigint, at ${int},
       primary key (owner, collection, seq)) ${clustered}`,
-    index('history_by_key', 'history (owner, collection, rkey, seq)'),
+    index(dialect, 'history_by_key', 'history (owner, collection, rkey, seq)'),
 
     `create table clique (clique ${text} primary key, owner ${text}, name ${textOrNull},
       member_count ${int}, deleted ${int}) ${clustered}`,
-    index('clique_by_owner', 'clique (owner, deleted, clique)'),
+    index(dialect, 'clique_by_owner', 'clique (owner, deleted, clique)'),
     `create table member (clique ${text}, did ${text}, primary key (clique, did)) ${clustered}`,
-    index('member_by_did', 'member (did, clique)'),
+    index(dialect, 'member_by_did', 'member (did, clique)'),
 
     `create table blob (owner ${text}, cid ${text}, storage_key ${text}, mime_type ${text},
       size ${int}, unreferenced_since bigint, last_collection ${textOrNull}, taken_down ${int},
@@ -54,7 +49,7 @@ export function firstSchema({ ddl }: Dialect): string[] {
       where unreferenced_since is not null`,
     `create table blob_ref (owner ${text}, cid ${text}, collection ${text}, rkey ${text},
       primary key (owner, cid, collection, rkey)) ${clustered}`,
-    index('blob_ref_by_record', 'blob_ref (owner, collection, rkey, cid)'),
+    index(dialect, 'blob_ref_by_record', 'blob_ref (owner, collection, rkey, cid)'),
     `create table loose_object (storage_key ${text} primary key, owner ${text},
       due_at ${int}) ${clustered}`,
     'create index loose_object_by_time on loose_object (due_at)',
@@ -62,7 +57,7 @@ export function firstSchema({ ddl }: Dialect): string[] {
     `create table access_event (owner ${text}, at ${int}, id ${text}, actor ${text},
       action ${text}, collection ${text}, uri ${text}, subject ${textOrNull}, is_read ${int},
       primary key (owner, at, id)) ${clustered}`,
-    index('access_event_by_collection', 'access_event (owner, collection, at, id)'),
+    index(dialect, 'access_event_by_collection', 'access_event (owner, collection, at, id)'),
     'create unique index access_event_merged on access_event (owner, id) where is_read = 1',
 
     `create table outbox (owner ${text}, collection ${text}, target ${text}, attempts ${int},

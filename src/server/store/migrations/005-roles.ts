@@ -1,10 +1,10 @@
-import { RANK } from '../../protocol/roles.js'
-import type { Dialect } from './sql/dialect.js'
+import { RANK } from '../../../protocol/roles.js'
+import type { Dialect } from '../sql/dialect.js'
+import { int } from './ddl.js'
 
-export function rolesSchema({ ddl }: Dialect): string[] {
+export default function roles({ ddl }: Dialect): string[] {
   const { clustered } = ddl
   const text = `${ddl.text} not null`
-  const int = 'bigint not null'
   const add = (table: string, ...columns: string[]): string[] =>
     columns.map((column) => `alter table ${table} add column ${column}`)
   return [
