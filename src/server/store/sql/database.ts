@@ -11,14 +11,14 @@ export interface Writer extends Reader {
   /** Resolves to the number of rows changed. */
   run<P extends object>(statement: Statement<P, unknown>, args: NoInfer<P>): Promise<number>
   /** As `run`, but it may resolve before the row is written. Later statements see it, and a failure fails the commit. */
-  post<P extends object>(
+  pipeline<P extends object>(
     statement: Statement<P, unknown>,
     args: NoInfer<P>,
     ifChanged?: () => void,
   ): Promise<unknown>
-  /** As `post`, for a change that can share one statement with others of its kind. */
-  gather<P extends object>(
-    batch: Batch<P>,
+  /** As `pipeline`, for a change that can share one statement with others of its kind. */
+  buffer<P extends object>(
+    batch: BufferedWrite<P>,
     args: NoInfer<P>,
     ifAnyChanged?: () => void,
   ): Promise<unknown>
@@ -26,22 +26,25 @@ export interface Writer extends Reader {
   find<P extends object, R>(lookup: Lookup<P, R>, key: NoInfer<P>): Promise<R[]>
   /** Holds off other writers of this name until the commit. */
   lock(name: string): Promise<void>
-  /** Takes those of the locks that are free, and resolves to their names. */
-  lockIfFree(names: string[]): Promise<string[]>
   /** Wakes the topic's waiters, in every process, after the commit. */
   signal(topic: string): void
 }
 
-export interface Batch<P> {
-  /** What has been gathered is written before any statement that names this table. */
+/** Inserts or updates one row for each call. Those that wait are written before any other statement. */
+export interface BufferedWrite<P> {
   table: string
+  /** Of rows with the same key, only the last is written. Without it, each row is. */
+  keyOf?(row: P): string
   one: Statement<P, unknown>
   /** Takes the arguments of each, as a JSON array. */
   many: Statement<{ rows: string }, unknown>
 }
 
 export interface Lookup<P, R> {
+  table: string
   columns: string[]
+  /** It tells only whether the row is there. */
+  isKeyOnly?: boolean
   /** As that of a statement. */
   readonly content?: string
   one: Statement<P, R>

@@ -38,3 +38,9 @@ export const SERVED_WITH_KEY = 'served with key'
 
 /** Present from the first step of an encryption or a change of keys, until the database has been rewritten. */
 export const UNSCRUBBED_CONVERSION = 'unscrubbed conversion'
+
+/** In a store that was restored in a format with no lineage, until it is migrated. */
+export const RESTORED_AT = 'restored at'
+
+/** Each is present once nothing of its kind is plain. From then on, a plain one is refused. */
+export const ALL_ENCRYPTED = { values: 'values encrypted', blobs: 'blobs encrypted' } as const

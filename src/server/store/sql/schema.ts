@@ -1,3 +1,15 @@
+import {
+  type Column,
+  type Declaration,
+  type Handling,
+  type RowOf,
+  bigint,
+  bookkeeping,
+  nullable,
+  table,
+  text,
+} from './declare-table.js'
+
 export type Effect = 'allow' | 'deny'
 
 /** SQLite has no booleans, so neither database gets them. */
@@ -9,223 +21,583 @@ export type Stamp = string
 /** A role's place in `ROLES`. */
 export type Rank = number
 
-/** Times are Unix milliseconds unless marked. docs/architecture.md explains the tables. */
-export interface Schema {
-  meta: { name: string; value: string }
-  account: {
-    owner: string
-    bytes: number
-    quota: number | null
-    created_at: number
-    erasing: Flag
-    /** Set before the PDS deletes the account. */
-    deletion_begun: Flag
-    /** This and the next three are the account's lineage. An `origin` of 0 means `created_at`. */
-    origin: number
-    /** Microseconds, as is `untraced_until`. */
-    clock: number
-    untraced_until: number
-    /** JSON: an `[origin, clock]` for each other origin. */
-    seen: string
-    /** The account's key, wrapped by the operator's. Empty with no encryption. */
-    data_key: string
-  }
-  collection: {
-    owner: string
-    collection: string
-    /** Changes when `seq` can no longer be compared with earlier values, as after a restore. */
-    epoch: string
-    seq: number
-    pruned_seq: number
-    record_count: number
-    /** Microseconds. */
-    touched_at: number
-    /** JSON: a `CollectionConfig`. Empty until the owner sets one. */
-    config: string
-    /** From this change on, the history has every entry that has ended. */
-    traced_seq: number
-  }
-  record: {
-    owner: string
-    collection: string
-    rkey: string
-    cid: string
-    size: number
-    /** Microseconds. */
-    updated_at: number
-    seq: number
-    taken_down: Flag
-    json: string
-    stamp: Stamp
-    /** This and the next are empty for the owner. */
-    created_by: string
-    updated_by: string
-    /** The clique that it was created in, or empty. */
-    clique: string
-  }
+/**
+ * - `reserved`: its DID is worked out, and may not be published yet
+ * - `arriving`: it takes an import, while its DID still names another host
+ * - `leaving`: its DID is being handed to another host
+ * - `left`, `deleted`: closed, and kept for a time
+ * - `erased`: only this row is left, so that a restore does not bring the home back
+ */
+export type HomeState = 'reserved' | 'arriving' | 'open' | 'leaving' | 'left' | 'deleted' | 'erased'
+
+const effect = text as Column<Effect>
+const flag = bigint as Column<Flag>
+const stamp: Column<Stamp> = bookkeeping(text)
+const rank: Column<Rank> = bigint
+
+const DERIVED = { not: 'It is worked out from other tables' }
+const NARROWS_NOTHING = { not: "No change to it takes away anyone's access" }
+const NO_CONTENT = { not: 'It holds identifiers, numbers and settings, and no content' }
+const THIS_HOST_ONLY = { not: 'It tells of what this host did, or has yet to do' }
+
+/** Every table, as the migrations leave it. Times are Unix milliseconds unless marked. */
+export const TABLES = {
+  meta: table({
+    columns: { name: text, value: text },
+    key: ['name'],
+    erase: { not: 'It belongs to no account' },
+    export: { not: 'It belongs to no account' },
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  account: table({
+    columns: {
+      owner: text,
+      bytes: bigint,
+      quota: nullable(bigint),
+      created_at: bigint,
+      erasing: flag,
+      /** Set before the PDS deletes the account. */
+      deletion_begun: flag,
+      /** This and the next three are the account's lineage. An `origin` of 0 means `created_at`. */
+      origin: bookkeeping(bigint),
+      /** Microseconds, as is `untraced_until`. */
+      clock: bookkeeping(bigint),
+      untraced_until: bookkeeping(bigint),
+      /** JSON: an `[origin, clock]` for each other origin. */
+      seen: bookkeeping(text),
+      /** The account's key, wrapped by the operator's. Empty with no encryption. */
+      data_key: text,
+      is_home: flag,
+      /** For a home: see home-items.ts. It can be too high, until a sweep counts again. */
+      item_count: bookkeeping(bigint),
+    },
+    key: ['owner'],
+    erase: { not: 'The eraser deletes it after all else, since it marks an erasure as unfinished' },
+    export: ['manifest'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: { not: "Its key is wrapped by the operator's" },
+  }),
+  collection: table({
+    columns: {
+      owner: text,
+      collection: text,
+      /** Changes when `seq` can no longer be compared with earlier values, as after a restore. */
+      epoch: text,
+      seq: bigint,
+      pruned_seq: bigint,
+      record_count: bigint,
+      /** Microseconds. */
+      touched_at: bigint,
+      /** JSON: a `CollectionConfig`. Empty until the owner sets one. */
+      config: text,
+      /** From this change on, the history has every entry that has ended. */
+      traced_seq: bookkeeping(bigint),
+    },
+    key: ['owner', 'collection'],
+    erase: { by: 'owner' },
+    export: ['settings'],
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  record: table({
+    columns: {
+      owner: text,
+      collection: text,
+      rkey: text,
+      cid: text,
+      size: bigint,
+      /** Microseconds. */
+      updated_at: bigint,
+      seq: bigint,
+      taken_down: flag,
+      json: text,
+      stamp: stamp,
+      /** This and the next are empty for the owner. */
+      created_by: text,
+      updated_by: text,
+      /** The clique that it was created in, or empty. */
+      clique: text,
+    },
+    key: ['owner', 'collection', 'rkey'],
+    erase: 'custom',
+    export: ['records'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: { column: 'json', holds: 'jsonObject' },
+  }),
   /** A value that a record has had, or with an empty `cid` its deletion. */
-  version: {
-    owner: string
-    collection: string
-    rkey: string
-    /** Microseconds, as is `until`. */
-    at: number
-    until: number
-    /** The change that made it. -1 if that was on another host. */
-    seq: number
-    cid: string
-    size: number
-    created_by: string
-    updated_by: string
-    taken_down: Flag
-    stamp: Stamp
-    json: string
-  }
+  version: table({
+    columns: {
+      owner: text,
+      collection: text,
+      rkey: text,
+      /** Microseconds, as is `until`. */
+      at: bigint,
+      until: bigint,
+      /** The change that made it. -1 if that was on another host. */
+      seq: bigint,
+      cid: text,
+      size: bigint,
+      created_by: text,
+      updated_by: text,
+      taken_down: flag,
+      stamp: stamp,
+      json: text,
+      /** The clique that the record was created in, or empty. A deletion has it only while the record may return there. */
+      clique: text,
+      /** Until then only a purge removes it, whatever `keepVersions` is. 0 if it is not held. */
+      held_until: bigint,
+    },
+    key: ['owner', 'collection', 'rkey', 'at'],
+    erase: { by: 'owner', rowsPerStep: 20 },
+    export: ['versions'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: { column: 'json', holds: 'jsonObject' },
+  }),
   /** The indexes of all collections. features/indexes/terms.ts says what goes in. */
-  term: { owner: string; field: string; term: string; rkey: string }
+  term: table({
+    columns: { owner: text, field: text, term: text, rkey: text },
+    key: ['owner', 'field', 'term', 'rkey'],
+    erase: { by: 'owner' },
+    export: DERIVED,
+    restore: DERIVED,
+    rollback: DERIVED,
+    encrypt: { custom: 'indexes' },
+  }),
   /** A record's words, under the database's full-text index. features/indexes/word-rows.ts says in what form. */
-  words: { owner: string; field: string; rkey: string; part: number; tokens: string }
-  entry: {
-    owner: string
-    collection: string
-    /** Empty for the whole collection. */
-    rkey: string
-    grantee: string
-    effect: Effect
-    expires_at: number | null
-    /** Whether the grantee is a clique of someone other than the owner. */
-    is_foreign: Flag
-    seq: number
-    stamp: Stamp
-    role: Rank
-  }
+  words: table({
+    columns: { owner: text, field: text, rkey: text, part: bigint, tokens: text },
+    key: ['owner', 'field', 'rkey', 'part'],
+    erase: { by: 'owner', rowsPerStep: 25 },
+    export: DERIVED,
+    restore: DERIVED,
+    rollback: DERIVED,
+    encrypt: { custom: 'indexes' },
+  }),
+  entry: table({
+    columns: {
+      owner: text,
+      collection: text,
+      /** Empty for the whole collection. */
+      rkey: text,
+      grantee: text,
+      effect: effect,
+      expires_at: nullable(bigint),
+      /** Whether the grantee is a clique of someone other than the owner. */
+      is_foreign: flag,
+      seq: bigint,
+      stamp: stamp,
+      role: rank,
+    },
+    key: ['owner', 'collection', 'rkey', 'grantee'],
+    erase: { by: 'owner', isFirst: true },
+    export: ['denies', 'allows'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
   /** One row for each grantee that has entries in a collection. */
-  share: {
-    owner: string
-    collection: string
-    grantee: string
-    is_foreign: Flag
-    first_seq: number
-    entry_count: number
-  }
+  share: table({
+    columns: {
+      owner: text,
+      collection: text,
+      grantee: text,
+      is_foreign: flag,
+      first_seq: bigint,
+      entry_count: bigint,
+    },
+    key: ['owner', 'collection', 'grantee'],
+    erase: { by: 'owner' },
+    export: DERIVED,
+    restore: DERIVED,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
   /** A change to a record (empty `grantee`) or an entry, with the version that it ended. */
-  history: {
-    owner: string
-    collection: string
-    seq: number
-    rkey: string
-    grantee: string
-    /** When the ended version began. Null if there was none. */
-    born_seq: number | null
-    effect: Effect | null
-    expires_at: number | null
-    at: number
-  }
-  clique: {
-    clique: string
-    owner: string
-    name: string | null
-    member_count: number
-    deleted: Flag
-    stamp: Stamp
-    /** A hash of the OAuth client that made it, or empty. */
-    made_by: string
-    /** JSON: the collections that it is open for. */
-    collections: string
-    /** The clock of its last change. */
-    revision: number
-  }
+  history: table({
+    columns: {
+      owner: text,
+      collection: text,
+      seq: bigint,
+      rkey: text,
+      grantee: text,
+      /** When the ended version began. Null if there was none. */
+      born_seq: nullable(bigint),
+      effect: nullable(effect),
+      expires_at: nullable(bigint),
+      at: bigint,
+    },
+    key: ['owner', 'collection', 'seq'],
+    erase: { by: 'owner' },
+    export: { not: 'Feeds start anew on another host' },
+    restore: { not: 'Feeds start anew after a restore' },
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  clique: table({
+    columns: {
+      clique: text,
+      owner: text,
+      name: nullable(text),
+      member_count: bigint,
+      deleted: flag,
+      stamp: stamp,
+      /** A hash of the OAuth client that made it, or empty. */
+      made_by: text,
+      /** JSON: the collections that it is open for. */
+      collections: text,
+      /** The clock of its last change. */
+      revision: bookkeeping(bigint),
+    },
+    key: ['clique'],
+    erase: 'custom',
+    export: ['cliques'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: { column: 'name', holds: 'text' },
+  }),
   /** Everyone in a clique, those of nested cliques too, so that no read has to follow the nesting. */
-  member: {
-    clique: string
-    did: string
-    stamp: Stamp
-    /** The best of `direct_role` and those of the nested cliques that they are in. */
-    role: Rank
-    /** Null for someone who is only in a nested clique. */
-    direct_role: Rank | null
-    /** Microseconds: since when they have been in it without a break. */
-    since: number
-  }
-  nesting: { owner: string; clique: string; inner_clique: string; role: Rank; stamp: Stamp }
-  invite: {
-    owner: string
-    clique: string
-    /** The hash of the secret. */
-    id: string
-    role: Rank
-    created_by: string
-    uses: number
-    max_uses: number
-    expires_at: number
-    /** JSON: hashes of the accounts that were removed or demoted after it was made. */
-    barred: string
-    stamp: Stamp
-  }
-  blob: {
-    owner: string
-    cid: string
-    storage_key: string
-    mime_type: string
-    size: number
-    unreferenced_since: number | null
-    /** Null for a fresh upload. */
-    last_collection: string | null
-    taken_down: Flag
-    /** Whose storage it counts as. Empty for the owner. */
-    stored_by: string
-    /** Empty unless its bytes are encrypted. */
-    seal: string
-  }
+  member: table({
+    columns: {
+      clique: text,
+      did: text,
+      stamp: stamp,
+      /** The best of `direct_role` and those of the nested cliques that they are in. */
+      role: rank,
+      /** Null for someone who is only in a nested clique. */
+      direct_role: bookkeeping(nullable(rank)),
+      /** Microseconds: since when they have been in it without a break. */
+      since: bookkeeping(bigint),
+    },
+    key: ['clique', 'did'],
+    erase: { not: "It goes with its clique. Memberships of others' cliques are their data" },
+    export: ['cliques'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  nesting: table({
+    columns: { owner: text, clique: text, inner_clique: text, role: rank, stamp: stamp },
+    key: ['owner', 'clique', 'inner_clique'],
+    erase: { by: 'owner' },
+    export: ['nestings'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  invite: table({
+    columns: {
+      owner: text,
+      clique: text,
+      /** The hash of the secret. */
+      id: text,
+      role: rank,
+      created_by: text,
+      uses: bigint,
+      max_uses: bigint,
+      expires_at: bigint,
+      /** JSON: hashes of the accounts that were removed or demoted after it was made. */
+      barred: text,
+      stamp: stamp,
+    },
+    key: ['owner', 'clique', 'id'],
+    erase: { by: 'owner' },
+    export: ['invites'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  blob: table({
+    columns: {
+      owner: text,
+      cid: text,
+      storage_key: text,
+      mime_type: text,
+      size: bigint,
+      unreferenced_since: nullable(bigint),
+      /** Null for a fresh upload. */
+      last_collection: nullable(text),
+      taken_down: flag,
+      /** Whose storage it counts as. Empty for the owner. */
+      stored_by: text,
+      /** Empty unless its bytes are encrypted. */
+      seal: text,
+    },
+    key: ['owner', 'cid'],
+    erase: 'custom',
+    export: ['blobs'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: { custom: 'blobs' },
+  }),
   /** Others who have uploaded a blob, and so may reference it. */
-  blob_upload: { owner: string; cid: string; did: string }
+  blob_upload: table({
+    columns: { owner: text, cid: text, did: text },
+    key: ['owner', 'cid', 'did'],
+    erase: { by: 'owner' },
+    export: { not: 'A writer can upload the blob again' },
+    restore: NARROWS_NOTHING,
+    rollback: { not: 'A writer can upload the blob again' },
+    encrypt: NO_CONTENT,
+  }),
   /** The bytes that another account has stored in the owner's. */
-  writer: { owner: string; did: string; bytes: number }
+  writer: table({
+    columns: { owner: text, did: text, bytes: bigint },
+    key: ['owner', 'did'],
+    erase: { by: 'owner' },
+    export: DERIVED,
+    restore: DERIVED,
+    rollback: DERIVED,
+    encrypt: NO_CONTENT,
+  }),
   /** How far one queue of writes to this owner has come. */
-  write_client: {
-    owner: string
-    /** A hash of the writer's DID and the name that they give the queue. */
-    id: string
-    /** The writer. Empty until one of its writes is applied, so that all strangers share one allowance of rows. */
-    did: string
-    last_number: number
-    /** JSON: the refusals that the client may not have heard yet. */
-    refused: string
-    at: number
-  }
-  blob_ref: { owner: string; cid: string; collection: string; rkey: string }
+  write_client: table({
+    columns: {
+      owner: text,
+      /** A hash of the writer's DID and the name that they give the queue. */
+      id: text,
+      /** The writer. Empty until one of its writes is applied, so that all strangers share one allowance of rows. */
+      did: text,
+      last_number: bigint,
+      /** JSON: the refusals that the client may not have heard yet. */
+      refused: text,
+      /** The host had dropped this queue, and cannot tell what became of its writes up to this number. */
+      forgotten_through: bookkeeping(bigint),
+      at: bigint,
+    },
+    key: ['owner', 'id'],
+    erase: { by: 'owner' },
+    export: ['clients'],
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: { custom: 'refusals' },
+  }),
+  blob_ref: table({
+    columns: { owner: text, cid: text, collection: text, rkey: text },
+    key: ['owner', 'cid', 'collection', 'rkey'],
+    erase: { by: 'owner' },
+    export: DERIVED,
+    restore: DERIVED,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
   /** Bytes in the blob store that no blob row owns: being written, or waiting to be deleted. */
-  loose_object: { storage_key: string; owner: string; due_at: number }
-  access_event: {
-    owner: string
-    at: number
-    id: string
-    actor: string
-    action: string
-    collection: string
-    uri: string
-    subject: string | null
-    is_read: Flag
-    role: Rank | null
-  }
-  outbox: {
-    owner: string
-    collection: string
-    /** Whom to notify. features/inbox/outbox.ts has the forms. */
-    target: string
-    attempts: number
-    /** Null once the job is over. */
-    due_at: number | null
-    queued_at: number
-  }
-  inbox: { recipient: string; collection: string; sender: string; at: number }
-  mute: { owner: string; did: string; stamp: Stamp }
+  loose_object: table({
+    columns: { storage_key: text, owner: text, due_at: bigint },
+    key: ['storage_key'],
+    erase: { not: 'The eraser makes it due, and it goes with its bytes' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  access_event: table({
+    columns: {
+      owner: text,
+      at: bigint,
+      id: text,
+      actor: text,
+      action: text,
+      collection: text,
+      uri: text,
+      subject: nullable(text),
+      is_read: flag,
+      role: nullable(rank),
+    },
+    key: ['owner', 'at', 'id'],
+    erase: { by: 'owner' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  outbox: table({
+    columns: {
+      owner: text,
+      collection: text,
+      /** Whom to notify. features/inbox/outbox.ts has the forms. */
+      target: text,
+      attempts: bigint,
+      /** Null once the job is over. */
+      due_at: nullable(bigint),
+      queued_at: bigint,
+    },
+    key: ['owner', 'collection', 'target'],
+    erase: { by: 'owner' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  inbox: table({
+    columns: { recipient: text, collection: text, sender: text, at: bigint },
+    key: ['recipient', 'collection', 'sender'],
+    erase: { by: 'recipient' },
+    export: ['shares'],
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  /** An account that gets nothing of the owner's, whatever the entries and cliques say. */
+  block: table({
+    columns: { owner: text, did: text, since: bigint, stamp: stamp },
+    key: ['owner', 'did'],
+    erase: { by: 'owner' },
+    export: ['blocks'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  /** The name of a deleted clique, for as long as the access log tells of it. */
+  former_clique: table({
+    columns: { owner: text, clique: text, name: nullable(text), at: bigint },
+    key: ['owner', 'clique'],
+    erase: { by: 'owner' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: { not: 'It only puts a name to events of the log' },
+    encrypt: { column: 'name', holds: 'text' },
+  }),
+  mute: table({
+    columns: { owner: text, did: text, stamp: stamp },
+    key: ['owner', 'did'],
+    erase: { by: 'owner' },
+    export: ['mutes'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
   /** A host that wants to hear of a clique's next change, and a member there to address it to. */
-  clique_follower: { owner: string; clique: string; origin: string; did: string }
+  clique_follower: table({
+    columns: { owner: text, clique: text, origin: text, did: text },
+    key: ['owner', 'clique', 'origin'],
+    erase: { by: 'owner' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: { not: 'It only brings news sooner' },
+    encrypt: NO_CONTENT,
+  }),
   /** An account elsewhere that says it has `member` in a clique. */
-  clique_sharer: { member: string; owner: string }
+  clique_sharer: table({
+    columns: { member: text, owner: text },
+    key: ['member', 'owner'],
+    erase: { by: 'member' },
+    export: ['manifest'],
+    restore: NARROWS_NOTHING,
+    rollback: { not: "It only points to other hosts' data" },
+    encrypt: NO_CONTENT,
+  }),
+  home: table({
+    columns: {
+      owner: text,
+      state: text as Column<HomeState>,
+      /** When it came into that state. */
+      since: bigint,
+      created_at: bigint,
+      /** Microseconds: the last change of this row, or of its stewards. */
+      revision: bigint,
+      founder: text,
+      /** A hash of the `key` of the call that made it, or empty. */
+      request: text,
+      /** Whether it is the founder's own home. */
+      is_own: flag,
+      /** JSON. Empty for an own home, which takes every collection. */
+      collections: text,
+      /** The public half, as a did:key. */
+      signing_key: text,
+      /** JSON: its name, and the private half. Null once they are erased, or lost with an encryption key. */
+      secrets: nullable(text),
+      taken_down: flag,
+      /** An open home takes no changes until then, because a move has begun. */
+      frozen_until: bigint,
+      /** The origin that it is moving to, or has left for. */
+      destination: text,
+      /** Reserved: the DID's first operation. Frozen: the hash of the ticket. Leaving: the new host's keys. */
+      pending: text,
+      /** Whether the PLC directory has yet to be told of a change. */
+      is_unpublished: flag,
+    },
+    key: ['owner'],
+    erase: 'custom',
+    export: ['manifest'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: { column: 'secrets', holds: 'jsonObject' },
+  }),
+  steward: table({
+    columns: {
+      owner: text,
+      did: text,
+      /** A did:key of their own in the home's DID, or empty. */
+      rotation_key: text,
+      /** When their PDS was last asked whether the account exists. */
+      checked_at: bigint,
+      /** Since when it has said no, or 0. */
+      gone_since: bigint,
+    },
+    key: ['owner', 'did'],
+    erase: { by: 'owner', isFirst: true },
+    export: ['manifest'],
+    restore: 'carriedOver',
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  /** The owners whose cliques a person has joined, for their other devices. `lists` is JSON. */
+  joined: table({
+    columns: { did: text, seen_at: bigint, lists: text },
+    key: ['did'],
+    erase: { by: 'did' },
+    export: { not: "It is a person's and not a home's, and their devices store it again" },
+    restore: NARROWS_NOTHING,
+    rollback: { not: "It only points to other hosts' data" },
+    encrypt: NO_CONTENT,
+  }),
+  /** The hashes of marker tokens that have been exchanged, until they are too old to serve anyway. */
+  spent_token: table({
+    columns: { issued_at: bigint, id: text },
+    key: ['issued_at', 'id'],
+    erase: { not: 'It names no account' },
+    export: THIS_HOST_ONLY,
+    restore: { not: 'A token is too old to serve within minutes' },
+    rollback: { not: 'A release without this table exchanges no tokens' },
+    encrypt: NO_CONTENT,
+  }),
   /** Feed positions that are too large for a cursor. */
-  feed_state: { reader: string; id: string; at: number; json: string }
+  feed_state: table({
+    columns: { reader: text, id: text, at: bigint, json: text },
+    key: ['reader', 'id'],
+    erase: { by: 'reader', rowsPerStep: 5 },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
   /** The owners that stored positions have named, so that a lost position can still reset them. */
-  feed_owner: { reader: string; collection: string; owner: string }
+  feed_owner: table({
+    columns: { reader: text, collection: text, owner: text },
+    key: ['reader', 'collection', 'owner'],
+    erase: { by: 'reader' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
 }
+
+export type Tables = typeof TABLES
+export type Table = keyof Tables
+
+/** The row of each table. */
+export type Schema = { [T in Table]: RowOf<Tables[T]['columns']> }
+
+/** The tables whose declaration says this of that job. */
+export type TablesThat<Job extends keyof Handling, Says> = {
+  [T in Table]: Tables[T][Job] extends Says ? T : never
+}[Table]
+
+export const DECLARATIONS = Object.entries(TABLES) as [Table, Declaration][]

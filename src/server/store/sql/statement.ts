@@ -6,6 +6,10 @@ export type Slots<P> = { [K in keyof P]-?: RawBuilder<P[K]> }
 
 export interface Compiled extends Bound {
   name: string
+  /** Anything but a plain `select` counts as a write. */
+  isRead: boolean
+  /** The one table that a write changes, where its first words name it. */
+  table?: string
 }
 
 /** A query that Kysely builds once for each dialect, and that each connection prepares once. */
@@ -29,7 +33,8 @@ export function statement<P extends object, R>(
     const db = dialect.builder
     const { sql: text, parameters } = build(slots as Slots<P>, db, dialect).compile(db)
     if (parameters.includes(undefined)) throw new Error(`A placeholder has no name in: ${text}`)
-    return { name, ...dialect.bind(text, parameters) }
+    const table = /^\s*(?:insert into|update|delete from) "?(\w+)/.exec(text)?.[1]
+    return { name, isRead: /^\s*select\b/.test(text), table, ...dialect.bind(text, parameters) }
   }
   return { compile: (dialect) => (compiled[dialect.name] ??= compile(dialect)) }
 }

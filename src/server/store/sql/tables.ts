@@ -1,43 +1,15 @@
 import { type RawBuilder, sql } from 'kysely'
 import { BATCH_ROWS } from '../../limits.js'
-import type { Batch, Lookup } from './database.js'
-import type { Schema, Stamp } from './schema.js'
+import type { BufferedWrite, Lookup } from './database.js'
+import { type Schema, type Stamp, TABLES, type Tables } from './schema.js'
 import { type Slots, type Statement, matches, statement } from './statement.js'
 
-/** Every table's primary key. */
-export const TABLES = {
-  meta: ['name'],
-  account: ['owner'],
-  collection: ['owner', 'collection'],
-  record: ['owner', 'collection', 'rkey'],
-  version: ['owner', 'collection', 'rkey', 'at'],
-  term: ['owner', 'field', 'term', 'rkey'],
-  words: ['owner', 'field', 'rkey', 'part'],
-  entry: ['owner', 'collection', 'rkey', 'grantee'],
-  share: ['owner', 'collection', 'grantee'],
-  history: ['owner', 'collection', 'seq'],
-  clique: ['clique'],
-  member: ['clique', 'did'],
-  nesting: ['owner', 'clique', 'inner_clique'],
-  invite: ['owner', 'clique', 'id'],
-  blob: ['owner', 'cid'],
-  blob_upload: ['owner', 'cid', 'did'],
-  writer: ['owner', 'did'],
-  write_client: ['owner', 'id'],
-  blob_ref: ['owner', 'cid', 'collection', 'rkey'],
-  loose_object: ['storage_key'],
-  access_event: ['owner', 'at', 'id'],
-  outbox: ['owner', 'collection', 'target'],
-  inbox: ['recipient', 'collection', 'sender'],
-  mute: ['owner', 'did'],
-  clique_follower: ['owner', 'clique', 'origin'],
-  clique_sharer: ['member', 'owner'],
-  feed_state: ['reader', 'id'],
-  feed_owner: ['reader', 'collection', 'owner'],
-} as const satisfies { [T in keyof Schema]: (keyof Schema[T])[] }
+export function columnsOf<T extends keyof Schema>(table: T): (keyof Schema[T] & string)[] {
+  return Object.keys(TABLES[table].columns) as (keyof Schema[T] & string)[]
+}
 
 export function keyColumns(table: keyof Schema): RawBuilder<unknown> {
-  return sql.join(TABLES[table].map((column) => sql.ref(column)))
+  return sql.join(TABLES[table].key.map((column) => sql.ref(column)))
 }
 
 /** Those that both databases have. SQLite also numbers the rows of `words`, for its full-text index. */
@@ -59,14 +31,14 @@ export function deleteBatch<P extends object>(
   )
 }
 
-export type StampedTable = 'record' | 'entry' | 'clique' | 'member' | 'nesting' | 'mute'
+export type StampedTable = 'record' | 'entry' | 'clique' | 'member' | 'nesting' | 'mute' | 'block'
 export type KeyOf<T extends keyof Schema> = Pick<
   Schema[T],
-  (typeof TABLES)[T][number] & keyof Schema[T]
+  Tables[T]['key'][number] & keyof Schema[T]
 >
 
 function hasKey(table: keyof Schema, p: Slots<Record<string, unknown>>): RawBuilder<boolean> {
-  return matches(p, ...TABLES[table])
+  return matches(p, ...TABLES[table].key)
 }
 
 /** Reads one row by its primary key. */
@@ -87,6 +59,7 @@ export function lookupBy<T extends keyof Schema, K extends keyof Schema[T] & str
     sql` and `,
   )
   return {
+    table,
     columns,
     one: statement(
       (p: Slots<Pick<Schema[T], K>>) =>
@@ -112,54 +85,48 @@ export function deleteByKey<T extends keyof Schema>(table: T): Statement<KeyOf<T
   return statement((p) => sql`delete from ${sql.table(table)} where ${hasKey(table, p)}`)
 }
 
-export function insertRow<T extends keyof Schema>(
-  table: T,
-  columns: (keyof Schema[T] & string)[],
-): Statement<Schema[T], unknown> {
-  return statement((p: Slots<Record<string, unknown>>) =>
-    insertInto(table, columns, p),
-  ) as Statement<Schema[T], unknown>
+export function insertRow<T extends keyof Schema>(table: T): Statement<Schema[T], unknown> {
+  return statement((p) => insertInto(table, p))
 }
 
 /** Inserts a row, or replaces the one with its key. */
-export function upsertRow<T extends keyof Schema>(
-  table: T,
-  columns: (keyof Schema[T] & string)[],
-): Statement<Schema[T], unknown> {
-  return statement(
-    (p: Slots<Record<string, unknown>>) =>
-      sql`${insertInto(table, columns, p)} ${orUpdate(table, columns)}`,
-  ) as Statement<Schema[T], unknown>
+export function upsertRow<T extends keyof Schema>(table: T): Statement<Schema[T], unknown> {
+  return statement((p) => sql`${insertInto(table, p)} ${orUpdate(table)}`)
 }
 
 /** Follows an insert. A row that is there already gets the new values of these columns. */
-export function orUpdate(table: keyof Schema, columns: string[]): RawBuilder<unknown> {
-  const rest = columns.filter((column) => !(TABLES[table] as readonly string[]).includes(column))
+export function orUpdate(
+  table: keyof Schema,
+  columns: string[] = columnsOf(table),
+): RawBuilder<unknown> {
+  const rest = columns.filter(
+    (column) => !(TABLES[table].key as readonly string[]).includes(column),
+  )
   const changes = rest.map((column) => sql`${sql.ref(column)} = excluded.${sql.ref(column)}`)
   return sql`on conflict (${keyColumns(table)}) ${rest.length > 0 ? sql`do update set ${sql.join(changes)}` : sql`do nothing`}`
 }
 
-function insertInto(
-  table: keyof Schema,
-  columns: string[],
-  p: Slots<Record<string, unknown>>,
-): RawBuilder<unknown> {
+function insertInto(table: keyof Schema, p: Slots<Record<string, unknown>>): RawBuilder<unknown> {
+  const columns = columnsOf(table)
   return sql`insert into ${sql.table(table)} (${sql.join(columns.map(sql.ref))})
     values (${sql.join(columns.map((column) => p[column]))})`
 }
 
-/** Without `onConflict`, for rows that are known to be new. With it, a transaction may give each key only once. */
-export function insertBatch<T extends keyof Schema>(
+/** Without `onConflict`, for rows that are known to be new. */
+export function bufferedInsert<T extends keyof Schema>(
   table: T,
-  columns: (keyof Schema[T] & string)[],
-  onConflict: RawBuilder<unknown> = sql``,
-): Batch<Schema[T]> {
+  onConflict?: RawBuilder<unknown>,
+): BufferedWrite<Schema[T]> {
+  const ending = onConflict ?? sql``
   const one = statement(
-    (p: Slots<Record<string, unknown>>) => sql`${insertInto(table, columns, p)} ${onConflict}`,
+    (p: Slots<Record<string, unknown>>) => sql`${insertInto(table, p)} ${ending}`,
   )
   const many = statement(
     (p: Slots<{ rows: string }>, _, dialect) =>
-      sql`${dialect.insertRows(table, columns, p.rows)} where true ${onConflict}`,
+      sql`${dialect.insertRows(table, columnsOf(table), p.rows)} where true ${ending}`,
   )
-  return { table, one: one as Statement<Schema[T], unknown>, many }
+  // PostgreSQL refuses a statement that would update one row twice.
+  const keyOf = (row: Schema[T]): string =>
+    TABLES[table].key.map((column) => row[column as keyof Schema[T]]).join(' ')
+  return { table, one: one as Statement<Schema[T], unknown>, many, keyOf: onConflict && keyOf }
 }
