@@ -1,16 +1,14 @@
-import type { Batch, Lookup, Reader } from '../sql/database.js'
+import type pg from 'pg'
+import type { BufferedWrite, Lookup, Reader } from '../sql/database.js'
 import type { Statement } from '../sql/statement.js'
 import { storeError } from '../sql/store-error.js'
 import { POSTGRES } from './dialect.js'
-import { type Prepared, mergedReads, mergedWrites } from './merged.js'
 
-import type pg from 'pg'
-
-const MOST_GATHERED = 100
+const MOST_BUFFERED = 100
 const SLOW_LIMIT_MS = 86_400_000
 
-interface Gathered {
-  rows: object[]
+interface Buffered {
+  rows: Map<unknown, object>
   ifAnyChanged?: () => void
 }
 
@@ -22,14 +20,14 @@ interface Sought {
 
 /** One connection's statements, sent without waiting for the answers to those before. */
 export class Session {
-  readonly #gathered = new Map<Batch<object>, Gathered>()
+  readonly #buffered = new Map<BufferedWrite<object>, Buffered>()
   readonly #sought = new Map<Lookup<object, unknown>, Sought[]>()
   #isHolding = false
-  #posted: Promise<unknown>[] = []
+  #pipelined: Promise<unknown>[] = []
 
   constructor(
     private readonly client: pg.PoolClient | pg.Pool,
-    private readonly isSlow = false,
+    readonly isSlow = false,
   ) {}
 
   readonly reader: Reader = {
@@ -42,45 +40,42 @@ export class Session {
     return this.query(this.#prepare(statement, args))
   }
 
-  /** Fails if anything that was posted before it has. */
+  /** Fails if any statement that was pipelined before it has. */
   async query(config: pg.QueryConfig): Promise<pg.QueryResult> {
     const result = this.#send(config)
-    for (const earlier of this.#posted.splice(0)) await earlier
+    for (const earlier of this.#pipelined.splice(0)) await earlier
     return result
   }
 
-  post<P extends object>(statement: Statement<P, unknown>, args: P, ifChanged?: () => void): void {
-    this.postQuery(this.#prepare(statement, args), whenChanged(ifChanged))
+  pipeline<P extends object>(
+    statement: Statement<P, unknown>,
+    args: P,
+    ifChanged?: () => void,
+  ): void {
+    this.pipelineQuery(this.#prepare(statement, args), whenChanged(ifChanged))
   }
 
-  postQuery(config: pg.QueryConfig, onResult?: (result: pg.QueryResult) => unknown): void {
+  pipelineQuery(config: pg.QueryConfig, onResult?: (result: pg.QueryResult) => unknown): void {
     const result = this.#send(config)
-    this.#posted.push(result)
+    this.#pipelined.push(result)
     if (onResult) result.then(onResult, () => undefined)
   }
 
-  gather(batch: Batch<object>, args: object, ifAnyChanged?: () => void): void {
-    const gathered = this.#gathered.get(batch) ?? { rows: [], ifAnyChanged }
-    this.#gathered.set(batch, gathered)
-    if (gathered.rows.push(args) === MOST_GATHERED) this.flush(({ table }) => table === batch.table)
+  buffer(batch: BufferedWrite<object>, args: object, ifAnyChanged?: () => void): void {
+    const buffered = this.#buffered.get(batch) ?? { rows: new Map(), ifAnyChanged }
+    this.#buffered.set(batch, buffered)
+    buffered.rows.set(batch.keyOf?.(args) ?? buffered.rows.size, args)
+    if (buffered.rows.size === MOST_BUFFERED) this.flush()
   }
 
-  flush(isDue: (batch: Batch<object>) => boolean = () => true): void {
-    const due = [...this.#gathered].filter(([batch]) => isDue(batch))
-    const parts = due.map(([batch, { rows }]) => {
-      this.#gathered.delete(batch)
-      return rows.length === 1
-        ? configOf(batch.one, rows[0]!)
-        : configOf(batch.many, { rows: JSON.stringify(rows) })
-    })
-    const listeners = due.map(([, { ifAnyChanged }]) => ifAnyChanged)
-    const areApart = new Set(due.map(([{ table }]) => table)).size === due.length
-    const whole = areApart ? mergedWrites(parts) : undefined
-    if (whole) {
-      this.postQuery(whole, ({ rows: [{ changed }] }) =>
-        listeners.forEach((listener, part) => changed[part] && listener?.()),
-      )
-    } else parts.forEach((part, index) => this.postQuery(part, whenChanged(listeners[index])))
+  flush(): void {
+    for (const [{ one, many }, buffered] of this.#buffered) {
+      const rows = [...buffered.rows.values()]
+      const config =
+        rows.length === 1 ? configOf(one, rows[0]!) : configOf(many, { rows: JSON.stringify(rows) })
+      this.pipelineQuery(config, whenChanged(buffered.ifAnyChanged))
+    }
+    this.#buffered.clear()
   }
 
   find<P extends object, R>(lookup: Lookup<P, R>, key: P): Promise<R[]> {
@@ -92,31 +87,16 @@ export class Session {
     )
   }
 
-  async #lookUp(asked: [Lookup<object, unknown>, Sought[]][]): Promise<void> {
-    const parts = asked.map(([{ columns, one, many }, sought]) => {
-      if (sought.length === 1) return this.#prepare(one, sought[0]!.key)
-      const tuples = sought.map(({ key }, index) => [
-        index,
-        ...columns.map((name) => key[name as keyof object]),
-      ])
-      return this.#prepare(many, { keys: JSON.stringify(tuples) })
-    })
-    const found = await this.#readAll(parts)
-    for (const [part, [, sought]] of asked.entries()) {
-      const answers = sought.map((): unknown[] => [])
-      for (const { asked: index = 0, ...row } of found[part]!) answers[Number(index)]!.push(row)
-      sought.forEach(({ resolve }, index) => resolve(answers[index]!))
-    }
-  }
-
-  async #readAll(parts: Prepared[]): Promise<pg.QueryResultRow[][]> {
-    const rowsOf = async (config: Prepared): Promise<pg.QueryResultRow[]> =>
-      (await this.query(config)).rows.splice(0)
-    const whole = mergedReads(parts)
-    if (!whole) return Promise.all(parts.map(rowsOf))
-    const found = parts.map((): pg.QueryResultRow[] => [])
-    for (const { part, row } of await rowsOf(whole)) found[part]!.push(row)
-    return found
+  async #lookUp({ columns, one, many }: Lookup<object, unknown>, sought: Sought[]): Promise<void> {
+    if (sought.length === 1) return sought[0]!.resolve(await this.reader.all(one, sought[0]!.key))
+    const tuples = sought.map(({ key }, index) => [
+      index,
+      ...columns.map((name) => key[name as keyof object]),
+    ])
+    const answers = sought.map((): unknown[] => [])
+    for (const { asked, ...row } of await this.reader.all(many, { keys: JSON.stringify(tuples) }))
+      answers[Number(asked)]!.push(row)
+    sought.forEach(({ resolve }, index) => resolve(answers[index]!))
   }
 
   /** All that is asked for in one go leaves in one packet. */
@@ -126,21 +106,17 @@ export class Session {
     const socket = (this.client as Partial<pg.Client>).connection?.stream
     socket?.cork()
     process.nextTick(() => {
-      const asked = [...this.#sought]
+      for (const [lookup, sought] of this.#sought)
+        this.#lookUp(lookup, sought).catch((error) => sought.forEach(({ reject }) => reject(error)))
       this.#sought.clear()
-      if (asked.length > 0)
-        this.#lookUp(asked).catch((error) => {
-          for (const [, sought] of asked) for (const { reject } of sought) reject(error)
-        })
       this.#isHolding = false
       socket?.uncork()
     })
   }
 
-  #prepare<P extends object>(statement: Statement<P, unknown>, args: P): Prepared {
-    const config = configOf(statement, args)
-    if (this.#gathered.size > 0) this.flush(({ table }) => wordsOf(statement).has(table))
-    return config
+  #prepare<P extends object>(statement: Statement<P, unknown>, args: P): pg.QueryConfig {
+    this.flush()
+    return configOf(statement, args)
   }
 
   #send(config: pg.QueryConfig): Promise<pg.QueryResult> {
@@ -153,19 +129,11 @@ export class Session {
   }
 }
 
-function configOf<P extends object>(statement: Statement<P, unknown>, args: P): Prepared {
+function configOf<P extends object>(statement: Statement<P, unknown>, args: P): pg.QueryConfig {
   const { name, text, bind } = statement.compile(POSTGRES)
   return { name, text, values: bind(args) as unknown[] }
 }
 
 function whenChanged(listener?: () => void): ((result: pg.QueryResult) => unknown) | undefined {
   return listener && (({ rowCount }) => rowCount && listener())
-}
-
-const words = new WeakMap<object, Set<string>>()
-
-function wordsOf(statement: Pick<Statement<never, unknown>, 'compile'>): Set<string> {
-  if (!words.has(statement))
-    words.set(statement, new Set(statement.compile(POSTGRES).text.split(/\W+/)))
-  return words.get(statement)!
 }

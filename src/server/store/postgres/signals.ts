@@ -1,6 +1,7 @@
-import pg from 'pg'
+import type pg from 'pg'
 import { chunked } from '../../util/async.js'
 import { Signals } from '../sql/signals.js'
+import { Connections } from './connections.js'
 
 const RECONNECT_MS = 500
 // A NOTIFY payload must stay under 8,000 bytes.
@@ -14,7 +15,7 @@ export class PostgresSignals extends Signals {
   #isStopped = false
 
   constructor(
-    private readonly config: pg.ClientConfig,
+    private readonly connections: Connections,
     private readonly channel: string,
   ) {
     super()
@@ -22,11 +23,10 @@ export class PostgresSignals extends Signals {
 
   /** Whether any process has this store open. Each holds a shared lock for as long as it listens. */
   static async hasListeners(url: string, channel: string): Promise<boolean> {
-    const client = new pg.Client({ connectionString: url, connectionTimeoutMillis: 5000 })
-    await client.on('error', () => undefined).connect()
+    const client = await new Connections(url).open()
     try {
       const { rows } = await client.query(
-        'select pg_try_advisory_lock(1, hashtext($1)) as is_free',
+        'select pg_try_advisory_xact_lock(1, hashtext($1)) as is_free',
         [channel],
       )
       return !rows[0].is_free
@@ -36,10 +36,8 @@ export class PostgresSignals extends Signals {
   }
 
   async start(): Promise<void> {
-    const client = new pg.Client(this.config)
-    client.on('error', () => undefined)
+    const client = await this.connections.open()
     try {
-      await client.connect()
       await client.query(`listen "${this.channel}"`)
       await client.query('select pg_advisory_lock_shared(1, hashtext($1))', [this.channel])
       const [{ pid }] = (await client.query('select pg_backend_pid() as pid')).rows
