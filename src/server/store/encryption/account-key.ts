@@ -1,8 +1,8 @@
 import { type KeyObject, createHmac, createSecretKey, hkdfSync } from 'node:crypto'
-import { openBytes, sealBytes } from './cipher.js'
+import { decryptBytes, encryptBytes } from './cipher.js'
 
 /** Starts every encrypted text, which no JSON and no clique's name does. The key's id follows. */
-export const SEALED = '\x01'
+export const ENCRYPTED = '\x01'
 export const KEY_ID_LENGTH = 8
 
 /** An account's own key. Each use has a key derived from it. */
@@ -20,12 +20,12 @@ export class AccountKey {
   }
 
   /** It opens only for the same `place`, which names its row. */
-  seal(place: string, text: string): string {
-    return SEALED + this.id + sealBytes(this.#values, Buffer.from(text), place)
+  encrypt(place: string, text: string): string {
+    return ENCRYPTED + this.id + encryptBytes(this.#values, Buffer.from(text), place)
   }
 
-  open(place: string, sealed: string): string {
-    return openBytes(this.#values, sealed.slice(1 + KEY_ID_LENGTH), place).toString()
+  decrypt(place: string, ciphertext: string): string {
+    return decryptBytes(this.#values, ciphertext.slice(1 + KEY_ID_LENGTH), place).toString()
   }
 
   /** The same for the same text, and tells nothing else of it. */
@@ -39,7 +39,7 @@ export class AccountKey {
   }
 
   /** For a blob's row. It names this key, and ties the stored bytes to that row. */
-  blobSeal(cid: string, storageKey: string): string {
+  blobTag(cid: string, storageKey: string): string {
     return this.id + this.token(`blob ${cid} ${storageKey}`)
   }
 

@@ -22,12 +22,17 @@ export function encrypt(
   return [body, cipher.getAuthTag()]
 }
 
-/** `sealed` ends with its tag. Throws unless it is whole, and was made for this place. */
-export function decrypt(key: KeyObject, nonce: Uint8Array, sealed: Uint8Array, place = ''): Buffer {
+/** `ciphertext` ends with its tag. Throws unless it is whole, and was made for this place. */
+export function decrypt(
+  key: KeyObject,
+  nonce: Uint8Array,
+  ciphertext: Uint8Array,
+  place = '',
+): Buffer {
   try {
     const decipher = createDecipheriv('aes-256-gcm', key, nonce, OPTIONS)
-    decipher.setAAD(Buffer.from(place)).setAuthTag(sealed.subarray(-TAG_BYTES))
-    const plain = decipher.update(sealed.subarray(0, -TAG_BYTES))
+    decipher.setAAD(Buffer.from(place)).setAuthTag(ciphertext.subarray(-TAG_BYTES))
+    const plain = decipher.update(ciphertext.subarray(0, -TAG_BYTES))
     decipher.final()
     return plain
   } catch {
@@ -36,7 +41,7 @@ export function decrypt(key: KeyObject, nonce: Uint8Array, sealed: Uint8Array, p
 }
 
 /** Base64 of a random nonce, the ciphertext and its tag. */
-export function sealBytes(key: KeyObject, plain: Uint8Array, place: string): string {
+export function encryptBytes(key: KeyObject, plain: Uint8Array, place: string): string {
   if (used === nonces.length) {
     randomFillSync(nonces)
     used = 0
@@ -45,7 +50,7 @@ export function sealBytes(key: KeyObject, plain: Uint8Array, place: string): str
   return Buffer.concat([nonce, ...encrypt(key, nonce, plain, place)]).toString('base64')
 }
 
-export function openBytes(key: KeyObject, text: string, place: string): Buffer {
+export function decryptBytes(key: KeyObject, text: string, place: string): Buffer {
   const bytes = Buffer.from(text, 'base64')
   return decrypt(key, bytes.subarray(0, NONCE_BYTES), bytes.subarray(NONCE_BYTES), place)
 }
@@ -54,6 +59,6 @@ export function damaged(place: string): Error {
   return unavailable(
     'Stored data fails its check, so it is not served',
     'StoreDamaged',
-    new Error(`A ciphertext is altered, moved or cut short: ${place || 'in a file'}`),
+    new Error(`A ciphertext is altered, moved, replaced or cut short: ${place || 'in a file'}`),
   )
 }

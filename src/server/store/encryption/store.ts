@@ -1,15 +1,19 @@
+import { isNamed } from '../../errors.js'
 import type { Database, Reader, Writer } from '../sql/database.js'
-import { TABLES } from '../sql/tables.js'
-import { KEY_ID_LENGTH, SEALED } from './account-key.js'
+import { ALL_ENCRYPTED, selectMeta } from '../sql/meta.js'
+import { DECLARATIONS, TABLES, type TablesThat } from '../sql/schema.js'
+import { KEY_ID_LENGTH, ENCRYPTED } from './account-key.js'
 import { damaged } from './cipher.js'
 import { Vault } from './vault.js'
 
 // Decrypts what statements read, so that no feature has to know whether a store is encrypted.
 
-/** The column of each table that holds what people wrote. */
-export const CONTENT = { record: 'json', version: 'json', clique: 'name' } as const
+/** A table with a column that holds what people wrote. */
+export type ContentTable = TablesThat<'encrypt', { column: string }>
 
-export type ContentTable = keyof typeof CONTENT
+export const CONTENT_TABLES = DECLARATIONS.flatMap(([table, { encrypt }]) =>
+  'column' in encrypt ? (table as ContentTable) : [],
+)
 
 export interface Store extends Database {
   readonly vault: Vault
@@ -20,7 +24,8 @@ type Row = Record<string, unknown>
 /** Names a row. Its ciphertext opens nowhere else. */
 export function placeOf(table: ContentTable, row: object, rest: object = row): string {
   let place: string = table
-  for (const column of TABLES[table]) place += ` ${(row as Row)[column] ?? (rest as Row)[column]}`
+  for (const column of TABLES[table].key)
+    place += ` ${(row as Row)[column] ?? (rest as Row)[column]}`
   return place
 }
 
@@ -29,25 +34,57 @@ export function reading<S extends { content?: string }>(table: ContentTable, sta
   return { ...statement, content: table }
 }
 
-export function withVault(db: Database, vault: Vault): Store {
-  async function open(reader: Reader, table: ContentTable, rows: Row[], args: Row): Promise<void> {
-    const column = CONTENT[table]
+/** Whether something plain can only have been put there behind Pear's back. */
+export async function isAllEncrypted(
+  db: Reader,
+  vault: Vault,
+  kind: keyof typeof ALL_ENCRYPTED,
+): Promise<boolean> {
+  return (
+    vault.fingerprint !== '' &&
+    (await db.first(selectMeta, { name: ALL_ENCRYPTED[kind] })) !== undefined
+  )
+}
+
+/** With `isSalvage`, content that cannot be opened is read as null, so that the rest of its row can be used. */
+export function withVault(db: Database, vault: Vault, { isSalvage = false } = {}): Store {
+  async function openAll(
+    reader: Reader,
+    table: ContentTable,
+    rows: Row[],
+    args: Row,
+  ): Promise<void> {
+    const { column, holds } = TABLES[table].encrypt
+    let plain: Row | undefined
     for (const row of rows) {
       const text = row[column] as string | null
-      if (text?.[0] === SEALED && (table !== 'clique' || isSealedName(text))) {
+      if (text?.[0] === ENCRYPTED && (holds !== 'text' || isEncryptedName(text))) {
         const found = vault.keyNamed(
           reader,
           (row.owner ?? args.owner) as string,
           text.slice(1, 1 + KEY_ID_LENGTH),
         )
-        row[column] = (found instanceof Promise ? await found : found).open(
+        row[column] = (found instanceof Promise ? await found : found).decrypt(
           placeOf(table, row, args),
           text,
         )
-      } else if (table !== 'clique' && text !== null && text[0] !== '{' && row.cid !== '')
+      } else if (holds === 'jsonObject' && text !== null && text[0] !== '{' && row.cid !== '')
         throw damaged(placeOf(table, row, args))
+      else if (text) plain = row
+    }
+    // Asked of the same reader, since a snapshot from before the conversion rightly has plain rows.
+    if (plain && vault.fingerprint && (await isAllEncrypted(reader, vault, 'values')))
+      throw damaged(placeOf(table, plain, args))
+  }
+  const salvage: typeof openAll = async (reader, table, rows, args) => {
+    for (const row of rows) {
+      await openAll(reader, table, [row], args).catch((error) => {
+        if (!isNamed(error, 'StoreDamaged') && !isNamed(error, 'PearUnavailable')) throw error
+        row[TABLES[table].encrypt.column] = null
+      })
     }
   }
+  const open = isSalvage ? salvage : openAll
   function opened<R>(
     reader: Reader,
     table: string | undefined,
@@ -89,7 +126,7 @@ export function withVault(db: Database, vault: Vault): Store {
   }
 }
 
-/** The first release let a name start with any character. */
-export function isSealedName(name: string): boolean {
-  return name[0] === SEALED && /^[\w-]{8}[\w+/=]*$/.test(name.slice(1))
+/** A release with store format 2 let a name start with any character. */
+export function isEncryptedName(name: string): boolean {
+  return name[0] === ENCRYPTED && /^[\w-]{8}[\w+/=]*$/.test(name.slice(1))
 }

@@ -6,7 +6,7 @@ import { ByteReader } from '../../util/bytes.js'
 import { decrypt, encrypt, NONCE_BYTES, TAG_BYTES } from './cipher.js'
 
 export const SEGMENT_BYTES = 256 * 1024
-export const SEALED_SEGMENT_BYTES = SEGMENT_BYTES + TAG_BYTES
+export const ENCRYPTED_SEGMENT_BYTES = SEGMENT_BYTES + TAG_BYTES
 
 function nonceOf(index: number, isLast: boolean): Buffer {
   const nonce = Buffer.alloc(NONCE_BYTES)
@@ -32,7 +32,7 @@ export async function* encryptStream(
   }
 }
 
-/** With a `range` of the plain bytes, `source` must be the `sealedRange` of it. */
+/** With a `range` of the plain bytes, `source` must be the `encryptedRange` of it. */
 export async function* decryptStream(
   key: KeyObject,
   source: AsyncIterable<Uint8Array>,
@@ -45,10 +45,10 @@ export async function* decryptStream(
       !isLast && index * SEGMENT_BYTES <= end;
       index++
     ) {
-      const sealed = await reader.read(SEALED_SEGMENT_BYTES)
-      isLast = sealed.length < SEALED_SEGMENT_BYTES
+      const ciphertext = await reader.read(ENCRYPTED_SEGMENT_BYTES)
+      isLast = ciphertext.length < ENCRYPTED_SEGMENT_BYTES
       const offset = index * SEGMENT_BYTES
-      const plain = decrypt(key, nonceOf(index, isLast), sealed).subarray(
+      const plain = decrypt(key, nonceOf(index, isLast), ciphertext).subarray(
         Math.max(0, start - offset),
         end + 1 - offset,
       )
@@ -59,8 +59,8 @@ export async function* decryptStream(
   }
 }
 
-export function sealedRange({ start, end }: ByteRange): ByteRange {
+export function encryptedRange({ start, end }: ByteRange): ByteRange {
   const segmentAt = (offset: number): number =>
-    Math.floor(offset / SEGMENT_BYTES) * SEALED_SEGMENT_BYTES
-  return { start: segmentAt(start), end: segmentAt(end) + SEALED_SEGMENT_BYTES - 1 }
+    Math.floor(offset / SEGMENT_BYTES) * ENCRYPTED_SEGMENT_BYTES
+  return { start: segmentAt(start), end: segmentAt(end) + ENCRYPTED_SEGMENT_BYTES - 1 }
 }

@@ -7,7 +7,7 @@ import { BoundedMap } from '../../util/bounded-map.js'
 import type { Reader } from '../sql/database.js'
 import { type Slots, statement } from '../sql/statement.js'
 import { AccountKey } from './account-key.js'
-import { damaged, openBytes, sealBytes } from './cipher.js'
+import { damaged, decryptBytes, encryptBytes } from './cipher.js'
 
 type KeySettings = Pick<
   Settings,
@@ -24,9 +24,14 @@ const selectWrapped = statement(
     sql<{ data_key: string }>`select data_key from account where owner = ${p.owner}`,
 )
 
+export interface KeyUse {
+  fingerprint: string
+  accounts: number
+}
+
 /** For each operator's key, how many accounts' keys it wraps. */
 export const selectKeyUse = statement(
-  () => sql<{ fingerprint: string; accounts: number }>`
+  () => sql<KeyUse>`
     select substr(data_key, 1, ${sql.lit(FINGERPRINT_LENGTH)}) as fingerprint, count(*) as accounts from account where data_key <> '' group by 1`,
 )
 
@@ -51,8 +56,15 @@ export class Vault {
   }
 
   async assertOpens(db: Reader): Promise<void> {
-    for (const { fingerprint } of await db.all(selectKeyUse, {}))
-      if (!this.#operatorKeys.has(fingerprint)) throw new KeyError(this.#problem())
+    if ((await this.missingKeys(db)).length > 0) throw new KeyError(this.#problem())
+  }
+
+  /** The operator's keys that the store needs, and the settings lack. */
+  async missingKeys(db: Reader): Promise<KeyUse[]> {
+    const missing: KeyUse[] = []
+    for (const { fingerprint, accounts } of await db.all(selectKeyUse, {}))
+      if (!this.#operatorKeys.has(fingerprint)) missing.push({ fingerprint, accounts })
+    return missing
   }
 
   /** For an account's row: a new key, or the one in `wrapped`, under the operator's present key. */
@@ -60,7 +72,7 @@ export class Vault {
     const secret = wrapped ? this.#secretIn(owner, wrapped) : randomBytes(32)
     return (
       this.fingerprint +
-      sealBytes(this.#operatorKeys.get(this.fingerprint)!, secret, `account ${owner}`)
+      encryptBytes(this.#operatorKeys.get(this.fingerprint)!, secret, `account ${owner}`)
     )
   }
 
@@ -86,12 +98,12 @@ export class Vault {
   #secretIn(owner: string, wrapped: string): Buffer {
     const key = this.#operatorKeys.get(wrapped.slice(0, FINGERPRINT_LENGTH))
     if (!key) throw unavailable(this.#problem(), 'PearUnavailable')
-    return openBytes(key, wrapped.slice(FINGERPRINT_LENGTH), `account ${owner}`)
+    return decryptBytes(key, wrapped.slice(FINGERPRINT_LENGTH), `account ${owner}`)
   }
 
   #problem(): string {
     return this.fingerprint
-      ? 'The store is encrypted with another key than PEAR_ENCRYPTION_KEY. To change keys, give the earlier one as PEAR_ENCRYPTION_OLD_KEY'
+      ? 'The store is encrypted with another key than PEAR_ENCRYPTION_KEY. To change keys, give the earlier one as PEAR_ENCRYPTION_OLD_KEY. If it is lost, see "A lost key" in docs/encryption.md'
       : 'The store is encrypted, and PEAR_ENCRYPTION_KEY is not set'
   }
 }
