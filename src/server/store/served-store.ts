@@ -51,6 +51,16 @@ export async function assertRightStore(
   }
 }
 
+/** For a restore into an empty store: the file that the host last served may know of later revocations. */
+export async function assertNoOtherFile(settings: Settings, home: StoreHome): Promise<void> {
+  const note = notePath(home)
+  const last = (await readFile(note, 'utf8').catch(() => '')).trim()
+  if (last === nameOf(settings, home) || !(await withSqlite(last, home, holdsData))) return
+  throw new Error(
+    `The settings name an empty store, and this host's is ${last}. Put the PEAR_DATABASE_* and PEAR_DB_LOCATION settings back, or delete ${note} to restore without its revocations`,
+  )
+}
+
 /** Notes that `db` is this host's store from now on. */
 export async function noteServed(db: Database, settings: Settings, home: StoreHome): Promise<void> {
   if (await db.first(selectMeta, { name: COPIED_AT })) {

@@ -10,6 +10,8 @@ export type WriteEvent =
   | InviteEvent
   | BlobEvent
   | CollectionEvent
+  | HomeEvent
+  | BlockEvent
 
 interface RecordEvent {
   kind: 'record'
@@ -42,7 +44,7 @@ export interface MembersEvent {
   dids: string[]
 }
 
-/** What was asked for, where a `MembersEvent` says what came of it. */
+/** A direct change of one member. A `MembersEvent` also covers what follows from it through nested cliques. */
 interface RosterEvent {
   kind: 'roster'
   action: 'addMember' | 'removeMember' | 'setRole'
@@ -65,6 +67,28 @@ interface CollectionEvent {
   action: 'configure' | 'purgeVersions' | 'reindex'
   collection: string
   rkey?: string
+}
+
+export interface HomeEvent {
+  kind: 'home'
+  action:
+    | 'addSteward'
+    | 'removeSteward'
+    | 'updateHome'
+    | 'deleteHome'
+    | 'restoreHome'
+    | 'setRotationKey'
+    | 'startMove'
+    | 'cancelMove'
+    | 'finishMove'
+    | 'importRepo'
+  steward?: string
+}
+
+export interface BlockEvent {
+  kind: 'block'
+  action: 'block' | 'unblock'
+  did: string
 }
 
 interface BlobEvent {

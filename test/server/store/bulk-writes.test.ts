@@ -6,12 +6,12 @@ import {
   newAccount,
   newCollection,
   outcome,
-  sleep,
   useNetwork,
 } from '../../support/helpers.js'
 import { arriveAt, exportOf } from '../../support/moving.js'
 import { cli, serve } from '../../support/process.js'
 import { runSql } from '../../support/store.js'
+import { held } from '../../support/waiting.js'
 
 const { hosts } = await useNetwork({ hosts: { old: {}, new: {} } })
 const keys = Array.from({ length: 120 }, (_, i) => `k${100 + i}`)
@@ -22,6 +22,7 @@ async function arrival() {
   await owner.pear.applyWrites(keys.map((rkey) => ({ create: { collection, rkey, record: {} } })))
   const [car, moved] = [await exportOf(owner), await arriveAt(hosts.new, owner)]
   return {
+    did: moved.did,
     pear: moved.pear,
     collection,
     send: () => outcome(moved.pear.importRepo(car)),
@@ -49,16 +50,17 @@ test('a row that fails an import takes its whole transaction with it, and the im
 })
 
 test('an import wakes those who wait for changes', async () => {
-  const { pear, collection, send } = await arrival()
+  const { did, pear, collection, send } = await arrival()
   const { cursor } = await pear.listChanges({ collection })
   let heard = []
-  const waiting = pear
-    .listChanges({ collection, cursor, waitMs: 25_000 })
-    .then(({ changes }) => (heard = changes))
-  await sleep(300)
+  const { answer } = await held({ did }, () =>
+    pear
+      .listChanges({ collection, cursor, waitMs: 25_000 })
+      .then(({ changes }) => (heard = changes)),
+  )
   await send()
   await expect.poll(() => heard.length, { timeout: 10_000 }).toBeGreaterThan(0)
-  await waiting
+  await answer
 })
 
 test.skipIf(isPostgres)(

@@ -1,7 +1,8 @@
-import { hash } from 'node:crypto'
 import { TID } from '@atproto/common-web'
 import pg from 'pg'
 import { expect, onTestFinished, test, vi } from 'vitest'
+import { SqliteConnection } from '../../../src/server/store/sqlite/connection.js'
+import { lockKey, queuedTogether } from '../../support/commits.js'
 import {
   admin,
   http,
@@ -21,13 +22,39 @@ const {
 } = await useNetwork()
 const keys = Array.from({ length: 12 }, (_, i) => `k${10 + i}`)
 
-/** Each owner's outcomes, for calls that are all under way at once. */
+/** Each owner's outcomes, for writes that all wait for their commit at once. */
 async function inTurns(owners, call) {
-  const all = await Promise.all(
-    keys.map((rkey) => Promise.all(owners.map((owner) => outcome(call(owner, rkey))))),
+  const all = await queuedTogether(owners, () =>
+    keys.flatMap((rkey) => owners.map((owner) => outcome(call(owner, rkey)))),
   )
-  return owners.map((_, index) => all.map((row) => row[index]))
+  return owners.map((_, index) => all.filter((_, at) => at % owners.length === index))
 }
+
+/** How many commits it takes to store one record for each item of `owners`. */
+async function commitsFor(owners) {
+  const collection = newCollection()
+  const command = vi.spyOn(SqliteConnection.prototype, 'command')
+  await queuedTogether([...new Set(owners)], () =>
+    owners.map(({ pear }) => pear.createRecord({ collection, record: {} })),
+  )
+  if (!isPostgres) return command.mock.calls.filter(([text]) => text === 'commit').length
+  const transactions = `select distinct xmin::text from record where collection = '${collection}'`
+  return (await runSql(main, transactions)).length
+}
+
+test("one owner's waiting writes share a commit", async () => {
+  const commits = await commitsFor(keys.map(() => alice))
+  expect(commits).toBeGreaterThan(0)
+  expect(commits).toBeLessThan(keys.length)
+})
+
+test.skipIf(isPostgres)("on SQLite, different owners' waiting writes share a commit", async () => {
+  const owners = [alice, bob, carol]
+  while (owners.length < 8) owners.push(await newAccount(main))
+  const commits = await commitsFor(owners)
+  expect(commits).toBeGreaterThan(0)
+  expect(commits).toBeLessThan(owners.length)
+})
 
 test("several owners' writes commit together, and one at its quota fails alone", async () => {
   const [full, collection] = [await newAccount(main), newCollection()]
@@ -51,7 +78,8 @@ test("several owners' writes commit together, and one at its quota fails alone",
   expect(
     records.filter(({ uri, value }) => uri.includes(value.by) && value.action === 'putRecord'),
   ).toHaveLength(24)
-  expect([records.length, await listed(full, collection)]).toEqual([24, []])
+  expect(records).toHaveLength(24)
+  expect(await listed(full, collection)).toEqual([])
   for (const { pear } of [alice, bob]) {
     const events = await Array.fromAsync(pear.accessLog({ collection }))
     expect(events.filter(({ action }) => action === 'allow')).toHaveLength(12)
@@ -99,11 +127,7 @@ test.runIf(isPostgres)(
     const collection = newCollection()
     const other = await new pg.Client(process.env.PEAR_DATABASE_URL).connect()
     onTestFinished(() => other.end())
-    const key = hash(
-      'sha256',
-      `${main.env.PEAR_DATABASE_SCHEMA} ${alice.did}`,
-      'buffer',
-    ).readBigInt64BE()
+    const key = lockKey(alice)
     const put = ({ pear }, rkey) => pear.putRecord({ collection, rkey, record: {} })
     for (const rkey of keys) {
       await other.query('select pg_advisory_lock($1)', [key])
@@ -145,6 +169,9 @@ test.runIf(isPostgres)('writes whose commit got no answer are not run again', as
       : result
   })
   onTestFinished(() => spy.mockRestore())
+  // A slow batch commits early. With the time held still, each owner's writes share one commit.
+  const stopwatch = vi.spyOn(performance, 'now').mockReturnValue(performance.now())
+  onTestFinished(() => stopwatch.mockRestore())
   const results = await inTurns(owners, ({ pear }, rkey) =>
     pear.patchRecord({ collection, rkey, patch: { increment: { n: 1 } } }),
   )

@@ -3,7 +3,7 @@ import Sqlite from 'better-sqlite3'
 import pg from 'pg'
 import { startNetwork } from 'pear-pds/testing'
 import { expect, test, vi } from 'vitest'
-import { bytesOf, index, inMs, isPostgres, listed, sleep } from '../../support/helpers.js'
+import { bytesOf, get, index, inMs, isPostgres, listed, post } from '../../support/helpers.js'
 import { ManualReplica } from '../../support/history.js'
 import { runSql } from '../../support/store.js'
 
@@ -22,7 +22,7 @@ async function addBulk({ accounts: { carol } }) {
   }
 }
 
-async function hotPaths({ accounts: { alice, bob, carol } }) {
+async function hotPaths({ accounts: { alice, bob, carol }, clock }) {
   const clique = await alice.pear.createClique({ members: [bob.did] })
   const foreign = await carol.pear.createClique({ members: [alice.did, bob.did] })
   const blob = await alice.pear.uploadBlob(bytesOf('bytes'))
@@ -49,18 +49,18 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
     collection,
     rkey: 'c',
     grantees: [bob.did],
-    expiresAt: inMs(500),
+    expiresAt: inMs(5000, clock),
   })
   await replica.catchUp()
   for (const reader of [alice, bob]) {
     for (const params of [
       { limit: 1 },
       { reverse: true, includePermissions: true },
-      { since: inMs(-9000) },
+      { since: inMs(-9000, clock) },
     ])
       await listed(reader, collection, params)
   }
-  await sleep(500)
+  clock.advance(5000)
   await index(alice, collection, ['count'])
   await alice.pear.putRecord({ collection, rkey: 'a', record: { blob, text: 'a' } })
   await alice.pear.configureCollection({ collection, keepVersions: 1 })
@@ -85,7 +85,17 @@ async function hotPaths({ accounts: { alice, bob, carol } }) {
   await replica.catchUp()
   await alice.pear.removePermission({ collection, grantees: [bob.did] })
   await alice.pear.addPermission({ collection, grantees: [clique] })
+  await get(alice, 'permissions.listAccess', { collection, rkey: 'b' })
+  await get(alice, 'permissions.listReach', { did: bob.did })
+  await get(alice, 'repo.listDeleted', { collection })
   await alice.pear.deleteClique(clique)
+
+  const { did: repo } = (await post(bob, 'home.createHome', { collections: [collection] })).json
+  await post(bob, 'clique.createClique', { repo, members: [carol.did] })
+  await bob.pear.createRecord({ repo, collection, record: {} })
+  await post(bob, 'home.setStewards', { home: repo, stewards: [carol.did] })
+  expect(await listed(carol, collection, { subjects: [repo] })).toHaveLength(1)
+  for (const method of ['clique.listCliques', 'home.listHomes']) await get(carol, method)
 }
 
 /** Each resolves to the table reads of every statement that `work` ran, with the columns that an index narrows. */
@@ -177,7 +187,9 @@ const STATES = {
 test.each(Object.keys(STATES))(
   'every hot query reads less than a collection, in a store that is %s',
   async (state) => {
-    await using network = await startNetwork()
+    await using network = await startNetwork({
+      hosts: { main: { accounts: ['alice', 'bob', 'carol'], pear: { homes: 'on' } } },
+    })
     const { main } = network.hosts
     await STATES[state](network)
     await main.stop()
@@ -187,8 +199,11 @@ test.each(Object.keys(STATES))(
     expect(reads.length).toBeGreaterThan(100)
     // These have one row for an owner or a collection, or are meant to be read whole.
     const isSmall = ({ step, text }) =>
+      /^(SEARCH (h|home|steward) USING PRIMARY|(home|steward)_pkey)/.test(step) ||
+      /^SEARCH b USING PRIMARY|^block_pkey|deletion_by_time/.test(step) ||
+      text.startsWith('delete from invite where owner') ||
       /^select r\.\* from "(account|collection)" r /.test(text) ||
-      /^(SEARCH (a|account|c|collection) USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute|nesting|^SEARCH n |^share_pkey \(owner = \$1\)$|^SEARCH s USING PRIMARY KEY \(owner=\?\)$/.test(
+      /^(SEARCH (a|account|c|collection)( EXISTS)? USING PRIMARY|(account|collection)_pkey)|share_foreign|inbox|mute|nesting|^SEARCH n |^share_pkey \(owner = \$1\)$|^SEARCH s USING PRIMARY KEY \(owner=\?\)$/.test(
         step,
       )
     const isNarrow = (read) =>

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'kysely'
 import type { Database, Reader, WriteOptions, Writer } from '../sql/database.js'
 import { UNSCRUBBED_ERASURE, deleteMeta, selectMeta } from '../sql/meta.js'
-import { type Statement, statement } from '../sql/statement.js'
+import { type Slots, type Statement, statement } from '../sql/statement.js'
 import { BACKSTOP_PAGES, DUE_PAGES } from './checkpointer.js'
 import { SqliteConnection } from './connection.js'
 import { SQLITE } from './dialect.js'
@@ -21,6 +21,10 @@ const LARGEST_UNASKED_REWRITE = 256 * 1024 * 1024
 const WRITER_PRAGMAS = ['secure_delete = on', 'temp_store = memory']
 
 const checkFile = statement(() => sql<{ integrity_check: string }>`pragma integrity_check`)
+
+const selectTable = statement(
+  (p: Slots<{ name: string }>) => sql`select 1 from sqlite_schema where name = ${p.name}`,
+)
 
 export class SqliteDatabase implements Database {
   readonly dialect = SQLITE
@@ -60,6 +64,17 @@ export class SqliteDatabase implements Database {
       throw error
     }
     return db
+  }
+
+  /** Unlike `open`, it writes nothing. */
+  static async hasTable(driverPath: string, location: string, name: string): Promise<boolean> {
+    if (!existsSync(location)) return false
+    const connection = new SqliteConnection(driverPath, location)
+    try {
+      return (await connection.first(selectTable, { name })) !== undefined
+    } finally {
+      connection.native.close()
+    }
   }
 
   /** In WAL mode even an idle connection holds a lock, which keeps an exclusive one out. */

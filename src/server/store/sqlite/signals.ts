@@ -29,12 +29,12 @@ const after = statement(
 export class SqliteSignals extends Signals {
   readonly #origin = randomUUID().slice(0, 8)
   #recorded = 0
-  #seen = 0
+  #lastId = 0
   #timer?: NodeJS.Timeout
 
   async start(writer: SqliteConnection, reader: SqliteConnection): Promise<void> {
     await writer.run(createTable, {})
-    this.#seen = (await reader.first(newest, {}))?.id ?? 0
+    this.#lastId = (await reader.first(newest, {}))?.id ?? 0
     // A failed poll needs no report: the next one covers the same rows.
     this.#timer = setInterval(() => this.#poll(reader).catch(() => undefined), POLL_MS).unref()
   }
@@ -50,9 +50,9 @@ export class SqliteSignals extends Signals {
   }
 
   async #poll(reader: SqliteConnection): Promise<void> {
-    for (const { id, origin, topics } of await reader.all(after, { id: this.#seen })) {
-      if (id > this.#seen + 1) this.wakeAll()
-      this.#seen = id
+    for (const { id, origin, topics } of await reader.all(after, { id: this.#lastId })) {
+      if (id > this.#lastId + 1) this.wakeAll()
+      this.#lastId = id
       if (origin !== this.#origin) this.publish(topics.split(','))
     }
   }

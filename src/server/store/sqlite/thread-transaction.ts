@@ -31,17 +31,16 @@ export async function writeOnThread<T>(
     all: async (statement, args) => send('all', statement, args),
     first: async (statement, args) => send('get', statement, args),
     run: async (statement, args) => (await send<Changes>('run', statement, args)).changes,
-    async post(statement, args, ifChanged) {
+    async pipeline(statement, args, ifChanged) {
       // The thread repeats a failure for each later statement, the commit included.
       const done = send<Changes>('run', statement, args)
         .then(({ changes }) => changes && ifChanged?.())
         .catch(() => undefined)
       if (ifChanged) lastWatched = done
     },
-    gather: ({ one }, args, ifChanged) => tx.post(one, args, ifChanged),
+    buffer: ({ one }, args, ifChanged) => tx.pipeline(one, args, ifChanged),
     find: ({ one }, key) => tx.all(one, key),
     lock: async () => undefined,
-    lockIfFree: async (names) => names,
     signal: (topic) => void topics.add(hashTopic(topic)),
   }
 

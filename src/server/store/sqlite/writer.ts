@@ -1,4 +1,4 @@
-import { breathe } from '../../util/async.js'
+import { yieldToEventLoop } from '../../util/async.js'
 import type { WriteOptions, Writer } from '../sql/database.js'
 import { hashTopic } from '../sql/signals.js'
 import { Checkpointer } from './checkpointer.js'
@@ -47,7 +47,7 @@ export class SqliteWriter {
   async #drain(): Promise<void> {
     while (this.#queue.length > 0) {
       // Requests that have already arrived get to join the group.
-      await breathe()
+      await yieldToEventLoop()
       // Where no thread can start, a bulk job runs as any other.
       if (this.#queue[0]!.isBulk && (await this.thread.open())) {
         const { change, resolve, reject } = this.#queue.shift()!
@@ -81,14 +81,13 @@ export class SqliteWriter {
       all: (statement, args) => connection.all(statement, args),
       first: (statement, args) => connection.first(statement, args),
       run: (statement, args) => connection.run(statement, args),
-      post(statement, args, ifChanged) {
+      pipeline(statement, args, ifChanged) {
         const changed = connection.run(statement, args)
         return ifChanged ? changed.then((count) => count && ifChanged()) : changed
       },
-      gather: ({ one }, args, ifChanged) => tx.post(one, args, ifChanged),
+      buffer: ({ one }, args, ifChanged) => tx.pipeline(one, args, ifChanged),
       find: ({ one }, key) => connection.all(one, key),
       lock: async () => undefined,
-      lockIfFree: async (names) => names,
       signal: (topic) => void topics.add(topic),
     }
     const answers: (() => void)[] = []
