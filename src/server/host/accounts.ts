@@ -2,6 +2,7 @@ import type { AppContext } from '@atproto/pds'
 import type { DidString } from '@atproto/syntax'
 import { chunked, pacer } from '../util/async.js'
 import { BoundedMap } from '../util/bounded-map.js'
+import type { Clock } from '../util/clock.js'
 
 export type AccountStatus = 'active' | 'deactivated' | 'takendown'
 
@@ -13,24 +14,27 @@ export interface Account {
 
 type AccountRow = NonNullable<Awaited<ReturnType<AppContext['accountManager']['getAccount']>>>
 
-// The contract lets a status be one second old. The PDS's lookup costs more than a private read.
+// A change of status may take a second to count. The PDS's lookup costs more than a private read.
 const FRESH_MS = 900
 const EVERY_STATUS = { includeDeactivated: true, includeTakenDown: true }
 
-/** The PDS's own accounts. */
+/** The PDS's own accounts. For whose data is on this host, ask `Directory`. */
 export class Accounts {
   readonly #cache = new BoundedMap<string, { at: number; account?: Account }>(50_000)
 
-  constructor(private readonly ctx: AppContext) {}
+  constructor(
+    private readonly ctx: AppContext,
+    private readonly clock: Clock,
+  ) {}
 
   async get(did: string): Promise<Account | undefined> {
     const cached = this.#cache.get(did)
-    if (cached && Date.now() - cached.at < FRESH_MS) return cached.account
+    if (cached && this.clock.now() - cached.at < FRESH_MS) return cached.account
     return this.getFresh(did)
   }
 
   async getFresh(did: string): Promise<Account | undefined> {
-    const at = Date.now()
+    const at = this.clock.now()
     const row = await this.ctx.accountManager.getAccount(did as DidString, EVERY_STATUS)
     const account = row ? toAccount(row) : undefined
     this.#cache.set(did, { at, account })
@@ -39,7 +43,7 @@ export class Accounts {
 
   /** Loads many accounts in few queries, for the calls to `get` that follow. */
   async preload(dids: string[]): Promise<void> {
-    const at = Date.now()
+    const at = this.clock.now()
     const stale = dids.filter((did) => at - (this.#cache.get(did)?.at ?? 0) >= FRESH_MS)
     const pause = pacer()
     for (const batch of chunked(stale, 500)) {
@@ -50,6 +54,11 @@ export class Accounts {
       }
       await pause()
     }
+  }
+
+  /** In any status, and also if it has moved away. */
+  async has(did: string): Promise<boolean> {
+    return (await this.get(did)) !== undefined
   }
 
   async didOfHandle(handle: string): Promise<string | undefined> {

@@ -2,6 +2,8 @@ import type { AppContext } from '@atproto/pds'
 import type { PdsModule } from './pds-module.js'
 
 export const OLDEST_PDS = '0.5.26'
+/** The newest release that the tests have run on. */
+export const NEWEST_PDS = '0.5.35'
 
 const NEEDED_FUNCTIONS = [
   'ctx.accountManager.deleteAccount',
@@ -17,10 +19,12 @@ const NEEDED_FUNCTIONS = [
   'ctx.blobstore',
   'ctx.idResolver.did.resolve',
   'ctx.idResolver.handle.resolve',
+  'ctx.plcClient.getLastOp',
+  'ctx.plcClient.sendOperation',
+  'ctx.plcRotationKey.sign',
   'ctx.proxyAgent.request',
   'ctx.sequencer.db.db.selectFrom',
   'ctx.sequencer.on',
-  'ctx.serviceAuthJwt',
   'exports.httpLogger.child',
   'exports.repoPrepare.prepareCreate',
 ]
@@ -41,6 +45,12 @@ export function assertCompatible(ctx: AppContext, { exports, version }: PdsModul
     { blobstore: ctx.blobstore(ctx.cfg.service.did) },
     onStore.map((path) => `blobstore.${path}`),
   )
+}
+
+/** A warning, if this release of the PDS is newer than any that Pear was tested on. */
+export function untestedPdsWarning(version: string): string | undefined {
+  if (version.localeCompare(NEWEST_PDS, 'en', { numeric: true }) <= 0) return undefined
+  return `@atproto/pds ${version} is newer than ${NEWEST_PDS}, the newest that this Pear was tested on. Look for a newer Pear`
 }
 
 function lookUp(roots: object, path: string): unknown {

@@ -1,7 +1,9 @@
 import type { LexMap } from '@atproto/lex-data'
 import type { AppContext } from '@atproto/pds'
+import { type Meter, metrics } from '@opentelemetry/api'
 import type { RecordKey } from '../../protocol/ids.js'
 import { invalid } from '../errors.js'
+import { type Clock, systemClock } from '../util/clock.js'
 import { messageOf } from '../util/message-of.js'
 import { Accounts } from './accounts.js'
 import { BlobStorage } from './blob-storage.js'
@@ -11,6 +13,7 @@ import { Deletions } from './deletions.js'
 import { Identities } from './identity.js'
 import { Outbound } from './outbound.js'
 import type { PdsModule } from './pds-module.js'
+import { Plc } from './plc.js'
 import { RateLimits } from './rate-limits.js'
 import { StockBlobs } from './stock-blobs.js'
 
@@ -36,10 +39,13 @@ export interface Host {
   accountDbLocation: string
   sqliteDriverPath(): string
   origin: string
+  plcUrl: string
   blobUploadLimit: number
   /** What the PDS allows for imports of public repos. */
   imports: { isAccepted: boolean; maxBytes?: number }
+  clock: Clock
   log: Logger
+  meter: Meter
   rateLimits?: RateLimits
   accounts: Accounts
   deletions: Deletions
@@ -48,17 +54,24 @@ export interface Host {
   blobStorage: BlobStorage
   stockBlobs: StockBlobs
   outbound: Outbound
+  plc: Plc
   prepareRecord: PrepareStockRecord
 }
 
-export function createHost(ctx: AppContext, pds: PdsModule): Host {
+export function createHost(
+  ctx: AppContext,
+  pds: PdsModule,
+  { writePoints }: { writePoints: number },
+  clock = systemClock,
+): Host {
   assertCompatible(ctx, pds)
   const { origin } = new URL(ctx.cfg.service.publicUrl)
-  const accounts = new Accounts(ctx)
+  const accounts = new Accounts(ctx, clock)
   const blobStorage = new BlobStorage(ctx)
   return {
     serviceDid: ctx.cfg.service.did,
     origin,
+    plcUrl: ctx.cfg.identity.plcUrl,
     blobUploadLimit: ctx.cfg.service.blobUploadLimit,
     imports: {
       isAccepted: ctx.cfg.service.acceptingImports,
@@ -66,8 +79,10 @@ export function createHost(ctx: AppContext, pds: PdsModule): Host {
     },
     accountDbLocation: ctx.cfg.db.accountDbLoc,
     sqliteDriverPath: pds.sqliteDriverPath,
+    clock,
     log: pds.exports.httpLogger.child({ extension: 'pear' }),
-    rateLimits: RateLimits.of(ctx),
+    meter: (pds.metrics() ?? metrics).getMeter('pear-pds'),
+    rateLimits: RateLimits.of(ctx, writePoints),
     accounts,
     deletions: new Deletions(ctx),
     identities: new Identities(ctx, origin, accounts),
@@ -75,6 +90,7 @@ export function createHost(ctx: AppContext, pds: PdsModule): Host {
     blobStorage,
     stockBlobs: new StockBlobs(ctx, blobStorage),
     outbound: new Outbound(ctx),
+    plc: new Plc(ctx),
     prepareRecord: stockPreparer(pds),
   }
 }

@@ -23,7 +23,7 @@ interface Lookup {
 
 // In front of the PDS's own cache, which takes a query for each lookup.
 const REUSE_MS = 30_000
-// Strangers can cause a refresh, so one serves everybody for a moment.
+// Anyone can cause a forced lookup, so its result is shared for a short time.
 export const FORCED_REUSE_MS = 250
 
 /** DID documents and handles, through the PDS's guarded resolver. */
@@ -56,7 +56,7 @@ export class Identities {
   /** Whether the document names this host: by its address, or under another by a key that is kept here. */
   async namesThisHost(did: string, { origin, signingKey }: Identity): Promise<boolean> {
     if (origin === this.origin) return true
-    if (!(await this.accounts.get(did))) return false
+    if (!(await this.accounts.has(did))) return false
     const keypair = await this.ctx.actorStore.keypair(did as DidString).catch(() => undefined)
     return keypair !== undefined && keypair.did() === signingKey
   }

@@ -1,12 +1,13 @@
 import type { IncomingHttpHeaders } from 'node:http'
+import type { Readable } from 'node:stream'
 import { promisify } from 'node:util'
 import { gunzip } from 'node:zlib'
+import type { Keypair } from '@atproto/crypto'
 import type { AppContext } from '@atproto/pds'
 import type { DidString } from '@atproto/syntax'
 import { createServiceJwt } from '@atproto/xrpc-server'
 import PQueue from 'p-queue'
 import { BoundedMap } from '../util/bounded-map.js'
-import type { Readable } from 'node:stream'
 
 export interface OutboundRequest {
   origin: string
@@ -43,14 +44,15 @@ export class Outbound {
   readonly #origins = new BoundedMap<string, PQueue>(1000)
   readonly #tokens = new BoundedMap<string, { at: number; token: Promise<string> }>(10_000)
   readonly maxResponseBytes: number
+  /** Finds the key of a DID that is not an account's. It is set once the store is open. */
+  homeKey?: (did: string) => Promise<Keypair | undefined>
 
   constructor(private readonly ctx: AppContext) {
     this.maxResponseBytes = Math.min(RESPONSE_BYTES, ctx.cfg.proxy.maxResponseSize)
   }
 
   serviceToken(issuer: string, audience: string, method: string, fresh = false): Promise<string> {
-    const sign = (): Promise<string> =>
-      this.ctx.serviceAuthJwt(issuer as DidString, audience, method)
+    const sign = (): Promise<string> => this.signToken({ iss: issuer, aud: audience, lxm: method })
     return this.#reused(`${issuer} ${audience} ${method}`, fresh ? 0 : TOKEN_REUSE_MS, sign)
   }
 
@@ -79,7 +81,9 @@ export class Outbound {
   }): Promise<string> {
     return createServiceJwt({
       ...claims,
-      keypair: await this.ctx.actorStore.keypair(claims.iss as DidString),
+      keypair:
+        (await this.homeKey?.(claims.iss)) ??
+        (await this.ctx.actorStore.keypair(claims.iss as DidString)),
     })
   }
 

@@ -3,12 +3,15 @@ import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type * as PdsExports from '@atproto/pds'
+import type { MetricsAPI } from '@opentelemetry/api'
 
 /** The operator's copy of @atproto/pds. Pear never brings its own, nor a second SQLite build. */
 export interface PdsModule {
   exports: typeof PdsExports
   version: string
   sqliteDriverPath(): string
+  /** From the PDS's own OpenTelemetry API, if it has one. A newer copy would ignore the PDS's exporter. */
+  metrics(): MetricsAPI | undefined
 }
 
 export function entryScript(): string | undefined {
@@ -19,20 +22,28 @@ export function entryScript(): string | undefined {
   }
 }
 
-/** Loads the copy that a file at `from` would import, if there is one. */
-export async function loadPdsFrom(from: string): Promise<PdsModule | undefined> {
-  let main: string
+function resolveFrom(from: string, name: string): string | undefined {
   try {
-    main = createRequire(from).resolve('@atproto/pds')
+    return createRequire(from).resolve(name)
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === 'MODULE_NOT_FOUND') return undefined
     throw error
   }
+}
+
+/** Loads the copy that a file at `from` would import, if there is one. */
+export async function loadPdsFrom(from: string): Promise<PdsModule | undefined> {
+  const main = resolveFrom(from, '@atproto/pds')
+  if (!main) return undefined
   const require = createRequire(main)
   return {
     exports: await import(pathToFileURL(main).href),
     version: require('@atproto/pds/package.json').version,
     sqliteDriverPath: () => require.resolve('better-sqlite3'),
+    metrics() {
+      const path = resolveFrom(main, '@opentelemetry/api')
+      return path && require(path).metrics
+    },
   }
 }
 

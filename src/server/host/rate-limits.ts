@@ -11,6 +11,9 @@ import type { Request, Response } from 'express'
 const MINUTE = 60_000
 const HOUR = 60 * MINUTE
 
+/** Where a call comes from. A request will do. */
+export type Source = Pick<Request, 'ip' | 'headers'>
+
 interface Charge {
   key: string
   points: number
@@ -22,11 +25,13 @@ export class RateLimits {
   readonly #byHost: RateLimiter<Charge>[]
   readonly #byAccount: RateLimiter<Charge>[]
   readonly #questions: RateLimiter<Charge>[]
+  readonly #socketCalls: RateLimiter<Charge>[]
   readonly #writes: RateLimiter<Charge>[]
 
   private constructor(
     private readonly bypass: { bypassKey?: string; bypassIps?: string[] },
     redis: AppContext['redisScratch'],
+    writePoints: number,
   ) {
     const budget = (name: string, durationMs: number, points: number): RateLimiter<Charge> => {
       const options = {
@@ -44,45 +49,58 @@ export class RateLimits {
     this.#byHost = [budget('host', 5 * MINUTE, 100_000)]
     this.#byAccount = [budget('account', 5 * MINUTE, 3000)]
     this.#questions = [budget('membership', 5 * MINUTE, 30_000)]
-    this.#writes = [budget('write-hour', HOUR, 5000), budget('write-day', 24 * HOUR, 35_000)]
+    this.#socketCalls = [budget('socket', 5 * MINUTE, 30_000)]
+    this.#writes = [budget('write-hour', HOUR, writePoints)]
   }
 
-  static of({ cfg: { rateLimits }, redisScratch }: AppContext): RateLimits | undefined {
-    return rateLimits.enabled ? new RateLimits(rateLimits, redisScratch) : undefined
+  static of(
+    { cfg: { rateLimits }, redisScratch }: AppContext,
+    writePoints: number,
+  ): RateLimits | undefined {
+    return rateLimits.enabled ? new RateLimits(rateLimits, redisScratch, writePoints) : undefined
   }
 
-  countRequest(req: Request, res?: Response): Promise<void> {
+  countRequest(req: Source, res?: Response): Promise<void> {
     return this.#count(req, res, this.#byAddress, { key: req.ip ?? '', points: 1 })
   }
 
   /** A call from another host, before it is known whose. Thousands of accounts may share its address. */
-  countHostCall(req: Request, res: Response, points = 1): Promise<void> {
+  countHostCall(req: Source, res: Response, points = 1): Promise<void> {
     return this.#count(req, res, this.#byHost, { key: req.ip ?? '', points })
   }
 
   /** A verified account of another host. Without `res`, the call is one of several in a request. */
-  countAccount(req: Request, res: Response | undefined, did: string): Promise<void> {
+  countAccount(req: Source, res: Response | undefined, did: string): Promise<void> {
     return this.#count(req, res, this.#byAccount, { key: did, points: 1 })
   }
 
   /** An owner's host asks these for everyone who reads through the clique, so they have a budget apart. */
-  countMembershipQuestion(req: Request, res: Response, did: string): Promise<void> {
+  countMembershipQuestion(req: Source, res: Response, did: string): Promise<void> {
     return this.#count(req, res, this.#questions, { key: did, points: 1 })
   }
 
-  countWrite(req: Request, res: Response, did: string, points: number): Promise<void> {
+  /** Each change that reaches a replica takes one, so these have a budget apart. */
+  countSocketCall(req: Source, did: string): Promise<void> {
+    return this.#count(req, undefined, this.#socketCalls, { key: did, points: 1 })
+  }
+
+  isExempt(req: Source): boolean {
+    const { bypassKey, bypassIps = [] } = this.bypass
+    if (bypassKey && req.headers['x-ratelimit-bypass'] === bypassKey) return true
+    return bypassIps.includes(req.ip ?? '')
+  }
+
+  countWrite(req: Source, res: Response | undefined, did: string, points: number): Promise<void> {
     return this.#count(req, res, this.#writes, { key: did, points })
   }
 
   async #count(
-    req: Request,
+    req: Source,
     res: Response | undefined,
     budgets: RateLimiter<Charge>[],
     charge: Charge,
   ): Promise<void> {
-    const { bypassKey, bypassIps = [] } = this.bypass
-    if (bypassKey && req.headers['x-ratelimit-bypass'] === bypassKey) return
-    if (bypassIps.includes(req.ip ?? '')) return
+    if (this.isExempt(req)) return
     try {
       for (const status of await Promise.all(budgets.map((budget) => budget.consume(charge)))) {
         if (res && status) reportIfTightest(res, status)

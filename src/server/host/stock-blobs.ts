@@ -19,6 +19,7 @@ export class StockBlobs {
     private readonly storage: BlobStorage,
   ) {}
 
+  /** A pending upload, or a blob of a public record. The table's other rows may be private to something else. */
   async find(owner: string, cid: string): Promise<StockBlob | undefined> {
     const row = await this.ctx.actorStore.read(owner as DidString, ({ repo }) =>
       repo.blob.db.db
@@ -26,15 +27,28 @@ export class StockBlobs {
         .select(['mimeType', 'size', 'tempKey'])
         .where('cid', '=', cid)
         .where('takedownRef', 'is', null)
+        .where(({ eb, or, exists, selectFrom }) => {
+          const publicUses = selectFrom('record_blob')
+            .innerJoin('record', 'record.uri', 'record_blob.recordUri')
+            .select('record.uri')
+            .where('record_blob.blobCid', '=', cid)
+          return or([eb('tempKey', 'is not', null), exists(publicUses)])
+        })
         .executeTakeFirst(),
     )
     return row && { ...row, owner, cid }
   }
 
   async read({ owner, cid, tempKey }: StockBlob): Promise<Readable> {
-    const readPublic = (): Promise<Readable> => this.storage.read(owner, cid)
-    // A public record may have made it permanent since it was found.
-    return tempKey ? this.storage.readTemporary(owner, tempKey).catch(readPublic) : readPublic()
+    if (!tempKey) return this.storage.read(owner, cid)
+    try {
+      return await this.storage.readTemporary(owner, tempKey)
+    } catch (error) {
+      // It may have been made permanent since it was found, and not only by a public record.
+      const isPublic = (await this.find(owner, cid))?.tempKey === null
+      if (!isPublic) throw error
+      return this.storage.read(owner, cid)
+    }
   }
 
   /** Makes the PDS forget an upload that only private records use. A public blob stays. */

@@ -5,13 +5,13 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 // Any letter case: the PDS would forward the other spellings, body and all, to its AppView.
 export const NAMESPACE = /^\/xrpc\/network\.habitat\./i
 
-/** Whether this asks the PDS for a service token for one of Pear's methods. Express ignores letter case. */
+/** Whether this asks the PDS for a service token for one of Pear's methods, or a marker. Express ignores letter case. */
 export function isPrivateTokenRequest(url: string): boolean {
   const [path = '', ...query] = url.split('?')
   if (!/\/xrpc\/com\.atproto\.server\.getServiceAuth/i.test(path)) return false
   return new URLSearchParams(query.join('?'))
     .getAll('lxm')
-    .some((lxm) => /^network\.habitat\./i.test(lxm))
+    .some((lxm) => /^network\.habitat\.|\.private(Read|Write|Share)$/i.test(lxm))
 }
 
 /** Whether the stock PDS must never answer this. */

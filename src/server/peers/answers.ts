@@ -18,7 +18,7 @@ const REFUSALS = new Map<string, () => XRPCError>([
   ['RepoNotFound', repoNotFound],
   ['BadJwtAudience', repoNotFound],
 ])
-// What is wrong with a write, only the owner's host can say.
+// Only the owner's host knows why a write is invalid, so for these its message is passed on.
 const EXPLAINED = [
   'BlobNotFound',
   'BlobTakendown',
@@ -80,7 +80,7 @@ export function outputOf<M extends l.Query | l.Procedure>(
   const json = parseJson(body)
   try {
     checkDataModel(json, '', depth)
-    // Only a blob needs its own form to be checked, and the rest is spared the conversion.
+    // Converting an answer is slow, and only a blob needs it in order to be validated.
     method.output.schema!.validate(
       method.nsid.endsWith('.uploadBlob') ? jsonToLex(json as JsonValue) : json,
     )

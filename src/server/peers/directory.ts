@@ -7,8 +7,10 @@ import { parseDid } from '../formats/identifiers.js'
 import type { AccountStatus } from '../host/accounts.js'
 import type { Host } from '../host/host.js'
 import { FORCED_REUSE_MS } from '../host/identity.js'
+import { type Home, homeDeleted, homeTakenDown } from '../store/homes.js'
 import { Backoff } from '../util/backoff.js'
 import { BoundedMap } from '../util/bounded-map.js'
+import type { HostedHomes } from './hosted-homes.js'
 
 export type Location =
   { at: 'here'; status: AccountStatus } | { at: 'elsewhere'; origin: string } | { at: 'nowhere' }
@@ -26,13 +28,21 @@ export function repoInactive(status: AccountStatus): XRPCError {
     : invalid("The owner's account is deactivated", 'RepoDeactivated')
 }
 
-/** Knows which host holds whose data. */
+/** Knows which host holds whose data. No other code may infer that from a PDS account, or from a session. */
 export class Directory {
   readonly #moveChecks = new BoundedMap<string, { at: number; movedTo?: string }>(50_000)
   readonly #refreshes = new Backoff()
   #isCheckingMove = false
 
-  constructor(private readonly host: Pick<Host, 'accounts' | 'identities' | 'origin'>) {}
+  constructor(
+    private readonly host: Pick<Host, 'accounts' | 'identities' | 'origin'>,
+    readonly homes: HostedHomes,
+  ) {}
+
+  /** Loads many DIDs in few queries, for the calls about each that follow. */
+  async preload(dids: string[]): Promise<void> {
+    await Promise.all([this.host.accounts.preload(dids), this.homes.preload(dids)])
+  }
 
   /** The DID of an account, however a person names it. */
   async resolveRepo(repo: string): Promise<string> {
@@ -46,7 +56,13 @@ export class Directory {
     return parseDid(did)
   }
 
-  async isHosted(did: string): Promise<boolean> {
+  /** Whether this host looks after data of the DID's, even a copy that a move left behind. Never cached. */
+  async keepsDataOf(did: string): Promise<boolean> {
+    return ((await this.homes.get(did)) ?? (await this.host.accounts.getFresh(did))) !== undefined
+  }
+
+  /** Whether this is the host that serves the DID's data, in any status. */
+  async isDataHere(did: string): Promise<boolean> {
     return (await this.locateIfHosted(did))?.at === 'here'
   }
 
@@ -67,27 +83,65 @@ export class Directory {
     return origin && origin !== this.host.origin ? { at: 'elsewhere', origin } : { at: 'nowhere' }
   }
 
-  /** Undefined if the PDS has no such account. One that has moved stays behind, so the DID decides. */
+  /** Undefined if this host keeps no data of the DID's. After a move a copy stays behind, so the DID decides. */
   async locateIfHosted(did: string): Promise<Location | undefined> {
+    const home = await this.homes.get(did)
+    if (home) return this.#locateHome(home)
     const account = await this.host.accounts.get(did)
-    if (!account) return undefined
-    const origin =
-      account.status === 'active'
-        ? this.#lastSeenMove(did)
-        : await this.#movedTo(did, this.#refreshes.isDue(did))
-    return origin ? { at: 'elsewhere', origin } : { at: 'here', status: account.status }
+    return account && this.#locateKept(did, account.status)
   }
 
-  /** The origin of the host that an account here has moved to, if it has. For the operator. */
-  async newHomeOf(did: string): Promise<string | undefined> {
-    if ((await this.host.accounts.get(did))?.status === 'active') await this.#checkMove(did)
+  /** The origin of the host that an account or a home here has moved to, if it has. */
+  async newHostOf(did: string): Promise<string | undefined> {
+    const home = await this.homes.get(did)
+    if (home?.state === 'arriving') return undefined
+    if (home || (await this.host.accounts.get(did))?.status === 'active') await this.#checkMove(did)
     const location = await this.locateIfHosted(did)
     return location?.at === 'elsewhere' ? location.origin : undefined
   }
 
+  /** Why an owner who is here is not served. */
+  async inactive(did: string, status: AccountStatus): Promise<XRPCError> {
+    if (!(await this.homes.get(did))) return repoInactive(status)
+    return status === 'takendown' ? homeTakenDown() : homeDeleted()
+  }
+
+  /** What was found out about a DID's whereabouts no longer holds. */
+  forget(did: string): void {
+    this.#moveChecks.delete(did)
+  }
+
+  async #locateKept(did: string, status: AccountStatus): Promise<Location> {
+    const origin =
+      status === 'active'
+        ? this.#lastKnownMove(did)
+        : await this.#movedTo(did, this.#refreshes.isDue(did))
+    return origin ? { at: 'elsewhere', origin } : { at: 'here', status }
+  }
+
+  async #locateHome(home: Home): Promise<Location | undefined> {
+    const { owner, state } = home
+    if (state === 'left') {
+      // It may have moved on since.
+      const origin = await this.#movedTo(owner, this.#refreshes.isDue(owner))
+      return { at: 'elsewhere', origin: origin ?? home.destination }
+    }
+    if (state === 'arriving') {
+      // Callers come here as soon as the old host sends them away, so no cached document will do.
+      const identity = await this.host.identities.resolveAfresh(owner).catch(() => {
+        throw upstreamFailure("The owner's DID cannot be resolved")
+      })
+      if (identity?.signingKey !== home.signing_key) return undefined
+      await this.homes.noteArrived(home)
+      this.forget(owner)
+    }
+    const status = home.taken_down ? 'takendown' : state === 'deleted' ? 'deactivated' : 'active'
+    return this.#locateKept(owner, status)
+  }
+
   // Reads of an active account never wait for the network. This catches, a little later, an
   // owner who moved without deactivating, and whose stale grants must stop counting.
-  #lastSeenMove(did: string): string | undefined {
+  #lastKnownMove(did: string): string | undefined {
     const known = this.#moveChecks.get(did)
     const interval = known?.movedTo ? RETURN_CHECK_MS : MOVE_CHECK_MS
     if (!this.#isCheckingMove && Date.now() - (known?.at ?? 0) > interval) {
@@ -101,9 +155,10 @@ export class Directory {
 
   async #checkMove(did: string): Promise<void> {
     // A cached document that names another host may be from before the account came here.
-    let movedTo = await this.#movedTo(did, false)
+    // A home can be moved with no word to this host, so its document is never taken from the cache.
+    let movedTo = await this.#movedTo(did, (await this.homes.get(did)) !== undefined)
     if (movedTo) {
-      // So may a forced look-up that is still being reused.
+      // A forced lookup is reused for a moment, so wait until a new one would be made.
       await sleep(FORCED_REUSE_MS)
       movedTo = await this.#movedTo(did, true)
     }
@@ -115,6 +170,8 @@ export class Directory {
     const { identities } = this.host
     const identity = await identities.resolve(did, force).catch(() => undefined)
     if (!identity) return this.#moveChecks.get(did)?.movedTo
+    const home = await this.homes.get(did)
+    if (home && home.signing_key === identity.signingKey) return undefined
     return (await identities.namesThisHost(did, identity)) ? undefined : identity.origin
   }
 }

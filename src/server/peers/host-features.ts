@@ -6,6 +6,7 @@ import { BoundedMap } from '../util/bounded-map.js'
 import { errorNameOf, outageOf, outputOf } from './answers.js'
 
 const REUSE_MS = 10 * 60_000
+const RECENT_MS = 60_000
 const TIMEOUT_MS = 4000
 
 const describe = network.habitat.server.describeServer.main
@@ -24,6 +25,12 @@ export class HostFeatures {
     return known && (isEnough || Date.now() - known.at < REUSE_MS)
       ? known.features
       : this.ask(origin)
+  }
+
+  /** As `of`, but at most a minute old, since a host can go back to an earlier release. */
+  async recent(origin: string): Promise<string[] | undefined> {
+    const known = this.#known.get(origin)
+    return known && Date.now() - known.at < RECENT_MS ? known.features : this.ask(origin)
   }
 
   /** Rejects if the host is down. */
@@ -46,7 +53,7 @@ export class HostFeatures {
     let features: string[] | undefined
     if (response.status === 200) {
       const description = outputOf(describe, response)
-      // Under another address, it would refuse a token for all of its accounts.
+      // A host-wide token is addressed to the origin. A host that knows itself by another would refuse it.
       features = (description.features ?? []).filter(
         (name) => name !== 'watches' || description.origin === origin,
       )

@@ -1,6 +1,8 @@
+import type { Readable } from 'node:stream'
 import type { l } from '@atproto/lex-schema'
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Feature } from '../../protocol/features.js'
+import { rowOf } from '../../protocol/methods.js'
 import type { Plain } from '../../protocol/plain.js'
 import { TooManyRequests, invalid, isNamed, upstreamFailure } from '../errors.js'
 import type { Outbound, OutboundResponse } from '../host/outbound.js'
@@ -16,7 +18,6 @@ import {
 } from './answers.js'
 import type { Directory } from './directory.js'
 import { HostFeatures } from './host-features.js'
-import type { Readable } from 'node:stream'
 
 interface Request {
   params?: Record<string, string | number | boolean | string[] | undefined>
@@ -26,7 +27,7 @@ interface Request {
   /** Lets the host's own words for what is wrong with the input reach the caller. */
   explainsRefusals?: boolean
   headers?: Record<string, string>
-  /** Set if a host that lacks this feature would ignore a part of the call. */
+  /** Set if the call needs a later feature than its method's row names. */
   needs?: Feature
   /** How long the host has to begin its answer. */
   timeoutMs?: number
@@ -112,7 +113,7 @@ export class RemoteHosts {
     return this.outbound.hostToken(as, origin, nsid, isRetry)
   }
 
-  /** Whether the host takes a `HostCall`. Rejects if it is down. */
+  /** Whether the host takes one call for several of its accounts. Rejects if it is down. */
   async takesBatches(origin: string): Promise<boolean> {
     return (await this.features.of(origin, 'watches'))?.includes('watches') ?? false
   }
@@ -152,7 +153,7 @@ export class RemoteHosts {
     tokenOf: TokenSource,
     timing: Timing,
   ): Promise<OutboundResponse> {
-    const { as, origin, needs } = call
+    const { as, origin, needs = rowOf(nsid)?.feature ?? undefined } = call
     const pause = as ? `${as} ${origin} ${nsid}` : origin
     this.#assertNotPaused(pause)
     const features = await this.features.of(origin, needs)

@@ -19,7 +19,7 @@ const { watchFeeds } = network.habitat.internal
 
 const WAIT_MS = 25_000
 // Readers who were woken together come back together, and one call takes them all.
-const GATHER_MS = 20
+const DEBOUNCE_MS = 20
 const SHORTEST_GAP_MS = 100
 const GAP_AFTER_FAILURE_MS = 3000
 const ADDED_PER_CALL = { count: 100, bytes: 600_000 }
@@ -46,7 +46,7 @@ export class Watch {
     this.#schedule()
   }
 
-  /** The other host finds out from the next call, which leaves it out. */
+  /** No request is needed: the next long poll leaves it out. */
   remove(id: string): Watched | undefined {
     const item = this.#items.get(id)
     this.#items.delete(id)
@@ -61,7 +61,7 @@ export class Watch {
   }
 
   #schedule(): void {
-    const delay = Math.max(GATHER_MS, this.#notBefore - Date.now())
+    const delay = Math.max(DEBOUNCE_MS, this.#notBefore - Date.now())
     this.#timer ??= setTimeout(() => void this.#call(), delay).unref()
   }
 

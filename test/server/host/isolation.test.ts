@@ -3,6 +3,7 @@ import { cpSync, existsSync, mkdirSync, statSync, symlinkSync, writeFileSync } f
 import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { PDS, envToCfg, envToSecrets } from '@atproto/pds'
+import { createServiceJwt } from '@atproto/xrpc-server'
 import { installPear } from 'pear-pds'
 import { freePort } from 'pear-pds/testing'
 import { afterAll, describe, expect, onTestFinished, test, vi } from 'vitest'
@@ -15,10 +16,11 @@ import {
   newCollection,
   outcome,
   post,
-  sleep,
   useNetwork,
 } from '../../support/helpers.js'
+import { startImpostor } from '../../support/impostor.js'
 import { ROOT, launch, run, serve } from '../../support/process.js'
+import { audienceFor, exchange, markerToken, ownSession, socketWith } from '../../support/socket.js'
 
 const forwarded = []
 const appView = createServer((req, res) => {
@@ -104,6 +106,7 @@ test('the client sends nothing to a host without Pear, nor to one that has lost 
     'HostWithoutPear',
   )
   expect(await outcome(carol.pear.uploadBlob(bytesOf(SECRET)))).toBe('HostWithoutPear')
+  expect(await alice.pear.hasPear()).toBe(true)
   await restart(false)
   onTestFinished(() => restart({}))
   expect(await outcome(alice.pear.createRecord(write))).toBe('InvalidRequest')
@@ -282,7 +285,30 @@ test('Pear sets no flag and changes no global, even for a large transfer', async
     cwd: ROOT,
   })
   const [before, after, hasSameFlags] = JSON.parse(stdout)
-  expect([after, hasSameFlags]).toEqual([before, true])
+  expect({ globals: after, hasSameFlags }).toEqual({ globals: before, hasSameFlags: true })
+})
+
+test('the logs hold no direct session, marker token or message', async () => {
+  await main.stop()
+  onTestFinished(() => main.start())
+  const server = await serve(main, { LOG_ENABLED: 'true', LOG_LEVEL: 'trace' })
+  const { json: description } = await get(alice, 'server.describeServer')
+  const { did, keypair } = await startImpostor(description)
+  const lxm = 'com.example.note.privateRead'
+  const token = await createServiceJwt({ iss: did, aud: audienceFor(main), lxm, keypair })
+  const minted = await markerToken(alice, main, lxm)
+  const sessions = [(await exchange(main, [token])).json.session, await ownSession(alice)]
+  expect((await exchange(main, [token, minted])).status).toBe(403)
+  for (const session of sessions) {
+    await http(main, `Bearer ${session}`, 'clique.listCliques')
+    const socket = await socketWith(main, session)
+    await socket.call('repo.createRecord', { input: { ...write, record: { [SECRET]: 1.5 } } })
+    expect(await socket.authenticate(`${session}${SECRET}`)).toBe(4401)
+  }
+  expect(await server.stop()).toBe(0)
+  expect(server.output).toMatch(/exchangeTokens[^]*listCliques/)
+  for (const secret of [SECRET, token, minted, ...sessions])
+    expect(server.output).not.toContain(secret.slice(-30))
 })
 
 test('the logs hold no record content, token or link', async () => {
@@ -304,7 +330,7 @@ test('the logs hold no record content, token or link', async () => {
   for (const body of bad) expect((await post(alice, 'repo.createRecord', body)).status).toBe(400)
   const { url } = await alice.pear.getBlobUrl(alice.did, blob.ref.$link)
   expect(await (await fetch(url)).text()).toBe(SECRET)
-  await sleep(100)
+  await expect.poll(() => server.output).toContain('/pear/blob')
   expect(await server.stop()).toBe(0)
   expect(server.output).toMatch(
     /Pear is running[^]*network\.habitat\.repo\.createRecord[^]*\/pear\/blob/,

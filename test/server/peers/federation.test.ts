@@ -15,13 +15,13 @@ import {
   reads,
   serviceToken,
   setTakedown,
-  sleep,
   textOf,
   useNetwork,
 } from '../../support/helpers.js'
 import { History, ManualReplica, seeds } from '../../support/history.js'
 import { startImpostor } from '../../support/impostor.js'
 import { runSql } from '../../support/store.js'
+import { held, noticesSettle } from '../../support/waiting.js'
 
 const BLOB_LIMIT = 12_000_000
 const { accounts, hosts } = await useNetwork({
@@ -79,8 +79,7 @@ describe.each([
     const owner = await newAccount(hosts.one)
     const collection = newCollection()
     const replica = new ManualReplica(reader, { collection, subjects: [owner.did, amy.did] })
-    const page = replica.page({ waitMs: 25_000 })
-    await sleep(300)
+    const { answer: page } = await held(reader, () => replica.page({ waitMs: 25_000 }))
     await owner.pear.putRecord({ collection, rkey: 'a', record: {}, grantees: [reader.did] })
     expect((await page).changes).toMatchObject([{ action: 'put' }])
     await setTakedown(owner, true)
@@ -245,7 +244,7 @@ describe('discovery', () => {
 
     const clique = await alice.pear.createClique()
     await alice.pear.addPermission({ collection: viaClique, grantees: [clique] })
-    await sleep(1200)
+    await noticesSettle(hosts.one, viaClique)
     await alice.pear.addMembers(clique, [bob.did])
     await expect.poll(() => sharers(bob, viaClique)).toEqual([alice.did])
   })
@@ -287,7 +286,7 @@ describe('discovery', () => {
     recipient.answer = () => ({})
     await hosts.one.start()
     await expect.poll(() => recipient.calls).toHaveLength(1)
-    await sleep(1500)
+    await noticesSettle(hosts.one, collection)
     expect(recipient.calls.map(({ body }) => JSON.parse(body))).toEqual([
       { recipient: recipient.did, collection, rkey: '' },
     ])
@@ -310,8 +309,9 @@ describe('discovery', () => {
     recipient.answer = (_, res) =>
       void res.writeHead(401, { 'content-type': 'application/json' }).end('{"error":"AuthMissing"}')
     for (let i = 0; i < 3; i++) {
-      await alice.pear.addPermission({ collection: newCollection(), grantees: [recipient.did] })
-      await sleep(700)
+      const collection = newCollection()
+      await alice.pear.addPermission({ collection, grantees: [recipient.did] })
+      await noticesSettle(hosts.one, collection)
     }
     expect(recipient.calls.map(({ method, headers }) => [method, headers.authorization])).toEqual([
       ['server.describeServer', undefined],

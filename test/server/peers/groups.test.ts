@@ -1,6 +1,7 @@
 import { ManualReplica } from '../../support/history.js'
 import { randomBytes } from 'node:crypto'
 import { createServiceJwt } from '@atproto/xrpc-server'
+import { PearClient } from 'pear-pds/client'
 import { describe, expect, test } from 'vitest'
 import {
   deleteAccount,
@@ -28,6 +29,8 @@ const { accounts, hosts, callCount, quiet } = await useProxiedNetwork({
   stock: { accounts: ['dave'], pear: false },
 })
 const { alice, amy, ann, bob, ben, bea, carol, dave } = accounts
+// These are about the calls between hosts, which the direct route would go round.
+for (const one of Object.values(accounts)) one.pear = new PearClient(one.agent, { direct: false })
 const dids = (people) => people.map(({ did }) => did)
 const put = (owner, collection, rkey, grantees?, record = {}) =>
   owner.pear.putRecord({ collection, rkey, record, grantees })
@@ -55,22 +58,25 @@ test.each([
     const replicas = await Promise.all(
       [...readers, bea].map((reader) => follow(reader, collection)),
     )
-    const counts = () => replicas.map((replica) => replica.list().length)
-    await expect.poll(counts).toEqual([3, 3, 0])
+    const counts = () => {
+      const [ofBob, ofBen, ofBea] = replicas.map((replica) => replica.list().length)
+      return { bob: ofBob, ben: ofBen, bea: ofBea }
+    }
+    await expect.poll(counts).toEqual({ bob: 3, ben: 3, bea: 0 })
     await quiet(3500)
 
     const before = callCount()
     await put(amy, collection, 'b')
-    await expect.poll(counts).toEqual([4, 4, 0])
+    await expect.poll(counts).toEqual({ bob: 4, ben: 4, bea: 0 })
     await quiet(600)
     expect(callCount() - before).toBeLessThanOrEqual(25)
 
     await keeper.pear.addMembers(clique, [bea.did])
-    await expect.poll(counts).toEqual([4, 4, 4])
+    await expect.poll(counts).toEqual({ bob: 4, ben: 4, bea: 4 })
     await keeper.pear.removeMembers(clique, [ben.did])
-    await expect.poll(counts).toEqual([4, 0, 4])
+    await expect.poll(counts).toEqual({ bob: 4, ben: 0, bea: 4 })
     await keeper.pear.removeMembers(clique, [bea.did])
-    await expect.poll(counts).toEqual([4, 0, 0])
+    await expect.poll(counts).toEqual({ bob: 4, ben: 0, bea: 0 })
     expect(replicas.flatMap(({ unreachable }) => unreachable)).toEqual([])
   },
 )
@@ -85,7 +91,7 @@ test('changes that are no write by the owner reach a live replica too', async ()
     collection,
     rkey: 'b',
     grantees: [bob.did],
-    expiresAt: inMs(2500),
+    expiresAt: inMs(2500, hosts.owners.clock),
   })
   await expect.poll(replica.keys).toEqual(['a', 'b'])
   await expect.poll(replica.keys).toEqual(['a'])
@@ -269,7 +275,8 @@ describe('an outage', () => {
     front.calls = []
     await put(alice, collection, 'a', [bob.did])
     await expect.poll(() => front.calls).toContain('server.describeServer')
-    await sleep(200)
+    const failed = `select target from outbox where collection = '${collection}' and attempts > 0`
+    await expect.poll(() => runSql(hosts.owners, failed)).toEqual([{ target: bob.did }])
     front.spoil()
     await expect.poll(() => listed(bob, collection)).toEqual(['a'])
   })
@@ -460,6 +467,7 @@ describe('calls between hosts', () => {
   test('a busy account spends its own budget, and is told how long to wait', async () => {
     const collection = newCollection()
     const busy = await newAccount(hosts.readers)
+    busy.pear = new PearClient(busy.agent, { direct: false })
     const { uri } = await put(alice, collection, 'a', dids([busy, bob]))
     const replica = await follow(busy, collection, { subjects: [alice.did] })
     const keypair = await hosts.readers.pds.ctx.actorStore.keypair(busy.did)

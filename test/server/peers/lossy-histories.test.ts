@@ -43,6 +43,8 @@ test.each(seeds([31, 32]))(
   'replicas end up equal to the model over links that drop, delay and repeat, seed %i',
   async (seed) => {
     const history = new History(seed, everyone, everyone)
+    // An expiry must wake the live replicas, whose waits run on real time.
+    history.letPass = sleep
     const { collection, random } = history
     // A grant to a remote clique asks its host, and the model has no place for a write that fails.
     let isWriting = false

@@ -1,61 +1,6 @@
-import { ALL_COLLECTIONS, LEVELS, type Level, markerOf } from '../../../protocol/private-scopes.js'
+import { LEVELS, type Level, rowOf } from '../../../protocol/methods.js'
+import { ALL_COLLECTIONS, markerOf, parseMarker } from '../../../protocol/private-scopes.js'
 import { type Scopes, scopeMissing } from './scopes.js'
-
-// A method that is not here, such as muting, reaches every collection and takes the top level in all.
-const METHODS: Record<Level, string[]> = {
-  read: [
-    'repo.getRecord',
-    'repo.listRecords',
-    'repo.queryRecords',
-    'repo.countRecords',
-    'repo.listVersions',
-    'repo.getBlob',
-    'repo.getBlobUrl',
-    'repo.describeRepo',
-    'repo.exportRepo',
-    'sync.listChanges',
-    'inbox.listShares',
-    'permissions.listPermissions',
-    'permissions.checkPermission',
-    'permissions.listAccessLog',
-    'clique.listCliques',
-    'clique.getMembers',
-    'clique.isMember',
-  ],
-  write: [
-    'repo.createRecord',
-    'repo.putRecord',
-    'repo.deleteRecord',
-    'repo.applyWrites',
-    'repo.uploadBlob',
-    'repo.patchRecord',
-    'repo.restoreVersion',
-    'repo.configureCollection',
-    'sync.pushWrites',
-    'clique.describeInvite',
-    'clique.acceptInvite',
-    'clique.leaveClique',
-  ],
-  share: [
-    'repo.purgeVersions',
-    'permissions.addPermission',
-    'permissions.removePermission',
-    'clique.createClique',
-    'clique.deleteClique',
-    'clique.addMembers',
-    'clique.removeMembers',
-    'clique.updateClique',
-    'clique.createInvite',
-    'clique.listInvites',
-    'clique.revokeInvite',
-  ],
-}
-
-export const LEVEL_OF_METHOD = new Map<string, Level>(
-  LEVELS.flatMap((level) =>
-    METHODS[level].map((name) => [`network.habitat.${name}`, level] as const),
-  ),
-)
 
 /** The scopes of `privateScopeFor`: a level in each private collection. */
 export class MarkerScopes implements Scopes {
@@ -83,14 +28,17 @@ export class MarkerScopes implements Scopes {
   }
 
   assertMethod(nsid: string): void {
-    const level = LEVEL_OF_METHOD.get(nsid)
-    if (!level) return this.#assert('*', 'share')
+    const level = rowOf(nsid)?.level ?? 'all'
+    if (level === 'all') return this.#assert('*', 'share')
     if (!this.markers.some((marker) => reaches(marker.level, level)))
       this.#assert('<collection>', level)
   }
 
   assertServiceToken(nsid: string): void {
-    this.#assert('*', LEVEL_OF_METHOD.get(nsid) ?? 'share')
+    const marker = parseMarker(nsid)
+    if (marker) return this.#assert(marker.collection, marker.level)
+    const level = rowOf(nsid)?.level ?? 'all'
+    this.#assert('*', level === 'all' ? 'share' : level)
   }
 
   assertRead(collection: string): void {

@@ -1,5 +1,6 @@
 import { BlobPermission, RepoPermission } from '@atproto/oauth-scopes'
-import { LEVEL_OF_METHOD } from './marker-scopes.js'
+import { rowOf } from '../../../protocol/methods.js'
+import { parseMarker } from '../../../protocol/private-scopes.js'
 import { type Scopes, type WriteAction, isInScope, scopeMissing } from './scopes.js'
 
 /** The scopes of `scopeFor`: `rpc:` for each method, and `repo:` for each collection. */
@@ -30,9 +31,10 @@ export class RepoScopes implements Scopes {
   }
 
   assertServiceToken(nsid: string): void {
+    if (parseMarker(nsid)) throw scopeMissing(`rpc:${nsid}?aud=*`)
     this.assertMethod(nsid)
     this.assertRead('*')
-    if (LEVEL_OF_METHOD.get(nsid) === 'read') return
+    if (rowOf(nsid)?.level === 'read') return
     for (const action of ['create', 'update', 'delete'] as const) this.assertWrite('*', action)
     if (nsid.endsWith('.uploadBlob')) this.assertUpload('application/octet-stream')
   }

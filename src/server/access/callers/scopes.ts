@@ -22,7 +22,7 @@ export interface Scopes {
   /** The scopes as another host can parse them. Undefined if they confine nothing. */
   readonly text?: string
   assertMethod(nsid: string): void
-  /** A service token cannot be confined, so it takes a scope for the method in every collection. */
+  /** A token for a method cannot be confined, so it takes that method in every collection. One for a marker takes its level. */
   assertServiceToken(nsid: string): void
   assertRead(collection: string): void
   assertWrite(collection: string, action: WriteAction): void
