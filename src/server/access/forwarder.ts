@@ -1,10 +1,12 @@
 import type { l } from '@atproto/lex-schema'
+import type { ForwardedName, NSID_PREFIX } from '../../protocol/methods.js'
 import type { Plain } from '../../protocol/plain.js'
 import { outputOf } from '../peers/answers.js'
 import type { RemoteCall, RemoteHosts } from '../peers/remote-hosts.js'
 import type { Caller } from './callers/caller.js'
 import { SCOPES_HEADER } from './callers/scopes.js'
 
+type ForwardedMethod = (l.Query | l.Procedure) & { nsid: `${typeof NSID_PREFIX}${ForwardedName}` }
 type Forwarded = Omit<RemoteCall, 'as' | 'to'>
 
 const TIMEOUT_MS = 15_000
@@ -13,7 +15,7 @@ const TIMEOUT_MS = 15_000
 export class Forwarder {
   constructor(private readonly hosts: RemoteHosts) {}
 
-  async call<M extends l.Query | l.Procedure>(
+  async call<M extends ForwardedMethod>(
     method: M,
     caller: Caller,
     owner: string,
@@ -21,7 +23,6 @@ export class Forwarder {
   ): Promise<Plain<l.InferMethodOutputBody<M>>> {
     const { text } = caller.scopes
     const response = await this.hosts.send(method.nsid, {
-      needs: 'roles',
       timeoutMs: TIMEOUT_MS,
       ...request,
       as: caller.did,

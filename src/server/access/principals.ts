@@ -6,8 +6,9 @@ import type { Reader } from '../store/sql/database.js'
 import type { Dialect } from '../store/sql/dialect.js'
 import type { Rank } from '../store/sql/schema.js'
 import { type Slots, statement } from '../store/sql/statement.js'
+import { type Clock } from '../util/clock.js'
 import type { RemoteMemberships } from './remote-memberships.js'
-import type { Viewpoint } from './rule.js'
+import type { Principal } from './rule.js'
 import { foreignShares } from './shares.js'
 
 /** An owner's grant to somebody else's clique. */
@@ -17,8 +18,8 @@ export interface ForeignGrant {
   role?: Rank
 }
 
-/** A viewpoint, with how sure it is. */
-export interface Outlook extends Viewpoint {
+/** A principal, with the cliques whose hosts could not be asked. */
+export interface ResolvedPrincipal extends Principal {
   /** Grants to cliques whose host did not answer. They open nothing, but have not been revoked. */
   unanswered: ForeignGrant[]
   /** When a waiting feed must look again, though nothing has woken it. */
@@ -42,11 +43,11 @@ export function foreignGrantsAt(
   return sql`select distinct e.owner, e.grantee, e.role from (${keys}) k ${dialect.lookUp('entry e', isAtKey)}`
 }
 
-/** A viewpoint from which grants to other people's cliques do not count. */
-export function plainViewpoint(reader: string): Viewpoint {
+/** A principal for whom grants to other people's cliques do not count. */
+export function localPrincipal(reader: string, now: number): Principal {
   return {
     reader,
-    now: Date.now(),
+    now,
     hostedCliques: [],
     vouchedCliques: [],
     vouchedRoles: [],
@@ -54,16 +55,17 @@ export function plainViewpoint(reader: string): Viewpoint {
   }
 }
 
-export function isPlain({ hostedCliques, vouchedCliques }: Viewpoint): boolean {
+export function isPlain({ hostedCliques, vouchedCliques }: Principal): boolean {
   return hostedCliques.length + vouchedCliques.length === 0
 }
 
 /** Finds out, for one request, which grants to other people's cliques count. */
-export class Viewpoints {
+export class PrincipalResolver {
   constructor(
     private readonly db: Reader,
     private readonly directory: Directory,
     private readonly memberships: RemoteMemberships,
+    readonly clock: Clock,
   ) {}
 
   /**
@@ -72,17 +74,17 @@ export class Viewpoints {
    */
   async read<T extends { allowed: boolean; record?: { role?: Rank }; hasForeignGrants?: boolean }>(
     reader: string,
-    read: (viewpoint: Viewpoint) => Promise<T>,
+    read: (principal: Principal) => Promise<T>,
     findGrants: () => Promise<ForeignGrant[]>,
   ): Promise<T> {
-    const result = await read(plainViewpoint(reader))
+    const result = await read(localPrincipal(reader, this.clock.now()))
     const role = result.record?.role
     const isSettled = result.allowed && (role === undefined || role === RANK.manager)
     if (isSettled || result.hasForeignGrants === false) return result
     const grants = await findGrants()
     // After a yes they can still change the role, but not if everyone involved is a reader.
     const mayMatter = !result.allowed || role !== RANK.reader || grants.some((grant) => grant.role)
-    return grants.length > 0 && mayMatter ? read(await this.through(reader, grants)) : result
+    return grants.length > 0 && mayMatter ? read(await this.resolve(reader, grants)) : result
   }
 
   foreignGrants(reader: string, owners: string[], collection: string): Promise<ForeignGrant[]> {
@@ -90,22 +92,22 @@ export class Viewpoints {
   }
 
   /** `remote` says how to learn of cliques on other hosts. With `recall`, the result must show nobody any data. */
-  async through(
+  async resolve(
     reader: string,
     grants: ForeignGrant[],
     remote: 'ask' | 'recall' | 'ignore' = 'ask',
-  ): Promise<Outlook> {
-    const outlook: Outlook = {
-      ...plainViewpoint(reader),
+  ): Promise<ResolvedPrincipal> {
+    const resolved: ResolvedPrincipal = {
+      ...localPrincipal(reader, this.clock.now()),
       unanswered: [],
       recheckAt: Infinity,
       isRecalled: false,
     }
-    if (grants.length === 0) return outlook
+    if (grants.length === 0) return resolved
     const settle = async ([clique, granted]: [string, ForeignGrant[]]): Promise<void> => {
       const location = await this.directory.locateIfHosted(cliqueOwner(clique))
       if (location?.at === 'here') {
-        if (location.status === 'active') outlook.hostedCliques.push(clique)
+        if (location.status === 'active') resolved.hostedCliques.push(clique)
       } else if (remote !== 'ignore') {
         const question = { reader, owners: [...new Set(granted.map(({ owner }) => owner))] }
         const recalled = remote === 'recall' ? this.memberships.recall(clique, question) : undefined
@@ -114,14 +116,14 @@ export class Viewpoints {
           role = 0,
           recheckAt,
         } = recalled ?? (await this.memberships.ask(clique, question))
-        if (owners) outlook.vouchedCliques.push(...owners.map((owner) => `${owner} ${clique}`))
-        else outlook.unanswered.push(...granted)
-        for (let rank = 1; rank <= role; rank++) outlook.vouchedRoles.push(`${clique} ${rank}`)
-        outlook.recheckAt = Math.min(outlook.recheckAt, recheckAt)
-        outlook.isRecalled ||= recalled !== undefined
+        if (owners) resolved.vouchedCliques.push(...owners.map((owner) => `${owner} ${clique}`))
+        else resolved.unanswered.push(...granted)
+        for (let rank = 1; rank <= role; rank++) resolved.vouchedRoles.push(`${clique} ${rank}`)
+        resolved.recheckAt = Math.min(resolved.recheckAt, recheckAt)
+        resolved.isRecalled ||= recalled !== undefined
       }
     }
     await Promise.all([...Map.groupBy(grants, ({ grantee }) => grantee)].map(settle))
-    return { ...outlook, now: Date.now() }
+    return { ...resolved, now: this.clock.now() }
   }
 }

@@ -54,7 +54,7 @@ export class RemoteMemberships {
     return this.#questions.add(clique, question)
   }
 
-  /** The last answer, unless a change has been announced since. It may tell a feed to go on waiting, and no more. */
+  /** The cached answer, unless a change has been announced since. It may be stale, so use it only to keep a feed waiting. */
   recall(clique: string, question: Question): Membership | undefined {
     const heard = this.#heard.get(clique)
     if (!heard || heard.until <= Date.now()) return undefined
@@ -132,7 +132,7 @@ export class RemoteMemberships {
         if (!isNamed(error, 'Forbidden')) throw error
       }
     }
-    // Nothing was learnt of the readers, so nothing is noted of them as members or not.
+    // No owner is a member, so the host said nothing about the readers. Only the owners are recorded.
     return new Map([...askers].map((did) => [did, false]))
   }
 

@@ -5,8 +5,8 @@ import type { Dialect } from '../store/sql/dialect.js'
 import type { Flag } from '../store/sql/schema.js'
 import { type Slots, int, text } from '../store/sql/statement.js'
 
-/** Who is reading and when, with what is known about other people's cliques. */
-export interface Viewpoint {
+/** Who is asking and when, with what is known about other people's cliques. */
+export interface Principal {
   reader: string
   now: number
   /** Cliques of other active accounts here, whose members are in this store. */
@@ -27,41 +27,56 @@ export interface Target {
 }
 
 /** The entries and memberships that the rule is applied to. Conditions refer to the entry as `e`. */
-export interface World {
+export interface AccessState {
   reader: Expression<string>
   time: Expression<number>
-  entries: { table: 'entry' | 'history'; isPresent: RawBuilder<boolean> }[]
+  entries: { from: RawBuilder<unknown>; isPresent: RawBuilder<boolean> }[]
   /** Whether the reader is in the grantee, which is a clique or `anyone`. */
   isInClique: RawBuilder<boolean>
   /** The role that an allow gives the reader, if it matches them. */
   role: RawBuilder<number>
-  /** Set if the same statement shows that this is the one grantee in the collection that matches the reader. */
-  soleMatch?: Expression<string>
-  /** Set if the statement's own row `e` is that grantee's entry on the record, which spares looking it up. */
-  isAtSoleEntry?: boolean
+  /** Whether the owner has blocked the reader. A block has no past: it ends a feed, and closes every version. */
+  isBlockedBy(owner: Expression<string>): RawBuilder<boolean>
 }
 
-/** What `decision` gives for a deny. It is above every role, so a deny wins. */
+/** The result of a search of the history for the ended entries that matter. */
+export interface FoundEntries {
+  endedSeqs: string[]
+  /** The last change that was searched. The rule searches any later ones itself. */
+  searchedThrough: number
+}
+
+/** Whether the grantee of `e` is a clique or `anyone`, which sorts just before the cliques. */
+export const NAMES_GROUP = sql<boolean>`e.grantee >= 'anyone' and e.grantee < 'clique;'`
+
+/** What `decision` gives for a deny or a block. It is above every role, so a deny wins. */
 export const DENIED = 9
 
-/** `isPlain` is for a viewpoint that knows of nobody else's cliques. It gives the same rule with less to plan. */
-export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect, isPlain = false): World {
+export function isBlocked(
+  owner: Expression<string>,
+  did: Expression<string>,
+  dialect: Dialect,
+): RawBuilder<boolean> {
+  return dialect.hasRow(sql`block where block.owner = ${owner} and block.did = ${did}`)
+}
+
+export function currentState(p: Slots<Principal>, dialect: Dialect): AccessState {
   const isAmong = (name: RawBuilder<unknown>, list: Expression<string[]>): RawBuilder<boolean> =>
-    isPlain ? sql`false` : sql`${name} in ${dialect.itemsOf(list)}`
-  const isMember = (did: Expression<string>): RawBuilder<boolean> =>
-    dialect.hasRow(
-      sql`member m, clique c
-        where m.clique = e.grantee and m.did = ${did} and c.clique = m.clique and c.deleted = 0`,
-    )
+    sql`${name} in ${dialect.itemsOf(list)}`
+  const member = (did: Expression<string>): RawBuilder<unknown> => sql`member m, clique c
+    where m.clique = e.grantee and m.did = ${did} and c.clique = m.clique and c.deleted = 0`
+  // Whom a clique's owner has blocked is not in it. For the record's owner, `decision` has asked that already.
+  const isForeignMember = (did: Expression<string>): RawBuilder<boolean> =>
+    dialect.hasRow(sql`${member(did)} and not ${isBlocked(sql`c.owner`, did, dialect)}`)
   return {
     reader: p.reader,
     time: p.now,
-    entries: [{ table: 'entry', isPresent: sql`true` }],
+    entries: [{ from: sql`entry e`, isPresent: sql`true` }],
     isInClique: sql`case
       when e.grantee = 'anyone' then ${int(p.namedOnly)} = 0
-      when e.is_foreign = 0 then ${isMember(p.reader)}
+      when e.is_foreign = 0 then ${dialect.hasRow(member(p.reader))}
       when ${isAmong(sql`e.grantee`, p.hostedCliques)}
-        then ${isMember(p.reader)} and ${isMember(sql`e.owner`)}
+        then ${isForeignMember(p.reader)} and ${isForeignMember(sql`e.owner`)}
       else ${isAmong(sql`e.owner || ' ' || e.grantee`, p.vouchedCliques)} end`,
     role: sql`case
       when e.role = 0 or e.grantee = ${p.reader} or e.grantee = 'anyone' then e.role
@@ -71,96 +86,112 @@ export function presentWorld(p: Slots<Viewpoint>, dialect: Dialect, isPlain = fa
       when ${isAmong(sql`e.grantee || ' ' || e.role`, p.vouchedRoles)} then e.role
       when ${isAmong(sql`e.grantee || ' 1'`, p.vouchedRoles)} then 1
       else 0 end`,
+    isBlockedBy: (owner) => isBlocked(owner, p.reader, dialect),
   }
 }
 
-/** Spares each row a lookup of a grantee that the same snapshot has shown to match the reader. */
-export function withMatch(world: World, grantee: Expression<string>): World {
-  return { ...world, isInClique: sql`(e.grantee = ${grantee} or ${world.isInClique})` }
+/** Left to itself SQLite takes the primary key, and reads the later changes of the whole collection. */
+export function historyByKey(alias: string, dialect: Dialect): RawBuilder<unknown> {
+  return sql.raw(dialect.pinned('history_by_key', `history ${alias}`))
 }
 
-/** The world at an earlier moment, when the collection's history ended at `seq`. */
-export function pastWorld(
+/**
+ * The entries as they were, when the collection's history ended at `seq`.
+ * Without `found`, each run of the rule reads every later change of the record.
+ */
+export function pastState(
   reader: Expression<string>,
-  moment: { seq: Expression<number>; time: Expression<number>; cliques: Expression<string[]> },
+  watermark: { seq: Expression<number>; time: Expression<number>; cliques: Expression<string[]> },
   dialect: Dialect,
-): World {
-  const { seq, time, cliques } = moment
+  found?: Slots<FoundEntries> & Omit<Target, 'rkey'>,
+): AccessState {
+  const { seq, time, cliques } = watermark
+  const wasPresent = sql<boolean>`e.born_seq <= ${seq} and e.seq + 0 > ${seq}`
+  const searchedAfter = (start: Expression<number>): AccessState['entries'][number] => ({
+    from: historyByKey('e', dialect),
+    isPresent: sql`${wasPresent} and e.seq > ${start} and ${dialect.via('history_by_key', 'e')}`,
+  })
+  const lookedUp = ({ owner, collection, endedSeqs }: NonNullable<typeof found>) => ({
+    from: sql`${dialect.itemsOf(endedSeqs)} ended ${dialect.lookUp(
+      'history e',
+      sql`e.owner = ${owner} and e.collection = ${collection} and e.seq = ${int(sql`ended.value`)}`,
+    )}`,
+    isPresent: wasPresent,
+  })
   return {
     reader,
     time,
     entries: [
-      { table: 'entry', isPresent: sql`e.seq <= ${seq}` },
-      {
-        table: 'history',
-        isPresent: sql`e.born_seq <= ${seq} and e.seq > ${seq} and ${dialect.via('history_by_key', 'e')}`,
-      },
+      { from: sql`entry e`, isPresent: sql`e.seq <= ${seq}` },
+      ...(found ? [lookedUp(found), searchedAfter(found.searchedThrough)] : [searchedAfter(seq)]),
     ],
     isInClique: sql`e.grantee || '' in ${dialect.itemsOf(cliques)}`,
     role: sql`0`,
+    isBlockedBy: () => sql`false`,
   }
 }
 
 /** The best role that the deciding entries give, `DENIED`, or null if no entry matches. */
-export function decision(target: Target, world: World): RawBuilder<number | null> {
-  return sql`case when ${text(target.owner)} = ${text(world.reader)} then ${sql.lit(RANK.manager)}
-    else ${deciding(answerOf(world), target, world)} end`
+export function decision(target: Target, state: AccessState): RawBuilder<number | null> {
+  return sql`case when ${text(target.owner)} = ${text(state.reader)} then ${sql.lit(RANK.manager)}
+    when ${state.isBlockedBy(target.owner)} then ${sql.lit(DENIED)}
+    else ${deciding(answerOf(state), target, state)} end`
 }
 
 /** The reader's role, or null if they may not even read. */
-export function roleOf(target: Target, world: World): RawBuilder<number | null> {
-  return sql`nullif(${decision(target, world)}, ${sql.lit(DENIED)})`
+export function roleOf(target: Target, state: AccessState): RawBuilder<number | null> {
+  return sql`nullif(${decision(target, state)}, ${sql.lit(DENIED)})`
 }
 
 /** Every role may read, so this spares the look-up of which one it is. */
-export function mayRead(target: Target, world: World): RawBuilder<boolean> {
-  return sql`(${roleOf(target, { ...world, role: sql`0` })} is not null)`
+export function mayRead(target: Target, state: AccessState): RawBuilder<boolean> {
+  return sql`(${roleOf(target, { ...state, role: sql`0` })} is not null)`
 }
 
 /** The deciding entry as `<answer> <grantee> <rkey>`, or null if no entry matches. */
-export function verdict(target: Target, world: World): RawBuilder<string | null> {
+export function verdict(target: Target, state: AccessState): RawBuilder<string | null> {
   return deciding(
-    sql<string>`${answerOf(world)} || ' ' || e.grantee || ' ' || e.rkey`,
+    sql<string>`${answerOf(state)} || ' ' || e.grantee || ' ' || e.rkey`,
     target,
-    world,
+    state,
   )
 }
 
-function answerOf(world: World): RawBuilder<number> {
-  return sql`case when e.effect = 'deny' then ${sql.lit(DENIED)} else ${world.role} end`
+function answerOf(state: AccessState): RawBuilder<number> {
+  return sql`case when e.effect = 'deny' then ${sql.lit(DENIED)} else ${state.role} end`
 }
 
-function isInForce(world: World): RawBuilder<boolean> {
-  return sql`(e.expires_at is null or e.expires_at > ${world.time})`
+function isInForce(state: AccessState): RawBuilder<boolean> {
+  return sql`(e.expires_at is null or e.expires_at > ${state.time})`
 }
 
-function deciding<T>(answer: Expression<T>, target: Target, world: World): RawBuilder<T | null> {
+function deciding<T>(
+  answer: Expression<T>,
+  target: Target,
+  state: AccessState,
+): RawBuilder<T | null> {
   const { owner, collection } = target
-  const onRecord = world.isAtSoleEntry
-    ? sql`case when ${isInForce(world)} then ${answer} end`
-    : strongestMatch(answer, target, world)
-  const onCollection = strongestMatch(answer, { owner, collection, rkey: sql`''` }, world)
+  const onRecord = strongestMatch(answer, target, state)
+  const onCollection = strongestMatch(answer, { owner, collection, rkey: sql`''` }, state)
   return sql`coalesce(${onRecord}, ${onCollection})`
 }
 
 function strongestMatch<T>(
   answer: Expression<T>,
   target: Target,
-  world: World,
+  state: AccessState,
 ): RawBuilder<T | null> {
-  // Two index lookups, so that entries for other DIDs cost nothing. `anyone` sorts just before the cliques.
-  const namesReader = world.soleMatch
-    ? [sql`e.grantee = ${world.soleMatch}`]
-    : [
-        sql`e.grantee = ${world.reader}`,
-        sql`e.grantee >= 'anyone' and e.grantee < 'clique;' and ${world.isInClique}`,
-      ]
-  const matches = world.entries.flatMap(({ table, isPresent }) =>
+  // Two index lookups, so that entries for other DIDs cost nothing.
+  const namesReader = [
+    sql`e.grantee = ${state.reader}`,
+    sql`${NAMES_GROUP} and ${state.isInClique}`,
+  ]
+  const matches = state.entries.flatMap(({ from, isPresent }) =>
     namesReader.map(
       (names) => sql`
-        select ${answer} as answer from ${sql.table(table)} e
+        select ${answer} as answer from ${from}
         where e.owner = ${target.owner} and e.collection = ${target.collection}
-          and e.rkey = ${target.rkey} and ${isPresent} and ${names} and ${isInForce(world)}`,
+          and e.rkey = ${target.rkey} and ${isPresent} and ${names} and ${isInForce(state)}`,
     ),
   )
   return sql`(select max(answer) from (${sql.join(matches, sql` union all `)}) matching)`

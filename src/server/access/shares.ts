@@ -2,7 +2,7 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import type { Dialect } from '../store/sql/dialect.js'
 import { int, type Slots, text } from '../store/sql/statement.js'
-import { presentWorld, type Viewpoint, type World } from './rule.js'
+import { currentState, isBlocked, type Principal, type AccessState } from './rule.js'
 
 /** Whether `clique` is one of `owner`'s, as a range that an index can serve. */
 export function isCliqueOf(
@@ -21,21 +21,22 @@ export function entriesOfShare(dialect: Dialect): RawBuilder<unknown> {
 
 /** The `share` rows of these owners whose grantee is the reader, anyone, or a clique that they are in now. */
 export function matchingShares(
-  p: Slots<Viewpoint & { owners: string[]; collection: string }>,
+  p: Slots<Principal & { owners: string[]; collection: string }>,
   dialect: Dialect,
 ): RawBuilder<unknown> {
-  const world = presentWorld(p, dialect)
-  return sql`(${ownMatches(p, dialect.itemsOf(p.owners), world, dialect)}
-    union all select ${SHARE} from ${foreignShares(p, dialect)} e where ${world.isInClique})`
+  const state = currentState(p, dialect)
+  return sql`(select * from (${ownMatches(p, dialect.itemsOf(p.owners), state, dialect)}
+    union all select ${SHARE} from ${foreignShares(p, dialect)} e where ${state.isInClique}) matched
+    where not ${state.isBlockedBy(sql`matched.owner`)})`
 }
 
 const SHARE = sql`e.owner, e.collection, e.grantee, e.first_seq`
 
 /** The part of `matchingShares` that involves nobody else's clique. */
 function ownMatches(
-  p: Slots<Viewpoint & { collection: string }>,
+  p: Slots<Principal & { collection: string }>,
   owners: RawBuilder<unknown>,
-  { isInClique }: World,
+  { isInClique }: AccessState,
   dialect: Dialect,
 ): RawBuilder<unknown> {
   const shareWith = (grantee: Expression<string>): RawBuilder<unknown> =>
@@ -102,14 +103,15 @@ export function hasForeignGrants(
 
 /** Whether `grantee` is the one grantee in the owner's collection that matches the reader, and no one else's clique might. */
 export function isSoleMatch(
-  p: Slots<Viewpoint & { owner: string; collection: string; grantee: string }>,
+  p: Slots<Principal & { owner: string; collection: string; grantee: string }>,
   dialect: Dialect,
 ): RawBuilder<boolean> {
   const matching = ownMatches(
     p,
     sql`(select ${text(p.owner)} as value)`,
-    presentWorld(p, dialect, true),
+    currentState(p, dialect),
     dialect,
   )
-  return sql`(select count(*) = 1 and min(grantee) = ${p.grantee} from (${matching}) matching) and not ${hasForeignGrants(p.owner, p.collection, dialect)}`
+  return sql`(select count(*) = 1 and min(grantee) = ${p.grantee} from (${matching}) matching) and not ${hasForeignGrants(p.owner, p.collection, dialect)}
+    and not ${isBlocked(p.owner, p.reader, dialect)}`
 }

@@ -11,6 +11,11 @@ export function waitFor(caller: Caller, askedMs = 0): number {
   return Math.min(askedMs, caller.onlyOwner ? PROXIED_WAIT_MS : Infinity)
 }
 
+/** Wrap a wait for news in it, so that the other calls of the caller's socket can run meanwhile. */
+export function whileIdle<T>(caller: Caller, wait: () => Promise<T>): Promise<T> {
+  return caller.whileIdle ? caller.whileIdle(wait) : wait()
+}
+
 /** The requests that are being held until there is news. */
 export class Waiters {
   /** For each account, a way to end each of its waits, the oldest first. */
@@ -18,7 +23,17 @@ export class Waiters {
   isStopping = false
 
   /** `ended` aborts when the wait must give way, or the client has gone. */
-  async hold<T>(
+  hold<T>(
+    caller: Caller,
+    disconnected: AbortSignal,
+    wait: (ended: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    // Sockets have limits of their own, and close when the host stops.
+    return caller.whileIdle ? wait(disconnected) : this.holdRequest(caller, disconnected, wait)
+  }
+
+  /** As `hold`, for a wait that keeps an HTTP request open, to this host or from it. */
+  async holdRequest<T>(
     caller: Caller,
     disconnected: AbortSignal,
     wait: (ended: AbortSignal) => Promise<T>,
@@ -45,7 +60,7 @@ export class Waiters {
     return this.hold(caller, disconnected, async (ended) => {
       const { promise: fired, resolve } = Promise.withResolvers<void>()
       const stop = signals.subscribe(topics, mark, resolve)
-      await withDeadline(ms, () => fired, ended).catch(() => undefined)
+      await whileIdle(caller, () => withDeadline(ms, () => fired, ended).catch(() => undefined))
       stop()
     })
   }
@@ -56,10 +71,10 @@ export class Waiters {
     for (const waiters of this.#waiting.values()) for (const waiter of waiters) waiter.abort()
   }
 
-  #admit({ did, isRemote }: Caller): AbortController {
+  #admit({ did, hasSession }: Caller): AbortController {
     const waiters = this.#waiting.get(did) ?? new Set()
     if (waiters.size >= LIMITS.waitersPerAccount) {
-      if (!isRemote)
+      if (hasSession)
         throw new XRPCError(
           429,
           `An account can have at most ${LIMITS.waitersPerAccount} requests waiting`,

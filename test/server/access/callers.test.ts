@@ -25,7 +25,7 @@ const { accounts, hosts } = await useNetwork({
     main: { accounts: ['alice', 'bob'] },
     stock: { pear: false, accounts: ['carol'] },
     lenient: {
-      pear: { allowLegacyCredentials: true },
+      pear: { allowLegacyCredentials: true, writePoints: 5000 },
       env: { PDS_RATE_LIMITS_ENABLED: 'true', PDS_RATE_LIMIT_BYPASS_KEY: 'key' },
       accounts: ['dave'],
     },
@@ -78,13 +78,13 @@ test('a plain app password gets no service token for a private method, however i
       })
     ).status
   const [path, lxm] = ['com.atproto.server.getServiceAuth', 'lxm=network.habitat.repo.getRecord']
-  expect([
-    await ask(path, lxm),
-    await ask(`${path.toUpperCase()}/`, lxm),
-    await ask(path, 'l%78m=%6Eetwork.habitat.repo.getRecord'),
-    await ask(path, `lxm=&${lxm}`),
-    await ask(path, 'lxm=app.bsky.feed.getFeed'),
-  ]).toEqual([403, 403, 403, 403, 200])
+  expect({
+    plain: await ask(path, lxm),
+    upperCase: await ask(`${path.toUpperCase()}/`, lxm),
+    escaped: await ask(path, 'l%78m=%6Eetwork.habitat.repo.getRecord'),
+    repeated: await ask(path, `lxm=&${lxm}`),
+    publicMethod: await ask(path, 'lxm=app.bsky.feed.getFeed'),
+  }).toEqual({ plain: 403, upperCase: 403, escaped: 403, repeated: 403, publicMethod: 200 })
 })
 
 test('operator methods take the admin password and no other credentials', async () => {
@@ -122,13 +122,12 @@ describe('service tokens', () => {
   test("one for this host opens every owner's shares; one for an owner, only theirs", async () => {
     const forHost = await serviceToken(carol, main.did, 'repo.getRecord')
     const forAlice = await serviceToken(carol, `${alice.did}#atproto_pds`, 'repo.getRecord')
-    const statuses = [
-      [alice, forHost],
-      [bob, forHost],
-      [alice, forAlice],
-      [bob, forAlice],
-    ].map(async (pair) => (await readOf(...pair)).status)
-    expect(await Promise.all(statuses)).toEqual([200, 200, 200, 403])
+    const statusesWith = async (token) => ({
+      alice: (await readOf(alice, token)).status,
+      bob: (await readOf(bob, token)).status,
+    })
+    expect(await statusesWith(forHost)).toEqual({ alice: 200, bob: 200 })
+    expect(await statusesWith(forAlice)).toEqual({ alice: 200, bob: 403 })
     for (const [method, field] of [
       ['repo.listRecords', 'records'],
       ['sync.listChanges', 'changes'],
@@ -290,7 +289,7 @@ describe('account status', () => {
   test('a deactivated account reads and exports its own data, and no more', async () => {
     const { owner, collection, uri, otherUri } = await sharingAccount()
     await owner.agent.com.atproto.server.deactivateAccount({})
-    await statusSettles()
+    statusSettles(owner)
     expect([await reads(owner, uri), await listed(owner, collection)]).toEqual(['ok', ['own']])
     expect((await get(owner, 'repo.exportRepo')).status).toBe(200)
     const [repo, , rkey] = otherUri.split('/').slice(2)

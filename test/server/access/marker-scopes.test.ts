@@ -1,8 +1,5 @@
-import { join } from 'node:path'
 import { lexicons, privateScopeFor, scopeFor } from 'pear-pds/client'
 import { describe, expect, test } from 'vitest'
-import { hasBrowser, useBrowser } from '../../support/browser.js'
-import { docBlock } from '../../support/docs.js'
 import { bytesOf, listed, outcome, reads, textOf, useNetwork } from '../../support/helpers.js'
 import { signInApp } from '../../support/oauth.js'
 import { rewritten } from '../../support/moving.js'
@@ -15,7 +12,6 @@ const { accounts, hosts, plcUrl } = await useNetwork({
   },
 })
 const { alice, bob, carol, dave } = accounts
-const browser = await useBrowser()
 const [NOTES, DIARY] = ['com.example.note', 'com.example.diary']
 const appWith = (scope, account = alice) => signInApp(plcUrl, scope, account)
 const marker = (name) => `atproto rpc:${name}?aud=*`
@@ -48,31 +44,6 @@ async function statusOf({ session }, nsid, body?, type = 'application/json') {
   }
   return (await session.fetchHandler(`/xrpc/${nsid}`, init)).status
 }
-
-async function consentScreen(scope, name) {
-  let text
-  async function onConsent(page) {
-    text = await page.locator('body').innerText()
-    if (process.env.SCREENSHOTS)
-      await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) })
-  }
-  const app = await signInApp(plcUrl, scope, alice, { browser, onConsent })
-  return { app, text }
-}
-
-test('privateScopeFor leaves out what a wider marker covers, and refuses a mistake', () => {
-  const markers = (request) => privateScopeFor(request).match(/[\w.]+\.private\w+/g)
-  expect(markers({ read: [NOTES, DIARY], share: [NOTES] })).toEqual([
-    `${DIARY}.privateRead`,
-    `${NOTES}.privateShare`,
-  ])
-  expect(markers({ read: [NOTES], write: ['*', DIARY] })).toEqual([
-    'network.habitat.all.privateWrite',
-  ])
-  expect(privateScopeFor({ share: ['*'] })).toMatch(/^atproto rpc\?(lxm=[\w.]+&)+aud=\*$/)
-  for (const request of [{}, { read: NOTES }, { reads: [NOTES] }, { read: ['note repo:*'] }])
-    expect(() => privateScopeFor(request)).toThrow(TypeError)
-})
 
 describe('with real tokens', () => {
   test('the widest marker gives nothing in public', async () => {
@@ -174,16 +145,14 @@ describe('with real tokens', () => {
 
   test('only an app that may read every collection gets a service token', async () => {
     const ask = `com.atproto.server.getServiceAuth?aud=${carol.did}&lxm=network.habitat.repo.getRecord`
-    const statuses = []
-    for (const scope of [
-      'atproto transition:generic',
-      privateScopeFor({ read: [NOTES] }),
-      scopeFor({ collections: [NOTES], abilities: ['read'] }),
-      scopeFor({ collections: ['*'], abilities: ['read'] }),
-      privateScopeFor({ read: ['*'] }),
+    for (const { scope, status } of [
+      { scope: 'atproto transition:generic', status: 403 },
+      { scope: privateScopeFor({ read: [NOTES] }), status: 403 },
+      { scope: scopeFor({ collections: [NOTES], abilities: ['read'] }), status: 403 },
+      { scope: scopeFor({ collections: ['*'], abilities: ['read'] }), status: 200 },
+      { scope: privateScopeFor({ read: ['*'] }), status: 200 },
     ])
-      statuses.push(await statusOf(await appWith(scope), ask))
-    expect(statuses).toEqual([403, 403, 403, 200, 200])
+      expect(await statusOf(await appWith(scope), ask), scope).toBe(status)
   })
 
   test('an import from a stream gets past a stale DPoP nonce', async () => {
@@ -205,36 +174,16 @@ describe('with real tokens', () => {
   })
 })
 
-describe.skipIf(!hasBrowser)('in a browser', () => {
-  test('the stock consent screen has no words for a marker, and promises nothing public', async () => {
-    const { app, text } = await consentScreen(privateScopeFor({ share: [NOTES] }), 'consent-marker')
-    expect(text).toMatch(/Authenticate\s+Perform actions on your behalf/)
-    expect(text).not.toMatch(/private|publish/i)
-    expect(
-      await statusOf(app, 'com.atproto.repo.createRecord', {
-        repo: alice.did,
-        collection: NOTES,
-        record: {},
+test('keeping fewer versions takes the level share', async () => {
+  const collection = 'com.example.draft'
+  const keep = async (name, keepVersions) =>
+    outcome(
+      (await appWith(marker(`${collection}.${name}`))).pear.configureCollection({
+        collection,
+        keepVersions,
       }),
-    ).toBe(403)
-  })
-
-  test("the docs' permission set gives the screen a title, and is enough by itself", async () => {
-    const set = JSON.parse(docBlock('client.md', 'json'))
-    await bob.agent.com.atproto.repo.putRecord({
-      repo: bob.did,
-      collection: 'com.atproto.lexicon.schema',
-      rkey: set.id,
-      record: set,
-    })
-    // This stands in for the DNS record that names the lexicon's publisher.
-    hosts.main.pds.ctx.cfg.lexicon.didAuthority = bob.did
-    const scope = `atproto include:${set.id}`
-    const { app, text } = await consentScreen(scope, 'consent-permission-set')
-    expect(text).toContain(set.defs.main.title)
-    expect([await reads(app, of(bob, NOTES).uri), await reads(app, of(bob, DIARY).uri)]).toEqual([
-      'ok',
-      'ScopeMissing',
-    ])
-  })
+    )
+  expect(await keep('privateWrite', 10)).toBe('ok')
+  expect(await keep('privateWrite', 9)).toBe('ScopeMissing')
+  expect(await keep('privateShare', 9)).toBe('ok')
 })

@@ -12,7 +12,7 @@ const { accounts, hosts, plcUrl } = await useNetwork({
 const { alice, bob, carol } = accounts
 const [NOTES, DIARY] = ['com.example.note', 'com.example.diary']
 const METHODS = lexicons.filter(
-  ({ id, defs }) => defs.main && !/operator|internal|describeServer/.test(id),
+  ({ id, defs }) => defs.main && !/operator|internal|describeServer|exchangeTokens/.test(id),
 )
 
 const appWith = (scope, account = alice) => signInApp(plcUrl, scope, account)
@@ -99,11 +99,20 @@ describe('with real tokens', () => {
       () => pear.checkPermission({ ...key, did: bob.did }),
       () => pear.permissions({ collection: DIARY }).next(),
       () => pear.accessLog({ collection: DIARY }).next(),
+      () => pear.listAccess(key),
+      () => pear.listReach({ did: bob.did }),
+      () => pear.setBlocked(bob.did, true),
+      () => pear.deletedRecords({ collection: DIARY }).next(),
       () => pear.shares({ collection: DIARY }).next(),
       () => pear.addMembers(diaryClique, [bob.did]),
       () => pear.removeMembers(diaryClique, [bob.did]),
       () => pear.deleteClique(diaryClique),
       () => pear.uploadBlob(bytesOf('text'), 'text/plain'),
+      // Homes take markers, whatever else an app holds.
+      async () => {
+        const answer = await app.session.fetchHandler('/xrpc/network.habitat.home.listHomes')
+        if (!answer.ok) throw await answer.json()
+      },
       async () => pear.importRepo(await (await alice.pear.exportRepo()).bytes()),
     ]
     for (const call of refused) expect(await outcome(call()), String(call)).toBe('ScopeMissing')
