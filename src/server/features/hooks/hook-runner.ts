@@ -1,22 +1,32 @@
-import type { XRPCError } from '@atproto/xrpc-server'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import type { XRPCError } from '@atproto/xrpc-server'
 import { collectionUri, recordUri } from '../../../protocol/ids.js'
 import { roleAt } from '../../../protocol/roles.js'
 import { invalid, unavailable } from '../../errors.js'
-import type { CommittedChange, PearHooks, PendingUpload, PendingWrite } from '../../hook-types.js'
+import type {
+  CommittedChange,
+  PearHooks,
+  PendingHome,
+  PendingUpload,
+  PendingWrite,
+} from '../../hook-types.js'
 import type { Logger } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { WriteContext } from '../../store/write-context.js'
 import type { WriteEvent } from '../../store/write-events.js'
-import { breathe, withDeadline } from '../../util/async.js'
+import { yieldToEventLoop, withDeadline } from '../../util/async.js'
 import { messageOf } from '../../util/message-of.js'
 
-const NAMES = ['beforeWrite', 'beforeUpload', 'afterCommit'] as const
+const NAMES = ['beforeWrite', 'beforeUpload', 'beforeCreateHome', 'afterCommit'] as const
 const MOST_UNFINISHED = 10_000
 const LOAD_MS = 30_000
 
-type Asking = { beforeWrite: PendingWrite; beforeUpload: PendingUpload }
+type Asking = {
+  beforeWrite: PendingWrite
+  beforeUpload: PendingUpload
+  beforeCreateHome: PendingHome
+}
 
 /** Throws if they are not usable, since a misspelt check would let everything through. */
 export async function loadHooks({ hooks }: Pick<Settings, 'hooks'>): Promise<PearHooks> {
@@ -68,7 +78,7 @@ export class HookRunner {
   }
 
   /** Does not wait for the hook. */
-  readonly tell = ({ owner, actor, events }: OwnerWrite): void => {
+  readonly tell = ({ owner, actor, events }: WriteContext): void => {
     const changes = this.hooks.afterCommit
       ? events.flatMap((event) => changeOf(event, owner) ?? [])
       : []
@@ -76,7 +86,7 @@ export class HookRunner {
     if (this.#unfinished >= MOST_UNFINISHED)
       return this.log.warn({}, 'afterCommit is too far behind, and misses a commit')
     this.#unfinished++
-    void breathe()
+    void yieldToEventLoop()
       .then(() => this.#call('afterCommit', { owner, actor, changes }))
       .catch((error) => this.log.error({ err: error.cause }, 'a hook failed'))
       .finally(() => this.#unfinished--)
@@ -111,7 +121,7 @@ function failure(name: string, problem: string): XRPCError {
 }
 
 function changeOf(event: WriteEvent, owner: string): CommittedChange | undefined {
-  if (event.kind === 'clique') return { ...event }
+  if (event.kind === 'clique' || event.kind === 'block') return { ...event }
   if (event.kind === 'roster')
     return {
       ...event,

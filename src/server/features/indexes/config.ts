@@ -1,5 +1,5 @@
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Stamp } from '../../store/sql/schema.js'
+import { WriteContext } from '../../store/write-context.js'
 import { Terms, WORDS } from './terms.js'
 
 export interface CollectionConfig {
@@ -46,12 +46,12 @@ export function unbuiltPaths(config: CollectionConfig): string[] {
 
 /** Once an account has a key, its plain indexes are dropped and built anew. */
 export async function currentConfig(
-  write: OwnerWrite,
+  ctx: WriteContext,
   collection: string,
 ): Promise<CollectionConfig> {
-  const row = await write.collection(collection)
+  const row = await ctx.collection(collection)
   const old = configOf(row)
-  const keyId = write.key?.id
+  const keyId = ctx.key?.id
   if (old.keyId === keyId) return old
   if (old.paths.length === 0) return { ...old, keyId }
   const plain = indexedPaths(old).flatMap((path) => new Terms(collection).fieldsOf(path))
@@ -63,18 +63,18 @@ export async function currentConfig(
     stale: [...new Set([...old.stale, ...plain])],
   }
   row.config = JSON.stringify(config)
-  write.events.push({ kind: 'collection', action: 'reindex', collection })
+  ctx.events.push({ kind: 'collection', action: 'reindex', collection })
   return config
 }
 
 export async function configure(
-  write: OwnerWrite,
+  ctx: WriteContext,
   collection: string,
   wanted: Wanted,
-  stamp = write.stamp,
+  stamp = ctx.stamp,
 ): Promise<CollectionConfig> {
-  const row = await write.collection(collection)
-  const old = await currentConfig(write, collection)
+  const row = await ctx.collection(collection)
+  const old = await currentConfig(ctx, collection)
   const { keepVersions = old.keepVersions, indexes = old.paths } = wanted
   const config = { ...old, keepVersions, paths: [...new Set(indexes)], stamp }
   const isReindexed = JSON.stringify(config.paths) !== JSON.stringify(old.paths)
@@ -85,11 +85,11 @@ export async function configure(
   config.stale = [
     ...new Set([
       ...old.stale,
-      ...dropped.flatMap((path) => new Terms(collection, write.key).fieldsOf(path)),
+      ...dropped.flatMap((path) => new Terms(collection, ctx.key).fieldsOf(path)),
     ]),
   ]
   if (isReindexed) config.builtUntil = ''
   row.config = JSON.stringify(config)
-  write.events.push({ kind: 'collection', action: 'configure', collection })
+  ctx.events.push({ kind: 'collection', action: 'configure', collection })
   return config
 }

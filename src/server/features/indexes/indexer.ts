@@ -3,10 +3,10 @@ import type { RecordKey } from '../../../protocol/ids.js'
 import type { Logger } from '../../host/host.js'
 import { BATCH_BYTES, BATCH_ROWS } from '../../limits.js'
 import { reading } from '../../store/encryption/store.js'
-import { Ledger } from '../../store/ledger.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import { matches, type Slots, statement } from '../../store/sql/statement.js'
 import { deleteBatch } from '../../store/sql/tables.js'
+import { Transactor } from '../../store/transactor.js'
+import { WriteContext } from '../../store/write-context.js'
 import { chunkedBySize, pacer } from '../../util/async.js'
 import { Repeater } from '../../util/repeater.js'
 import {
@@ -51,27 +51,27 @@ export function needsIndexing(row: { config: string }): boolean {
 }
 
 /** One small step of clearing or building a collection's indexes. Resolves to whether more is to do. */
-export async function indexSome(write: OwnerWrite, collection: string): Promise<boolean> {
-  const { tx, owner } = write
-  const row = await write.collection(collection)
-  const config = await currentConfig(write, collection)
+export async function indexSome(ctx: WriteContext, collection: string): Promise<boolean> {
+  const { tx, owner } = ctx
+  const row = await ctx.collection(collection)
+  const config = await currentConfig(ctx, collection)
   if (!needsIndexing(row)) return false
   const [field] = config.stale
   // Old terms go first, since a path may have been dropped and added again.
   if (field) {
-    const deleteSome = isWordField(field) ? deleteSomeWords : deleteSomeTerms
-    if (!(await tx.run(deleteSome, { owner, field }))) config.stale.shift()
-  } else await build(write, collection, config)
+    const hadWords = isWordField(field) && (await tx.run(deleteSomeWords, { owner, field })) > 0
+    if (!hadWords && !(await tx.run(deleteSomeTerms, { owner, field }))) config.stale.shift()
+  } else await build(ctx, collection, config)
   row.config = JSON.stringify(config)
   return needsIndexing(row)
 }
 
 async function build(
-  write: OwnerWrite,
+  ctx: WriteContext,
   collection: string,
   config: CollectionConfig,
 ): Promise<void> {
-  const { tx, owner } = write
+  const { tx, owner } = ctx
   const from = { owner, collection, rkey: config.builtUntil }
   const [heads] = chunkedBySize(
     await tx.all(selectSizes, from),
@@ -80,16 +80,18 @@ async function build(
     ({ size }) => size,
   )
   if (!heads) return void Object.assign(config, { ready: indexedPaths(config), builtUntil: '' })
-  const [maker, paths] = [new Terms(collection, write.key), unbuiltPaths(config)]
+  const [maker, paths] = [new Terms(collection, ctx.key), unbuiltPaths(config)]
   const terms: (Term & { rkey: string })[] = []
   const pause = pacer()
   for (const { rkey, json } of await tx.all(selectValues, { ...from, last: heads.at(-1)!.rkey })) {
-    for (const term of maker.of(JSON.parse(json), paths)) terms.push({ ...term, rkey })
+    for (const indexed of maker.read(JSON.parse(json), paths))
+      for (const term of await maker.of(indexed, rkey))
+        terms.push({ field: indexed.field, term, rkey })
     config.builtUntil = rkey
     if (terms.length >= TERMS_PER_STEP) break
     await pause()
   }
-  await addTerms(write, terms)
+  await addTerms(ctx, terms)
 }
 
 /** Builds indexes in the background, the collections in turns. Its progress is stored, and each sweep finds what is left. */
@@ -98,7 +100,7 @@ export class Indexer {
   readonly #repeater: Repeater
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     log: Logger,
   ) {
     this.#repeater = new Repeater(
@@ -114,7 +116,7 @@ export class Indexer {
   }
 
   /** Listens to writes. */
-  notice({ owner, events }: OwnerWrite): void {
+  notice({ owner, events }: WriteContext): void {
     for (const event of events)
       if (event.kind === 'collection' && event.action !== 'purgeVersions')
         this.want({ owner, collection: event.collection })
@@ -128,7 +130,11 @@ export class Indexer {
     for (const [id, key] of this.#wanted) {
       stopped.throwIfAborted()
       this.#wanted.delete(id)
-      if (await this.ledger.writeInBulk(key.owner, (write) => indexSome(write, key.collection)))
+      if (
+        await this.transactor.transact(key.owner, (ctx) => indexSome(ctx, key.collection), {
+          isBulk: true,
+        })
+      )
         this.#wanted.set(id, key)
     }
   }

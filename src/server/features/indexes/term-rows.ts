@@ -1,15 +1,15 @@
 import { type RawBuilder, sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
 import { reading } from '../../store/encryption/store.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { matches, type Slots, statement, text } from '../../store/sql/statement.js'
 import { deleteByKey } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
 import { chunked, pacer } from '../../util/async.js'
 import { currentConfig, indexedPaths } from './config.js'
-import { isWordField, type Term, Terms } from './terms.js'
-import { addWords, replaceWords } from './word-rows.js'
+import { type Indexed, isWordField, OVERFLOW, type Term, Terms } from './terms.js'
+import { addWords, deleteWords } from './word-rows.js'
 
 type TermRow = Schema['term']
 
@@ -37,27 +37,27 @@ const insertTerms = statement(
 )
 const deleteTerm = deleteByKey('term')
 
-const isWord = ({ field }: Term): boolean => isWordField(field)
+const isWord = ({ field, term }: Term): boolean => isWordField(field) && term !== OVERFLOW
 
-/** For the build of an index, which meets records that a write has indexed already. */
-export async function addTerms(write: OwnerWrite, terms: Omit<TermRow, 'owner'>[]): Promise<void> {
+/** Rows that are there stay, since the build of an index meets records that a write has indexed already. */
+export async function addTerms(ctx: WriteContext, terms: Omit<TermRow, 'owner'>[]): Promise<void> {
   await insertAll(
-    write,
+    ctx,
     terms.filter((one) => !isWord(one)),
   )
   await addWords(
-    write,
+    ctx,
     Map.groupBy(terms.filter(isWord), ({ rkey }) => rkey),
   )
 }
 
 async function insertAll(
-  { tx, owner }: OwnerWrite,
+  { tx, owner }: WriteContext,
   terms: Omit<TermRow, 'owner'>[],
 ): Promise<void> {
   const pause = pacer()
   for (const some of chunked(terms, TERMS_PER_STATEMENT)) {
-    await tx.post(insertTerms, {
+    await tx.pipeline(insertTerms, {
       owner,
       rows: JSON.stringify(some.map(({ field, term, rkey }) => [field, term, rkey])),
     })
@@ -67,30 +67,68 @@ async function insertAll(
 
 /** Call it before the record's row changes. It touches only the terms that differ. */
 export async function updateTerms(
-  write: OwnerWrite,
+  ctx: WriteContext,
   key: RecordKey,
   exists: boolean,
   json?: string,
 ): Promise<void> {
-  const { tx, owner } = write
+  const { tx, owner } = ctx
   const { collection, rkey } = key
-  const paths = indexedPaths(await currentConfig(write, collection))
+  const paths = indexedPaths(await currentConfig(ctx, collection))
   if (paths.length === 0) return
-  const termsOf = (value?: string): Term[] =>
-    value ? new Terms(collection, write.key).of(JSON.parse(value), paths) : []
-  const before = termsOf(
-    exists ? (await tx.first(selectStoredValue, { owner, collection, rkey }))?.json : undefined,
-  )
-  const after = termsOf(json)
-  await replaceWords(write, rkey, before.filter(isWord), after.filter(isWord))
-
-  const added = new Map(
-    after.filter((one) => !isWord(one)).map((one) => [one.field + one.term, { ...one, rkey }]),
-  )
+  const maker = new Terms(collection, ctx.key)
+  const old = exists
+    ? (await tx.first(selectStoredValue, { owner, collection, rkey }))?.json
+    : undefined
   const pause = pacer()
-  for (const one of before.filter((term) => !isWord(term))) {
-    if (!added.delete(one.field + one.term)) await tx.post(deleteTerm, { ...one, owner, rkey })
+  const read = async (value?: string): Promise<Indexed[]> => {
+    const fields = value ? maker.read(JSON.parse(value), paths) : []
+    await pause()
+    return fields
+  }
+  const [before, after] = [await read(old), await read(json)]
+  const added: Omit<TermRow, 'owner'>[] = []
+  for (let at = 0; at < Math.max(before.length, after.length); at++) {
+    const [was, is] = [before[at], after[at]]
+    if (was && is && isSame(was.values, is.values)) continue
+    const { field } = (was ?? is)!
+    const terms = new Set(is && (await maker.of(is, rkey)))
+    if (was) await removeOthers(ctx, maker, { ...was, rkey }, terms)
+    for (const term of terms) added.push({ field, term, rkey })
     await pause()
   }
-  await insertAll(write, [...added.values()])
+  await addTerms(ctx, added)
+}
+
+/** Deletes the rows of an old value, and takes out of `wanted` the terms whose rows can stay. */
+async function removeOthers(
+  ctx: WriteContext,
+  maker: Terms,
+  old: Indexed & { rkey: string },
+  wanted: Set<string>,
+): Promise<void> {
+  const { tx, owner } = ctx
+  const { field, values, rkey } = old
+  const rowOf = (term: string): TermRow => ({ owner, field, term, rkey })
+  if (isWordField(field)) {
+    await deleteWords(ctx, { field, rkey }, (values[0] as string).length)
+    return void (await tx.pipeline(deleteTerm, rowOf(OVERFLOW)))
+  }
+  const pause = pacer()
+  const terms = await maker.of(old, rkey)
+  if (terms[0] !== OVERFLOW) {
+    for (const term of terms) if (!wanted.delete(term)) await tx.pipeline(deleteTerm, rowOf(term))
+    return
+  }
+  await tx.pipeline(deleteTerm, rowOf(OVERFLOW))
+  // Earlier releases gave each item a row, however long the list.
+  if (!(await tx.run(deleteTerm, rowOf(maker.term(field, values[0]))))) return
+  for (const value of values) {
+    await tx.pipeline(deleteTerm, rowOf(maker.term(field, value)))
+    await pause()
+  }
+}
+
+function isSame(a: unknown[], b: unknown[]): boolean {
+  return a.length === b.length && a.every((value, at) => value === b[at])
 }

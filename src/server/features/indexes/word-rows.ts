@@ -2,10 +2,10 @@
 // The database's full-text index gets a token for each.
 import { hash } from 'node:crypto'
 import { sql } from 'kysely'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { int, matches, type Slots, statement, text } from '../../store/sql/statement.js'
 import { deleteBatch } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
 import { chunked, chunkedBySize, pacer } from '../../util/async.js'
 import type { Term } from './terms.js'
 
@@ -53,35 +53,31 @@ async function partsOf(owner: string, rkey: string, words: Term[]): Promise<Part
   ])
 }
 
-async function insert({ tx, owner }: OwnerWrite, parts: Part[]): Promise<void> {
+async function insert({ tx, owner }: WriteContext, parts: Part[]): Promise<void> {
   const pause = pacer()
   for (const some of chunkedBySize(parts, Infinity, 20_000, (part) => part[3].length)) {
-    await tx.post(insertParts, { owner, rows: JSON.stringify(some) })
+    await tx.pipeline(insertParts, { owner, rows: JSON.stringify(some) })
     await pause()
   }
 }
 
 /** A record that has its rows already keeps them. */
-export async function addWords(write: OwnerWrite, byKey: Map<string, Term[]>): Promise<void> {
+export async function addWords(ctx: WriteContext, byKey: Map<string, Term[]>): Promise<void> {
   const parts: Part[] = []
-  for (const [rkey, words] of byKey) parts.push(...(await partsOf(write.owner, rkey, words)))
-  await insert(write, parts)
+  for (const [rkey, words] of byKey) parts.push(...(await partsOf(ctx.owner, rkey, words)))
+  await insert(ctx, parts)
 }
 
-export async function replaceWords(
-  write: OwnerWrite,
-  rkey: string,
-  before: Term[],
-  after: Term[],
+/** `count` is a generous guess at how many the record has, and only sets the size of the steps. */
+export async function deleteWords(
+  { tx, owner }: WriteContext,
+  key: { field: string; rkey: string },
+  count: number,
 ): Promise<void> {
-  const { tx, owner } = write
-  if (before.length === after.length && before.every(({ term }, i) => term === after[i]!.term))
-    return
   const pause = pacer()
-  for (let part = Math.ceil(before.length / TOKENS_PER_ROW); part > 0;) {
+  for (let part = Math.ceil(count / TOKENS_PER_ROW); part > 0;) {
     part = Math.max(0, part - WORD_ROWS_PER_STEP)
-    await tx.post(deletePartsFrom, { owner, field: before[0]!.field, rkey, part })
+    await tx.pipeline(deletePartsFrom, { ...key, owner, part })
     await pause()
   }
-  await insert(write, await partsOf(owner, rkey, after))
 }

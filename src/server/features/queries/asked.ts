@@ -9,6 +9,8 @@ import { parseCollection } from '../../formats/identifiers.js'
 import { parseJson } from '../../peers/answers.js'
 import type { ReadableRecord } from '../records/record-query.js'
 
+const LONGEST_PATH = 1000
+
 /** A query or a count, as its caller gave it and as parsed. */
 export interface Asked extends Query, ParsedQuery {
   collection: string
@@ -28,6 +30,8 @@ export function parseAsked(
 ): Asked {
   const { subjects, search, sort, namedOnly, sum, groupBy } = input
   const where = input.where && (lexToJson(input.where as LexMap) as Query['where'])
+  if (Object.keys(where ?? {}).some((path) => path.length > LONGEST_PATH))
+    throw invalid(`A path in where has at most ${LONGEST_PATH} characters`)
   try {
     const query = { where, search, sort }
     return {

@@ -3,12 +3,12 @@
 import { type RawBuilder, sql } from 'kysely'
 import type { ListPosition } from '../../../protocol/list-order.js'
 import type { QueryPosition } from '../../../protocol/query-pages.js'
-import { mayRead, presentWorld, type Viewpoint } from '../../access/rule.js'
+import { mayRead, currentState, type Principal } from '../../access/rule.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import { int, LAST_TEXT, type Slots, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
-import { isWordField, type Term } from '../indexes/terms.js'
+import { isListField, isWordField, OVERFLOW, type Term } from '../indexes/terms.js'
 import { tokenOf } from '../indexes/word-rows.js'
 import { listLocal } from '../records/list-local.js'
 import type { ListedRow } from '../records/list-streams.js'
@@ -71,12 +71,12 @@ const KEYS = {
 const selectReadable = reading(
   'record',
   statement(
-    (p: Slots<Viewpoint & { owner: string; collection: string; rkeys: string[] }>, _, dialect) => {
+    (p: Slots<Principal & { owner: string; collection: string; rkeys: string[] }>, _, dialect) => {
       const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
       return sql<ListedRow>`
     select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique, case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
     from ${dialect.itemsOf(p.rkeys)} k ${dialect.lookUp('record r', sql`r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = k.value`)}
-    where r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}`
+    where r.taken_down = 0 and ${mayRead(target, currentState(p, dialect))}`
     },
   ),
 )
@@ -88,20 +88,20 @@ export class Candidates {
   /** `tx` must be a snapshot. */
   constructor(
     private readonly tx: Reader,
-    private readonly viewpoint: Viewpoint,
+    private readonly principal: Principal,
     private readonly collection: string,
     /** How many records are likely to be wanted. */
     private readonly wanted = CHUNK.first,
   ) {}
 
   async *ofOwners(owners: string[], from?: ListPosition): AsyncGenerator<Candidate> {
-    const { tx, viewpoint, collection } = this
+    const { tx, principal, collection } = this
     for (
       let after = from, limit = Math.min(this.wanted, CHUNK.first);
       ;
       limit = Math.min(2 * limit, CHUNK.largest)
     ) {
-      const { records, hasMore } = await listLocal(tx, viewpoint, owners, {
+      const { records, hasMore } = await listLocal(tx, principal, owners, {
         collection,
         after,
         limit,
@@ -115,9 +115,24 @@ export class Candidates {
     }
   }
 
-  async *ofIndex(
+  ofIndex(owner: string, driver: Driver, from?: QueryPosition): AsyncGenerator<Candidate> {
+    const { field, ranges } = driver
+    const indexed = this.#inRanges(owner, driver, from)
+    if (!isListField(field) && !isWordField(field)) return indexed
+    // These look for one term, which any record with an overflow row may hold too.
+    const [[term]] = ranges as [[string, string]]
+    if (from && from.key < term) return indexed
+    const overflowing = this.#inRanges(
+      owner,
+      { field, ranges: [[OVERFLOW, OVERFLOW]] },
+      from?.key === term ? { ...from, key: OVERFLOW } : undefined,
+    )
+    return merged(indexed, overflowing, term)
+  }
+
+  async *#inRanges(
     owner: string,
-    { field, ranges }: Driver,
+    { field, ranges }: Pick<Driver, 'field' | 'ranges'>,
     from?: QueryPosition,
   ): AsyncGenerator<Candidate> {
     const grants = await this.#fewGrants(owner)
@@ -127,7 +142,7 @@ export class Candidates {
     let limit = Math.min(this.wanted, CHUNK.first)
     for (const [low, high] of ranges) {
       if (start && start.term < low) continue
-      if (isWordField(field)) {
+      if (isWordField(field) && low !== OVERFLOW) {
         const below = start?.term === low ? start.rkey : LAST_TEXT
         return yield* this.#withWord(owner, { field, term: low }, below, grants)
       }
@@ -160,11 +175,11 @@ export class Candidates {
 
   /** In the same order, less those that the reader may not see. */
   async *atKeys(positions: QueryPosition[]): AsyncGenerator<Candidate> {
-    const { tx, viewpoint, collection } = this
+    const { tx, principal, collection } = this
     const rows = new Map<string, Map<string, ListedRow>>()
     for (const [owner, own] of Map.groupBy(positions, (position) => position.owner)) {
       const found = await tx.all(selectReadable, {
-        ...viewpoint,
+        ...principal,
         owner,
         collection,
         rkeys: own.map(({ rkey }) => rkey),
@@ -175,7 +190,7 @@ export class Candidates {
       const row = rows.get(owner)!.get(rkey)
       if (!row) continue
       const json =
-        row.json ?? (await readRecord(tx, viewpoint, { owner, collection, rkey })).record!.json
+        row.json ?? (await readRecord(tx, principal, { owner, collection, rkey })).record!.json
       yield {
         key,
         owner,
@@ -211,7 +226,22 @@ export class Candidates {
 
   async #fewGrants(owner: string): Promise<Grants | undefined> {
     if (!this.#grants.has(owner))
-      this.#grants.set(owner, await fewGrants(this.tx, this.viewpoint, owner, this.collection))
+      this.#grants.set(owner, await fewGrants(this.tx, this.principal, owner, this.collection))
     return this.#grants.get(owner)
   }
+}
+
+/** Joins two walks of one owner that each go from the highest record key down, as the walk of `key`. */
+async function* merged(
+  first: AsyncGenerator<Candidate>,
+  second: AsyncGenerator<Candidate>,
+  key: string,
+): AsyncGenerator<Candidate> {
+  let other = await second.next()
+  for await (const candidate of first) {
+    for (; !other.done && other.value.rkey >= candidate.rkey; other = await second.next())
+      if (other.value.rkey > candidate.rkey) yield { ...other.value, key }
+    yield candidate
+  }
+  for (; !other.done; other = await second.next()) yield { ...other.value, key }
 }

@@ -1,7 +1,7 @@
 // A reader who may see only a few of an owner's records is served from their grants, whatever the size of an index.
 // This only picks the faster of two walks. The rule judges each record in both.
 import { type RawBuilder, sql } from 'kysely'
-import type { Viewpoint } from '../../access/rule.js'
+import type { Principal } from '../../access/rule.js'
 import { matchingShares } from '../../access/shares.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Dialect } from '../../store/sql/dialect.js'
@@ -16,7 +16,7 @@ export interface Grants {
 const FEW_GRANTS = 5000
 
 const selectGrants = statement(
-  (p: Slots<Viewpoint & { owners: string[]; collection: string }>, _, dialect) => {
+  (p: Slots<Principal & { owners: string[]; collection: string }>, _, dialect) => {
     const isOf = (alias: string) =>
       sql.raw(
         `${alias}.owner = m.owner and ${alias}.collection = m.collection and ${alias}.grantee = m.grantee`,
@@ -30,12 +30,12 @@ const selectGrants = statement(
 /** Undefined if they are many, or one covers the whole collection. */
 export async function fewGrants(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   owner: string,
   collection: string,
 ): Promise<Grants | undefined> {
-  if (owner === viewpoint.reader) return undefined
-  const grants = await tx.all(selectGrants, { ...viewpoint, owners: [owner], collection })
+  if (owner === principal.reader) return undefined
+  const grants = await tx.all(selectGrants, { ...principal, owners: [owner], collection })
   const count = grants.reduce(
     (sum, { entry_count, is_whole }) => sum + (is_whole ? Infinity : entry_count),
     0,

@@ -2,6 +2,7 @@ import { type Count, mergeCounts } from '../../../protocol/query-pages.js'
 import { isScalar, type Scalar, valueAt } from '../../../protocol/query.js'
 import { invalid } from '../../errors.js'
 import type { Asked } from './asked.js'
+import type { Matcher } from './matcher.js'
 import { pathsOf, type Source } from './sources.js'
 
 const MOST = { records: 250_000, bytes: 500_000_000, groups: 1000, groupCharacters: 1_000_000 }
@@ -13,6 +14,7 @@ type Group = { value: Scalar; count: number; sum: number }
 export async function countSource(
   source: Source,
   asked: Asked,
+  matcher: Matcher,
   owners: Set<string>,
 ): Promise<Count> {
   const [path] = pathsOf(asked)
@@ -31,8 +33,8 @@ export async function countSource(
         'IndexNeeded',
       )
     }
-    const value = path === undefined ? {} : JSON.parse(json)
-    if (!asked.matches(value)) continue
+    const value = path === undefined ? {} : await matcher.parse(json)
+    if (!(await matcher.matches(value))) continue
     owners.add(owner)
     const [field, amount] = [asked.groupBy, asked.sum].map((one) => one && valueAt(value, one))
     const name = isScalar(field) ? field : null

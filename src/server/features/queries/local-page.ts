@@ -9,6 +9,7 @@ import { LIMITS } from '../../limits.js'
 import { chunkedBySize } from '../../util/async.js'
 import { type Asked, type Found, isPosition, positionOf } from './asked.js'
 import { type Candidate, Candidates } from './candidates.js'
+import type { Matcher } from './matcher.js'
 import { BUDGET, type Source } from './sources.js'
 
 // One source's part of a page, with bounded work.
@@ -38,18 +39,20 @@ export function readPart(
   source: Source,
   candidates: Candidates,
   asked: Asked,
+  matcher: Matcher,
   limit: number,
   from: QueryCursor,
 ): Promise<QueryPart<Found>> {
   return source.isOrdered
-    ? collect(source.walk(from.after), asked, limit)
-    : select(source, candidates, asked, limit, from)
+    ? collect(source.walk(from.after), asked, matcher, limit)
+    : select(source, candidates, asked, matcher, limit, from)
 }
 
 /** Takes one more than `limit`, so that a last page has no cursor. */
 async function collect(
   walk: AsyncIterable<Candidate>,
   asked: Asked,
+  matcher: Matcher,
   limit: number,
   isSelected = false,
 ): Promise<QueryPart<Found>> {
@@ -57,12 +60,12 @@ async function collect(
   const budget = new Budget()
   let bytes = 0
   for await (const candidate of walk) {
-    const value = JSON.parse(candidate.json)
+    const value = await matcher.parse(candidate.json)
     const key = asked.keyOf(value)
     // It has changed since an earlier request selected it.
     if (isSelected && key !== candidate.key) continue
     const found = { ...candidate, key }
-    if (asked.matches(value)) bytes += records[records.push(found) - 1]!.json.length
+    if (await matcher.matches(value)) bytes += records[records.push(found) - 1]!.json.length
     if (budget.isSpentBy(candidate) || records.length > limit || bytes > LIMITS.pageBytes)
       return { records, cursor: { after: positionOf(found) } }
   }
@@ -73,6 +76,7 @@ async function select(
   source: Source,
   candidates: Candidates,
   asked: Asked,
+  matcher: Matcher,
   limit: number,
   { after, state }: QueryCursor,
 ): Promise<QueryPart<Found>> {
@@ -85,10 +89,10 @@ async function select(
   let at: QueryPosition | undefined
   const budget = new Budget()
   for await (const candidate of source.walk(kept?.at)) {
-    const value = JSON.parse(candidate.json)
+    const value = await matcher.parse(candidate.json)
     const position = positionOf({ ...candidate, key: asked.keyOf(value) })
     if (
-      asked.matches(value) &&
+      (await matcher.matches(value)) &&
       isToCome(position) &&
       (!bound || compareQueried(position, bound) <= 0)
     )
@@ -109,7 +113,7 @@ async function select(
     )[0] ?? []
   if (best.length < sorted.length) bound = best.at(-1)
   if (at) return { records: [], cursor: { after, state: { plan: source.plan, at, best, bound } } }
-  const page = await collect(candidates.atKeys(best), asked, limit, true)
+  const page = await collect(candidates.atKeys(best), asked, matcher, limit, true)
   return { records: page.records, cursor: page.cursor ?? (bound && { after: positionOf(bound) }) }
 }
 

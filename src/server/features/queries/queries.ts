@@ -7,16 +7,20 @@ import {
   type QueryPart,
 } from '../../../protocol/query-pages.js'
 import type { Caller } from '../../access/callers/caller.js'
-import { Subjects } from '../../access/subjects.js'
-import { Viewpoints } from '../../access/viewpoints.js'
+import { PrincipalResolver } from '../../access/principals.js'
+import type { Principal } from '../../access/rule.js'
+import { Subjects, grantors, readersOf } from '../../access/subjects.js'
 import { LIMITS } from '../../limits.js'
 import type { Store } from '../../store/encryption/store.js'
-import { breathe, chunkedBySize } from '../../util/async.js'
+import type { Reader } from '../../store/sql/database.js'
+import type { AccountLimiter } from '../../util/account-limiter.js'
+import { yieldToEventLoop, chunkedBySize, pacer } from '../../util/async.js'
 import { ReadLog } from '../audit/read-log.js'
 import { type Asked, type Found, positionOf } from './asked.js'
 import { Candidates } from './candidates.js'
 import { checkedCount, countSource } from './local-count.js'
 import { readPart } from './local-page.js'
+import { Matcher } from './matcher.js'
 import { type RemoteAnswers, RemoteQueries } from './remote-queries.js'
 import { type Source, sourcesFor } from './sources.js'
 
@@ -27,9 +31,10 @@ export class Queries {
   constructor(
     private readonly db: Store,
     private readonly subjects: Subjects,
-    private readonly viewpoints: Viewpoints,
+    private readonly principals: PrincipalResolver,
     private readonly remote: RemoteQueries,
     private readonly readLog: ReadLog,
+    private readonly limiter: AccountLimiter,
   ) {}
 
   async find(
@@ -40,6 +45,7 @@ export class Queries {
   ): Promise<Covered<QueryPart<Found>>> {
     const here = cursorFor('', from)
     let local: QueryPart<Found> = { records: [] }
+    const matcher = new Matcher(asked, caller.did)
     const listed = new Set<string>()
     const { answers, unreachable } = await this.#cover(
       caller,
@@ -47,7 +53,14 @@ export class Queries {
       (owners, narrowed) => this.remote.find(caller.did, owners, narrowed, limit, from),
       // Merged as they come, so that memory follows the page and not the number of owners.
       async (source, candidates) => {
-        const part = await readPart(source, candidates, asked, limit, cursorFor(source.id, here))
+        const part = await readPart(
+          source,
+          candidates,
+          asked,
+          matcher,
+          limit,
+          cursorFor(source.id, here),
+        )
         for (const { owner } of part.records) listed.add(owner)
         const before: QueryPart<Found> = {
           records: local.records,
@@ -77,17 +90,22 @@ export class Queries {
   }
 
   async count(caller: Caller, asked: Asked): Promise<Covered<Count>> {
-    const counts: Count[] = []
+    let local: Count = { count: 0 }
+    const matcher = new Matcher(asked, caller.did)
     const counted = new Set<string>()
     const { answers, unreachable } = await this.#cover(
       caller,
       asked,
       (owners, narrowed) => this.remote.count(caller.did, owners, narrowed),
-      async (source) => void counts.push(await countSource(source, asked, counted)),
+      // Merged as they come, so that the limit on groups holds for all owners together.
+      async (source) => {
+        const part = await countSource(source, asked, matcher, counted)
+        local = checkedCount(mergeCounts([local, part], asked))
+      },
     )
     this.readLog.noteList(caller.did, counted, asked.collection)
     return {
-      ...checkedCount(mergeCounts([...counts, ...answers.map(([, count]) => count)], asked)),
+      ...checkedCount(mergeCounts([local, ...answers.map(([, count]) => count)], asked)),
       unreachable,
     }
   }
@@ -100,33 +118,35 @@ export class Queries {
   ): Promise<RemoteAnswers<T>> {
     const { collection } = asked
     // A process's first query also compiles its code and its statements, so each stage gets a turn of its own.
-    await breathe()
+    await yieldToEventLoop()
     const subjects = await this.subjects.parse(asked.subjects)
     const namedOnly = asked.namedOnly || !subjects
-    const { local, remote, unreachable, inactive } = await this.subjects.owners(
-      caller,
-      collection,
-      subjects,
-    )
+    const owners = await this.subjects.owners(caller, collection, subjects)
+    const { remote, unreachable, inactive } = owners
     if (subjects?.length === 1) for (const error of inactive.values()) throw error
-    const [outlook, elsewhere] = await Promise.all([
-      this.viewpoints
-        .foreignGrants(caller.did, local, collection)
-        .then((grants) => this.viewpoints.through(caller.did, grants)),
+    const [resolved, elsewhere] = await Promise.all([
+      this.principals
+        .foreignGrants(caller.did, grantors(owners), collection)
+        .then((grants) => this.principals.resolve(caller.did, grants)),
       askRemote(remote, { ...asked, subjects, namedOnly }),
     ])
-    await breathe()
-    await this.db.snapshot(async (tx) => {
-      const candidates = new Candidates(
-        tx,
-        { ...outlook, now: Date.now(), namedOnly: namedOnly ? 1 : 0 },
-        collection,
-        asked.limit && asked.limit + 1,
-      )
-      for await (const source of sourcesFor(tx, this.db.vault, candidates, local, asked))
-        await readLocal(source, candidates)
-    })
-    const inDoubt = outlook.unanswered.map(({ owner }) => owner)
+    await yieldToEventLoop()
+    const pause = pacer()
+    const read = async (tx: Reader): Promise<void> => {
+      const now = this.principals.clock.now()
+      const principal: Principal = { ...resolved, now, namedOnly: namedOnly ? 1 : 0 }
+      for (const [reader, some] of readersOf(principal, owners)) {
+        const candidates = new Candidates(tx, reader, collection, asked.limit && asked.limit + 1)
+        for await (const source of sourcesFor(tx, this.db.vault, candidates, some, asked)) {
+          // The cursor keeps each source's state under its id.
+          const id = reader === principal ? source.id : `steward ${reader.reader}`
+          await readLocal({ ...source, id }, candidates)
+          await pause()
+        }
+      }
+    }
+    await this.limiter.run(caller.did, () => this.db.snapshot(read))
+    const inDoubt = resolved.unanswered.map(({ owner }) => owner)
     return {
       answers: elsewhere.answers,
       unreachable: [...new Set([...unreachable, ...elsewhere.unreachable, ...inDoubt])].sort(),

@@ -14,6 +14,7 @@ import { type HostGroup, RemoteHosts } from '../../peers/remote-hosts.js'
 import { pacer } from '../../util/async.js'
 import { verifiedRecord } from '../records/remote-records.js'
 import { type Asked, type Found, parseQueryCursor } from './asked.js'
+import { Matcher } from './matcher.js'
 
 export interface RemoteAnswers<T> {
   answers: [source: string, answer: T][]
@@ -49,14 +50,17 @@ export class RemoteQueries {
         if (cursor && from.after && (!cursor.after || compareQueried(cursor.after, from.after) < 0))
           throw nonsense()
         const records: Found[] = []
-        const pause = pacer()
+        const [matcher, pause] = [new Matcher(asked, reader), pacer()]
         for (const one of sent.records) {
           const record = {
             ...verifiedRecord({ owners: subjects, collection: asked.collection }, one),
             key: asked.keyOf(one.value),
           }
           const previous = records.at(-1) ?? from.after
-          if (!asked.matches(one.value) || (previous && compareQueried(previous, record) >= 0))
+          if (
+            !(await matcher.matches(one.value)) ||
+            (previous && compareQueried(previous, record) >= 0)
+          )
             throw nonsense()
           records.push(record)
           await pause()

@@ -1,6 +1,6 @@
 import { type ListPage, type ListPosition, compareListed } from '../../../protocol/list-order.js'
-import type { Viewpoint } from '../../access/rule.js'
-import { plainViewpoint } from '../../access/viewpoints.js'
+import { localPrincipal } from '../../access/principals.js'
+import type { Principal } from '../../access/rule.js'
 import { LIMITS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
 import { LAST_TEXT } from '../../store/sql/statement.js'
@@ -39,20 +39,20 @@ const FIRST_KEY = '!'
 /** Lists what the reader may see of these owners' records. `tx` must be a snapshot. */
 export async function listLocal(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   owners: string[],
   query: ListQuery,
   onSoleStream?: (stream: SoleStream) => void,
 ): Promise<ListPage<ReadableRecord>> {
   return toPage(
     tx,
-    viewpoint,
-    await mergeStreams(tx, viewpoint, owners, query, onSoleStream),
+    principal,
+    await mergeStreams(tx, principal, owners, query, onSoleStream),
     query,
   )
 }
 
-/** Where all of a reader's records of one owner were, the last time. It is a guess at a plan, and allows nothing. */
+/** The one index range that held all of a reader's records of one owner last time. It picks a plan, and the rule still filters each row. */
 export interface SoleStream {
   source: keyof typeof selectSole
   grantee: string
@@ -62,14 +62,18 @@ export interface SoleStream {
 export async function listSoleStream(
   db: Reader,
   reader: string,
+  now: number,
   owner: string,
   { source, grantee }: SoleStream,
   query: ListQuery,
 ): Promise<ListPage<ReadableRecord> | undefined> {
   const { collection, after, reverse, limit } = query
-  const viewpoint: Viewpoint = { ...plainViewpoint(reader), namedOnly: query.namedOnly ? 1 : 0 }
+  const principal: Principal = {
+    ...localPrincipal(reader, now),
+    namedOnly: query.namedOnly ? 1 : 0,
+  }
   const rows = (await db.all(selectSole[source][reverse ? 'asc' : 'desc'], {
-    ...viewpoint,
+    ...principal,
     owner,
     collection,
     grantee,
@@ -81,7 +85,7 @@ export async function listSoleStream(
   })) as Row[]
   if (rows.length === 0 || rows.some(({ json }) => json === null)) return undefined
   for (const row of rows) row.owner = owner
-  return toPage(db, viewpoint, rows, query)
+  return toPage(db, principal, rows, query)
 }
 
 /** The cursor's own key, if this owner's record with it is on an earlier page. */
@@ -91,7 +95,7 @@ function exceptedKey(owner: string, { after, reverse }: ListQuery): string {
 
 async function toPage(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   rows: Row[],
   query: ListQuery,
 ): Promise<ListPage<ReadableRecord>> {
@@ -111,12 +115,12 @@ async function toPage(
     clique,
   } of rows.slice(0, query.limit)) {
     const grantees = query.includePermissions
-      ? await allowedGrantees(tx, { owner, collection, rkey }, viewpoint.reader)
+      ? await allowedGrantees(tx, { owner, collection, rkey }, principal.now, principal.reader)
       : undefined
     bytes += size + granteeBytes(grantees)
     if (bytes > LIMITS.pageBytes && records.length > 0) break
     const value =
-      json ?? (await readRecord(tx, viewpoint, { owner, collection, rkey })).record!.json
+      json ?? (await readRecord(tx, principal, { owner, collection, rkey })).record!.json
     records.push({
       owner,
       collection,
@@ -141,7 +145,7 @@ export function granteeBytes(grantees?: Grant[]): number {
 /** Opens streams in the order of their heads, and stops at the first that starts past the page. */
 async function mergeStreams(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   owners: string[],
   query: ListQuery,
   onSoleStream?: (stream: SoleStream) => void,
@@ -153,7 +157,7 @@ async function mergeStreams(
     low: (reverse ? after : edge)?.rkey ?? FIRST_KEY,
     high: (reverse ? edge : after)?.rkey ?? LAST_TEXT,
   })
-  const common = { ...viewpoint, collection, since, limit: query.limit + 1 }
+  const common = { ...principal, collection, since, limit: query.limit + 1 }
   const all = await tx.all(selectStreams[direction], { ...common, ...upTo(), owners })
   const streams = all
     .flatMap((stream) => (stream.head === null ? [] : { ...stream, rkey: stream.head }))
@@ -167,7 +171,7 @@ async function mergeStreams(
     const edge = rows[query.limit]
     if (edge && compare(stream, edge) > 0) break
     if (finishedOwners.has(owner)) continue
-    const select = await chooseSource(tx, viewpoint, stream, query)
+    const select = await chooseSource(tx, principal, stream, query)
     if (select !== selectFromGrants) finishedOwners.add(owner)
     if (all.length === 1)
       onSoleStream?.({ source: select === selectFromGrants ? 'grants' : 'collection', grantee })
@@ -195,7 +199,7 @@ function mergeSorted(a: Row[], b: Row[], compare: (a: Row, b: Row) => number): R
 
 async function chooseSource(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   { owner, is_whole }: Stream,
   { collection, since }: ListQuery,
 ): Promise<typeof selectFromGrants> {
@@ -204,6 +208,6 @@ async function chooseSource(
     if (recent!.count < FEW_RECENT) return selectFromRecent
   }
   // A deny or an expiry may cancel the allow, and then a walk of the collection would find nothing.
-  const isOpen = is_whole && (await mayReadCollection(tx, viewpoint, owner, collection))
+  const isOpen = is_whole && (await mayReadCollection(tx, principal, owner, collection))
   return isOpen ? selectFromCollection : selectFromGrants
 }

@@ -1,6 +1,6 @@
 // A stream is an index range, in key order, that holds records which a reader may be allowed.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { type Viewpoint, mayRead, presentWorld, withMatch } from '../../access/rule.js'
+import { type Principal, mayRead, currentState } from '../../access/rule.js'
 import { isSoleMatch, matchingShares } from '../../access/shares.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Dialect } from '../../store/sql/dialect.js'
@@ -25,7 +25,7 @@ export interface ListedRow extends Origins {
   json: string | null
 }
 
-interface Range extends Viewpoint {
+interface Range extends Principal {
   collection: string
   low: string
   high: string
@@ -34,7 +34,7 @@ interface Range extends Viewpoint {
 
 export interface StreamQuery extends Range {
   owner: string
-  /** The stream's grantee, from `selectStreams` in the same snapshot. */
+  /** The stream's grantee. It picks the index range, and has no say in the rule. */
   grantee: string
   /** A key to leave out, or empty. */
   except: string
@@ -48,7 +48,7 @@ export const FEW_RECENT = 500
 type Source = (
   p: Slots<StreamQuery>,
   dialect: Dialect,
-) => { from: RawBuilder<unknown>; key: Expression<string>; walksEntries?: boolean }
+) => { from: RawBuilder<unknown>; key: Expression<string> }
 
 type Directed<P, R> = Record<'asc' | 'desc', Statement<P, R>>
 
@@ -85,24 +85,20 @@ export const selectStreams = directed((direction) =>
 )
 
 // `|| ''` and `+ 0` hide a column from the planner, which leaves it the one index that fits.
-function selectRows(source: Source, isSole = false): Directed<StreamQuery, ListedRow> {
+function selectRows(source: Source): Directed<StreamQuery, ListedRow> {
   return directed((direction) =>
     reading(
       'record',
       statement((p: Slots<StreamQuery>, _, dialect) => {
-        const { from, key, walksEntries } = source(p, dialect)
+        const { from, key } = source(p, dialect)
         const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
-        const general = presentWorld(p, dialect, isSole)
-        const world = isSole
-          ? { ...general, soleMatch: p.grantee, isAtSoleEntry: walksEntries }
-          : withMatch(general, p.grantee)
         return sql<ListedRow>`
         select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique,
           case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
           and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}
           and r.updated_at + 0 > ${p.since} and r.taken_down = 0
-          and ${mayRead(target, world)}
+          and ${mayRead(target, currentState(p, dialect))}
         order by ${key} ${direction} limit ${int(p.limit)}`
       }),
     ),
@@ -118,7 +114,6 @@ const fromGrants: Source = (p, dialect) => {
       where e.grantee = ${p.grantee} and e.owner = ${p.owner} and e.collection = ${p.collection}
         and e.effect = 'allow' and ${dialect.via('entry_by_grantee', 'e')}`,
     key: sql`e.rkey`,
-    walksEntries: true,
   }
 }
 
@@ -128,12 +123,12 @@ export const selectFromGrants = selectRows(fromGrants)
 /** Gives no rows unless the source holds all that the reader may see. So it needs no other statement, nor a snapshot. */
 function selectIfSole(source: Source, isWhole: boolean): Directed<StreamQuery, ListedRow> {
   return selectRows((p, dialect) => {
-    const { from, ...walk } = source(p, dialect)
+    const { from, key } = source(p, dialect)
     const whole = { owner: p.owner, collection: p.collection, rkey: sql<string>`''` }
-    const isOpen = mayRead(whole, { ...presentWorld(p, dialect, true), soleMatch: p.grantee })
+    const isOpen = mayRead(whole, currentState(p, dialect))
     const isComplete = sql`${text(p.owner)} = ${p.reader} or (${isSoleMatch(p, dialect)} and ${isWhole ? isOpen : sql`not ${isOpen}`})`
-    return { from: sql`${from} and (select ${isComplete})`, ...walk }
-  }, true)
+    return { from: sql`${from} and (select ${isComplete})`, key }
+  })
 }
 
 export const selectSole = {

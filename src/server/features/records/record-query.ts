@@ -1,8 +1,9 @@
 import { type RawBuilder, sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
-import { type Viewpoint, presentWorld, roleOf } from '../../access/rule.js'
+import { localPrincipal } from '../../access/principals.js'
+import { type Principal, currentState, roleOf } from '../../access/rule.js'
 import { hasForeignGrants } from '../../access/shares.js'
-import { isPlain, plainViewpoint } from '../../access/viewpoints.js'
+import { LARGE_BYTES } from '../../limits.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Dialect } from '../../store/sql/dialect.js'
@@ -41,11 +42,11 @@ type Row = Origins & {
   has_foreign: number | boolean
 }
 
-const COLUMNS = sql`r.cid, r.json, r.updated_at, r.created_by, r.updated_by, r.clique`
+const COLUMNS = sql`r.cid, r.updated_at, r.created_by, r.updated_by, r.clique`
 
 /** `asked` has a row for each read, with its `owner`, `collection`, `rkey` and `reader`. */
 function selectJudged(
-  p: Slots<Viewpoint>,
+  p: Slots<Principal>,
   asked: RawBuilder<unknown>,
   dialect: Dialect,
 ): RawBuilder<Row & { n: string }> {
@@ -55,34 +56,31 @@ function selectJudged(
     rkey: sql<string>`k.rkey`,
   }
   const { now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles } = p
-  const world = presentWorld(
+  const state = currentState(
     { reader: sql`k.reader`, now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles },
     dialect,
-    true,
   )
   const isAllowedRecord = sql`j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
   return sql`
-    select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS}, ${hasForeignGrants(sql`j.owner`, sql`j.collection`, dialect)} as has_foreign
-    from (select k.*, ${roleOf(target, world)} as role from (${asked}) k ${dialect.fence}) j
+    select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS},
+      case when r.size < ${sql.lit(LARGE_BYTES)} then r.json end as json, ${hasForeignGrants(sql`j.owner`, sql`j.collection`, dialect)} as has_foreign
+    from (select k.*, ${roleOf(target, state)} as role from (${asked}) k ${dialect.fence}) j
     ${dialect.lookUpIfAny('record r', isAllowedRecord)}`
 }
 
-const selectOne = (plain: boolean) =>
-  reading(
-    'record',
-    statement(
-      (p: Slots<RecordKey & Viewpoint>, _, dialect) => sql<Row>`
-    select ${COLUMNS}, judged.role, ${hasForeignGrants(p.owner, p.collection, dialect)} as has_foreign
-    from (select ${roleOf(p, presentWorld(p, dialect, plain))} as role ${dialect.fence}) judged left join record r on judged.role is not null
+const selectIfAllowed = reading(
+  'record',
+  statement(
+    (p: Slots<RecordKey & Principal>, _, dialect) => sql<Row>`
+    select ${COLUMNS}, r.json, judged.role, ${hasForeignGrants(p.owner, p.collection, dialect)} as has_foreign
+    from (select ${roleOf(p, currentState(p, dialect))} as role ${dialect.fence}) judged left join record r on judged.role is not null
       and r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = ${p.rkey} and r.taken_down = 0`,
-    ),
-  )
-
-const [selectIfAllowed, selectIfPlainlyAllowed] = [selectOne(false), selectOne(true)]
+  ),
+)
 
 const selectSeveral = reading(
   'record',
-  statement((p: Slots<Viewpoint & { reads: string }>, _, dialect) => {
+  statement((p: Slots<Principal & { reads: string }>, _, dialect) => {
     const asked = sql`select value ->> 0 as n, value ->> 1 as owner, value ->> 2 as collection, value ->> 3 as rkey, value ->> 4 as reader from ${dialect.tuplesOf(p.reads)} t`
     return selectJudged(p, asked, dialect)
   }),
@@ -91,19 +89,22 @@ const selectSeveral = reading(
 /** One statement, so the grants, the members and the record are all of the same instant. */
 export async function readRecord(
   db: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   key: RecordKey,
 ): Promise<Reading> {
   const { owner, collection, rkey } = key
-  const select = isPlain(viewpoint) ? selectIfPlainlyAllowed : selectIfAllowed
-  return toReading(key, (await db.first(select, { owner, collection, rkey, ...viewpoint }))!)
+  return toReading(
+    key,
+    (await db.first(selectIfAllowed, { owner, collection, rkey, ...principal }))!,
+  )
 }
 
-/** As `readRecord` from each reader's plain viewpoint, in one statement. */
+/** As `readRecord` from each reader's local principal, in one statement. Undefined for a large record. */
 export async function readRecords(
   db: Reader,
   reads: (RecordKey & { reader: string })[],
-): Promise<Reading[]> {
+  now: number,
+): Promise<(Reading | undefined)[]> {
   const tuples = reads.map(({ owner, collection, rkey, reader }, n) => [
     n,
     owner,
@@ -111,12 +112,13 @@ export async function readRecords(
     rkey,
     reader,
   ])
-  const readings: Reading[] = []
+  const readings: (Reading | undefined)[] = []
   for (const row of await db.all(selectSeveral, {
-    ...plainViewpoint(''),
+    ...localPrincipal('', now),
     reads: JSON.stringify(tuples),
   }))
-    readings[Number(row.n)] = toReading(reads[Number(row.n)]!, row)
+    if (row.cid === null || row.json !== null)
+      readings[Number(row.n)] = toReading(reads[Number(row.n)]!, row)
   return readings
 }
 
@@ -139,9 +141,9 @@ function toReading({ owner, collection, rkey }: RecordKey, row: Row): Reading {
 
 export async function mayReadCollection(
   db: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   owner: string,
   collection: string,
 ): Promise<boolean> {
-  return (await readRecord(db, viewpoint, { owner, collection, rkey: '' })).allowed
+  return (await readRecord(db, principal, { owner, collection, rkey: '' })).allowed
 }

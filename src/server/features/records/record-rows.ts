@@ -1,15 +1,16 @@
 // The only writer of records. It keeps blob references, byte counts and the history in step.
 import type { RecordKey } from '../../../protocol/ids.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { mayByOwnership } from '../../access/policy.js'
+import type { RecordHead } from '../../store/lookups.js'
 import type { Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { insertBatch } from '../../store/sql/tables.js'
+import { bufferedInsert } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
+import { pacer } from '../../util/async.js'
 import { setReferences } from '../blobs/blob-rows.js'
 import { deleteEntry } from '../grants/entries.js'
 import { updateTerms } from '../indexes/term-rows.js'
 import { setVersionsTakedown } from './version-rows.js'
-
-export type RecordHead = Omit<Schema['record'], 'json' | 'stamp'>
 
 /** Who made a record and who changed it last, each empty for the owner, and the clique that it was made in. */
 export type Origins = Pick<Schema['record'], 'created_by' | 'updated_by' | 'clique'>
@@ -25,24 +26,6 @@ export interface RecordContent extends Partial<Origins> {
   stamp?: Stamp
 }
 
-export const selectHead = statement((p: Slots<RecordKey>, db) =>
-  db
-    .selectFrom('record')
-    .select([
-      'owner',
-      'collection',
-      'rkey',
-      'cid',
-      'size',
-      'updated_at',
-      'seq',
-      'taken_down',
-      'created_by',
-      'updated_by',
-      'clique',
-    ])
-    .where(matches(p, 'owner', 'collection', 'rkey')),
-)
 const updateRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, db) => {
   const content = pick(
     p,
@@ -62,21 +45,7 @@ const updateRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, 
     .where(matches(p, 'owner', 'collection', 'rkey'))
 })
 
-const insertRecord = insertBatch('record', [
-  'owner',
-  'collection',
-  'rkey',
-  'cid',
-  'size',
-  'updated_at',
-  'seq',
-  'taken_down',
-  'json',
-  'stamp',
-  'created_by',
-  'updated_by',
-  'clique',
-])
+const insertRecord = bufferedInsert('record')
 
 const updateTakedown = statement((p: Slots<RecordHead & { stamp: Stamp }>, db) =>
   db
@@ -89,26 +58,26 @@ export const deleteRecordRow = statement((p: Slots<RecordKey>, db) =>
 )
 
 export async function storeRecord(
-  write: OwnerWrite,
+  ctx: WriteContext,
   content: RecordContent,
   old?: RecordHead,
 ): Promise<void> {
-  const { collection, rkey, cid, json, blobCids, stamp = write.stamp } = content
-  const key = { owner: write.owner, collection, rkey }
-  const seq = await logEnd(write, old ? 'update' : 'create', key, old)
-  const touchedAt = await touch(write, collection, old ? 0 : 1, content.updatedAt)
-  await updateTerms(write, key, old !== undefined, json)
+  const { collection, rkey, cid, json, blobCids, stamp = ctx.stamp } = content
+  const key = { owner: ctx.owner, collection, rkey }
+  const seq = await logRecordChange(ctx, old ? 'update' : 'create', key, old)
+  const touchedAt = await touch(ctx, collection, old ? 0 : 1, content.updatedAt)
+  await updateTerms(ctx, key, old !== undefined, json)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
   const {
-    created_by = old?.created_by ?? write.author,
-    updated_by = write.author,
+    created_by = old?.created_by ?? ctx.author,
+    updated_by = ctx.author,
     clique = old?.clique ?? '',
   } = content
   const row = {
     ...key,
     cid,
-    json: write.sealed('record', key, json),
+    json: ctx.encrypted('record', key, json),
     size,
     seq,
     updated_at,
@@ -118,52 +87,58 @@ export async function storeRecord(
     clique,
     taken_down: 0 as const,
   }
-  await (old ? write.tx.post(updateRecord, row) : write.tx.gather(insertRecord, row))
-  if (old) write.count(old.updated_by, -old.size)
-  write.count(updated_by, size)
-  if (old || blobCids.length > 0) await setReferences(write, key, blobCids)
+  await (old ? ctx.tx.pipeline(updateRecord, row) : ctx.tx.buffer(insertRecord, row))
+  if (old) ctx.count(old.updated_by, -old.size)
+  ctx.count(updated_by, size)
+  if (old || blobCids.length > 0) await setReferences(ctx, key, blobCids)
 }
 
-export async function removeRecord(write: OwnerWrite, old: RecordHead): Promise<void> {
-  await logEnd(write, 'delete', old, old)
-  await touch(write, old.collection, -1)
-  await updateTerms(write, old, true)
-  await write.tx.run(deleteRecordRow, old)
-  write.count(old.updated_by, -old.size)
-  await setReferences(write, old, [])
-  for (const entry of await write.turn.entries(old)) {
-    // Only the owner lifts a deny.
-    if (entry.effect === 'allow' || !write.author) await deleteEntry(write, entry)
+/** `isRestorable` keeps its denies, so that a restore opens it to nobody who was shut out. */
+export async function removeRecord(
+  ctx: WriteContext,
+  old: RecordHead,
+  isRestorable = false,
+): Promise<void> {
+  await logRecordChange(ctx, 'delete', old, old)
+  await touch(ctx, old.collection, -1)
+  await updateTerms(ctx, old, true)
+  await ctx.tx.run(deleteRecordRow, old)
+  ctx.count(old.updated_by, -old.size)
+  await setReferences(ctx, old, [])
+  const liftsDenies = mayByOwnership(ctx, 'liftDeny') && !isRestorable
+  const pause = pacer()
+  for (const entry of await ctx.entries(old)) {
+    if (entry.effect === 'allow' || liftsDenies) await deleteEntry(ctx, entry)
+    await pause()
   }
 }
 
 export async function setRecordTakedown(
-  write: OwnerWrite,
+  ctx: WriteContext,
   old: RecordHead,
   applied: boolean,
 ): Promise<void> {
-  const seq = await logEnd(write, 'takedown', old, old)
-  // Exports have left it out, so to other copies of the account it must be new.
-  const { stamp } = write
-  await write.tx.run(updateTakedown, { ...old, seq, stamp, taken_down: applied ? 1 : 0 })
-  await setVersionsTakedown(write, old, applied)
+  const seq = await logRecordChange(ctx, 'takedown', old, old)
+  // Exports leave out a record that is taken down. A new stamp keeps a later merge from taking that for a deletion.
+  const { stamp } = ctx
+  await ctx.tx.run(updateTakedown, { ...old, seq, stamp, taken_down: applied ? 1 : 0 })
+  await setVersionsTakedown(ctx, old, applied)
 }
 
-function logEnd(
-  write: OwnerWrite,
+function logRecordChange(
+  ctx: WriteContext,
   action: 'create' | 'update' | 'delete' | 'takedown',
   { collection, rkey }: RecordKey,
   old?: RecordHead,
 ): Promise<number> {
-  write.turn.forgetHead({ collection, rkey })
-  write.events.push({ kind: 'record', action, collection, rkey })
+  ctx.events.push({ kind: 'record', action, collection, rkey })
   const born_seq = old && !old.taken_down ? old.seq : null
-  return write.logChange({ collection, rkey, grantee: '', born_seq })
+  return ctx.logChange({ collection, rkey, grantee: '', born_seq })
 }
 
 /** Times rise strictly within a collection, so that `since` can resume from one and miss nothing. */
-async function touch(write: OwnerWrite, nsid: string, added: number, atLeast = 0): Promise<number> {
-  const collection = await write.collection(nsid)
+async function touch(ctx: WriteContext, nsid: string, added: number, atLeast = 0): Promise<number> {
+  const collection = await ctx.collection(nsid)
   collection.record_count += added
-  return (collection.touched_at = Math.max(write.now * 1000, collection.touched_at + 1, atLeast))
+  return (collection.touched_at = Math.max(ctx.now * 1000, collection.touched_at + 1, atLeast))
 }

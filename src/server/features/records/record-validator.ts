@@ -3,6 +3,7 @@ import { jsonToLex, lexToJson } from '@atproto/lex-json'
 import { isValidDid } from '@atproto/syntax'
 import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
 import type { PrepareStockRecord } from '../../host/host.js'
+import { pacer } from '../../util/async.js'
 import type { LexiconFolder } from './lexicon-folder.js'
 
 export interface ValidRecord {
@@ -23,8 +24,11 @@ export class RecordValidator {
   ) {}
 
   async check(key: Key, record: LexMap, validate?: boolean): Promise<ValidRecord> {
+    // Each step walks the whole record.
+    const pause = pacer()
     const value = lexToJson(record)
     const blobs = checkDataModel(value, 'record')
+    await pause()
     try {
       return { ...(await this.#byLexicon(key, record, validate)), blobs }
     } catch (error) {
@@ -50,7 +54,9 @@ export class RecordValidator {
     validate?: boolean,
   ): Promise<Omit<ValidRecord, 'blobs'>> {
     const isOperatorsToCheck = validate !== false && this.lexicons.defines(key.collection)
+    const pause = pacer()
     const stock = await this.prepareStock(key, record, isOperatorsToCheck ? false : validate)
+    await pause()
     const { rkey, cid } = stock
     const json = JSON.stringify(lexToJson(stock.record))
     if (isOperatorsToCheck) this.lexicons.assertValid(key.collection, rkey, json)
@@ -65,6 +71,6 @@ export class RecordValidator {
 
 function withPublicScheme(_key: string, value: unknown): unknown {
   const [, path, owner = ''] =
-    (typeof value === 'string' && /^habitat:(\/\/([^/\s]+)\S*)$/.exec(value)) || []
+    (typeof value === 'string' && /^habitat:(\/\/([^/\s]+)(?:\/\S*)?)$/.exec(value)) || []
   return isValidDid(owner) ? `at:${path}` : value
 }

@@ -2,32 +2,22 @@
 
 import type { LexMap } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
-import { isClique, recordUri } from '../../../protocol/ids.js'
-import { type Patch, checkPatch } from '../../../protocol/patch.js'
-import { RANK } from '../../../protocol/roles.js'
+import { type Patch, admitPatch } from '../../../protocol/patch.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { routeWrite } from '../../access/routing.js'
-import type { ForeignGrant, Viewpoints } from '../../access/viewpoints.js'
-import { denied, invalid } from '../../errors.js'
+import { assertMayCall } from '../../access/write-access.js'
+import { invalid } from '../../errors.js'
 import { checkDataModel } from '../../formats/data-model.js'
+import { parseCollection } from '../../formats/identifiers.js'
 import { LIMITS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger } from '../../store/ledger.js'
-import { OwnerTurn } from '../../store/owner-turn.js'
-import { OwnerWrite } from '../../store/owner-write.js'
-import type { Reader } from '../../store/sql/database.js'
+import { WriteContext } from '../../store/write-context.js'
 import { pacer } from '../../util/async.js'
-import { selectBlobGrants } from '../blobs/blob-reader.js'
-import type { BlobWriter } from '../blobs/blob-writer.js'
-import { createClique } from '../cliques/clique-life.js'
-import { readClique } from '../cliques/clique-rows.js'
-import { type Grant, putEntry, readShare } from '../grants/entries.js'
-import { selectForeignGrants } from '../grants/grant-reader.js'
+import { KeyedQueue } from '../../util/keyed-queue.js'
 import type { GrantWriter } from '../grants/grant-writer.js'
 import { parseGrants } from '../grants/write-grants.js'
-import { HookRunner } from '../hooks/hook-runner.js'
-import { removeRecord, storeRecord } from './record-rows.js'
-import type { RecordValidator } from './record-validator.js'
+import { refusingBadPatch } from './patch-results.js'
+import { applyPlan } from './record-commit.js'
 import {
   type PatchWrite,
   type Put,
@@ -35,51 +25,61 @@ import {
   type ValidWrite,
   type WriteResult,
   assertInScope,
-  blobsOf,
 } from './record-writes.js'
 import type { RemoteWrites } from './remote-writes.js'
-import { keepingVersion } from './version-rows.js'
-import { type Plan, WriteJudge, refusingBadPatch } from './write-judge.js'
-import { WriteReview } from './write-review.js'
+import { WriteCall, type WriteParts } from './write-call.js'
+import { WriteJudge } from './write-judge.js'
+import { BatchCost } from './write-limits.js'
+import type { Plan } from './write-plan.js'
 
 export class RecordWriter {
+  readonly #parts: WriteParts
+
   constructor(
-    private readonly db: Reader,
+    parts: Omit<WriteParts, 'patching'>,
     private readonly directory: Directory,
-    private readonly ledger: Ledger,
-    private readonly viewpoints: Viewpoints,
-    private readonly validator: RecordValidator,
     private readonly grants: GrantWriter,
-    private readonly blobs: BlobWriter,
     private readonly remote: RemoteWrites,
-    private readonly hooks: HookRunner,
-  ) {}
+  ) {
+    this.#parts = { ...parts, patching: new KeyedQueue() }
+  }
 
   /** Commits the writes, their grants and their blob references together, or none of them. */
   async apply(caller: Caller, repo: string, writes: RecordWrite[]): Promise<WriteResult[]> {
     const owner = repo === caller.did ? repo : await this.directory.resolveRepo(repo)
-    if (writes.length === 0 && owner !== caller.did) throw denied()
+    assertMayCall(caller.did, owner, writes)
     for (const write of writes) assertInScope(caller, write)
     if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere')
       return this.remote.apply(caller, owner, writes)
 
     const valid: ValidWrite[] = []
-    for (const write of writes) valid.push(await this.validate(caller, owner, write))
-    return this.transact(caller, owner, valid, async (write, judge) => {
-      const results: WriteResult[] = []
-      const pause = pacer()
-      let bytes = 0
-      for (const one of valid) {
-        const plan = await judge.plan(one)
-        if (plan.value) bytes += Buffer.byteLength(plan.content!.json)
-        results.push({
-          ...(await commit(write, caller, plan)),
-          value: bytes > LIMITS.pageBytes ? undefined : plan.value,
-        })
-        if (valid.length > 1) await pause()
-      }
-      return results
-    })
+    const pause = pacer()
+    for (const write of writes) {
+      valid.push(await this.validate(caller, owner, write))
+      await pause()
+    }
+    return this.applyValid(caller, owner, valid)
+  }
+
+  /** As `apply`, for an owner who is on this host. */
+  async applyValid(caller: Caller, owner: string, valid: ValidWrite[]): Promise<WriteResult[]> {
+    const call = this.begin(caller, owner)
+    const uploads = await call.copyUploads(valid)
+    const done = await call.transact(valid, valid, (ctx, judge) =>
+      applyAll(ctx, judge, call, valid),
+    )
+    await call.releaseUploads(uploads)
+
+    // The values of patches, for as long as the answer has room.
+    const pause = pacer()
+    let bytes = 0
+    for (const [index, [result, { content }]] of done.entries()) {
+      if (valid[index]!.action !== 'patch') continue
+      if ((bytes += Buffer.byteLength(content!.json)) > LIMITS.pageBytes) break
+      result.value = JSON.parse(content!.json)
+      await pause()
+    }
+    return done.map(([result]) => result)
   }
 
   async put(
@@ -93,15 +93,16 @@ export class RecordWriter {
 
   /** Everything slow happens here, before the owner's lock is taken. */
   async validate(caller: Caller, owner: string, write: RecordWrite): Promise<ValidWrite> {
+    parseCollection(write.collection)
     if (write.action === 'delete') return write
     if (write.action === 'patch') {
       const patch = lexToJson(write.patch as LexMap) as Patch
-      refusingBadPatch(() => checkPatch(patch))
+      refusingBadPatch(() => admitPatch(patch))
       return { ...write, patch, blobs: checkDataModel(patch, 'patch', 2) }
     }
     const { record, grantees, ...rest } = write
     const { collection, rkey, createGranteesClique } = write
-    const grants = parseGrants(grantees)
+    const grants = parseGrants(this.#parts.transactor.clock.now(), grantees)
     if (
       createGranteesClique &&
       grants.some(({ grantee, expiresAt }) => !grantee.startsWith('did:') || expiresAt)
@@ -110,93 +111,33 @@ export class RecordWriter {
     }
     const valid = {
       ...rest,
-      ...(await this.validator.check({ owner, collection, rkey }, record, write.validate)),
+      ...(await this.#parts.validator.check({ owner, collection, rkey }, record, write.validate)),
       grants,
-      isMinted: rkey === undefined,
     }
     if (caller.did === owner) await this.grants.assertJoinedForWrite(caller, valid)
     return valid
   }
 
-  /** Runs `work` under the owner's lock. At its end the ledger tells its listeners: the log, the notices, the feed. */
-  async transact<T>(
-    caller: Caller,
-    owner: string,
-    writes: ValidWrite[],
-    work: (write: OwnerWrite, judge: WriteJudge) => Promise<T>,
-  ): Promise<T> {
-    const isOwn = caller.did === owner
-    const outlook = await this.viewpoints.through(
-      caller.did,
-      isOwn ? [] : await this.#foreignGrants(owner, writes),
-    )
-    const review = this.hooks.has('beforeWrite') ? new WriteReview(this.hooks) : undefined
-    const judged = async (write: OwnerWrite): Promise<T> => {
-      const result = await work(
-        write,
-        new WriteJudge(write, caller, outlook, this.validator, review),
-      )
-      review?.assertComplete()
-      return result
-    }
-    const readAhead = (turn: OwnerTurn): Promise<unknown> => readGrantees(turn, writes[0])
-    const job = { keys: writes, readAhead, actor: caller.did, change: judged }
-    // A failure halfway makes the whole group start over, so only what seldom has one joins a group.
-    const run = (): Promise<T> =>
-      writes.length === 1 && !review
-        ? this.ledger.writeWithOthers(owner, job)
-        : this.ledger.writeRecords(owner, job)
-    return this.blobs.withStockUploads(
-      owner,
-      isOwn ? writes.flatMap(blobsOf) : [],
-      () => review?.run(run) ?? run(),
-    )
-  }
-
-  /** Their hosts are asked before the lock is taken, and after the write began. */
-  async #foreignGrants(owner: string, writes: ValidWrite[]): Promise<ForeignGrant[]> {
-    const grants: ForeignGrant[] = []
-    for (const { collection, rkey } of writes)
-      grants.push(...(await this.db.all(selectForeignGrants, { owner, collection, rkey })))
-    for (const cid of new Set(writes.flatMap(blobsOf).map((blob) => blob.cid)))
-      grants.push(...(await this.db.all(selectBlobGrants, { owner, cid })))
-    return grants
+  begin(caller: Caller, owner: string): WriteCall {
+    return new WriteCall(this.#parts, caller, owner)
   }
 }
 
-function readGrantees(turn: OwnerTurn, write?: ValidWrite): Promise<unknown> {
-  const grantees = write && 'grants' in write ? write.grants.map(({ grantee }) => grantee) : []
-  return Promise.all(
-    grantees.flatMap((grantee) => [
-      readShare(turn, write!.collection, grantee),
-      isClique(grantee) && readClique(turn, grantee),
-    ]),
-  )
-}
-
-export async function commit(write: OwnerWrite, caller: Caller, plan: Plan): Promise<WriteResult> {
-  const { key, old, content, newClique } = plan
-  const uri = recordUri(key)
-  write.hasBegun = true
-  if (!content) {
-    if (old) await keepingVersion(write, old, true, () => removeRecord(write, old))
-    return { uri }
+async function applyAll(
+  ctx: WriteContext,
+  judge: WriteJudge,
+  { caller, review }: WriteCall,
+  valid: ValidWrite[],
+): Promise<[WriteResult, Plan][]> {
+  const applied: [WriteResult, Plan][] = []
+  const cost = new BatchCost()
+  const pause = pacer()
+  for (const one of valid) {
+    const plan = await judge.plan(one)
+    if (valid.length > 1) await cost.add(ctx, plan)
+    if (review?.isApproved(one, plan) === false) review.askLater(one, plan)
+    applied.push([await applyPlan(ctx, caller, plan), plan])
+    if (valid.length > 1) await pause()
   }
-  // The grants come first, so that this version counts as made while their grantees could read.
-  const clique = newClique && (await createClique(write, newClique, { madeBy: caller.scopes.app }))
-  const grants: Grant[] = clique ? [{ grantee: clique }] : plan.grants
-  for (const { grantee, expiresAt, role } of grants)
-    await putEntry(write, { ...key, grantee }, 'allow', { expiresAt, role, precedesRecord: true })
-
-  const { cid, json, validationStatus } = content
-  const home = plan.grants.find(({ role }) => role === RANK.writer)?.grantee
-  const stored = {
-    ...key,
-    cid,
-    json,
-    blobCids: content.blobs.map((blob) => blob.cid),
-    clique: home,
-  }
-  await keepingVersion(write, old, false, () => storeRecord(write, stored, old))
-  return { uri, cid, validationStatus, clique }
+  return applied
 }

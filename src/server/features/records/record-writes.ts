@@ -5,7 +5,6 @@ import type { Fields } from '../../../protocol/json.js'
 import type { Patch } from '../../../protocol/patch.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { BlobReference } from '../../formats/data-model.js'
-import { parseCollection } from '../../formats/identifiers.js'
 import type { Grant } from '../grants/entries.js'
 import type { ValidRecord } from './record-validator.js'
 
@@ -42,12 +41,13 @@ export interface Restore extends Conditions {
   collection: string
   rkey: string
   cid: string
+  /** A deleted record is to return to the clique that it was in. */
+  inClique: boolean
 }
 
 export type RecordWrite = Put | PatchWrite | Delete
 
-export type ValidPut = Omit<Put, 'record' | 'grantees'> &
-  ValidRecord & { grants: Grant[]; isMinted: boolean }
+export type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
 export type ValidPatch = Omit<PatchWrite, 'patch'> & { patch: Patch; blobs: BlobReference[] }
 /** A write with all checked that needs no look at the store. */
 export type ValidWrite = ValidPut | ValidPatch | Delete | Restore
@@ -70,6 +70,6 @@ export function blobsOf(write: ValidWrite): BlobReference[] {
 
 /** What the app's scopes rule out whatever is stored. */
 export function assertInScope({ scopes }: Caller, { action, collection }: RecordWrite): void {
-  scopes.assertRead(parseCollection(collection))
+  scopes.assertRead(collection)
   if (action !== 'put') scopes.assertWrite(collection, action === 'patch' ? 'update' : action)
 }

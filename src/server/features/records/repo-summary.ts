@@ -6,9 +6,12 @@ import { isInScope } from '../../access/callers/scopes.js'
 import { entriesOfShare } from '../../access/shares.js'
 import { upstreamFailure } from '../../errors.js'
 import type { Host } from '../../host/host.js'
-import type { Ledger } from '../../store/ledger.js'
+import { BATCH_ROWS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
+import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
+import type { Transactor } from '../../store/transactor.js'
+import type { AccountLimiter } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
 import { allowedGrantees } from '../grants/grant-reader.js'
 import { type CollectionConfig, configOf } from '../indexes/config.js'
@@ -25,6 +28,32 @@ export interface CollectionSummary {
 export const selectCollections = statement((p: Slots<{ owner: string }>, db) =>
   db.selectFrom('collection').selectAll().where(matches(p, 'owner')).orderBy('collection'),
 )
+
+const selectSomeCollections = statement((p: Slots<{ owner: string; after: string }>, db) =>
+  db
+    .selectFrom('collection')
+    .selectAll()
+    .where(matches(p, 'owner'))
+    .where('collection', '>', p.after)
+    .orderBy('collection')
+    .limit(sql.lit(BATCH_ROWS)),
+)
+
+/** In batches, since an account can have as many collections as records. */
+export async function* collectionsOf(
+  db: Reader,
+  owner: string,
+): AsyncGenerator<Schema['collection']> {
+  const pause = pacer()
+  for (let after: string | undefined = ''; after !== undefined;) {
+    const rows: Schema['collection'][] = await db.all(selectSomeCollections, { owner, after })
+    for (const row of rows) {
+      yield row
+      await pause()
+    }
+    after = rows[BATCH_ROWS - 1]?.collection
+  }
+}
 
 const selectWriters = statement((p: Slots<{ owner: string }>, db) =>
   db
@@ -52,8 +81,9 @@ const selectGrantees = statement(
 export class RepoSummary {
   constructor(
     private readonly db: Reader,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly host: Pick<Host, 'accounts' | 'identities'>,
+    private readonly limiter: AccountLimiter,
   ) {}
 
   async identity({ did }: Caller): Promise<{
@@ -70,18 +100,26 @@ export class RepoSummary {
     return { handle, didDoc: identity.document, handleIsCorrect: identity.handle === handle }
   }
 
-  async collections({ did: owner, scopes }: Caller): Promise<CollectionSummary[]> {
+  collections(caller: Caller): Promise<CollectionSummary[]> {
+    return this.limiter.run(caller.did, () => this.#summaries(caller))
+  }
+
+  async #summaries({ did: owner, scopes }: Caller): Promise<CollectionSummary[]> {
     const summaries: CollectionSummary[] = []
-    const pause = pacer()
-    for (const { collection, record_count, touched_at, config } of await this.db.all(
-      selectCollections,
-      {
-        owner,
-      },
-    )) {
+    for await (const row of collectionsOf(this.db, owner)) {
+      const { collection, record_count, touched_at, config } = row
       if ((record_count === 0 && !config) || !isInScope(scopes.collections, collection)) continue
-      const onCollection = await allowedGrantees(this.db, { owner, collection, rkey: '' }, owner)
-      const onRecords = await this.db.all(selectGrantees, { owner, collection, now: Date.now() })
+      const onCollection = await allowedGrantees(
+        this.db,
+        { owner, collection, rkey: '' },
+        this.transactor.clock.now(),
+        owner,
+      )
+      const onRecords = await this.db.all(selectGrantees, {
+        owner,
+        collection,
+        now: this.transactor.clock.now(),
+      })
       const grantees = [...new Set([...onCollection, ...onRecords].map(({ grantee }) => grantee))]
       summaries.push({
         nsid: collection,
@@ -90,7 +128,6 @@ export class RepoSummary {
         config: configOf({ config }),
         grantees,
       })
-      await pause()
     }
     return summaries
   }
@@ -99,7 +136,7 @@ export class RepoSummary {
     did: owner,
     scopes,
   }: Caller): Promise<Plain<network.habitat.repo.describeRepo.Usage>> {
-    const { bytes, limits } = await this.ledger.usage(owner)
+    const { bytes, limits } = await this.transactor.usage(owner)
     // They may have written in collections that a confined app knows nothing of.
     const writers = scopes.collections ? [] : await this.db.all(selectWriters, { owner })
     return {

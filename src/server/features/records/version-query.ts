@@ -1,45 +1,71 @@
 import { sql } from 'kysely'
 import type { RecordKey } from '../../../protocol/ids.js'
-import { maySeeVersion } from '../../access/past-access.js'
-import type { Viewpoint } from '../../access/rule.js'
+import { EndedEntries, isAsked, type VersionRange } from '../../access/ended-entries.js'
+import { maySeeVersion, STILL_CURRENT } from '../../access/past-access.js'
+import type { FoundEntries, Principal } from '../../access/rule.js'
 import type { Reader } from '../../store/sql/database.js'
-import { int, matches, type Slots, statement, text } from '../../store/sql/statement.js'
+import { int, type Slots, statement } from '../../store/sql/statement.js'
+import { pacer } from '../../util/async.js'
 import { selectStoredValue } from '../indexes/term-rows.js'
 import { selectVersion, type Version } from './version-rows.js'
 
-export type SeenVersion = Pick<
+export type VisibleVersion = Pick<
   Version,
-  'at' | 'until' | 'cid' | 'size' | 'created_by' | 'updated_by'
+  'at' | 'until' | 'cid' | 'size' | 'created_by' | 'updated_by' | 'clique'
 >
 
-/** The `until` of the present version. */
-export const STILL_CURRENT = Number.MAX_SAFE_INTEGER
+type Asked = RecordKey & VersionRange & Principal
 
-interface Asked extends RecordKey, Viewpoint {
-  before: number
-  /** Empty for any. */
-  cid: string
-  limit: number
-}
+const JUDGED_PER_STEP = 100
 
-/** Newest first, with the record as it is now. */
-export const selectSeenVersions = statement((p: Slots<Asked>, _, dialect) => {
-  const columns = sql`owner, collection, rkey, seq, cid, size, created_by, updated_by, taken_down`
-  const ofRecord = matches(p, 'owner', 'collection', 'rkey')
-  return sql<SeenVersion>`
-    select at, until, cid, size, created_by, updated_by from (
-      select ${columns}, at, until from version where ${ofRecord}
-      union all select ${columns}, updated_at, ${sql.lit(STILL_CURRENT)} from record where ${ofRecord}
+/** Those that the reader may see, newest first: the present value, and of the earlier ones only the newest `among`. */
+const selectVisibleVersions = statement((p: Slots<Asked & FoundEntries>, _, dialect) => {
+  const columns = sql`owner, collection, rkey, seq, cid, size, created_by, updated_by, clique, taken_down`
+  return sql<VisibleVersion>`
+    select at, until, cid, size, created_by, updated_by, clique from (
+      select * from (
+        select ${columns}, at, until from version where ${isAsked(p)} and at < ${p.before}
+        order by at desc limit ${int(p.among)}) earlier
+      union all select ${columns}, updated_at, ${sql.lit(STILL_CURRENT)} from record
+      where ${isAsked(p)} and updated_at + 0 < ${p.before}
     ) v
-    where at < ${p.before} and (${text(p.cid)} = '' or cid = ${p.cid}) and ${maySeeVersion(p, dialect)}
-    order by at desc limit ${int(p.limit)}`
+    where ${maySeeVersion(p, dialect)} order by at desc`
 })
 
-/** For a version that `selectSeenVersions` has given in the same transaction. */
+export async function newestVisibleVersion(
+  tx: Reader,
+  asked: Asked,
+): Promise<VisibleVersion | undefined> {
+  const { found, times } = await new EndedEntries(tx, asked, asked.reader).forVersions(asked)
+  // With the exact count it does not search again for versions that are not there.
+  return tx.first(selectVisibleVersions, { ...asked, ...found, among: times.length })
+}
+
+/** Newest first, and at least `count` if there are that many. It passes hidden ones in short steps. */
+export async function visibleVersions(
+  tx: Reader,
+  asked: Omit<Asked, 'cid' | 'among'>,
+  count: number,
+): Promise<VisibleVersion[]> {
+  const visible: VisibleVersion[] = []
+  const ended = new EndedEntries(tx, asked, asked.reader)
+  const pause = pacer()
+  let before: number | undefined = asked.before
+  while (before !== undefined && visible.length < count) {
+    const step: Asked = { ...asked, before, cid: '', among: JUDGED_PER_STEP }
+    const { found, times } = await ended.forVersions(step)
+    visible.push(...(await tx.all(selectVisibleVersions, { ...step, ...found })))
+    before = times[JUDGED_PER_STEP - 1]
+    await pause()
+  }
+  return visible
+}
+
+/** For a version that was found visible in the same transaction. */
 export async function valueOfVersion(
   tx: Reader,
   key: RecordKey,
-  { at, until }: SeenVersion,
+  { at, until }: VisibleVersion,
 ): Promise<string> {
   return (await (until === STILL_CURRENT
     ? tx.first(selectStoredValue, key)

@@ -1,13 +1,13 @@
 import { network } from '../../../../codegen/index.js'
 import { type RecordKey, recordUri } from '../../../protocol/ids.js'
 import type { Plain } from '../../../protocol/plain.js'
-import { RANK } from '../../../protocol/roles.js'
-import type { Caller } from '../../access/callers/caller.js'
+import { type Caller, personOf } from '../../access/callers/caller.js'
 import { Forwarder } from '../../access/forwarder.js'
+import { STILL_CURRENT } from '../../access/past-access.js'
+import { PrincipalResolver } from '../../access/principals.js'
 import { route } from '../../access/routing.js'
-import type { Viewpoint } from '../../access/rule.js'
-import { Viewpoints } from '../../access/viewpoints.js'
-import { assertAllowed, roleFor } from '../../access/write-access.js'
+import type { Principal } from '../../access/rule.js'
+import { assertAllowed, mayReadVersions, roleForVersions } from '../../access/write-access.js'
 import { invalid, invalidCursor } from '../../errors.js'
 import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
 import { formatMicros, parseMicros } from '../../formats/identifiers.js'
@@ -15,12 +15,13 @@ import { LIMITS } from '../../limits.js'
 import { nonsense } from '../../peers/answers.js'
 import { Directory } from '../../peers/directory.js'
 import type { Database, Reader } from '../../store/sql/database.js'
+import type { AccountLimiter } from '../../util/account-limiter.js'
 import { chunkedBySize, pacer } from '../../util/async.js'
 import { ReadLog } from '../audit/read-log.js'
 import { selectForeignGrants } from '../grants/grant-reader.js'
 import { type ReadableRecord, readRecord } from './record-query.js'
 import { verifiedRecord } from './remote-records.js'
-import { selectSeenVersions, STILL_CURRENT, valueOfVersion } from './version-query.js'
+import { newestVisibleVersion, valueOfVersion, visibleVersions } from './version-query.js'
 
 type VersionPage = Plain<network.habitat.repo.listVersions.$OutputBody>
 
@@ -30,9 +31,10 @@ export class VersionReader {
   constructor(
     private readonly db: Database,
     private readonly directory: Directory,
-    private readonly viewpoints: Viewpoints,
+    private readonly principals: PrincipalResolver,
     private readonly forwarder: Forwarder,
     private readonly readLog: ReadLog,
+    private readonly limiter: AccountLimiter,
   ) {}
 
   async list(
@@ -44,20 +46,14 @@ export class VersionReader {
     if (await this.#isElsewhere(caller, key)) {
       const page = await this.forwarder.call(repo.listVersions.main, caller, key.owner, {
         params: { ...paramsOf(key), limit, cursor },
-        needs: 'history',
       })
       for (const { cid, value } of page.versions)
         if (cid !== (value && cidOfCbor(jsonToCbor(value)).toString())) throw nonsense()
       return page
     }
-    return this.#asWriter(caller, key, async (tx, viewpoint) => {
-      const rows = await tx.all(selectSeenVersions, {
-        ...key,
-        ...viewpoint,
-        before: Number(cursor ?? STILL_CURRENT),
-        cid: '',
-        limit: limit + 1,
-      })
+    return this.#asWriter(caller, key, async (tx, principal) => {
+      const before = Number(cursor ?? STILL_CURRENT)
+      const rows = await visibleVersions(tx, { ...key, ...principal, before }, limit + 1)
       const [shown = []] = chunkedBySize(rows, limit, LIMITS.pageBytes, ({ size }) => size)
       const versions: VersionPage['versions'] = []
       const pause = pacer()
@@ -84,16 +80,16 @@ export class VersionReader {
     }
     // A time in milliseconds covers the whole of its millisecond.
     const time = parseMicros(asOf) + (/\.\d{4}/.test(asOf) ? 0 : 999)
-    return this.#asWriter(caller, key, async (tx, viewpoint) => {
-      const role = await roleFor(tx, viewpoint, key)
-      const { record } = await readRecord(tx, viewpoint, key)
+    return this.#asWriter(caller, key, async (tx, principal) => {
+      const role = await roleForVersions(tx, principal, key)
+      const { record } = await readRecord(tx, principal, key)
       if (record && record.updatedAt <= time) return record
-      const row = await tx.first(selectSeenVersions, {
+      const row = await newestVisibleVersion(tx, {
         ...key,
-        ...viewpoint,
+        ...principal,
         before: time + 1,
         cid: '',
-        limit: 1,
+        among: 1,
       })
       if (!row?.cid || row.until <= time)
         throw invalid('The record has no version of that time', 'RecordNotFound')
@@ -115,22 +111,24 @@ export class VersionReader {
   }
 
   async #asWriter<T>(
-    { did }: Caller,
+    caller: Caller,
     key: RecordKey,
-    read: (tx: Reader, viewpoint: Viewpoint) => Promise<T>,
+    read: (tx: Reader, principal: Principal) => Promise<T>,
   ): Promise<T> {
-    const outlook = await this.viewpoints.through(
+    const { did } = caller
+    const resolved = await this.principals.resolve(
       did,
       did === key.owner ? [] : await this.db.all(selectForeignGrants, key),
     )
-    const result = await this.db.snapshot(async (tx) => {
-      await assertAllowed(
-        outlook,
-        async (viewpoint) => (await roleFor(tx, viewpoint, key)) >= RANK.writer,
-      )
-      return read(tx, outlook)
-    })
-    this.readLog.noteRead(did, 'readVersions', key)
+    const result = await this.limiter.run(did, () =>
+      this.db.snapshot(async (tx) => {
+        await assertAllowed(resolved, this.principals.clock.now(), (principal) =>
+          mayReadVersions(tx, principal, key),
+        )
+        return read(tx, resolved)
+      }),
+    )
+    this.readLog.noteRead(personOf(caller).did, 'readVersions', key)
     return result
   }
 }

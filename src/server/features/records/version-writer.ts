@@ -1,4 +1,3 @@
-import { configure } from '../indexes/config.js'
 import { network } from '../../../../codegen/index.js'
 import { type RecordKey, recordUri } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
@@ -6,61 +5,75 @@ import { assertSomeWrite } from '../../access/callers/scopes.js'
 import { Forwarder } from '../../access/forwarder.js'
 import { routeWrite } from '../../access/routing.js'
 import { Directory } from '../../peers/directory.js'
-import { Ledger } from '../../store/ledger.js'
+import { Transactor } from '../../store/transactor.js'
+import { configOf, configure } from '../indexes/config.js'
 import type { CollectionConfig, Wanted } from '../indexes/config.js'
-import { commit, RecordWriter } from './record-writer.js'
-import type { Restore } from './record-writes.js'
+import type { RecordWriter } from './record-writer.js'
 import { purgeSomeVersions } from './version-rows.js'
 
 /** Turns versions and indexes on, and restores and purges versions. */
 export class VersionWriter {
   constructor(
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly directory: Directory,
     private readonly records: RecordWriter,
     private readonly forwarder: Forwarder,
   ) {}
 
-  configure(
-    { did, scopes }: Caller,
-    collection: string,
-    wanted: Wanted,
-  ): Promise<CollectionConfig> {
+  configure(caller: Caller, collection: string, wanted: Wanted): Promise<CollectionConfig> {
+    const { did, scopes } = caller
     scopes.assertWrite(collection, 'update')
-    return this.ledger.write(did, (write) => configure(write, collection, wanted))
+    return this.transactor.transact(
+      did,
+      async (ctx) => {
+        const { keepVersions } = configOf(await ctx.collection(collection))
+        // Keeping fewer destroys history, as a purge does.
+        if ((wanted.keepVersions ?? keepVersions) < keepVersions) scopes.assertShare(collection)
+        return configure(ctx, collection, wanted)
+      },
+      { caller },
+    )
   }
 
   async restore(
     caller: Caller,
     key: RecordKey,
-    cid: string,
-  ): Promise<{ uri: string; cid: string }> {
+    { cid, inClique = false }: { cid: string; inClique?: boolean },
+  ): Promise<{ uri: string; cid: string; clique?: string }> {
     const { owner, collection, rkey } = key
     assertSomeWrite(caller.scopes, collection)
-    if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere') {
-      const body = { repo: owner, collection, rkey, cid }
-      await this.forwarder.call(network.habitat.repo.restoreVersion.main, caller, owner, {
-        body,
-        needs: 'history',
-      })
-    } else {
-      const restore: Restore = { action: 'restore', collection, rkey, cid }
-      await this.records.transact(caller, owner, [restore], async (write, judge) =>
-        commit(write, caller, await judge.plan(restore)),
-      )
+    const uri = recordUri(key)
+    if ((await routeWrite(this.directory, caller, owner)) === 'here') {
+      const restore = { action: 'restore', collection, rkey, cid, inClique } as const
+      const [result] = await this.records.applyValid(caller, owner, [restore])
+      return { uri, cid, clique: result!.clique }
     }
-    return { uri: recordUri(key), cid }
+    const { clique } = await this.forwarder.call(
+      network.habitat.repo.restoreVersion.main,
+      caller,
+      owner,
+      {
+        body: { repo: owner, collection, rkey, cid, inClique: inClique || undefined },
+        needs: inClique ? 'restoreInClique' : 'history',
+      },
+    )
+    return { uri, cid, clique }
   }
 
-  async purge({ did, scopes }: Caller, collection: string, rkey?: string): Promise<void> {
+  async purge(caller: Caller, collection: string, rkey?: string): Promise<void> {
+    const { did, scopes } = caller
     scopes.assertWrite(collection, 'delete')
     scopes.assertShare(collection)
     for (let isLeft = true; isLeft;) {
-      isLeft = await this.ledger.write(did, async (write) => {
-        if (await purgeSomeVersions(write, collection, rkey)) return true
-        write.events.push({ kind: 'collection', action: 'purgeVersions', collection, rkey })
-        return false
-      })
+      isLeft = await this.transactor.transact(
+        did,
+        async (ctx) => {
+          if (await purgeSomeVersions(ctx, collection, rkey)) return true
+          ctx.events.push({ kind: 'collection', action: 'purgeVersions', collection, rkey })
+          return false
+        },
+        { caller },
+      )
     }
   }
 }

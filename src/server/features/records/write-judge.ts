@@ -1,186 +1,173 @@
-import type { LexMap } from '@atproto/lex-data'
-import { type JsonValue, jsonToLex } from '@atproto/lex-json'
 import { hash } from 'node:crypto'
 import { type RecordKey, recordUri } from '../../../protocol/ids.js'
-import { canonicalJson, type Fields } from '../../../protocol/json.js'
-import { type Patch, PatchError, applyPatch } from '../../../protocol/patch.js'
+import { canonicalJson } from '../../../protocol/json.js'
 import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
-import type { Viewpoint } from '../../access/rule.js'
-import type { Outlook } from '../../access/viewpoints.js'
-import { assertAllowed, mayChange, mayCreate, roleFor } from '../../access/write-access.js'
+import { STILL_CURRENT } from '../../access/past-access.js'
+import type { ResolvedPrincipal } from '../../access/principals.js'
+import { assertAllowed, mayWrite } from '../../access/write-access.js'
 import { invalid } from '../../errors.js'
 import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
-import { LIMITS } from '../../limits.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import type { RecordHead } from '../../store/lookups.js'
+import type { WriteContext } from '../../store/write-context.js'
+import { pacer } from '../../util/async.js'
 import { mayReference } from '../blobs/blob-reader.js'
 import { assertReferable } from '../blobs/blob-rows.js'
+import { openCollections, requireOwnClique } from '../cliques/clique-rows.js'
 import type { Grant } from '../grants/entries.js'
 import { planGrants } from '../grants/write-grants.js'
+import type { PatchResults } from './patch-results.js'
 import { readRecord } from './record-query.js'
-import { type RecordHead } from './record-rows.js'
-import type { RecordValidator, ValidRecord } from './record-validator.js'
-import type { ValidWrite } from './record-writes.js'
-import { selectSeenVersions, STILL_CURRENT, valueOfVersion } from './version-query.js'
+import type { ValidRecord } from './record-validator.js'
+import type { Restore, ValidPatch, ValidWrite } from './record-writes.js'
+import { Unprepared } from './unprepared.js'
+import { newestVisibleVersion, valueOfVersion } from './version-query.js'
+import { planRetention } from './version-retention.js'
+import { selectNewestVersion } from './version-rows.js'
+import type { Plan } from './write-plan.js'
 
-/** A write that has been allowed. Only a quota can still stop it. */
-export interface Plan {
-  key: RecordKey
-  old?: RecordHead
-  /** Missing for a deletion. */
-  content?: ValidRecord
-  grants: Grant[]
-  /** The members of a clique to make and grant to. */
-  newClique?: string[]
-  /** After a patch. */
-  value?: Fields
-}
-
-// Patches are worked out under the owner's lock, so one call's are bounded.
-const PATCHED_BYTES_PER_CALL = 20_000_000
+/** What a transaction works out itself, in bytes of records and patches. More is prepared outside it. */
+const PATCHED_UNDER_LOCK = 150_000
+/** The newest versions that have the value asked for. A restore judges them under the owner's lock. */
+const JUDGED_FOR_RESTORE = 200
 
 /** Decides what depends on the stored state, under the owner's lock. It changes nothing. */
 export class WriteJudge {
-  #readBytes = 0
+  #patchedBytes = 0
 
   constructor(
-    private readonly write: OwnerWrite,
+    private readonly ctx: WriteContext,
     private readonly caller: Caller,
-    private readonly outlook: Outlook,
-    private readonly validator: RecordValidator,
-    private readonly review?: { check(one: ValidWrite, plan: Plan, actor: string): void },
+    private readonly resolved: ResolvedPrincipal,
+    private readonly patches: PatchResults,
   ) {}
 
-  get isSpent(): boolean {
-    return this.#readBytes > PATCHED_BYTES_PER_CALL
+  /** `valueHash` is the SHA-256 that the stored value must have, or empty if there must be none. */
+  async plan(one: ValidWrite, valueHash?: string): Promise<Plan> {
+    const plan = await this.#planChange(one, valueHash)
+    const retention = plan.old && (await planRetention(this.ctx, plan.old))
+    return { ...plan, retention, isUnchanged: retention && plan.content?.cid === plan.old!.cid }
   }
 
-  /** `seen` is the fingerprint that the value must have, or empty if there must be none. */
-  async plan(one: ValidWrite, seen?: string): Promise<Plan> {
-    const plan = await this.#plan(one, seen)
-    this.review?.check(one, plan, this.caller.did)
-    return plan
-  }
-
-  async #plan(one: ValidWrite, seen?: string): Promise<Plan> {
-    const { write, caller } = this
+  async #planChange(one: ValidWrite, valueHash?: string): Promise<Plan> {
+    const { ctx, caller } = this
     const { collection, rkey } = one
-    const key = { owner: write.owner, collection, rkey }
-    const old = await write.turn.head(key)
-    if (write.author)
-      await assertAllowed(this.outlook, (viewpoint) => this.#mayWrite(viewpoint, one, key, old))
+    const key = { owner: ctx.owner, collection, rkey }
+    const old = await ctx.head(key)
+    // First, so that no other answer tells a stranger what exists.
+    if (!ctx.isByOwner)
+      await assertAllowed(this.resolved, ctx.now, (principal) =>
+        mayWrite(ctx.tx, principal, one, key, old),
+      )
     if (one.action === 'put' || one.action === 'restore')
       caller.scopes.assertWrite(collection, old ? 'update' : 'create')
     assertSwap(key, one.swapRecord, old)
-    if (seen !== undefined) await this.#assertSeen(key, seen)
-    if (one.action === 'delete') return { key, old, grants: [] }
-    if (one.action === 'restore')
-      return { key, old, grants: [], content: await this.#restored(key, one.cid) }
-    if (one.action === 'patch')
-      return { key, old, grants: [], ...(await this.#patched(key, one.patch)) }
+    if (valueHash !== undefined) await this.#assertValueHash(key, valueHash)
 
+    if (one.action === 'delete') return { key, old, grants: [] }
+    if (one.action === 'restore') return this.#planRestore(one, key, old)
+    if (one.action === 'patch')
+      return { key, old, grants: [], content: await this.#patched(one, key, old) }
     if (old && one.action === 'create')
       throw invalid(`${recordUri(key)} already exists`, 'RecordAlreadyExists')
+
     await this.#assertReferable(one.blobs)
     const plan = { key, old, content: one }
-    if (write.author)
+    if (!ctx.isByOwner)
       return { ...plan, grants: one.grants.map(({ grantee }) => ({ grantee, role: RANK.writer })) }
     if (!one.createGranteesClique)
       return {
         ...plan,
-        grants: await planGrants(write, caller, key, one.grants, old !== undefined),
+        grants: await planGrants(ctx, caller, key, one.grants, old !== undefined),
       }
     caller.scopes.assertShareOnWrite(collection)
     return { ...plan, grants: [], newClique: one.grants.map(({ grantee }) => grantee) }
   }
 
-  /** For anyone but the owner. It comes first, so that no other answer tells a stranger what exists. */
-  async #mayWrite(
-    viewpoint: Viewpoint,
-    one: ValidWrite,
-    key: RecordKey,
-    old?: RecordHead,
-  ): Promise<boolean> {
-    const { tx } = this.write
-    if (old?.taken_down) return false
-    if (one.action === 'restore')
-      return (
-        (await roleFor(tx, viewpoint, key)) >= RANK.writer &&
-        (old !== undefined || mayCreate(tx, viewpoint, key))
-      )
-    if (one.action === 'create' || one.action === 'put') {
-      const [grant, ...more] = one.grants
-      if (one.createGranteesClique || more.length > 0 || grant?.expiresAt) return false
-      if (!old) return mayCreate(tx, viewpoint, key, grant?.grantee)
-      if (grant && one.action === 'put') return false
-    }
-    // With nothing to change, the write goes on only to be told so.
-    return mayChange(
-      tx,
-      viewpoint,
-      key,
-      old && one.action !== 'create' ? old.created_by : viewpoint.reader,
-    )
-  }
-
-  async #assertSeen(key: RecordKey, seen: string): Promise<void> {
-    const { record } = await readRecord(this.write.tx, { ...this.outlook, now: Date.now() }, key)
-    this.#readBytes += record?.json.length ?? 0
-    if (seen === (record ? hash('sha256', canonicalJson(JSON.parse(record.json))) : '')) return
+  async #assertValueHash(key: RecordKey, valueHash: string): Promise<void> {
+    const { record } = await readRecord(this.ctx.tx, { ...this.resolved, now: this.ctx.now }, key)
+    if (valueHash === (record ? hash('sha256', canonicalJson(JSON.parse(record.json))) : '')) return
     throw invalid(`${recordUri(key)} has been changed meanwhile`, 'InvalidSwap')
   }
 
   /** Whoever may see a version may reference its blobs. */
-  async #restored(key: RecordKey, cid: string): Promise<ValidRecord> {
-    const { write } = this
-    const asked = { ...key, ...this.outlook, now: Date.now(), before: STILL_CURRENT, cid, limit: 1 }
-    const version = await write.tx.first(selectSeenVersions, asked)
+  async #planRestore(one: Restore, key: RecordKey, old?: RecordHead): Promise<Plan> {
+    const { ctx } = this
+    const { cid } = one
+    const asked = {
+      ...key,
+      ...this.resolved,
+      now: this.ctx.now,
+      before: STILL_CURRENT,
+      cid,
+      among: JUDGED_FOR_RESTORE,
+    }
+    const version = await newestVisibleVersion(ctx.tx, asked)
     if (!version)
       throw invalid('The record has no such version that you may see', 'VersionNotFound')
-    const json = await valueOfVersion(write.tx, key, version)
+    const json = await valueOfVersion(ctx.tx, key, version)
     const blobs = checkDataModel(JSON.parse(json), 'record')
-    for (const blob of blobs) await assertReferable(write, blob)
-    return { rkey: key.rkey, cid, json, blobs }
+    for await (const blob of distinct(blobs)) await assertReferable(ctx, blob)
+    const plan = { key, old, content: { rkey: key.rkey, cid, json, blobs } }
+    const grants = !old && one.inClique ? await this.#formerGrant(key) : []
+    // The key has been used again, and the value would reach a group that never had it.
+    const clique = old?.clique ?? grants[0]?.grantee
+    if (clique && version.clique && clique !== version.clique)
+      throw invalid('That version is of an earlier record at this key, which was in another clique')
+    return { ...plan, grants, createdBy: version.created_by }
   }
 
-  async #patched(key: RecordKey, patch: Patch): Promise<Pick<Plan, 'content' | 'value'>> {
-    if (this.isSpent)
-      throw invalid(`One call can patch at most ${PATCHED_BYTES_PER_CALL} bytes of records`)
-    const { record } = await readRecord(this.write.tx, { ...this.outlook, now: Date.now() }, key)
-    if (!record) throw invalid('There is no such record', 'RecordNotFound')
-    this.#readBytes += record.json.length
-    const before = JSON.parse(record.json)
-    const value = refusingBadPatch(() => applyPatch(before, patch))
-    checkDataModel(value, 'record')
-    const content = await this.validator.check(key, jsonToLex(value as JsonValue) as LexMap)
-    if (
-      Buffer.byteLength(content.json) > Math.max(LIMITS.jsonBytes, Buffer.byteLength(record.json))
-    ) {
-      throw invalid(`A patch cannot grow a record past ${LIMITS.jsonBytes} bytes`)
+  /** The entry that put a deleted record in its clique, if it was in one. */
+  async #formerGrant(key: RecordKey): Promise<Grant[]> {
+    const { ctx } = this
+    const { cid, clique: grantee } = (await ctx.tx.first(selectNewestVersion, key))!
+    if (cid !== '' || !grantee) return []
+    // An allow would take the place of a deny that the owner has added since.
+    if ((await ctx.entry({ ...key, grantee }))?.effect === 'deny') return []
+    if (!openCollections(await requireOwnClique(ctx, grantee)).includes(key.collection))
+      this.caller.scopes.assertShareOnWrite(key.collection)
+    return [{ grantee, role: RANK.writer }]
+  }
+
+  async #patched(one: ValidPatch, key: RecordKey, old?: RecordHead): Promise<ValidRecord> {
+    if (!old || old.taken_down) throw recordNotFound()
+    let patched = this.patches.known(one, old.cid)
+    if (!patched) {
+      this.#patchedBytes += old.size + JSON.stringify(one.patch).length
+      if (this.#patchedBytes > PATCHED_UNDER_LOCK) throw new Unprepared()
+      const { record } = await readRecord(this.ctx.tx, { ...this.resolved, now: this.ctx.now }, key)
+      if (!record) throw recordNotFound()
+      patched = await this.patches.apply(one, record)
     }
-    const held = new Set(checkDataModel(before, 'record').map((blob) => JSON.stringify(blob)))
-    await this.#assertReferable(content.blobs.filter((blob) => !held.has(JSON.stringify(blob))))
-    return { content, value: JSON.parse(content.json) }
+    await this.#assertReferable(patched.newBlobs)
+    return patched.content
   }
 
   async #assertReferable(blobs: BlobReference[]): Promise<void> {
-    const { write } = this
+    const { ctx } = this
     const { collections } = this.caller.scopes
-    for (const blob of blobs) {
-      const query = { owner: write.owner, cid: blob.cid, collections }
-      if (write.author)
-        await assertAllowed(this.outlook, (viewpoint) => mayReference(write.tx, viewpoint, query))
-      await assertReferable(write, blob, write.author ? undefined : collections)
+    for await (const blob of distinct(blobs)) {
+      const query = { owner: ctx.owner, cid: blob.cid, collections }
+      if (!ctx.isByOwner)
+        await assertAllowed(this.resolved, ctx.now, (principal) =>
+          mayReference(ctx.tx, principal, query),
+        )
+      await assertReferable(ctx, blob, ctx.isByOwner ? collections : undefined)
     }
   }
 }
 
-export function refusingBadPatch<T>(work: () => T): T {
-  try {
-    return work()
-  } catch (error) {
-    throw error instanceof PatchError ? invalid(error.message.toWellFormed()) : error
+/** A record can hold thousands, so other requests get a turn between them. */
+async function* distinct(blobs: BlobReference[]): AsyncGenerator<BlobReference> {
+  const pause = pacer()
+  for (const blob of new Map(blobs.map((one) => [JSON.stringify(one), one])).values()) {
+    yield blob
+    await pause()
   }
+}
+
+function recordNotFound(): Error {
+  return invalid('There is no such record', 'RecordNotFound')
 }
 
 function assertSwap(key: RecordKey, expected: string | null | undefined, old?: RecordHead): void {

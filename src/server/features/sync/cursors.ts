@@ -4,6 +4,7 @@ import { invalidCursor } from '../../errors.js'
 import type { Database } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement, text } from '../../store/sql/statement.js'
+import type { Clock } from '../../util/clock.js'
 import type { Sealer } from '../../util/sealer.js'
 import type { LocalPosition } from './owner-feed.js'
 
@@ -29,7 +30,7 @@ export interface FeedKey {
 
 export interface OpenedCursor {
   positions: Positions
-  /** Stands for the owners who were `unreachable` in the answer that had this cursor. */
+  /** A mark for the owners who were `unreachable` in the answer that had this cursor. */
   outage?: string
   stored?: { id: string; at: number }
 }
@@ -76,6 +77,7 @@ export class Cursors {
   constructor(
     private readonly db: Database,
     private readonly sealer: Sealer,
+    private readonly clock: Clock,
   ) {}
 
   async open(key: FeedKey, cursor?: string): Promise<OpenedCursor> {
@@ -100,8 +102,8 @@ export class Cursors {
       (_, value) => (typeof value === 'number' ? value + FIXED_WIDTH : value),
     )
     if (json.length <= INLINE_BYTES) return this.sealer.seal(purposeOf(key), JSON.parse(json))
-    const at = Date.now()
-    // A watch knows a feed by its remote positions, so those must come back exactly.
+    const at = this.clock.now()
+    // A watch identifies a feed by its remote cursors, so the old cursor is reused only if those are unchanged.
     const isSame =
       unchanged &&
       unchanged.outage === outage &&

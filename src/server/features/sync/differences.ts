@@ -1,13 +1,13 @@
-// Finds the records that may differ between two moments, judged by the rule at each.
+// Finds the records that may differ between two watermarks, judged by the rule at each.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { mayRead, pastWorld } from '../../access/rule.js'
+import { historyByKey, mayRead, pastState } from '../../access/rule.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import { type Slots, int, statement } from '../../store/sql/statement.js'
-import type { Moment } from './moments.js'
+import type { Watermark } from './watermarks.js'
 
 export interface Difference {
   rkey: string
-  /** Whether the reader could read the record at the earlier moment, and at the later. */
+  /** Whether the reader could read the record at the earlier watermark, and at the later. */
   before: number | boolean
   after: number | boolean
 }
@@ -28,8 +28,8 @@ export interface Span {
 
 export function spanOf(
   key: Pick<Span, 'reader' | 'owner' | 'collection'>,
-  base: Moment,
-  target: Moment,
+  base: Watermark,
+  target: Watermark,
   alsoRelevant: string[],
 ): Span {
   return {
@@ -53,14 +53,14 @@ function wasReadable(
   when: 'base' | 'target',
   dialect: Dialect,
 ): RawBuilder<boolean> {
-  const moment = { seq: p[`${when}Seq`], time: p[`${when}Time`], cliques: p[`${when}Cliques`] }
+  const watermark = { seq: p[`${when}Seq`], time: p[`${when}Time`], cliques: p[`${when}Cliques`] }
   const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${rkey}`
-  const current = sql`record x where ${ofRecord} and x.seq <= ${moment.seq} and x.taken_down = 0`
-  const ended = sql`history x where ${ofRecord} and ${dialect.via('history_by_key', 'x')}
-    and x.grantee = '' and x.born_seq <= ${moment.seq} and x.seq > ${moment.seq}`
+  const current = sql`record x where ${ofRecord} and x.seq <= ${watermark.seq} and x.taken_down = 0`
+  const ended = sql`${historyByKey('x', dialect)} where ${ofRecord} and ${dialect.via('history_by_key', 'x')}
+    and x.grantee = '' and x.born_seq <= ${watermark.seq} and x.seq > ${watermark.seq}`
   const existed = sql`(${dialect.hasRow(current)} or ${dialect.hasRow(ended)})`
   const target = { owner: p.owner, collection: p.collection, rkey }
-  return sql`(${existed} and ${mayRead(target, pastWorld(p.reader, moment, dialect))})`
+  return sql`(${existed} and ${mayRead(target, pastState(p.reader, watermark, dialect))})`
 }
 
 function judged(p: Slots<Span>, rkey: Expression<string>, dialect: Dialect): RawBuilder<unknown> {
@@ -74,7 +74,7 @@ export const selectChanged = statement(
       const grantee = sql.ref(`${row}.grantee`)
       return sql`(${grantee} = '' or ${grantee} in ${dialect.itemsOf(p.relevant)})`
     }
-    const later = sql`history later
+    const later = sql`${historyByKey('later', dialect)}
       where later.owner = h.owner and later.collection = h.collection and later.rkey = h.rkey
         and later.seq > h.seq and later.seq + 0 <= ${p.targetSeq} and ${isRelevant('later')}
         and ${dialect.via('history_by_key', 'later')}`
@@ -87,7 +87,7 @@ export const selectChanged = statement(
   },
 )
 
-/** Each record with a relevant entry that ran out between the moments. That leaves no history. */
+/** Each record with a relevant entry that ran out between the watermarks. That leaves no history. */
 export const selectExpired = statement(
   (
     p: Slots<Span & { earlier: number; later: number; afterKey: string; limit: number }>,

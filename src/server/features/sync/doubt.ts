@@ -1,51 +1,53 @@
-import type { Viewpoint } from '../../access/rule.js'
-import type { Outlook } from '../../access/viewpoints.js'
+import type { ResolvedPrincipal } from '../../access/principals.js'
+import type { Principal } from '../../access/rule.js'
 import type { Reader } from '../../store/sql/database.js'
 import { ChangePage } from './change.js'
 import { selectWasReadable, spanOf } from './differences.js'
-import { readStandings } from './moments.js'
 import { type LocalPosition, OwnerFeed } from './owner-feed.js'
+import { readCollectionHeads } from './watermarks.js'
 
-// The feed of an owner whom the reader last read through a clique whose host is now down. Nobody
-// knows if they are still in it. So they get nothing new, and lose only what they would as a member.
+// The feed of an owner who shares through a clique whose host is down. The reader may or may not still be a
+// member. So they are sent nothing new, and lose only the records that a member would lose too.
 
 /** Those of the unanswered cliques through which the replica may hold records of this owner. */
 export function cliquesInDoubt(
-  { unanswered }: Outlook,
+  { unanswered }: ResolvedPrincipal,
   owner: string,
   position?: LocalPosition,
 ): string[] {
-  const held = [position?.base, position?.round?.target].flatMap((moment) => moment?.cliques ?? [])
+  const held = [position?.base, position?.round?.target].flatMap(
+    (watermark) => watermark?.cliques ?? [],
+  )
   return unanswered.flatMap((grant) =>
     grant.owner === owner && held.includes(grant.grantee) ? grant.grantee : [],
   )
 }
 
-/** The position itself stays, so that all that is held back follows once the host answers. */
+/** Sends only removals. The replica's position does not move, so it gets the withheld changes once the host answers. */
 export async function advanceInDoubt(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   key: { owner: string; collection: string },
   { position, cliques }: { position: LocalPosition; cliques: string[] },
   page: ChangePage,
 ): Promise<LocalPosition | undefined> {
   const { owner, collection } = key
   const asMember = {
-    ...viewpoint,
-    vouchedCliques: [...viewpoint.vouchedCliques, ...cliques.map((clique) => `${owner} ${clique}`)],
+    ...principal,
+    vouchedCliques: [...principal.vouchedCliques, ...cliques.map((clique) => `${owner} ${clique}`)],
   }
-  const standing = (await readStandings(tx, asMember, [owner], collection)).get(owner)!
+  const head = (await readCollectionHeads(tx, asMember, [owner], collection)).get(owner)!
   let inDoubt: LocalPosition | undefined = position.inDoubt ?? position
   for (let isFull = true; inDoubt && isFull && page.room > 0;) {
     const trial = new ChangePage(page.room)
-    inDoubt = await new OwnerFeed(tx, asMember, key, standing, trial).advance(inDoubt)
+    inDoubt = await new OwnerFeed(tx, asMember, key, head, trial).advance(inDoubt)
     if (trial.changes.some(({ action }) => action === 'reset')) inDoubt = undefined
     const removed = trial.changes.flatMap((change) =>
       change.action === 'remove' ? change.rkey : [],
     )
-    // Records from after the doubt began were never sent, so their names are not either.
+    // A record that was created during the outage was never sent, so its removal must not reveal its key.
     const held = inDoubt
-      ? await readableAt(tx, { ...key, reader: viewpoint.reader }, position, removed)
+      ? await readableAt(tx, { ...key, reader: principal.reader }, position, removed)
       : []
     for (const rkey of held) page.add({ action: 'remove', ...key, rkey })
     isFull = trial.room === 0
@@ -53,8 +55,8 @@ export async function advanceInDoubt(
   if (!inDoubt) return void page.add({ action: 'reset', owner })
   const passing = [
     ...new Set(
-      [...position.passing, ...standing.grantees.keys()].filter(
-        (grantee) => grantee !== viewpoint.reader,
+      [...position.passing, ...head.grantees.keys()].filter(
+        (grantee) => grantee !== principal.reader,
       ),
     ),
   ]
@@ -68,10 +70,10 @@ async function readableAt(
   rkeys: string[],
 ): Promise<Set<string>> {
   const readable = new Set<string>()
-  for (const moment of rkeys.length > 0 ? [base, round?.target] : []) {
-    if (!moment) continue
+  for (const watermark of rkeys.length > 0 ? [base, round?.target] : []) {
+    if (!watermark) continue
     for (const { rkey } of await tx.all(selectWasReadable, {
-      ...spanOf(key, moment, moment, []),
+      ...spanOf(key, watermark, watermark, []),
       rkeys,
     }))
       readable.add(rkey)

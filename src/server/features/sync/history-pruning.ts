@@ -1,9 +1,9 @@
 import { sql } from 'kysely'
 import { BATCH_ROWS } from '../../limits.js'
-import type { Ledger } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, int, matches, statement } from '../../store/sql/statement.js'
+import type { Transactor } from '../../store/transactor.js'
 import { configOf } from '../indexes/config.js'
 
 type Key = { owner: string; collection: string }
@@ -37,7 +37,7 @@ const deleteSpan = statement(
 /** Drops changes from before `before`, and all but the newest. A cursor that needed them gets a reset. */
 export async function pruneHistory(
   db: Reader,
-  ledger: Ledger,
+  transactor: Transactor,
   head: Schema['collection'],
   before: number,
 ): Promise<void> {
@@ -49,20 +49,24 @@ export async function pruneHistory(
       ?.seq
   }
   while ((await lastToDrop(db, 1)) !== undefined) {
-    await ledger.write(owner, async (write) => {
-      const seq = await lastToDrop(write.tx, BATCH_ROWS)
-      if (seq === undefined) return
-      const counters = await write.collection(collection)
-      const keepsEntries = configOf(counters).keepVersions > 0 ? 1 : 0
-      await write.tx.run(deleteSpan, {
-        owner,
-        collection,
-        after: keepsEntries ? after : 0,
-        seq,
-        keepsEntries,
-      })
-      after = counters.pruned_seq = Math.max(seq, counters.pruned_seq)
-      if (!keepsEntries) counters.traced_seq = after
-    })
+    await transactor.transact(
+      owner,
+      async (ctx) => {
+        const seq = await lastToDrop(ctx.tx, BATCH_ROWS)
+        if (seq === undefined) return
+        const counters = await ctx.collection(collection)
+        const keepsEntries = configOf(counters).keepVersions > 0 ? 1 : 0
+        await ctx.tx.run(deleteSpan, {
+          owner,
+          collection,
+          after: keepsEntries ? after : 0,
+          seq,
+          keepsEntries,
+        })
+        after = counters.pruned_seq = Math.max(seq, counters.pruned_seq)
+        if (!keepsEntries) counters.traced_seq = after
+      },
+      { isBulk: true },
+    )
   }
 }

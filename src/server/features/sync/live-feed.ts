@@ -2,11 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Authenticator } from '../../access/callers/authenticator.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Subjects } from '../../access/subjects.js'
-import { type Waiters, waitFor } from '../../access/waiters.js'
+import { type Waiters, waitFor, whileIdle } from '../../access/waiters.js'
 import type { Database } from '../../store/sql/database.js'
 import type { Change } from './change.js'
 import { type Cursors, outageMark } from './cursors.js'
-import type { Feed, FeedQuery } from './feed.js'
+import type { Feed, FeedQuery, FeedStep } from './feed.js'
 import { waitForNews } from './news.js'
 
 export interface FeedAnswer {
@@ -14,9 +14,13 @@ export interface FeedAnswer {
   cursor: string
   hasMore: boolean
   unreachable: string[]
+  excepted: string[]
+  absent: string[]
 }
 
 const PAUSE_AFTER_FALSE_HINT_MS = 1000
+// A heartbeat waits behind a page, and on a slow link it must still come in time.
+const SOCKET_PAGE_BYTES = 500_000
 
 /** Answers listChanges, holding the request if it has nothing to say yet. */
 export class LiveFeed {
@@ -38,23 +42,26 @@ export class LiveFeed {
     const waitMs = waitFor(caller, params.waitMs)
     const deadline = Date.now() + waitMs
     const subjects = await this.subjects.parse(params.subjects)
-    const query: FeedQuery = { ...params, subjects, mode: waitMs > 0 ? 'waiting' : 'now' }
+    const bytes = caller.whileIdle && SOCKET_PAGE_BYTES
+    const query: FeedQuery = { ...params, subjects, bytes, mode: waitMs > 0 ? 'waiting' : 'now' }
     const opened = await this.cursors.open(key, params.cursor)
     let mark = this.db.signals.mark()
     let step = await this.feed.step(caller, query, opened.positions)
     // An outage that begins or ends is news too.
-    const outage = params.cursor === undefined ? outageMark(step.unreachable) : opened.outage
+    const outage = params.cursor === undefined ? markOf(step) : opened.outage
     const isIdle = (): boolean =>
       step.changes.length === 0 &&
       !step.hasMore &&
-      outageMark(step.unreachable) === outage &&
+      markOf(step) === outage &&
       Date.now() < deadline &&
       !this.waiters.isStopping
 
     if (isIdle()) {
       await this.waiters.hold(caller, disconnected, async (ended) => {
         for (let hints = 0; isIdle() && !ended.aborted;) {
-          const isHint = await waitForNews(this.db, key, step, { mark, deadline, ended })
+          const isHint = await whileIdle(caller, () =>
+            waitForNews(this.db, key, step, { mark, deadline, ended }),
+          )
           // A host whose hints lead to nothing must not set this spinning.
           if (isHint && ++hints > 2)
             await sleep(Math.min(PAUSE_AFTER_FALSE_HINT_MS, Math.max(0, deadline - Date.now())))
@@ -69,9 +76,14 @@ export class LiveFeed {
         }
       })
     }
-    const { changes, positions, hasMore, unreachable } = step
-    const reached = { positions, outage: outageMark(unreachable) }
+    const { changes, positions, hasMore, unreachable, excepted, absent } = step
+    const reached = { positions, outage: markOf(step) }
     const cursor = await this.cursors.seal(key, reached, changes.length === 0 ? opened : undefined)
-    return { changes, cursor, hasMore, unreachable }
+    return { changes, cursor, hasMore, unreachable, excepted, absent }
   }
+}
+
+/** Stands for the owners whom the feed leaves out, for either reason. */
+function markOf({ unreachable, excepted }: FeedStep): string | undefined {
+  return outageMark([...unreachable, ...excepted.map((did) => `except ${did}`)])
 }

@@ -1,6 +1,6 @@
 // One reader's feed of one local owner's collection. docs/sync.md explains why it is exact.
 import { sql } from 'kysely'
-import type { Viewpoint } from '../../access/rule.js'
+import type { Principal } from '../../access/rule.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
@@ -16,26 +16,26 @@ import {
   selectWasReadable,
   spanOf,
 } from './differences.js'
-import type { Moment, Standing } from './moments.js'
+import type { Watermark, CollectionHead } from './watermarks.js'
 
 /** The work of bringing a replica to `target`, which may take several pages. */
 type Round = KeyRound | HistoryRound
 type KeyRound = {
-  target: Moment
+  target: Watermark
   alsoRelevant: string[]
   step: 'list' | 'expiries'
   afterKey: string
 }
-type HistoryRound = { target: Moment; alsoRelevant: string[]; step: 'history'; afterSeq: number }
+type HistoryRound = { target: Watermark; alsoRelevant: string[]; step: 'history'; afterSeq: number }
 
 export interface LocalPosition {
   epoch: string
-  /** The moment that the replica reached last. Absent during the first listing. */
-  base?: Moment
+  /** The watermark that the replica reached last. Absent during the first listing. */
+  base?: Watermark
   round?: Round
-  /** Cliques that mattered only while a round was under way. The next round must look at them. */
+  /** Cliques that the reader was in only between two pages. The replica may hold their records, so the next round checks them. */
   passing: string[]
-  /** While a clique's host is down, this position stands still, and removals have come this far. */
+  /** How far removals have been sent while a clique's host is down. The main position does not move meanwhile. */
   inDoubt?: LocalPosition
 }
 
@@ -57,30 +57,30 @@ export class OwnerFeed {
   /** Whether the replica may hold records of this owner. */
   #holds = false
 
-  /** `tx` must be a snapshot, the one that `standing` was read from. */
+  /** `tx` must be a snapshot, the one that `head` was read from. */
   constructor(
     private readonly tx: Reader,
-    private readonly viewpoint: Viewpoint,
+    private readonly principal: Principal,
     private readonly key: { owner: string; collection: string },
-    private readonly standing: Standing,
+    private readonly head: CollectionHead,
     private readonly page: ChangePage,
   ) {
-    this.#cliques = [...standing.grantees.keys()].filter((grantee) => grantee !== viewpoint.reader)
+    this.#cliques = [...head.grantees.keys()].filter((grantee) => grantee !== principal.reader)
   }
 
   /** Adds changes until the page is full or the replica is current. No position means that it holds nothing. */
   async advance(from?: LocalPosition): Promise<LocalPosition | undefined> {
-    const { viewpoint, standing, page } = this
+    const { principal, head, page } = this
     const { owner, collection } = this.key
     if (from && this.#isCurrent(from)) return from
-    const hasGrounds = owner === viewpoint.reader || standing.grantees.size > 0
+    const hasGrounds = owner === principal.reader || head.grantees.size > 0
     if (!from && !hasGrounds) return undefined
-    const now: Moment = {
-      seq: standing.seq,
-      time: viewpoint.now,
+    const now: Watermark = {
+      seq: head.seq,
+      time: principal.now,
       cliques: this.#cliques,
-      isOpen: await mayReadCollection(this.tx, viewpoint, owner, collection),
-      nextExpiry: standing.nextExpiry,
+      isOpen: await mayReadCollection(this.tx, principal, owner, collection),
+      nextExpiry: head.nextExpiry,
     }
     this.#holds = from !== undefined
     if (from && (await this.#hasWideChange(from, now))) {
@@ -107,32 +107,32 @@ export class OwnerFeed {
         ...new Set([...passing, ...difference(now.cliques, (round?.target ?? base!).cliques)]),
       ]
     const isEmptied = base === now && !hasGrounds
-    return this.#holds && !isEmptied ? { epoch: standing.epoch, base, round, passing } : undefined
+    return this.#holds && !isEmptied ? { epoch: head.epoch, base, round, passing } : undefined
   }
 
   #isCurrent({ epoch, base, round, passing }: LocalPosition): boolean {
     if (!base || round || passing.length > 0) return false
-    const { now } = this.viewpoint
+    const { now } = this.principal
     return (
-      epoch === this.standing.epoch &&
-      base.seq === this.standing.seq &&
+      epoch === this.head.epoch &&
+      base.seq === this.head.seq &&
       now >= base.time &&
       (base.nextExpiry === 0 || now < base.nextExpiry) &&
       base.cliques.length === this.#cliques.length &&
-      base.cliques.every((clique) => this.standing.grantees.has(clique))
+      base.cliques.every((clique) => this.head.grantees.has(clique))
     )
   }
 
   /** Whether something changed that the history does not list record by record. */
-  async #hasWideChange({ epoch, base, round }: LocalPosition, now: Moment): Promise<boolean> {
-    const { standing } = this
+  async #hasWideChange({ epoch, base, round }: LocalPosition, now: Watermark): Promise<boolean> {
+    const { head } = this
     const last = round?.target ?? base!
     const isOutOfHistory =
-      epoch !== standing.epoch || (base ?? last).seq < standing.prunedSeq || last.seq > now.seq
+      epoch !== head.epoch || (base ?? last).seq < head.prunedSeq || last.seq > now.seq
     if (isOutOfHistory || last.isOpen !== now.isOpen) return true
-    // A clique whose entries are all newer than the last moment is in the history, entry by entry.
+    // If all of a clique's entries are newer than the last watermark, the history lists them, and no reset is needed.
     const joined = difference(now.cliques, last.cliques)
-    if (joined.some((clique) => standing.grantees.get(clique)! <= last.seq)) return true
+    if (joined.some((clique) => head.grantees.get(clique)! <= last.seq)) return true
     const cliques = difference(last.cliques, now.cliques)
     if (cliques.length === 0) return false
     return (
@@ -142,9 +142,9 @@ export class OwnerFeed {
   }
 
   /** Resolves to what is left of the round. */
-  #step(round: Round, base: Moment, now: Moment): Promise<Round | undefined> {
+  #step(round: Round, base: Watermark, now: Watermark): Promise<Round | undefined> {
     const span = spanOf(
-      { ...this.key, reader: this.viewpoint.reader },
+      { ...this.key, reader: this.principal.reader },
       base,
       round.target,
       round.alsoRelevant,
@@ -158,7 +158,7 @@ export class OwnerFeed {
   async #stepList(round: KeyRound, span: Span, isNow: boolean): Promise<Round | undefined> {
     const { owner, collection } = this.key
     const after = round.afterKey ? { owner, rkey: round.afterKey } : undefined
-    const { records, hasMore } = await listLocal(this.tx, this.viewpoint, [owner], {
+    const { records, hasMore } = await listLocal(this.tx, this.principal, [owner], {
       collection,
       after,
       limit: this.page.room,
@@ -181,7 +181,7 @@ export class OwnerFeed {
     return hasMore ? { ...round, afterKey } : undefined
   }
 
-  async #stepHistory(round: HistoryRound, span: Span, base: Moment): Promise<Round | undefined> {
+  async #stepHistory(round: HistoryRound, span: Span, base: Watermark): Promise<Round | undefined> {
     const { target, alsoRelevant } = round
     const to = Math.min(round.afterSeq + BATCH_ROWS, target.seq)
     for (const row of await this.tx.all(selectChanged, { ...span, from: round.afterSeq, to })) {
@@ -195,7 +195,7 @@ export class OwnerFeed {
   }
 
   async #stepExpiries(round: KeyRound, span: Span): Promise<Round | undefined> {
-    // Either may be the earlier, if a clock has been set back.
+    // If the clock has been set back, the target's time is before the base's.
     const earlier = Math.min(span.baseTime, span.targetTime)
     const later = Math.max(span.baseTime, span.targetTime)
     let { afterKey } = round
@@ -218,7 +218,7 @@ export class OwnerFeed {
     if (this.#sent.has(rkey)) return
     this.#sent.add(rkey)
     const key = { ...this.key, rkey }
-    const record = after ? (await readRecord(this.tx, this.viewpoint, key)).record : undefined
+    const record = after ? (await readRecord(this.tx, this.principal, key)).record : undefined
     if (record) this.page.add({ action: 'put', ...record })
     else if (before) this.page.add({ action: 'remove', ...key })
   }

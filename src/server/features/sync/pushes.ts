@@ -2,20 +2,16 @@ import { type LexValue } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
 import { XRPCError } from '@atproto/xrpc-server'
 import { network } from '../../../../codegen/index.js'
-import type { Plain } from '../../../protocol/plain.js'
-import type { Caller } from '../../access/callers/caller.js'
+import { type Caller, personOf } from '../../access/callers/caller.js'
 import { assertSomeWrite } from '../../access/callers/scopes.js'
 import { Forwarder } from '../../access/forwarder.js'
 import { routeWrite } from '../../access/routing.js'
 import { invalid, isNamed, upstreamFailure } from '../../errors.js'
 import { UnresolvedDid } from '../../peers/answers.js'
 import { Directory } from '../../peers/directory.js'
-import { OwnerWrite } from '../../store/owner-write.js'
-import type { Reader } from '../../store/sql/database.js'
-import { selectWriter } from '../../store/storage-limits.js'
+import type { Database } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
-import { configOf } from '../indexes/config.js'
-import { commit, RecordWriter } from '../records/record-writer.js'
+import type { RecordWriter } from '../records/record-writer.js'
 import {
   assertInScope,
   type RecordWrite,
@@ -23,32 +19,32 @@ import {
   WRITE_POINTS,
 } from '../records/record-writes.js'
 import { RemoteWrites } from '../records/remote-writes.js'
-import { type Plan, WriteJudge } from '../records/write-judge.js'
-import { clientId, mayBeForgotten, saveClient, selectClient } from './write-clients.js'
+import {
+  applySome,
+  asRefusal,
+  type Checked,
+  MOST_REFUSALS,
+  prepareStep,
+  type Push,
+  type Pushed,
+} from './push-step.js'
+import { clientId, selectClient } from './write-clients.js'
 
-type Push = network.habitat.sync.pushWrites.$InputBody
-type Pushed = Plain<network.habitat.sync.pushWrites.$OutputBody>
-type Refusal = Pushed['refused'][number]
-
-/** A write as checked before the lock, or why it cannot go on. */
-interface Checked {
-  n: number
-  seen?: string
-  write: ValidWrite | XRPCError
-}
-
-const MOST_REFUSALS = 100
-// A request can be this long on its way, which makes its age look less than it is.
-const TRANSIT_MS = 60_000
+// A stock proxy waits ten seconds. The replica sends the rest again.
+const LONGEST_PUSH_MS = 5000
+const FIRST_STEP = 200
+const PASSING_FAILURES = ['UpstreamFailure', 'HookFailed', 'WriteConflict', 'BlobStoreUnavailable']
 
 /** Takes the writes of replicas. docs/sync.md explains why each takes effect once. */
 export class Pushes {
   constructor(
-    private readonly db: Reader,
+    private readonly db: Database,
     private readonly directory: Directory,
     private readonly writer: RecordWriter,
     private readonly forwarder: Forwarder,
     private readonly remote: RemoteWrites,
+    /** The most write points that one push may take. A push above an hour's budget could never be paid for. */
+    private readonly mostPoints: number,
   ) {}
 
   async push(
@@ -57,39 +53,96 @@ export class Pushes {
     charge: (points: number) => Promise<void>,
   ): Promise<Pushed> {
     const owner = await this.directory.resolveRepo(push.repo)
+    const person = personOf(caller)
     const writes = push.writes.map((one, index) => toRecordWrite(one, push.writes[index - 1]))
-    for (const write of writes) assertInScope(caller, write)
+    // This fails the whole push, so that the replica keeps its writes until the user grants the scope.
+    for (const write of writes) assertInScope(person, write)
     if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere') {
       await charge(1)
       return this.#forward(caller, owner, push, writes)
     }
 
-    const key = { owner, id: clientId(caller.did, push.client) }
+    const key = { owner, id: clientId(person.did, push.client) }
     const done = (await this.db.first(selectClient, key))?.last_number ?? 0
-    const fresh = push.writes.flatMap(({ n, seen }, index) =>
-      n > done ? { n, seen, write: writes[index]! } : [],
-    )
-    await charge(
-      Math.max(
-        1,
-        fresh.reduce((sum, { write }) => sum + WRITE_POINTS[write.action], 0),
-      ),
-    )
+    const fresh: { n: number; valueHash?: string; write: RecordWrite }[] = []
+    let points = 0
+    for (const [index, { n, seen: valueHash }] of push.writes.entries()) {
+      const write = writes[index]!
+      if (n <= done) continue
+      if (points + WRITE_POINTS[write.action] > this.mostPoints) break
+      points += WRITE_POINTS[write.action]
+      fresh.push({ n, valueHash, write })
+    }
+    await charge(Math.max(1, points))
 
     const checked: Checked[] = []
     const pause = pacer()
-    for (const { n, seen, write } of fresh) {
+    for (const { n, valueHash, write } of fresh) {
       checked.push({
         n,
-        seen,
-        write: await this.writer.validate(caller, owner, write).catch(asRefusal),
+        valueHash,
+        write: await this.#validate(caller, owner, write).catch(asRefusal),
       })
       await pause()
     }
-    const valid = checked.flatMap(({ write }) => (write instanceof XRPCError ? [] : write))
-    return this.writer.transact(caller, owner, valid, (write, judge) =>
-      apply(write, judge, caller, push, checked),
-    )
+    const unwoken = new Set<string>()
+    let answer: Pushed | undefined
+    try {
+      return (answer = await this.#apply(caller, owner, push, checked, unwoken))
+    } finally {
+      const isCutShort = !answer || answer.through < push.writes.at(-1)!.n
+      if (isCutShort && unwoken.size > 0) await this.#wake(unwoken)
+    }
+  }
+
+  async #validate(caller: Caller, owner: string, write: RecordWrite): Promise<ValidWrite> {
+    // A collection that the home lacks must not hold up a steward's later writes.
+    if (caller.steward) assertInScope(caller, write)
+    return this.writer.validate(caller, owner, write)
+  }
+
+  /** A lost wake-up only delays a feed until its wait is over, so it must not fail the push. */
+  async #wake(topics: Set<string>): Promise<void> {
+    await this.db
+      .write(async (tx) => topics.forEach((topic) => tx.signal(topic)), { durable: false })
+      .catch(() => undefined)
+  }
+
+  /** In as many short transactions as it takes, so that other accounts' writes get their turns. */
+  async #apply(
+    caller: Caller,
+    owner: string,
+    push: Push,
+    checked: Checked[],
+    unwoken: Set<string>,
+  ): Promise<Pushed> {
+    const call = this.writer.begin(caller, owner)
+    const deadline = Date.now() + LONGEST_PUSH_MS
+    let answer: Pushed | undefined
+    let left = checked
+    for (let size = FIRST_STEP; ;) {
+      let some: Checked[]
+      try {
+        some = await prepareStep(call, left.slice(0, size))
+        const valid = some.flatMap(({ write }) => (write instanceof XRPCError ? [] : write))
+        answer = await call.transact(valid, valid.slice(0, 1), (write, judge) =>
+          applySome(write, judge, call, push, some, unwoken),
+        )
+      } catch (error) {
+        // The earlier writes have committed. The next push meets the failure, if it lasts.
+        if (answer && isNamed(error, ...PASSING_FAILURES)) return answer
+        throw error
+      }
+      const { through, refused } = answer
+      const finished = some.filter(({ n }) => n <= through)
+      const applied = finished.filter(({ n }) => !refused.some((refusal) => refusal.n === n))
+      await call.releaseUploads(applied.flatMap(({ uploads = [] }) => uploads))
+      // Each transaction prefetches for all the writes it is given, so it gets at most twice what the last one finished.
+      size = 2 * finished.length
+      left = left.filter(({ n }) => n > through)
+      if (left.length === 0 || refused.length >= MOST_REFUSALS || Date.now() > deadline)
+        return answer
+    }
   }
 
   async #forward(
@@ -102,7 +155,7 @@ export class Pushes {
       if (action === 'put') assertSomeWrite(caller.scopes, collection)
     const body = lexToJson({ ...push, repo: owner } as LexValue) as object
     const answer = await this.forwarder
-      .call(network.habitat.sync.pushWrites.main, caller, owner, { body, needs: 'pushes' })
+      .call(network.habitat.sync.pushWrites.main, caller, owner, { body })
       .catch((error) => {
         // A did:web that is not found may only be down.
         const isOutage = error instanceof UnresolvedDid && owner.startsWith('did:web:')
@@ -117,56 +170,6 @@ export class Pushes {
   }
 }
 
-async function apply(
-  write: OwnerWrite,
-  judge: WriteJudge,
-  caller: Caller,
-  push: Push,
-  checked: Checked[],
-): Promise<Pushed> {
-  const { tx, owner, now } = write
-  const key = { owner, id: clientId(caller.did, push.client) }
-  const old = await tx.first(selectClient, key)
-  const row = { did: '', last_number: 0, refused: '[]', ...old, ...key, at: now }
-  const refused = (JSON.parse(row.refused) as Refusal[]).filter(({ n }) => n >= push.writes[0]!.n)
-  const { resent } = push
-  const isForgotten =
-    !old &&
-    resent &&
-    (await mayBeForgotten(tx, { owner, did: caller.did }, now - resent.agoMs - TRANSIT_MS))
-  const start = row.last_number
-  const pause = pacer()
-
-  for (const { n, seen, write: one } of checked) {
-    if (n <= row.last_number) continue
-    if (judge.isSpent || refused.length === MOST_REFUSALS) break
-    let plan: Plan | undefined
-    try {
-      if (isForgotten && n <= resent.through) throw outcomeUnknown()
-      if (one instanceof XRPCError) throw one
-      const allowed = await judge.plan(one, seen)
-      await assertFits(write, allowed)
-      plan = allowed
-    } catch (error) {
-      // Another host's outage holds up this write, and those before it still commit.
-      if (isNamed(error, 'UpstreamFailure') && row.last_number > start) break
-      const { payload } = asRefusal(error)
-      refused.push({
-        n,
-        error: payload.error ?? 'InvalidRequest',
-        message: (payload.message ?? '').slice(0, 200).toWellFormed(),
-      })
-    }
-    if (plan) await commit(write, caller, plan)
-    if (plan) row.did = caller.did
-    row.last_number = n
-    await pause()
-  }
-  if (row.last_number > start)
-    await saveClient(tx, { ...row, refused: JSON.stringify(refused) }, old)
-  return { through: row.last_number, refused }
-}
-
 function toRecordWrite(write: Push['writes'][number], before?: { n: number }): RecordWrite {
   const { n, action, collection, rkey, record, patch, grantees } = write
   if (before && before.n >= n) throw invalid('The numbers of the writes must rise', 'InvalidWrite')
@@ -174,31 +177,4 @@ function toRecordWrite(write: Push['writes'][number], before?: { n: number }): R
   if (action === 'patch' && patch) return { action, collection, rkey, patch }
   if (action !== 'patch' && record) return { action, collection, rkey, record, grantees }
   throw invalid(`A ${action} needs a ${action === 'patch' ? 'patch' : 'record'}`, 'InvalidWrite')
-}
-
-/** The ledger checks the same at the end, but there it could only refuse the whole push. */
-async function assertFits(write: OwnerWrite, { key, content, old }: Plan): Promise<void> {
-  const { tx, owner, author, account, limits } = write
-  if (!content) return
-  const size = Buffer.byteLength(content.json)
-  const isKept = configOf(await write.collection(key.collection)).keepVersions > 0
-  const added = size - (isKept ? 0 : (old?.size ?? 0))
-  if (added > 0) limits.assertAccountFits(account.bytes + write.addedBytes + added)
-  const theirs = old?.updated_by === author ? added : size
-  if (!author || theirs <= 0) return
-  const held = (await tx.first(selectWriter, { owner, did: author }))?.bytes ?? 0
-  limits.assertWriterFits(held + (write.addedByWriter.get(author) ?? 0) + theirs)
-}
-
-/** Anything but a refusal is thrown on. */
-function asRefusal(error: unknown): XRPCError {
-  if (error instanceof XRPCError && error.statusCode < 500 && error.statusCode !== 429) return error
-  throw error
-}
-
-function outcomeUnknown(): XRPCError {
-  return invalid(
-    'This write was sent before, and the host no longer knows whether it took effect',
-    'OutcomeUnknown',
-  )
 }

@@ -36,7 +36,7 @@ type SentPage = Plain<network.habitat.internal.pullChanges.Page>
 const { internal, sync } = network.habitat
 const LONGEST_CURSOR = 4000
 const PULLS_PER_CALL = { count: 25, bytes: 700_000 }
-// Each call serves at least its first feed, so this many always reach the last.
+// A host may defer all but the first feed of a call, so this many retries reach the last one.
 const MOST_DEFERRALS = PULLS_PER_CALL.count
 
 export function sizeOfPlaces(owners: Place[]): number {
@@ -58,7 +58,7 @@ export class RemoteChanges {
     // A reused token may be from before a key rotation.
     if (page.refusal === 'BadJwtSignature')
       page = await this.#pulls.add(origin, { ...pull, isRetry: true })
-    for (let turn = 0; page.refusal === 'Deferred' && turn < MOST_DEFERRALS; turn++)
+    for (let attempt = 0; page.refusal === 'Deferred' && attempt < MOST_DEFERRALS; attempt++)
       page = await this.#pulls.add(origin, pull)
     if (page.refusal !== undefined) throw upstreamFailure("The owner's host refuses the pull")
     return verifiedChanges(pull, page)

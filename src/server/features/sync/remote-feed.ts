@@ -22,7 +22,7 @@ interface Unit {
   dids: string[]
 }
 
-// A cursor that brought no change is replaced only this often, so that a watch keeps knowing it.
+// A watch identifies a feed by its cursors, so a cursor is replaced only this often while nothing changes.
 const CURSOR_REUSE_MS = 3_600_000
 const OLD_HOST_WAIT_MS = 8000
 const SHORTEST_OLD_HOST_WAIT_MS = 100
@@ -45,7 +45,7 @@ export class RemoteFeed {
   ): Promise<RemoteStep> {
     const step: RemoteStep = { unreachable: [], hasMore: false, waits: [] }
     if (owners.length === 0) return step
-    // A position of another kind is from before the owner moved.
+    // A local position for a remote owner is from before they moved away.
     for (const owner of owners.filter((did) => positions.has(did) && !remoteOf(positions, did))) {
       if (page.room > 0) reset(owner, positions, page)
       step.hasMore = true
@@ -79,14 +79,14 @@ export class RemoteFeed {
     // Owners with a backlog get the page to themselves, which spares the rest a call for each page.
     const hasBacklog = ({ dids }: Unit): boolean =>
       dids.some((did) => remoteOf(positions, did)?.hasMore)
-    for (const turn of [units.filter(hasBacklog), units.filter((unit) => !hasBacklog(unit))]) {
-      if (turn.length === 0) continue
+    for (const round of [units.filter(hasBacklog), units.filter((unit) => !hasBacklog(unit))]) {
+      if (round.length === 0) continue
       if (page.changes.length > 0) return { ...step, hasMore: true }
-      const limit = Math.ceil(page.room / turn.length)
+      const limit = Math.ceil(page.room / round.length)
       const answers = await Promise.all(
-        turn.map((unit) => this.#ask(key, unit, placesOf(unit, positions), limit)),
+        round.map((unit) => this.#ask(key, unit, placesOf(unit, positions), limit)),
       )
-      for (const [index, unit] of turn.entries()) {
+      for (const [index, unit] of round.entries()) {
         const answer = answers[index]
         if (!answer) settle(unit, { unreachable: unit.dids, hasFailed: true })
         else if (answer.changes.length > page.room) step.hasMore = true

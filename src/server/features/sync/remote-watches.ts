@@ -58,7 +58,7 @@ export class RemoteWatches {
   wait(group: RemoteGroup, pulled: Pulled, wake: () => void): () => void {
     const key = keyOf(group)
     const known = this.#entries.get(key)
-    // A pull for someone who did not wait may have ended otherwise.
+    // Another request for this reader may have pulled with a different outcome, which makes the watch stale.
     if (
       known &&
       (known.hasFailed !== pulled.hasFailed || `${known.unreachable}` !== `${pulled.unreachable}`)

@@ -3,6 +3,8 @@ import { network } from '../../../../codegen/index.js'
 import type { Caller, Peer } from '../../access/callers/caller.js'
 import { invalid, isNamed } from '../../errors.js'
 import { parseCollection, parseDid } from '../../formats/identifiers.js'
+import type { AccountLimiter } from '../../util/account-limiter.js'
+import { pacer } from '../../util/async.js'
 import type { Change } from './change.js'
 import type { Cursors, FeedKey, Position, Positions } from './cursors.js'
 import type { Feed } from './feed.js'
@@ -41,6 +43,7 @@ export class ServedPulls {
   constructor(
     private readonly cursors: Cursors,
     private readonly feed: Feed,
+    private readonly limiter: AccountLimiter,
   ) {}
 
   async pull(peer: Peer, feeds: AskedFeed[]): Promise<ServedPage[]> {
@@ -70,15 +73,20 @@ export class ServedPulls {
     const caller = await peer.admit(token, network.habitat.internal.pullChanges.$nsid)
     const key = { reader: caller.did, collection: parseCollection(collection), namedOnly }
     const positions: Positions = new Map()
+    const pause = pacer()
     for (const { did, cursor } of owners) {
-      const position = await this.cursors.open(key, cursor).then(
-        (opened) => opened.positions.get(did),
-        (error): Position => {
-          if (!isNamed(error, 'InvalidCursor')) throw error
-          return { lost: true }
-        },
-      )
+      // A short cursor can name a large stored state.
+      const position = await this.limiter
+        .run(caller.did, () => this.cursors.open(key, cursor))
+        .then(
+          (opened) => opened.positions.get(did),
+          (error): Position => {
+            if (!isNamed(error, 'InvalidCursor')) throw error
+            return { lost: true }
+          },
+        )
       if (position) positions.set(did, position)
+      await pause()
     }
     const subjects = [...new Set(owners.map(({ did }) => did))]
     if (subjects.some((did) => parseDid(did) !== did)) throw invalid('A DID is not in lower case')

@@ -1,7 +1,7 @@
 import type { Peer } from '../../access/callers/caller.js'
 import { unavailable } from '../../errors.js'
 import type { Database } from '../../store/sql/database.js'
-import { breathe } from '../../util/async.js'
+import { yieldToEventLoop } from '../../util/async.js'
 import type { Feed, FeedQuery } from './feed.js'
 import { waitForNews } from './news.js'
 import type { AskedFeed, OpenedFeed, ServedPulls } from './served-pulls.js'
@@ -31,9 +31,9 @@ interface ServedWatch {
   expiry?: NodeJS.Timeout
 }
 
-// Several calls' time, since those of one watch may be spread over several processes.
+// Lasts for several calls, because a load balancer may send the calls of one watch to different processes.
 const FORGET_MS = 180_000
-/** In owners, summed over the feeds that are watched. */
+/** How many owners may be watched, counted over all feeds. */
 const MOST_HELD = { account: 5000, address: 50_000, all: 500_000 }
 const MOST_WATCHES = 10_000
 
@@ -126,7 +126,7 @@ export class ServedWatches {
     watch.feeds.set(id, feed)
     count(size)
     feed.ended.signal.addEventListener('abort', () => count(-size))
-    // A failure is a hint too: the pull will meet it, and tell the reader.
+    // On a failure, tell the other host to pull. The pull then fails too, which tells the reader.
     void Promise.allSettled([this.#untilChanged(opened, unreachable, feed.ended.signal)]).then(
       () => {
         if (feed.ended.signal.aborted) return
@@ -184,5 +184,5 @@ async function hold(
   await promise
   clearTimeout(timer)
   // One write wakes many feeds, and one answer takes those that are ready together.
-  await breathe()
+  await yieldToEventLoop()
 }

@@ -1,17 +1,22 @@
 import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { WriteContext } from '../../store/write-context.js'
 import type { WriteEvent } from '../../store/write-events.js'
 import { membersTopic } from '../cliques/clique-reader.js'
 import { isForeignClique } from '../grants/entries.js'
 
 /** Listens to writes, and wakes the feeds that may have something to say once the write commits. */
-export function wakeFeeds({ tx, owner, events }: OwnerWrite): void {
-  for (const event of events) for (const topic of topicsOf(event, owner)) tx.signal(topic)
+export function wakeFeeds({ tx, owner, events, deferredTopics }: WriteContext): void {
+  for (const topic of events.flatMap((event) => topicsOf(event, owner))) {
+    if (deferredTopics) deferredTopics.add(topic)
+    else tx.signal(topic)
+  }
 }
 
 function topicsOf(event: WriteEvent, owner: string): string[] {
   // A member's DID wakes them, and those who read what the member grants to this clique.
   if (event.kind === 'members') return [...event.dids, membersTopic(event.clique)]
+  if (event.kind === 'home') return event.steward ? [owner, event.steward] : [owner]
+  if (event.kind === 'block') return [owner, event.did]
   if (event.kind === 'roster') return [membersTopic(event.clique)]
   if (event.kind === 'clique')
     return event.action === 'create' ? [owner] : [event.clique, membersTopic(event.clique)]

@@ -1,11 +1,11 @@
 import { sql } from 'kysely'
-import type { Viewpoint } from '../../access/rule.js'
+import { type Principal, isBlocked } from '../../access/rule.js'
 import { matchingShares } from '../../access/shares.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 
-/** A real instant of one owner's collection, with enough of the reader's standing to judge it later. */
-export interface Moment {
+/** How far a replica has read one owner's collection, with what the rule needs to judge its reader as of then. */
+export interface Watermark {
   seq: number
   time: number
   /** The cliques that the reader was in and that had entries. `anyone` counts as one. */
@@ -17,7 +17,7 @@ export interface Moment {
 }
 
 /** One owner's collection as it is now. */
-export interface Standing {
+export interface CollectionHead {
   epoch: string
   seq: number
   prunedSeq: number
@@ -26,7 +26,7 @@ export interface Standing {
   grantees: Map<string, number>
 }
 
-type Query = Viewpoint & { owners: string[]; collection: string }
+type Query = Principal & { owners: string[]; collection: string }
 
 const selectCounters = statement(
   (p: Slots<Query>, _, dialect) =>
@@ -42,26 +42,28 @@ const selectCounters = statement(
         where e.owner = c.owner and e.collection = c.collection and e.expires_at > ${p.now}
         order by e.expires_at limit 1) as next_expiry
       from ${dialect.itemsOf(p.owners)} o
-        ${dialect.lookUp('collection c', sql`c.owner = o.value and c.collection = ${p.collection}`)}`,
+        ${dialect.lookUp('collection c', sql`c.owner = o.value and c.collection = ${p.collection}`)}
+      where not ${isBlocked(sql`c.owner`, p.reader, dialect)}`,
 )
 const selectGrantees = statement(
   (p: Slots<Query>, _, dialect) => sql<{ owner: string; grantee: string; first_seq: number }>`
     select owner, grantee, first_seq from ${matchingShares(p, dialect)} matching`,
 )
 
-export async function readStandings(
+/** An owner who has blocked the reader has none, so the feed drops all of theirs. */
+export async function readCollectionHeads(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   owners: string[],
   collection: string,
-): Promise<Map<string, Standing>> {
-  const query = { ...viewpoint, owners, collection }
-  const standings = new Map<string, Standing>()
+): Promise<Map<string, CollectionHead>> {
+  const query = { ...principal, owners, collection }
+  const heads = new Map<string, CollectionHead>()
   for (const { owner, epoch, seq, pruned_seq, next_expiry } of await tx.all(
     selectCounters,
     query,
   )) {
-    standings.set(owner, {
+    heads.set(owner, {
       epoch,
       seq,
       prunedSeq: pruned_seq,
@@ -70,7 +72,7 @@ export async function readStandings(
     })
   }
   for (const { owner, grantee, first_seq } of await tx.all(selectGrantees, query)) {
-    standings.get(owner)?.grantees.set(grantee, first_seq)
+    heads.get(owner)?.grantees.set(grantee, first_seq)
   }
-  return standings
+  return heads
 }

@@ -9,20 +9,14 @@ import { deleteByKey, selectByKey, upsertRow } from '../../store/sql/tables.js'
 export type WriteClient = Schema['write_client']
 type Pool = Pick<WriteClient, 'owner' | 'did'>
 
-const CLIENTS_PER_WRITER = 64
+// A replica starts a queue in each page load that writes.
+const CLIENTS_PER_WRITER = 256
 
 export const selectClient = selectByKey('write_client')
-const upsertClient = upsertRow('write_client', [
-  'owner',
-  'id',
-  'did',
-  'last_number',
-  'refused',
-  'at',
-])
+const upsertClient = upsertRow('write_client')
 const deleteClient = deleteByKey('write_client')
 
-/** The last that the writer has room for, and any beyond it. */
+/** The oldest queue within the writer's limit, and the next older one if there is any. */
 const selectOldest = statement(
   (p: Slots<Pool>, _, dialect) => sql<Pick<WriteClient, 'owner' | 'id' | 'at'>>`
     select owner, id, at from ${sql.raw(dialect.pinned('write_client_by_writer', 'write_client c'))}
