@@ -2,9 +2,10 @@ import { hash } from 'node:crypto'
 import { type RecordKey, collectionUri, recordUri } from '../../../protocol/ids.js'
 import type { Logger } from '../../host/host.js'
 import { BATCH_ROWS } from '../../limits.js'
-import { selectAccount } from '../../store/ledger.js'
 import type { Database } from '../../store/sql/database.js'
+import { selectAccount } from '../../store/transactor.js'
 import { BoundedMap } from '../../util/bounded-map.js'
+import type { Clock } from '../../util/clock.js'
 import { Repeater } from '../../util/repeater.js'
 import { type AccessEvent, insertEvent } from './events.js'
 
@@ -14,13 +15,14 @@ const HOUR_MS = 3_600_000
 
 /** Notes reads by others in memory and saves them later, so that no read waits for the disk. */
 export class ReadLog {
-  readonly #seen = new BoundedMap<string, true>(100_000)
+  readonly #logged = new BoundedMap<string, true>(100_000)
   readonly #unsaved: AccessEvent[] = []
   readonly #saver: Repeater
 
   constructor(
     private readonly db: Database,
     log: Logger,
+    private readonly clock: Clock,
   ) {
     const onError = (err: unknown): void => log.error({ err }, 'cannot save the access log')
     this.#saver = new Repeater(() => this.#save(), FLUSH_MS, onError)
@@ -37,6 +39,15 @@ export class ReadLog {
     }
   }
 
+  /** For a steward, who reads a blob through no record. */
+  noteBlobRead(actor: string, owner: string, cid: string): void {
+    this.#note(actor, 'readBlob', owner, '', `habitat://${owner}`, cid)
+  }
+
+  noteExport(actor: string, owner: string): void {
+    this.#note(actor, 'exportRepo', owner, '', `habitat://${owner}`)
+  }
+
   flush(): Promise<void> {
     return this.#saver.run()
   }
@@ -46,11 +57,18 @@ export class ReadLog {
     await this.#saver.stop()
   }
 
-  #note(actor: string, action: string, owner: string, collection: string, uri: string): void {
-    const at = Date.now()
-    const key = `${Math.floor(at / HOUR_MS)} ${actor} ${action} ${uri}`
-    if (actor === owner || this.#seen.has(key) || this.#unsaved.length >= MOST_UNSAVED) return
-    this.#seen.set(key, true)
+  #note(
+    actor: string,
+    action: string,
+    owner: string,
+    collection: string,
+    uri: string,
+    subject?: string,
+  ): void {
+    const at = this.clock.now()
+    const key = `${Math.floor(at / HOUR_MS)} ${actor} ${action} ${uri}${subject ?? ''}`
+    if (actor === owner || this.#logged.has(key) || this.#unsaved.length >= MOST_UNSAVED) return
+    this.#logged.set(key, true)
     // Every process derives the same id, so the store merges what they each saw.
     const id = hash('sha256', key, 'base64url').slice(0, 16)
     this.#unsaved.push({
@@ -61,7 +79,7 @@ export class ReadLog {
       action,
       collection,
       uri,
-      subject: null,
+      subject: subject ?? null,
       is_read: 1,
       role: null,
     })
@@ -76,7 +94,7 @@ export class ReadLog {
           for (const owner of [...byOwner.keys()].sort()) {
             await tx.lock(owner)
             if ((await tx.first(selectAccount, { owner }))?.erasing !== 0) continue
-            for (const event of byOwner.get(owner) ?? []) await tx.post(insertEvent, event)
+            for (const event of byOwner.get(owner) ?? []) await tx.pipeline(insertEvent, event)
           }
         },
         { durable: false },

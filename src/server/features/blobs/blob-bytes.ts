@@ -3,8 +3,12 @@ import { Readable } from 'node:stream'
 import { BlobStorage, type ByteRange } from '../../host/blob-storage.js'
 import { KEY_ID_LENGTH } from '../../store/encryption/account-key.js'
 import { damaged } from '../../store/encryption/cipher.js'
-import type { Store } from '../../store/encryption/store.js'
-import { decryptStream, SEALED_SEGMENT_BYTES, sealedRange } from '../../store/encryption/stream.js'
+import { type Store, isAllEncrypted } from '../../store/encryption/store.js'
+import {
+  decryptStream,
+  ENCRYPTED_SEGMENT_BYTES,
+  encryptedRange,
+} from '../../store/encryption/stream.js'
 import type { BlobRow } from './blob-rows.js'
 import { verified } from './verified.js'
 
@@ -22,8 +26,8 @@ export class BlobBytes {
     const stored = await this.storage.read(
       blob.owner,
       blob.storage_key,
-      key && range ? sealedRange(range) : range,
-      key && SEALED_SEGMENT_BYTES,
+      key && range ? encryptedRange(range) : range,
+      key && ENCRYPTED_SEGMENT_BYTES,
     )
     if (!key) return stored
     return Readable.from(decryptStream(key, stored, range), { highWaterMark: 1 })
@@ -45,9 +49,13 @@ export class BlobBytes {
   }
 
   async #keyOf({ owner, cid, storage_key, seal }: StoredBlob): Promise<KeyObject | undefined> {
-    if (!seal) return undefined
+    if (!seal) {
+      if (await isAllEncrypted(this.db, this.db.vault, 'blobs'))
+        throw damaged(`blob ${owner} ${cid}`)
+      return undefined
+    }
     const key = await this.db.vault.keyNamed(this.db, owner, seal.slice(0, KEY_ID_LENGTH))
-    if (seal !== key.blobSeal(cid, storage_key)) throw damaged(`blob ${owner} ${cid}`)
+    if (seal !== key.blobTag(cid, storage_key)) throw damaged(`blob ${owner} ${cid}`)
     return key.forBlob(storage_key)
   }
 }

@@ -1,8 +1,8 @@
 import { sql } from 'kysely'
 import { BATCH_ROWS } from '../../limits.js'
-import type { Ledger } from '../../store/ledger.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
+import type { Transactor } from '../../store/transactor.js'
 import { type BlobKey, deleteBlobRow, deleteUploads, selectBlob } from './blob-rows.js'
 import { disown } from './loose-objects.js'
 
@@ -14,10 +14,10 @@ const selectUnreferenced = statement(
     order by b.unreferenced_since limit ${sql.lit(BATCH_ROWS)}`,
 )
 
-/** Disowns the blobs that have had no reference since `before`. */
+/** Deletes the rows of blobs that have had no reference since `before`, and queues their bytes for deletion. */
 export async function collectBlobs(
   db: Reader,
-  ledger: Ledger,
+  transactor: Transactor,
   before: number,
   stopped: AbortSignal,
 ): Promise<void> {
@@ -25,15 +25,15 @@ export async function collectBlobs(
     const candidates = await db.all(selectUnreferenced, { before })
     if (candidates.length === 0) return
     for (const [owner, keys] of Map.groupBy(candidates, (key) => key.owner)) {
-      await ledger.write(owner, async (write) => {
+      await transactor.transact(owner, async (ctx) => {
         for (const key of keys) {
           // Read again under the owner's lock: a record may have claimed it meanwhile.
-          const blob = await write.tx.first(selectBlob, key)
+          const blob = await ctx.tx.first(selectBlob, key)
           if (!blob || (blob.unreferenced_since ?? Infinity) >= before) continue
-          await write.tx.run(deleteBlobRow, blob)
-          await disown(write.tx, owner, blob.storage_key)
-          await write.tx.run(deleteUploads, blob)
-          write.count(blob.stored_by, -blob.size)
+          await ctx.tx.run(deleteBlobRow, blob)
+          await disown(ctx.tx, owner, blob.storage_key)
+          await ctx.tx.run(deleteUploads, blob)
+          ctx.count(blob.stored_by, -blob.size)
         }
       })
     }

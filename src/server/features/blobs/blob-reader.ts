@@ -1,17 +1,21 @@
 import type { Readable } from 'node:stream'
 import { sql } from 'kysely'
+import { recordUri } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
+import { EndedEntries } from '../../access/ended-entries.js'
 import { maySeeVersion } from '../../access/past-access.js'
+import { type PrincipalResolver, foreignGrantsAt } from '../../access/principals.js'
 import { route } from '../../access/routing.js'
-import { type Viewpoint, mayRead, presentWorld } from '../../access/rule.js'
-import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
+import { type FoundEntries, type Principal, mayRead, currentState } from '../../access/rule.js'
+import { mayReadVersions } from '../../access/write-access.js'
 import { denied } from '../../errors.js'
 import type { ByteRange } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
+import { pacer } from '../../util/async.js'
 import type { ReadLog } from '../audit/read-log.js'
 import { BlobBytes } from './blob-bytes.js'
 import { type BlobQuery, type ReadableBlob, confineQuery } from './blob-query.js'
@@ -21,7 +25,7 @@ import type { RemoteBlobs } from './remote-blobs.js'
 
 type Reference = { collection: string; rkey: string }
 
-const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinement>, _, dialect) => {
+const selectThroughRecord = statement((p: Slots<BlobKey & Principal & Confinement>, _, dialect) => {
   const target = {
     owner: p.owner,
     collection: sql<string>`ref.collection`,
@@ -33,7 +37,7 @@ const selectThroughRecord = statement((p: Slots<BlobKey & Viewpoint & Confinemen
     from blob b cross join blob_ref ref ${dialect.lookUp('record r', isReferrer)}
     where b.owner = ${p.owner} and b.cid = ${p.cid} and b.taken_down = 0
       and ref.owner = b.owner and ref.cid = b.cid and ${confinedTo(p, target.collection, dialect)}
-      and r.taken_down = 0 and ${mayRead(target, presentWorld(p, dialect))}
+      and r.taken_down = 0 and ${mayRead(target, currentState(p, dialect))}
     limit 1`
 })
 /** A version's references have keys of the form `<rkey>/<at>`. */
@@ -44,7 +48,7 @@ const selectVersionReferences = statement(
 )
 
 const selectThroughVersion = statement(
-  (p: Slots<BlobKey & Reference & Viewpoint & { at: number }>, _, dialect) => sql<
+  (p: Slots<BlobKey & Reference & Principal & FoundEntries & { at: number }>, _, dialect) => sql<
     BlobRow & Reference
   >`
   select b.*, v.collection, v.rkey from blob b cross join version v
@@ -54,14 +58,23 @@ const selectThroughVersion = statement(
 
 async function findThroughVersion(
   db: Reader,
-  asked: BlobKey & Viewpoint & Confinement,
+  asked: BlobKey & Principal & Confinement,
 ): Promise<(BlobRow & Reference) | undefined> {
+  const histories = new Map<string, EndedEntries>()
+  const pause = pacer()
   for (const { collection, rkey: referrer } of await db.all(selectVersionReferences, asked)) {
     const [rkey = '', at] = referrer.split('/')
+    const key = { owner: asked.owner, collection, rkey }
+    await pause()
+    // So that a stranger cannot have the history searched.
+    if (!(await mayReadVersions(db, asked, key))) continue
+    const ended = histories.get(recordUri(key)) ?? new EndedEntries(db, key, asked.reader)
+    histories.set(recordUri(key), ended)
+    const { found } = await ended.forVersions({ before: Number(at) + 1, cid: '', among: 1 })
     const blob = await db.first(selectThroughVersion, {
       ...asked,
-      collection,
-      rkey,
+      ...key,
+      ...found,
       at: Number(at),
     })
     if (blob) return blob
@@ -78,15 +91,15 @@ export const selectBlobGrants = statement((p: Slots<BlobKey>, _, dialect) => {
 /** Someone else may reference only a blob that they uploaded, or can read now. */
 export async function mayReference(
   tx: Reader,
-  viewpoint: Viewpoint,
+  principal: Principal,
   { owner, cid, collections }: BlobQuery,
 ): Promise<boolean> {
-  if (await tx.first(selectUpload, { owner, cid, did: viewpoint.reader })) return true
+  if (await tx.first(selectUpload, { owner, cid, did: principal.reader })) return true
   return (
     (await tx.first(selectThroughRecord, {
       owner,
       cid,
-      ...viewpoint,
+      ...principal,
       ...confinement(collections),
     })) !== undefined
   )
@@ -97,7 +110,7 @@ export class BlobReader {
     private readonly db: Reader,
     private readonly bytes: BlobBytes,
     private readonly directory: Directory,
-    private readonly viewpoints: Viewpoints,
+    private readonly principals: PrincipalResolver,
     private readonly remote: RemoteBlobs,
     private readonly readLog: ReadLog,
   ) {}
@@ -110,6 +123,7 @@ export class BlobReader {
     }
     const blob =
       caller.did === owner ? await this.#asOwner(query) : await this.#asReader(caller.did, query)
+    if (caller.steward) this.readLog.noteBlobRead(caller.steward.did, owner, cid)
     const open = (range?: ByteRange): Promise<Readable> =>
       this.bytes.read(blob, range).catch((error) => Promise.reject(blobStoreFailure(error)))
     return { cid, mimeType: blob.mime_type, size: blob.size, open }
@@ -122,10 +136,10 @@ export class BlobReader {
   }
 
   async #asReader(reader: string, { owner, cid, collections }: BlobQuery): Promise<BlobRow> {
-    const { blob } = await this.viewpoints.read(
+    const { blob } = await this.principals.read(
       reader,
-      async (viewpoint) => {
-        const asked = { owner, cid, ...viewpoint, ...confinement(collections) }
+      async (principal) => {
+        const asked = { owner, cid, ...principal, ...confinement(collections) }
         const found =
           (await this.db.first(selectThroughRecord, asked)) ??
           (await findThroughVersion(this.db, asked))

@@ -5,11 +5,12 @@ import { type Confinement, confinedTo, confinement } from '../../access/callers/
 import { isInScope } from '../../access/callers/scopes.js'
 import { invalid } from '../../errors.js'
 import type { BlobReference } from '../../formats/data-model.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import { deleteByKey, selectByKey, upsertRow } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
+import { pacer } from '../../util/async.js'
 
 export type BlobRow = Schema['blob']
 export type BlobKey = Pick<BlobRow, 'owner' | 'cid'>
@@ -37,7 +38,7 @@ export const upsertBlob = statement((p: Slots<BlobRow>, db) => {
 })
 export const deleteBlobRow = deleteByKey('blob')
 export const selectUpload = selectByKey('blob_upload')
-export const insertUpload = upsertRow('blob_upload', ['owner', 'cid', 'did'])
+export const insertUpload = upsertRow('blob_upload')
 export const deleteUploads = statement((p: Slots<BlobKey>, db) =>
   db.deleteFrom('blob_upload').where(matches(p, 'owner', 'cid')),
 )
@@ -49,13 +50,16 @@ const selectReference = statement((p: Slots<BlobKey & Confinement>, db, dialect)
     .where(confinedTo(p, sql`collection`, dialect))
     .limit(sql.lit(1)),
 )
-const deleteReferences = statement((p: Slots<RecordKey>, db, dialect) =>
+const selectReferenced = statement((p: Slots<RecordKey>, db, dialect) =>
   db
-    .deleteFrom('blob_ref')
+    .selectFrom('blob_ref')
+    .select('cid')
     .where(matches(p, 'owner', 'collection', 'rkey'))
-    .where(dialect.via('blob_ref_by_record', 'blob_ref'))
-    .returning('cid'),
+    .where(dialect.via('blob_ref_by_record', 'blob_ref')),
 )
+
+const deleteReference = deleteByKey('blob_ref')
+
 const insertReference = statement((p: Slots<Schema['blob_ref']>, db) =>
   db.insertInto('blob_ref').values(pick(p, 'owner', 'cid', 'collection', 'rkey')),
 )
@@ -93,7 +97,7 @@ export async function isReferencedWithin(
 }
 
 export async function assertReferable(
-  { tx, owner }: OwnerWrite,
+  { tx, owner }: WriteContext,
   { cid, mimeType, size }: BlobReference,
   collections?: string[],
 ): Promise<void> {
@@ -105,20 +109,40 @@ export async function assertReferable(
   if (blob.size !== size) throw invalid(`The blob ${cid} has ${blob.size} bytes`, 'InvalidSize')
 }
 
-/** A blob that loses its last reference starts its grace period. */
+export async function referencedBy(db: Reader, key: RecordKey): Promise<string[]> {
+  return (await db.all(selectReferenced, key)).map(({ cid }) => cid)
+}
+
+/** Touches only those that differ. A blob that loses its last reference starts its grace period. */
 export async function setReferences(
-  { tx, now }: OwnerWrite,
+  { tx, now }: WriteContext,
   key: RecordKey,
   cids: string[],
 ): Promise<void> {
   const { owner, collection, rkey } = key
-  const dropped = await tx.all(deleteReferences, key)
-  for (const cid of new Set(cids)) {
-    await tx.run(insertReference, { owner, cid, collection, rkey })
-    await tx.run(updateUse, { owner, cid, unreferenced_since: null, last_collection: collection })
+  const [before, after] = [new Set(await referencedBy(tx, key)), new Set(cids)]
+  const pause = pacer()
+  for (const cid of after) {
+    if (before.has(cid)) continue
+    await tx.pipeline(insertReference, { owner, cid, collection, rkey })
+    await tx.pipeline(updateUse, {
+      owner,
+      cid,
+      unreferenced_since: null,
+      last_collection: collection,
+    })
+    await pause()
   }
-  for (const { cid } of dropped) {
-    if (await isReferencedWithin(tx, { owner, cid })) continue
-    await tx.run(updateUse, { owner, cid, unreferenced_since: now, last_collection: collection })
+  for (const cid of before) {
+    if (after.has(cid)) continue
+    await tx.pipeline(deleteReference, { owner, cid, collection, rkey })
+    if (!(await isReferencedWithin(tx, { owner, cid })))
+      await tx.pipeline(updateUse, {
+        owner,
+        cid,
+        unreferenced_since: now,
+        last_collection: collection,
+      })
+    await pause()
   }
 }

@@ -1,7 +1,7 @@
 import { XRPCError } from '@atproto/xrpc-server'
-import type { Caller } from '../../access/callers/caller.js'
+import { type Caller, personOf } from '../../access/callers/caller.js'
+import type { PrincipalResolver } from '../../access/principals.js'
 import { routeWrite } from '../../access/routing.js'
-import type { Viewpoints } from '../../access/viewpoints.js'
 import { assertAllowed, mayUpload, selectForeignRoles } from '../../access/write-access.js'
 import { invalid } from '../../errors.js'
 import type { BlobReference } from '../../formats/data-model.js'
@@ -9,9 +9,9 @@ import { concreteMimeType, isVague } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
 import type { StockBlob } from '../../host/stock-blobs.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger } from '../../store/ledger.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
+import type { Transactor } from '../../store/transactor.js'
+import { WriteContext } from '../../store/write-context.js'
 import { counted } from '../../util/bytes.js'
 import {
   type BlobRow,
@@ -35,22 +35,22 @@ import { UploadPolicy } from './upload-policy.js'
  * `lostKey` names stored bytes that have gone missing, which the staged ones then replace.
  */
 export async function adoptBlob(
-  write: OwnerWrite,
+  ctx: WriteContext,
   staged: StagedBlob,
   mimeType: string,
-  { lostKey, storedBy = write.author }: { lostKey?: string; storedBy?: string } = {},
+  { lostKey, storedBy = ctx.author }: { lostKey?: string; storedBy?: string } = {},
 ): Promise<BlobRow> {
-  const { tx, owner, now } = write
+  const { tx, owner, now } = ctx
   const { cid, size } = staged
   const old = await tx.first(selectBlob, { owner, cid })
   if (old?.taken_down) throw invalid('This blob has been taken down', 'BlobTakendown')
   const keepsOldBytes = old !== undefined && old.storage_key !== lostKey
-  if (!keepsOldBytes) await claimStaged(tx, staged)
-  if (!old) write.count(storedBy, size)
+  if (!keepsOldBytes) await claimStaged(ctx, staged)
+  if (!old) ctx.count(storedBy, size)
   else if (!keepsOldBytes) await disown(tx, owner, old.storage_key)
   const isReferenced = await isReferencedWithin(tx, { owner, cid })
-  // Someone else's upload must not spoil the one that a record is about to reference.
-  const kept = write.author ? old : undefined
+  // When a member uploads bytes that are already here, the type stays, since a record may be about to reference it.
+  const kept = ctx.isByOwner ? undefined : old
   const blob: BlobRow = {
     owner,
     cid,
@@ -64,23 +64,23 @@ export async function adoptBlob(
     taken_down: 0,
   }
   await tx.run(upsertBlob, blob)
-  if (write.author) await tx.run(insertUpload, { owner, cid, did: write.author })
-  write.events.push({ kind: 'blob', cid })
+  if (ctx.author) await tx.run(insertUpload, { owner, cid, did: ctx.author })
+  ctx.events.push({ kind: 'blob', cid })
   return blob
 }
 
 interface Uploader {
-  did: string
+  caller: Caller
   assertMayUpload(tx: Reader): Promise<void>
 }
 
 export class BlobWriter {
   constructor(
     private readonly db: Reader,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly loose: LooseObjects,
     private readonly directory: Directory,
-    private readonly viewpoints: Viewpoints,
+    private readonly principals: PrincipalResolver,
     private readonly remote: RemoteBlobs,
     private readonly policy: UploadPolicy,
     private readonly host: Pick<Host, 'blobUploadLimit' | 'blobStorage' | 'stockBlobs' | 'log'>,
@@ -97,7 +97,7 @@ export class BlobWriter {
     const assertMayUpload = await this.#uploadGuard(caller, owner)
     await assertMayUpload(this.db)
     const limit = this.host.blobUploadLimit
-    const { bytes, writerBytes, limits } = await this.ledger.usage(owner, caller.did)
+    const { bytes, writerBytes, limits } = await this.transactor.usage(owner, caller.did)
     const assertFits = (size: number): void => {
       if (size > limit) {
         throw new XRPCError(
@@ -106,7 +106,7 @@ export class BlobWriter {
           'BlobTooLarge',
         )
       }
-      // Only to refuse early. The ledger decides, in the transaction.
+      // Only to refuse early. The transactor decides, in the transaction.
       if (caller.did !== owner) limits.assertWriterFits(writerBytes + size)
       limits.assertAccountFits(bytes + size)
     }
@@ -118,7 +118,7 @@ export class BlobWriter {
     )
     caller.scopes.assertUpload(mimeType, concreteMimeType(declared.type))
     const blob = await this.#store(owner, counted(content, assertFits), mimeType, {
-      did: caller.did,
+      caller,
       assertMayUpload,
     })
     return { cid: blob.cid, mimeType: blob.mime_type, size: blob.size }
@@ -127,27 +127,26 @@ export class BlobWriter {
   /** A check to make before the first byte, and again under the owner's lock after the last. */
   async #uploadGuard({ did, scopes }: Caller, owner: string): Promise<Uploader['assertMayUpload']> {
     if (did === owner) return async () => undefined
-    const outlook = await this.viewpoints.through(
+    const resolved = await this.principals.resolve(
       did,
       await this.db.all(selectForeignRoles, { owner }),
     )
     return (tx) =>
-      assertAllowed(outlook, (viewpoint) =>
-        mayUpload(tx, viewpoint, owner, scopes.writeCollections),
+      assertAllowed(resolved, this.principals.clock.now(), (principal) =>
+        mayUpload(tx, principal, owner, scopes.writeCollections),
       )
   }
 
-  /**
-   * Copies in the referenced blobs that came through the stock uploadBlob, then runs `commit`.
-   * Only after that does the PDS forget its pending uploads, so a refused write loses nothing.
-   */
-  async withStockUploads<T>(
-    owner: string,
-    references: BlobReference[],
-    commit: () => Promise<T>,
-  ): Promise<T> {
-    if (references.length === 0) return commit()
-    const { stockBlobs, log } = this.host
+  /** Whether Pear has each of them already, so that none would be copied in. */
+  async holdsAll(owner: string, references: BlobReference[]): Promise<boolean> {
+    for (const cid of new Set(references.map((reference) => reference.cid)))
+      if (!(await this.db.first(selectBlob, { owner, cid }))) return false
+    return true
+  }
+
+  /** Copies in the referenced blobs that came through the stock uploadBlob. Resolves to those that the PDS holds. */
+  async copyStockUploads(owner: string, references: BlobReference[]): Promise<StockBlob[]> {
+    const { stockBlobs } = this.host
     const found: StockBlob[] = []
     for (const cid of new Set(references.map((reference) => reference.cid))) {
       const own = await this.db.first(selectBlob, { owner, cid })
@@ -165,13 +164,17 @@ export class BlobWriter {
         bytes.destroy(),
       )
     }
-    const result = await commit()
+    return found
+  }
+
+  /** Only after the write has committed, so that a refused one loses nothing. */
+  async releaseStockUploads(found: StockBlob[]): Promise<void> {
+    const { stockBlobs, log } = this.host
     for (const stock of found) {
       await stockBlobs
         .release(stock)
         .catch((err) => log.warn({ err }, 'cannot release a stock upload'))
     }
-    return result
   }
 
   async #store(
@@ -183,15 +186,15 @@ export class BlobWriter {
     const staged = await this.loose.stage(owner, bytes)
     let blob: BlobRow | undefined
     try {
-      await this.policy.review(staged, mimeType, uploader?.did ?? owner)
+      await this.policy.review(staged, mimeType, uploader ? personOf(uploader.caller).did : owner)
       const oldKey = (await this.db.first(selectBlob, staged))?.storage_key
       const lostKey =
         oldKey && !(await this.host.blobStorage.has(owner, oldKey)) ? oldKey : undefined
-      const adopt = async (write: OwnerWrite): Promise<BlobRow> => {
-        await uploader?.assertMayUpload(write.tx)
-        return adoptBlob(write, staged, mimeType, { lostKey })
+      const adopt = async (ctx: WriteContext): Promise<BlobRow> => {
+        await uploader?.assertMayUpload(ctx.tx)
+        return adoptBlob(ctx, staged, mimeType, { lostKey })
       }
-      blob = await this.ledger.write(owner, adopt, uploader?.did)
+      blob = await this.transactor.transact(owner, adopt, { caller: uploader?.caller })
       return blob
     } finally {
       if (blob?.storage_key !== staged.storageKey) await this.loose.discard(staged)

@@ -1,15 +1,16 @@
-import { XRPCError } from '@atproto/xrpc-server'
 import { createHash } from 'node:crypto'
 import { cidForRawHash } from '@atproto/lex-data'
+import { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
 import { unavailable } from '../../errors.js'
 import { type BlobStorage, newStorageKey } from '../../host/blob-storage.js'
 import { BATCH_ROWS } from '../../limits.js'
 import { encryptStream } from '../../store/encryption/stream.js'
-import { Ledger } from '../../store/ledger.js'
 import type { Database, WriteOptions, Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { Transactor } from '../../store/transactor.js'
+import type { WriteContext } from '../../store/write-context.js'
 
 type LooseObject = Schema['loose_object']
 
@@ -52,14 +53,17 @@ export function blobStoreFailure(cause: unknown): Error {
 }
 
 /** Hands staged bytes over to a blob row, in that row's transaction. */
-export async function claimStaged(tx: Writer, { storageKey }: StagedBlob): Promise<void> {
-  if (await tx.run(deleteLoose, { storage_key: storageKey, due_after: Date.now() })) return
+export async function claimStaged(
+  { tx, now }: WriteContext,
+  { storageKey }: StagedBlob,
+): Promise<void> {
+  if (await tx.run(deleteLoose, { storage_key: storageKey, due_after: now })) return
   throw unavailable('The upload took too long and has been cleared away', 'UploadExpired')
 }
 
 /** Queues bytes for deletion, in the transaction that disowns them. */
 export async function disown(tx: Writer, owner: string, storage_key: string): Promise<void> {
-  await tx.run(upsertLoose, { storage_key, owner, due_at: 0 })
+  await tx.pipeline(upsertLoose, { storage_key, owner, due_at: 0 })
 }
 
 /** Every object has a row before its first byte and until after its last, so a crash leaks none. */
@@ -67,7 +71,7 @@ export class LooseObjects {
   constructor(
     private readonly db: Database,
     private readonly storage: BlobStorage,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
   ) {}
 
   /** An error of `source` is passed on as it is. */
@@ -76,9 +80,9 @@ export class LooseObjects {
     source: AsyncIterable<Uint8Array>,
     options?: WriteOptions,
   ): Promise<StagedBlob> {
-    const key = await this.ledger.keyOf(owner)
+    const key = await this.transactor.keyOf(owner)
     const storageKey = newStorageKey()
-    const row = { storage_key: storageKey, owner, due_at: Date.now() + STAGING_MS }
+    const row = { storage_key: storageKey, owner, due_at: this.transactor.clock.now() + STAGING_MS }
     await this.db.write((tx) => tx.run(upsertLoose, row), options)
     const hash = createHash('sha256')
     let size = 0
@@ -91,7 +95,7 @@ export class LooseObjects {
           yield chunk
         }
       } catch (error) {
-        // Ending the stream quietly spares the stores an error before they are listening.
+        // The blob store may not be listening for errors yet, so the stream ends and the error is thrown later.
         sourceError = error
       }
     }
@@ -103,7 +107,7 @@ export class LooseObjects {
       throw failure
     }
     const cid = cidForRawHash(hash.digest()).toString()
-    return { owner, storageKey, size, cid, seal: key?.blobSeal(cid, storageKey) ?? '' }
+    return { owner, storageKey, size, cid, seal: key?.blobTag(cid, storageKey) ?? '' }
   }
 
   /** Deletes staged bytes, unless a blob row has claimed them. What fails is left to the sweep. */
@@ -120,7 +124,7 @@ export class LooseObjects {
 
   async deleteDue(stopped?: AbortSignal): Promise<void> {
     while (!stopped?.aborted) {
-      const due = await this.db.all(selectDue, { now: Date.now() })
+      const due = await this.db.all(selectDue, { now: this.transactor.clock.now() })
       if (due.length === 0) return
       await this.#delete(due)
     }
@@ -137,7 +141,7 @@ export class LooseObjects {
       for (const { owner, storage_key } of objects) {
         // Still due, but behind the others.
         if (failures.has(storage_key))
-          await tx.run(upsertLoose, { owner, storage_key, due_at: Date.now() })
+          await tx.run(upsertLoose, { owner, storage_key, due_at: this.transactor.clock.now() })
         else await tx.run(deleteLoose, { storage_key, due_after: -1 })
       }
     })

@@ -1,10 +1,11 @@
 import { sql } from 'kysely'
-import type { Caller } from '../../access/callers/caller.js'
+import { type Caller, personOf } from '../../access/callers/caller.js'
 import { EVERYTHING } from '../../access/callers/scopes.js'
+import { noSuchClique } from '../../access/clique-access.js'
 import { forbidden } from '../../errors.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
-import { type Clique, noSuchClique, openCollections, selectClique } from './clique-rows.js'
+import { type Clique, openCollections, selectClique } from './clique-rows.js'
 import { NestingGraph } from './nesting-graph.js'
 
 export const selectGrantedCollections = statement(
@@ -64,8 +65,9 @@ export async function assertAppMayShare(db: Reader, caller: Caller, row: Clique)
       ...openCollections((await db.first(selectClique, { clique }))!),
     )
   }
-  for (const collection of reached) scopes.assertShare(collection)
-  // An app that may read everything sees every clique, but one with no grant is not its to change.
+  // Members may grant to a home's clique in collections that are not the home's.
+  for (const collection of reached) personOf(caller).scopes.assertShare(collection)
+  // An app that may read everything sees every clique. It may change one that has no grant only if it made it.
   if (scopes.app && reached.length === 0 && row.made_by !== scopes.app) scopes.assertShare('*')
 }
 

@@ -2,10 +2,12 @@
 
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
+import { RANK } from '../../../protocol/roles.js'
 import { entriesOfShare } from '../../access/shares.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
-import { type NewClique, insertClique } from './clique-rows.js'
+import { upsertRow } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
+import { type NewClique, insertClique, selectClique } from './clique-rows.js'
 import { deleteInvite, selectInvites } from './invite-rows.js'
 import { addMembers } from './member-rows.js'
 import { NestingGraph } from './nesting-graph.js'
@@ -20,28 +22,27 @@ const selectDeny = statement(
     limit 1`
   },
 )
+const upsertFormer = upsertRow('former_clique')
 const setDeleted = statement((p: Slots<{ clique: string }>, db) =>
   db.updateTable('clique').set({ deleted: 1 }).where(matches(p, 'clique')),
 )
 
 export async function createClique(
-  write: OwnerWrite,
+  ctx: WriteContext,
   members: string[],
   details: Omit<NewClique, 'clique'> = {},
 ): Promise<string> {
-  const clique = `clique:${write.owner}/${randomUUID()}`
-  await insertClique(write, { ...details, clique })
-  await addMembers(
-    write,
-    clique,
-    members.map((did) => ({ did })),
-  )
+  const clique = `clique:${ctx.owner}/${randomUUID()}`
+  await insertClique(ctx, { ...details, clique })
+  // A steward who makes a clique is in it, as an owner is in theirs.
+  const maker = ctx.author ? [{ did: ctx.author, role: RANK.manager }] : []
+  await addMembers(ctx, clique, [...members.map((did) => ({ did })), ...maker])
   return clique
 }
 
 /** A collection in which a deny names the clique, if there is one. */
 export async function collectionDenying(
-  { tx, owner, now }: OwnerWrite,
+  { tx, owner, now }: WriteContext,
   clique: string,
 ): Promise<string | undefined> {
   return (await tx.first(selectDeny, { grantee: clique, owner, now }))?.collection
@@ -49,11 +50,11 @@ export async function collectionDenying(
 
 /** The same, for the clique and those that it is nested in. */
 export async function collectionDenyingMembers(
-  write: OwnerWrite,
+  ctx: WriteContext,
   clique: string,
 ): Promise<string | undefined> {
-  for (const reached of (await NestingGraph.of(write.tx, write.owner)).reachOf(clique)) {
-    const collection = await collectionDenying(write, reached)
+  for (const reached of (await NestingGraph.of(ctx.tx, ctx.owner)).reachOf(clique)) {
+    const collection = await collectionDenying(ctx, reached)
     if (collection) return collection
   }
   return undefined
@@ -61,13 +62,17 @@ export async function collectionDenyingMembers(
 
 /** Ends every grant to the clique at once. `CliquePurger` removes its rows afterwards, in batches. */
 export async function markDeleted(
-  write: OwnerWrite,
+  ctx: WriteContext,
   { clique }: { clique: string },
 ): Promise<void> {
-  const { tx, owner } = write
-  await unnestAll(write, clique)
+  const { tx, owner } = ctx
+  await unnestAll(ctx, clique)
   for (const invite of await tx.all(selectInvites, { owner, clique }))
     await tx.run(deleteInvite, invite)
+  const name = (await tx.first(selectClique, { clique }))?.name
+  const former = { owner, clique, at: ctx.now }
+  if (name)
+    await tx.run(upsertFormer, { ...former, name: ctx.encrypted('former_clique', former, name) })
   await tx.run(setDeleted, { clique })
-  write.events.push({ kind: 'clique', action: 'delete', clique })
+  ctx.events.push({ kind: 'clique', action: 'delete', clique })
 }

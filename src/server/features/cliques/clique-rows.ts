@@ -1,15 +1,14 @@
-import { XRPCError } from '@atproto/xrpc-server'
-import { cliqueOwner } from '../../../protocol/ids.js'
 import { RANK } from '../../../protocol/roles.js'
-import { denied, invalid } from '../../errors.js'
+import { assertMayInClique, assertOwnsClique, cliqueNotFound } from '../../access/clique-access.js'
+import type { Action } from '../../access/policy.js'
+import { invalid } from '../../errors.js'
 import { parseCollection } from '../../formats/identifiers.js'
-import { isSealedName, reading } from '../../store/encryption/store.js'
-import { OwnerTurn } from '../../store/owner-turn.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { isEncryptedName, reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank, Schema, Stamp } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import { insertRow, lookupBy, selectByKey } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
 
 export type Clique = Schema['clique']
 export type Member = Schema['member']
@@ -27,30 +26,16 @@ export interface NewClique extends CliqueDetails {
 }
 
 export const selectClique = reading('clique', selectByKey('clique'))
-const lookupClique = reading('clique', lookupBy('clique', ['clique']))
+export const lookupClique = reading('clique', lookupBy('clique', ['clique']))
 export const selectMember = selectByKey('member')
-const insertCliqueRow = insertRow('clique', [
-  'clique',
-  'owner',
-  'name',
-  'member_count',
-  'deleted',
-  'stamp',
-  'made_by',
-  'collections',
-  'revision',
-])
-const insertOwner = insertRow('member', ['clique', 'did', 'stamp', 'role', 'direct_role', 'since'])
+const insertCliqueRow = insertRow('clique')
+const insertOwner = insertRow('member')
 const updateDetails = statement((p: Slots<Clique>, db) =>
   db
     .updateTable('clique')
     .set(pick(p, 'name', 'collections', 'stamp', 'revision'))
     .where(matches(p, 'clique')),
 )
-
-export function cliqueNotFound(): XRPCError {
-  return invalid('You have no such clique', 'CliqueNotFound')
-}
 
 export function openCollections(row: Pick<Clique, 'collections'>): string[] {
   return JSON.parse(row.collections)
@@ -64,42 +49,32 @@ export function detailsOf(row: Clique): CliqueDetails {
   }
 }
 
-export function readClique(turn: OwnerTurn, clique: string): Promise<Clique | undefined> {
-  return turn.once(clique, async () => (await turn.tx.find(lookupClique, { clique }))[0])
-}
-
 export async function requireOwnClique(
-  { owner, turn }: OwnerWrite,
+  { owner, tx }: WriteContext,
   clique: string,
 ): Promise<Clique> {
-  if (cliqueOwner(clique) !== owner) throw denied()
-  const row = await readClique(turn, clique)
+  assertOwnsClique(owner, clique)
+  const [row] = await tx.find(lookupClique, { clique })
   if (!row || row.deleted) throw cliqueNotFound()
   return row
 }
 
-/** To anyone but the owner, a clique in which they lack the role looks like one that does not exist. */
-export async function requireRole(
+/** The clique, if the policy lets `did` do this in it. */
+export async function cliqueFor(
   tx: Reader,
   clique: string,
   did: string,
-  least: Rank,
-): Promise<Clique> {
-  const row = await tx.first(selectClique, { clique })
-  const member = row?.deleted === 0 && (await tx.first(selectMember, { clique, did }))
-  if (member && member.role >= least) return row
-  throw noSuchClique(clique, did)
+  action: Action,
+): Promise<{ row: Clique; rank: Rank }> {
+  const rank = await assertMayInClique(tx, clique, did, action)
+  return { row: (await tx.first(selectClique, { clique }))!, rank }
 }
 
-export function noSuchClique(clique: string, did: string): XRPCError {
-  return cliqueOwner(clique) === did ? cliqueNotFound() : denied()
-}
-
-export async function insertClique(write: OwnerWrite, fields: NewClique): Promise<void> {
-  const { tx, owner, clock } = write
-  const { clique, madeBy = '', stamp = write.stamp } = fields
+export async function insertClique(ctx: WriteContext, fields: NewClique): Promise<void> {
+  const { tx, owner, clock } = ctx
+  const { clique, madeBy = '', stamp = ctx.stamp } = fields
   await tx.run(insertCliqueRow, {
-    ...withSealedName(write, clique, columnsOf(fields)),
+    ...withEncryptedName(ctx, clique, columnsOf(fields)),
     clique,
     owner,
     member_count: 1,
@@ -116,35 +91,35 @@ export async function insertClique(write: OwnerWrite, fields: NewClique): Promis
     direct_role: RANK.manager,
     since: clock,
   })
-  write.events.push({ kind: 'clique', action: 'create', clique })
+  ctx.events.push({ kind: 'clique', action: 'create', clique })
 }
 
 export async function setDetails(
-  write: OwnerWrite,
+  ctx: WriteContext,
   row: Clique,
   details: CliqueDetails,
-  stamp = write.stamp,
+  stamp = ctx.stamp,
 ): Promise<void> {
   const columns = columnsOf(details)
-  await write.tx.run(updateDetails, {
+  await ctx.tx.run(updateDetails, {
     ...row,
-    ...withSealedName(write, row.clique, columns),
+    ...withEncryptedName(ctx, row.clique, columns),
     stamp,
-    revision: write.clock,
+    revision: ctx.clock,
   })
   if (columns.name !== row.name || columns.collections !== row.collections)
-    write.events.push({ kind: 'clique', action: 'update', clique: row.clique })
+    ctx.events.push({ kind: 'clique', action: 'update', clique: row.clique })
 }
 
-function withSealedName<T extends Pick<Clique, 'name'>>(
-  write: OwnerWrite,
+function withEncryptedName<T extends Pick<Clique, 'name'>>(
+  ctx: WriteContext,
   clique: string,
   columns: T,
 ): T {
   const { name } = columns
-  if (name && isSealedName(name))
+  if (name && isEncryptedName(name))
     throw invalid('A clique name cannot start with a control character')
-  return { ...columns, name: name && write.sealed('clique', { clique }, name) }
+  return { ...columns, name: name && ctx.encrypted('clique', { clique }, name) }
 }
 
 function columnsOf({

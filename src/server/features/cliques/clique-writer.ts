@@ -1,15 +1,21 @@
 import { network } from '../../../../codegen/index.js'
 import { cliqueOwner, isClique } from '../../../protocol/ids.js'
-import { RANK, type Role, rankOf } from '../../../protocol/roles.js'
+import { type Role, rankOf } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
+import {
+  assertMayChangeMembers,
+  assertMayGive,
+  cliqueNotFound,
+} from '../../access/clique-access.js'
 import type { Forwarder } from '../../access/forwarder.js'
+import { type Action, mayByOwnership } from '../../access/policy.js'
 import { routeWrite } from '../../access/routing.js'
 import { denied, invalid } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger } from '../../store/ledger.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank } from '../../store/sql/schema.js'
+import type { Transactor } from '../../store/transactor.js'
+import { WriteContext } from '../../store/write-context.js'
 import {
   assertAppMayJoin,
   assertAppMayShare,
@@ -20,41 +26,49 @@ import { collectionDenyingMembers, createClique, markDeleted } from './clique-li
 import {
   type Clique,
   type CliqueDetails,
-  cliqueNotFound,
+  cliqueFor,
   detailsOf,
   requireOwnClique,
-  requireRole,
   selectMember,
   setDetails,
 } from './clique-rows.js'
+import { assertNestedInvitesFit } from './invite-narrowing.js'
 import { addMembers, removeMembers, selectAmong } from './member-rows.js'
 import { nest, unnest } from './nesting-rows.js'
 
 const { clique: methods } = network.habitat
+const MOST_CLIQUES_PER_CALL = 100
+
+/** A clique, and the caller's rank in it. */
+type Managed = { row: Clique; rank: Rank }
 
 /** Changes cliques for their owners, managers and members, here or on the owner's host. */
 export class CliqueWriter {
   constructor(
     private readonly db: Reader,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly directory: Directory,
     private readonly forwarder: Forwarder,
   ) {}
 
   create(caller: Caller, members: string[], details: CliqueDetails): Promise<string> {
     for (const collection of details.collections ?? []) caller.scopes.assertShare(collection)
-    return this.ledger.write(caller.did, async (write) => {
-      const clique = await createClique(write, [], { ...details, madeBy: caller.scopes.app })
-      await admit(write, caller, clique, members)
-      return clique
-    })
+    return this.transactor.transact(
+      caller.did,
+      async (ctx) => {
+        const clique = await createClique(ctx, [], { ...details, madeBy: caller.scopes.app })
+        await admit(ctx, caller, clique, members)
+        return clique
+      },
+      { caller },
+    )
   }
 
   update(caller: Caller, clique: string, { name, collections }: CliqueDetails): Promise<void> {
     for (const collection of collections ?? []) caller.scopes.assertShare(collection)
-    return this.#asOwner(caller, clique, (write, row) => {
+    return this.#asOwner(caller, clique, 'updateClique', (ctx, { row }) => {
       const old = detailsOf(row)
-      return setDetails(write, row, {
+      return setDetails(ctx, row, {
         name: name ?? old.name,
         collections: collections ?? old.collections,
       })
@@ -62,15 +76,15 @@ export class CliqueWriter {
   }
 
   delete(caller: Caller, clique: string): Promise<void> {
-    return this.#asOwner(caller, clique, async (write, row) => {
-      const collection = await collectionDenyingMembers(write, clique)
+    return this.#asOwner(caller, clique, 'deleteClique', async (ctx, { row }) => {
+      const collection = await collectionDenyingMembers(ctx, clique)
       if (collection) {
         throw invalid(
           `A deny in ${collection} names this clique or one that it is nested in, so deleting it would widen access. Lift the deny first`,
           'CliqueInUse',
         )
       }
-      await markDeleted(write, row)
+      await markDeleted(ctx, row)
     })
   }
 
@@ -80,11 +94,13 @@ export class CliqueWriter {
         body: { clique: { clique }, members, role },
       })
     }
-    const rank = role && rankOf(role)
-    await this.asManager(caller, clique, async (write) => {
-      assertMayGive(write, rank)
-      await assertMayManage(write, clique, rank === undefined ? members.filter(isClique) : members)
-      await admit(write, caller, clique, members, rank)
+    const given = role && rankOf(role)
+    await this.asManager(caller, clique, async (ctx, { rank }) => {
+      assertMayGive(rank, given)
+      // With no role, someone who is in it already keeps theirs.
+      const changed = given === undefined ? members.filter(isClique) : members
+      await assertMayChangeMembers(ctx.tx, clique, rank, changed)
+      await admit(ctx, caller, clique, members, given)
     })
   }
 
@@ -99,12 +115,13 @@ export class CliqueWriter {
       )
       return answer.stillMembers ?? []
     }
-    return this.asManager(caller, clique, async (write) => {
-      await assertMayManage(write, clique, members)
+    return this.asManager(caller, clique, async (ctx, { rank }) => {
+      await assertMayChangeMembers(ctx.tx, clique, rank, members)
       const dids = members.filter((id) => !isClique(id))
-      await removeMembers(write, clique, dids)
-      for (const inner of members.filter(isClique)) await unnest(write, clique, inner)
-      return (await write.tx.all(selectAmong, { clique, dids })).map(({ did }) => did)
+      const nested = cliquesAmong(members)
+      await removeMembers(ctx, clique, dids)
+      for (const inner of nested) await unnest(ctx, clique, inner)
+      return (await ctx.tx.all(selectAmong, { clique, dids })).map(({ did }) => did)
     })
   }
 
@@ -116,20 +133,17 @@ export class CliqueWriter {
         body: { clique: { clique } },
       })
     }
-    const leave = async (write: OwnerWrite): Promise<void> => {
-      await assertAppMayJoin(
-        write.tx,
-        caller,
-        await requireRole(write.tx, clique, did, RANK.reader),
-      )
-      await removeMembers(write, clique, [did])
-      if (await write.tx.first(selectMember, { clique, did })) {
+    const leave = async (ctx: WriteContext): Promise<void> => {
+      const { row } = await cliqueFor(ctx.tx, clique, did, 'leaveClique')
+      await assertAppMayJoin(ctx.tx, caller, row)
+      await removeMembers(ctx, clique, [did])
+      if (await ctx.tx.first(selectMember, { clique, did })) {
         throw invalid(
           'You are in this clique through one that is nested in it. Leave that one first',
         )
       }
     }
-    await this.ledger.write(owner, leave, did)
+    await this.transactor.transact(owner, leave, { caller })
   }
 
   /** Whether a manager's call is for another host to judge. */
@@ -142,61 +156,57 @@ export class CliqueWriter {
   asManager<T>(
     caller: Caller,
     clique: string,
-    change: (write: OwnerWrite, row: Clique) => Promise<T>,
+    change: (ctx: WriteContext, managed: Managed) => Promise<T>,
   ): Promise<T> {
-    const judged = async (write: OwnerWrite): Promise<T> =>
-      change(write, await requireManager(write.tx, caller, clique))
-    return this.ledger.write(cliqueOwner(clique), judged, caller.did)
+    const judged = async (ctx: WriteContext): Promise<T> =>
+      change(ctx, await requireManager(ctx.tx, caller, clique))
+    return this.transactor.transact(cliqueOwner(clique), judged, { caller })
   }
 
   async #asOwner(
     caller: Caller,
     clique: string,
-    change: (write: OwnerWrite, row: Clique) => Promise<void>,
+    action: Action,
+    change: (ctx: WriteContext, managed: Managed) => Promise<void>,
   ): Promise<void> {
-    if (cliqueOwner(clique) !== caller.did) throw denied()
+    // Before the transaction, since another's clique may be on another host.
+    if (!mayByOwnership({ isByOwner: caller.did === cliqueOwner(clique) }, action)) throw denied()
     await this.asManager(caller, clique, change)
   }
 }
 
-export async function requireManager(tx: Reader, caller: Caller, clique: string): Promise<Clique> {
-  const row = await requireRole(tx, clique, caller.did, RANK.manager)
-  await assertAppMayShare(tx, caller, row)
-  return row
-}
-
-export function assertMayGive({ actor, owner }: OwnerWrite, rank?: Rank): void {
-  if (actor !== owner && rank === RANK.manager) throw denied()
-}
-
-/** Nested cliques and other managers are the owner's business. */
-async function assertMayManage(
-  { tx, actor, owner }: OwnerWrite,
-  clique: string,
-  members: string[],
-): Promise<void> {
-  if (actor === owner) return
-  const rows = await tx.all(selectAmong, { clique, dids: members })
-  if (members.some(isClique) || rows.some(({ role }) => role === RANK.manager)) throw denied()
+export async function requireManager(tx: Reader, caller: Caller, clique: string): Promise<Managed> {
+  const managed = await cliqueFor(tx, clique, caller.did, 'manageMembers')
+  await assertAppMayShare(tx, caller, managed.row)
+  return managed
 }
 
 async function admit(
-  write: OwnerWrite,
+  ctx: WriteContext,
   caller: Caller,
   clique: string,
   members: string[],
   role?: Rank,
 ): Promise<void> {
+  const nested = cliquesAmong(members)
   await addMembers(
-    write,
+    ctx,
     clique,
     members.filter((id) => !isClique(id)).map((did) => ({ did, role })),
   )
-  for (const inner of members.filter(isClique)) {
-    if (cliqueOwner(inner) !== write.owner)
+  for (const inner of nested) {
+    if (cliqueOwner(inner) !== ctx.owner)
       throw invalid('Only a clique of the same owner can be a member')
-    if (!(await concernsApp(write.tx, caller, await requireOwnClique(write, inner))))
+    if (!(await concernsApp(ctx.tx, caller, await requireOwnClique(ctx, inner))))
       throw cliqueNotFound()
-    await nest(write, clique, inner, role)
+    await nest(ctx, clique, inner, role)
   }
+  if (nested.length > 0) await assertNestedInvitesFit(ctx, clique)
+}
+
+/** Each takes a look at all of the owner's nestings. */
+function cliquesAmong(members: string[]): string[] {
+  const cliques = members.filter(isClique)
+  if (cliques.length <= MOST_CLIQUES_PER_CALL) return cliques
+  throw invalid(`One call can name at most ${MOST_CLIQUES_PER_CALL} cliques as members`)
 }

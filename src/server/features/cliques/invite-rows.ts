@@ -1,5 +1,4 @@
 import { hash } from 'node:crypto'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
@@ -18,18 +17,7 @@ export const selectInvites = statement((p: Slots<{ owner: string; clique: string
     .orderBy('id'),
 )
 export const deleteInvite = deleteByKey('invite')
-const upsertInvite = upsertRow('invite', [
-  'owner',
-  'clique',
-  'id',
-  'role',
-  'created_by',
-  'uses',
-  'max_uses',
-  'expires_at',
-  'barred',
-  'stamp',
-])
+const upsertInvite = upsertRow('invite')
 
 export function inviteId(invite: string): string {
   return hash('sha256', invite, 'base64url')
@@ -54,22 +42,7 @@ export async function saveInvite(
   await tx.run(isOver ? deleteInvite : upsertInvite, { ...invite, barred: JSON.stringify(barred) })
 }
 
-/** For people who have lost a place or a role: their own invites die, and no open one gives it back. */
-export async function narrowInvites(
-  { tx, owner, actor }: OwnerWrite,
-  clique: string,
-  dids: string[],
-): Promise<void> {
-  const invites = dids.length > 0 ? await tx.all(selectInvites, { owner, clique }) : []
-  if (invites.length === 0) return
-  // Someone who leaves of their own accord may come back.
-  const marks = dids.filter((did) => did !== actor).map(markOf)
-  for (const invite of invites) {
-    if (dids.includes(invite.created_by)) await tx.run(deleteInvite, invite)
-    else await saveInvite(tx, invite, marks)
-  }
-}
-
-function markOf(did: string): string {
+/** How an invite names someone whom it bars. */
+export function markOf(did: string): string {
   return hash('sha256', did, 'base64url').slice(0, 16)
 }

@@ -4,7 +4,9 @@ import { cliqueOwner } from '../../../protocol/ids.js'
 import { INVITE_SECRET_BYTES, cliqueOfInvite, formatInvite } from '../../../protocol/invites.js'
 import type { Plain } from '../../../protocol/plain.js'
 import { type Role, rankOf, roleAt } from '../../../protocol/roles.js'
+import { hasBlocked } from '../../access/blocks.js'
 import type { Caller } from '../../access/callers/caller.js'
+import { assertMayGive } from '../../access/clique-access.js'
 import type { Forwarder, JoinListener } from '../../access/forwarder.js'
 import { routeWrite } from '../../access/routing.js'
 import { invalid, isNamed } from '../../errors.js'
@@ -12,12 +14,13 @@ import { isCanonicalClique } from '../../formats/identifiers.js'
 import { LIMITS } from '../../limits.js'
 import { nonsense } from '../../peers/answers.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger } from '../../store/ledger.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Database, Reader } from '../../store/sql/database.js'
+import type { Transactor } from '../../store/transactor.js'
+import { WriteContext } from '../../store/write-context.js'
 import { assertAppMayJoin } from './clique-confinement.js'
 import { detailsOf, selectClique, selectMember } from './clique-rows.js'
-import { type CliqueWriter, assertMayGive, requireManager } from './clique-writer.js'
+import { type CliqueWriter, requireManager } from './clique-writer.js'
+import { assertManagersShare, assertNestedInvitesFit } from './invite-narrowing.js'
 import {
   type Invite,
   deleteInvite,
@@ -50,7 +53,7 @@ function invalidInvite(): Error {
 export class Invites {
   constructor(
     private readonly db: Database,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly directory: Directory,
     private readonly cliques: CliqueWriter,
     private readonly forwarder: Forwarder,
@@ -64,9 +67,9 @@ export class Invites {
         body: { clique: { clique }, role, expiresIn, maxUses },
       })
     }
-    return this.cliques.asManager(caller, clique, async (write) => {
-      const { tx, owner, actor, now, stamp } = write
-      assertMayGive(write, rankOf(role))
+    return this.cliques.asManager(caller, clique, async (ctx, { rank }) => {
+      const { tx, owner, actor, now, stamp } = ctx
+      assertMayGive(rank, rankOf(role))
       const all = await tx.all(selectInvites, { owner, clique })
       const expired = all.filter(({ expires_at }) => expires_at <= now)
       for (const row of expired) await tx.run(deleteInvite, row)
@@ -75,6 +78,8 @@ export class Invites {
           `A clique has at most ${LIMITS.invitesPerClique} open invites. Revoke one first`,
         )
       }
+      const byManagers = all.filter((one) => one.expires_at > now && one.created_by !== owner)
+      if (!ctx.isByOwner) assertManagersShare(byManagers.length + 1, LIMITS.invitesPerClique)
       const invite = formatInvite(randomBytes(INVITE_SECRET_BYTES).toString('base64url'), clique)
       const row = {
         owner,
@@ -89,7 +94,8 @@ export class Invites {
         stamp,
       }
       await saveInvite(tx, row)
-      write.events.push({ kind: 'invite', action: 'create', clique, role: row.role })
+      await assertNestedInvitesFit(ctx, clique)
+      ctx.events.push({ kind: 'invite', action: 'create', clique, role: row.role })
       return { invite, id: row.id, expiresAt: new Date(row.expires_at).toISOString() }
     })
   }
@@ -106,7 +112,7 @@ export class Invites {
       return tx.all(selectInvites, { owner, clique })
     })
     return rows
-      .filter(({ expires_at }) => expires_at > Date.now())
+      .filter(({ expires_at }) => expires_at > this.transactor.clock.now())
       .sort((a, b) => a.expires_at - b.expires_at)
       .map((row) => ({
         id: row.id,
@@ -127,35 +133,37 @@ export class Invites {
         body: { clique: { clique }, id },
       })
     }
-    await this.cliques.asManager(caller, clique, async (write) => {
-      const row = await write.tx.first(selectInvite, { owner, clique, id })
+    await this.cliques.asManager(caller, clique, async (ctx, { rank }) => {
+      const row = await ctx.tx.first(selectInvite, { owner, clique, id })
       if (!row) return
-      assertMayGive(write, row.role)
-      await write.tx.run(deleteInvite, row)
-      write.events.push({ kind: 'invite', action: 'revoke', clique, role: row.role })
+      assertMayGive(rank, row.role)
+      await ctx.tx.run(deleteInvite, row)
+      ctx.events.push({ kind: 'invite', action: 'revoke', clique, role: row.role })
     })
   }
 
   describe(caller: Caller, invite: string): Promise<Offer> {
     return this.#routed(methods.describeInvite.main, caller, invite, (clique) =>
-      this.db.snapshot(async (tx) => (await open(tx, caller, clique, invite)).offer),
+      this.db.snapshot(
+        async (tx) => (await open(tx, caller, clique, invite, this.transactor.clock.now())).offer,
+      ),
     )
   }
 
   async accept(caller: Caller, invite: string): Promise<Offer> {
     const { did } = caller
-    const join = async (write: OwnerWrite, clique: string): Promise<Offer> => {
-      const { row, offer } = await open(write.tx, caller, clique, invite)
-      const held = (await write.tx.first(selectMember, { clique, did }))?.direct_role ?? -1
+    const join = async (ctx: WriteContext, clique: string): Promise<Offer> => {
+      const { row, offer } = await open(ctx.tx, caller, clique, invite, ctx.now)
+      const held = (await ctx.tx.first(selectMember, { clique, did }))?.direct_role ?? -1
       if (held >= row.role) return { ...offer, role: roleAt(held) }
-      await saveInvite(write.tx, { ...row, uses: row.uses + 1 })
-      await addMembers(write, clique, [{ did, role: row.role }])
+      await saveInvite(ctx.tx, { ...row, uses: row.uses + 1 })
+      await addMembers(ctx, clique, [{ did, role: row.role }])
       return offer
     }
     const offer = await this.#routed(methods.acceptInvite.main, caller, invite, async (clique) => {
       // A wrong guess does not even take the owner's lock.
-      await open(this.db, caller, clique, invite)
-      return this.ledger.write(cliqueOwner(clique), (write) => join(write, clique), did)
+      await open(this.db, caller, clique, invite, this.transactor.clock.now())
+      return this.transactor.transact(cliqueOwner(clique), (ctx) => join(ctx, clique), { caller })
     })
     await this.onJoinedElsewhere(did, offer.clique, offer.collections ?? [])
     return offer
@@ -189,13 +197,16 @@ async function open(
   caller: Caller,
   clique: string,
   invite: string,
+  now: number,
 ): Promise<{ row: Invite; offer: Offer }> {
   const row = await tx.first(selectInvite, {
     owner: cliqueOwner(clique),
     clique,
     id: inviteId(invite),
   })
-  if (!row || row.expires_at <= Date.now() || isBarred(row, caller.did)) throw invalidInvite()
+  if (!row || row.expires_at <= now || isBarred(row, caller.did)) throw invalidInvite()
+  // A blocked manager's link would let them back in under another name.
+  if (await hasBlocked(tx, row.owner, caller.did, row.created_by)) throw invalidInvite()
   const target = await tx.first(selectClique, { clique })
   if (target?.deleted !== 0) throw invalidInvite()
   await assertAppMayJoin(tx, caller, target)

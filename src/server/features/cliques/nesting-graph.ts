@@ -28,8 +28,8 @@ export class NestingGraph {
   }
 
   add({ clique, inner_clique }: Edge): void {
-    this.#inner.set(clique, [...this.inside(clique), inner_clique])
-    this.#outer.set(inner_clique, [...this.around(inner_clique), clique])
+    if (!this.#inner.get(clique)?.push(inner_clique)) this.#inner.set(clique, [inner_clique])
+    if (!this.#outer.get(inner_clique)?.push(clique)) this.#outer.set(inner_clique, [clique])
     this.#size++
   }
 
@@ -41,17 +41,27 @@ export class NestingGraph {
     return this.#outer.get(clique) ?? []
   }
 
-  /** The clique, and every one that its members are in because of it. */
-  reachOf(clique: string): string[] {
-    return [...new Set(levels(clique, this.#outer).flat())]
+  /** Every clique that is nested, or has one nested in it. */
+  get cliques(): string[] {
+    return [...new Set([...this.#inner.keys(), ...this.#outer.keys()])]
+  }
+
+  /** The cliques, and every one that their members are in because of them. Each comes after those inside it. */
+  reachOf(...cliques: string[]): string[] {
+    return lastOfEach(levels(cliques, this.#outer))
+  }
+
+  /** The cliques, and all that are nested in them at any depth. Each comes after those around it. */
+  within(...cliques: string[]): string[] {
+    return lastOfEach(levels(cliques, this.#inner))
   }
 
   /** Why this edge cannot be added, if it cannot. */
   problemWith({ clique, inner_clique }: Edge): string | undefined {
-    const above = levels(clique, this.#outer)
+    const above = levels([clique], this.#outer)
     if (above.flat().includes(inner_clique))
       return 'A clique cannot be nested in itself, even through others: that is a cycle'
-    if (above.length + levels(inner_clique, this.#inner).length - 1 > LIMITS.nestingDepth)
+    if (above.length + levels([inner_clique], this.#inner).length - 1 > LIMITS.nestingDepth)
       return `Cliques nest at most ${LIMITS.nestingDepth} deep`
     if (this.#size >= LIMITS.nestingsPerAccount)
       return `An account can nest cliques at most ${LIMITS.nestingsPerAccount} times`
@@ -60,11 +70,16 @@ export class NestingGraph {
 }
 
 /** `start`, then its neighbours, then theirs. The count of levels follows the longest path. */
-function levels(start: string, neighbours: Map<string, string[]>): string[][] {
+function levels(start: string[], neighbours: Map<string, string[]>): string[][] {
   const found: string[][] = []
-  for (let level = [start]; level.length > 0;) {
+  for (let level = start; level.length > 0;) {
     found.push(level)
     level = [...new Set(level.flatMap((clique) => neighbours.get(clique) ?? []))]
   }
   return found
+}
+
+/** A clique can be on several levels. Keeping its last puts it after all that lead to it. */
+function lastOfEach(found: string[][]): string[] {
+  return [...new Set(found.flat().reverse())].reverse()
 }

@@ -1,4 +1,5 @@
 import { network } from '../../../../codegen/index.js'
+import { LONGEST_REQUEST_WAIT_MS } from '../../../protocol/direct.js'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Plain } from '../../../protocol/plain.js'
 import { type Role, rankOf, roleAt } from '../../../protocol/roles.js'
@@ -50,7 +51,8 @@ export class RemoteCliques {
     asked: RosterQuery,
     signal: AbortSignal,
   ): Promise<Roster> {
-    const { limit, cursor, revision, waitMs = 0 } = asked
+    const { limit, cursor, revision } = asked
+    const waitMs = Math.min(asked.waitMs ?? 0, LONGEST_REQUEST_WAIT_MS)
     const { to, params } = callFor(as, query, { limit, cursor, revision, waitMs })
     try {
       const origin = await this.hosts.originOf(to)

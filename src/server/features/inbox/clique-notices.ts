@@ -1,13 +1,15 @@
 import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
+import { rankIn } from '../../access/clique-access.js'
+import { may } from '../../access/policy.js'
 import { route } from '../../access/routing.js'
 import { denied } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger } from '../../store/ledger.js'
 import type { Database } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, pick, statement } from '../../store/sql/statement.js'
-import { selectClique, selectMember } from '../cliques/clique-rows.js'
+import type { Transactor } from '../../store/transactor.js'
+import { selectClique } from '../cliques/clique-rows.js'
 import { noteCliqueSharer } from '../cliques/joined-cliques.js'
 import { NoticeGate } from './notice-gate.js'
 import { enqueue, followJob, selectCliqueShares } from './outbox.js'
@@ -21,13 +23,13 @@ const upsertFollower = statement((p: Slots<Schema['clique_follower']>, db) =>
     ),
 )
 
-/** Both ends of the notice that a clique has changed. It says nothing of how, so a false one costs a question. */
+/** Sends and receives the notice that a clique has changed. It carries no details, so a false one only causes a lookup. */
 export class CliqueNotices {
   readonly #gate: NoticeGate
 
   constructor(
     private readonly db: Database,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly directory: Directory,
   ) {
     this.#gate = new NoticeGate(directory)
@@ -39,9 +41,9 @@ export class CliqueNotices {
     await route(this.directory, caller, owner)
     const { did } = caller
     const location = await this.directory.locate(did)
-    if (location.at !== 'elsewhere' || !(await this.db.first(selectMember, { clique, did })))
+    if (location.at !== 'elsewhere' || !may(await rankIn(this.db, clique, did), 'readMembers'))
       throw denied()
-    await this.ledger.write(owner, async ({ tx }) => {
+    await this.transactor.transact(owner, async ({ tx }) => {
       if ((await tx.first(selectClique, { clique }))?.deleted !== 0) throw denied()
       await tx.run(upsertFollower, { owner, clique, origin: location.origin, did })
     })
@@ -50,10 +52,11 @@ export class CliqueNotices {
   async receive(caller: Caller, recipient: string, clique: string): Promise<void> {
     if (cliqueOwner(clique) !== caller.did) throw denied()
     await this.#gate.admit(caller, recipient)
-    await this.ledger.write(recipient, async ({ tx }) => {
+    await this.transactor.transact(recipient, async ({ tx }) => {
       await noteCliqueSharer(tx, { member: recipient, owner: caller.did })
       tx.signal(clique)
-      if (await tx.first(selectCliqueShares, { clique })) await enqueue(tx, followJob(clique), 0)
+      if (await tx.first(selectCliqueShares, { clique }))
+        await enqueue(tx, followJob(clique), this.transactor.clock.now(), 0)
     })
   }
 }

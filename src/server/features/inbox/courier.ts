@@ -4,6 +4,7 @@ import type { Logger } from '../../host/host.js'
 import { UnresolvedDid } from '../../peers/answers.js'
 import type { Database, Writer } from '../../store/sql/database.js'
 import { type Slots, int, matches, pick, statement } from '../../store/sql/statement.js'
+import type { Clock } from '../../util/clock.js'
 import { messageOf } from '../../util/message-of.js'
 import { Repeater } from '../../util/repeater.js'
 import type { Deliveries, Outcome } from './deliveries.js'
@@ -24,7 +25,7 @@ const selectDue = statement((p: Slots<{ now: number }>, db) =>
     .orderBy('due_at')
     .limit(sql.lit(JOBS_AT_ONCE)),
 )
-// Each change names the time that it expects, so a job queued anew meanwhile is not lost.
+// Each update matches on the job's due time, so a job that was queued again meanwhile is not lost.
 const reschedule = statement((p: Slots<Job & { next: number | null }>, db) =>
   db
     .updateTable('outbox')
@@ -45,6 +46,7 @@ export class Courier {
     private readonly db: Database,
     private readonly log: Logger,
     private readonly deliveries: Deliveries,
+    private readonly clock: Clock,
   ) {
     this.#repeater = new Repeater((stopped) => this.#fill(stopped), POLL_MS, this.#report)
   }
@@ -87,7 +89,7 @@ export class Courier {
     await this.#save((tx) => {
       if (outcome === 'forget') return tx.run(deleteJob, job)
       if (outcome === 'done') return tx.run(reschedule, { ...job, next: null })
-      return tx.run(reschedule, { ...job, ...outcome, next: Date.now() + outcome.againInMs })
+      return tx.run(reschedule, { ...job, ...outcome, next: this.clock.now() + outcome.againInMs })
     })
   }
 
@@ -97,8 +99,8 @@ export class Courier {
   }
 
   async #lease(room: number): Promise<Job[]> {
-    const due = (await this.db.all(selectDue, { now: Date.now() })).slice(0, room)
-    const next = Date.now() + LEASE_MS
+    const due = (await this.db.all(selectDue, { now: this.clock.now() })).slice(0, room)
+    const next = this.clock.now() + LEASE_MS
     const leases = due.map(async (job) => {
       const isWon = await this.#save((tx) => tx.run(reschedule, { ...job, next }))
       return isWon ? [{ ...job, due_at: next }] : []

@@ -1,16 +1,17 @@
 import { sql } from 'kysely'
 import { network } from '../../../../codegen/index.js'
 import { cliqueOwner, isClique } from '../../../protocol/ids.js'
+import { hasBlocked } from '../../access/blocks.js'
 import { isNamed } from '../../errors.js'
-import type { Accounts } from '../../host/accounts.js'
 import { BATCH_ROWS, LIMITS } from '../../limits.js'
 import { isOwnerGone } from '../../peers/answers.js'
 import type { Directory } from '../../peers/directory.js'
 import type { RemoteHosts } from '../../peers/remote-hosts.js'
 import type { Database } from '../../store/sql/database.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
-import { breathe, chunked } from '../../util/async.js'
-import { selectMembers } from '../cliques/member-rows.js'
+import { yieldToEventLoop, chunked } from '../../util/async.js'
+import type { Clock } from '../../util/clock.js'
+import { selectCountingMembers } from '../cliques/member-rows.js'
 import type { RemoteCliques } from '../cliques/remote-cliques.js'
 import { noteSharer } from './inbox-writer.js'
 import { JOB_MEMORY_MS, type JobKey, enqueue, followJob, selectCliqueShares } from './outbox.js'
@@ -34,10 +35,10 @@ const selectTold = statement(
 export class Deliveries {
   constructor(
     private readonly db: Database,
-    private readonly accounts: Accounts,
     private readonly directory: Directory,
     private readonly hosts: RemoteHosts,
     private readonly remoteCliques: RemoteCliques,
+    private readonly clock: Clock,
   ) {}
 
   async perform(job: JobKey, stopped: AbortSignal): Promise<Outcome> {
@@ -46,6 +47,9 @@ export class Deliveries {
     if (first === 'follow') return this.#follow(second, stopped)
     if (!(await this.directory.isActiveHere(owner)))
       throw new Error('The sharer is not active here')
+    // A notice tells that something is shared. A follower's notice of a clique only makes its host look again.
+    const recipient = first === 'here' || collection === '' ? second : target
+    if (first !== 'changed' && (await hasBlocked(this.db, owner, recipient))) return 'forget'
     if (first === 'changed') {
       const call = {
         as: owner,
@@ -53,18 +57,18 @@ export class Deliveries {
         body: { recipient: third, clique: second },
         signal: stopped,
       }
-      if (!(await this.directory.isHosted(third)))
-        await this.hosts.send(notifyOfClique.$nsid, { ...call, needs: 'watches' })
+      if (!(await this.directory.isDataHere(third)))
+        await this.hosts.send(notifyOfClique.$nsid, call)
       return 'forget'
     }
     if (collection === '') return this.#welcomeMember(first, second)
     if (isClique(target)) return this.#announceToClique(job, stopped)
     if (first === 'here') {
-      if (await this.directory.isHosted(second))
+      if (await this.directory.isDataHere(second))
         await this.db.write((tx) =>
-          noteSharer(tx, { recipient: second, collection, sender: owner }),
+          noteSharer(tx, { recipient: second, collection, sender: owner }, this.clock.now()),
         )
-    } else if (!(await this.directory.isHosted(target))) {
+    } else if (!(await this.directory.isDataHere(target))) {
       const body = { recipient: target, collection, rkey: '' }
       await this.hosts.send(notifyOfUpdate.$nsid, { as: owner, to: target, body, signal: stopped })
     }
@@ -72,7 +76,7 @@ export class Deliveries {
   }
 
   async #welcomeMember(clique: string, member: string): Promise<Outcome> {
-    if (await this.directory.isHosted(member)) return 'forget'
+    if (await this.directory.isDataHere(member)) return 'forget'
     const shares = await this.db.all(selectCliqueShares, { clique })
     await Promise.all(shares.map((share) => this.#queue({ ...share, target: member })))
     return 'forget'
@@ -85,13 +89,14 @@ export class Deliveries {
     const shares = await this.db.all(selectCliqueShares, { clique })
     const share = shares.find((one) => one.owner === owner && one.collection === collection)
     if (!share) return 'forget'
-    if (!(await this.directory.isHosted(cliqueOwner(clique)))) {
+    if (!(await this.directory.isDataHere(cliqueOwner(clique)))) {
       await this.#queue(followJob(clique), 0)
       return 'done'
     }
     for (let after: string | undefined = ''; after !== undefined;) {
       stopped.throwIfAborted()
-      const rows: { did: string }[] = await this.db.all(selectMembers, {
+      const rows: { did: string }[] = await this.db.all(selectCountingMembers, {
+        owner: cliqueOwner(clique),
         clique,
         after,
         limit: BATCH_ROWS,
@@ -109,7 +114,7 @@ export class Deliveries {
   /** Asks to hear of the clique's next change, and then tells its members of all that this host shares with it. */
   async #follow(clique: string, stopped: AbortSignal): Promise<Outcome> {
     const shares = await this.db.all(selectCliqueShares, { clique })
-    const isHere = await this.directory.isHosted(cliqueOwner(clique))
+    const isHere = await this.directory.isDataHere(cliqueOwner(clique))
     if (shares.length === 0) return 'forget'
     for (const owner of isHere ? [] : new Set(shares.map((share) => share.owner))) {
       if (!(await this.directory.isActiveHere(owner))) continue
@@ -135,11 +140,10 @@ export class Deliveries {
         as: owner,
         to: cliqueOwner(clique),
         body: { clique },
-        needs: 'watches',
         signal,
       })
       .catch((error) => isNamed(error, 'HostTooOld') || Promise.reject(error))
-      // A change since the last notice had no follower to go to.
+      // The clique may have changed while nobody followed it, so waiting feeds look again.
       .finally(() => this.db.write(async (tx) => tx.signal(clique), { durable: false }))
     const members = new Set<string>()
     let cursor: string | undefined
@@ -161,17 +165,17 @@ export class Deliveries {
     members: string[],
     isCliqueRemote: boolean,
   ): Promise<void> {
-    await this.accounts.preload(members)
+    await this.directory.preload(members)
     const targets: string[] = []
     for (const did of members) {
-      if (!(await this.directory.isHosted(did))) targets.push(did)
+      if (!(await this.directory.isDataHere(did))) targets.push(did)
       else if (isCliqueRemote) targets.push(`here ${did}`)
     }
     for (const share of shares) {
       const rows = await this.db.all(selectTold, {
         ...share,
         targets,
-        since: Date.now() - JOB_MEMORY_MS,
+        since: this.clock.now() - JOB_MEMORY_MS,
       })
       const told = new Set([`here ${share.owner}`, ...rows.map(({ target }) => target)])
       await Promise.all(
@@ -179,12 +183,12 @@ export class Deliveries {
           .filter((target) => !told.has(target))
           .map((target) => this.#queue({ ...share, target }, JOB_MEMORY_MS)),
       )
-      await breathe()
+      await yieldToEventLoop()
     }
   }
 
   // One row at a time, so as not to deadlock with an owner's write. Losing one only repeats a job.
   #queue(job: JobKey, quietMs?: number): Promise<void> {
-    return this.db.write((tx) => enqueue(tx, job, quietMs), { durable: false })
+    return this.db.write((tx) => enqueue(tx, job, this.clock.now(), quietMs), { durable: false })
   }
 }

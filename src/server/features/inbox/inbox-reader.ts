@@ -2,12 +2,13 @@ import { sql } from 'kysely'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
+import type { PrincipalResolver } from '../../access/principals.js'
 import { sharesNaming } from '../../access/shares.js'
-import type { Viewpoints } from '../../access/viewpoints.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Database } from '../../store/sql/database.js'
 import { type Slots, int, statement } from '../../store/sql/statement.js'
+import type { AccountLimiter } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
 import { listLocal } from '../records/list-local.js'
 import { mayReadCollection } from '../records/record-query.js'
@@ -16,6 +17,12 @@ export interface Share {
   did: string
   collection: string
   muted: boolean
+}
+
+interface ShareQuery {
+  collection?: string
+  limit: number
+  cursor?: string
 }
 
 interface Candidate {
@@ -47,13 +54,15 @@ export class InboxReader {
   constructor(
     private readonly db: Database,
     private readonly directory: Directory,
-    private readonly viewpoints: Viewpoints,
+    private readonly principals: PrincipalResolver,
+    private readonly limiter: AccountLimiter,
   ) {}
 
-  async list(
-    caller: Caller,
-    query: { collection?: string; limit: number; cursor?: string },
-  ): Promise<Page<Share>> {
+  list(caller: Caller, query: ShareQuery): Promise<Page<Share>> {
+    return this.limiter.run(caller.did, () => this.#list(caller, query))
+  }
+
+  async #list(caller: Caller, query: ShareQuery): Promise<Page<Share>> {
     if (query.collection) caller.scopes.assertRead(query.collection)
     const scope = confinement(query.collection ? [query.collection] : caller.scopes.collections)
     const [owner = '', collection = ''] = parseKeyCursor(query.cursor, 2)
@@ -78,7 +87,7 @@ export class InboxReader {
     return toPage(shares, query.limit, (share) => [share.did, share.collection])
   }
 
-  /** Another host's word is taken. Here the rule decides, so that a deny does not show as a share. */
+  /** A remote owner's notice is trusted. For a local owner the rule decides, so that a deny does not show as a share. */
   async #isSharing(
     reader: string,
     { owner, collection, is_announced }: Candidate,
@@ -86,18 +95,18 @@ export class InboxReader {
     const location = await this.directory.locateIfHosted(owner)
     if (location?.at !== 'here') return is_announced > 0 || location !== undefined
     if (location.status !== 'active') return false
-    const foreign = await this.viewpoints.foreignGrants(reader, [owner], collection)
+    const foreign = await this.principals.foreignGrants(reader, [owner], collection)
     if (is_announced && foreign.length > 0) return true
-    const viewpoint = await this.viewpoints.through(reader, foreign, 'ignore')
-    viewpoint.namedOnly = 1
+    const principal = await this.principals.resolve(reader, foreign, 'ignore')
+    principal.namedOnly = 1
     // The reader's own cliques count even while they are deactivated, as they are for an export.
-    viewpoint.hostedCliques.push(
+    principal.hostedCliques.push(
       ...foreign.map(({ grantee }) => grantee).filter((clique) => cliqueOwner(clique) === reader),
     )
     return this.db.snapshot(
       async (tx) =>
-        (await mayReadCollection(tx, viewpoint, owner, collection)) ||
-        (await listLocal(tx, viewpoint, [owner], { collection, limit: 1 })).records.length > 0,
+        (await mayReadCollection(tx, principal, owner, collection)) ||
+        (await listLocal(tx, principal, [owner], { collection, limit: 1 })).records.length > 0,
     )
   }
 }

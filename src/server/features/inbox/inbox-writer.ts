@@ -4,12 +4,12 @@ import type { Caller } from '../../access/callers/caller.js'
 import type { JoinListener } from '../../access/forwarder.js'
 import { invalid } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
-import type { Ledger } from '../../store/ledger.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import type { Reader, Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
 import { selectByKey } from '../../store/sql/tables.js'
+import type { Transactor } from '../../store/transactor.js'
+import { WriteContext } from '../../store/write-context.js'
 import { noteCliqueSharer } from '../cliques/joined-cliques.js'
 import { NoticeGate } from './notice-gate.js'
 
@@ -52,21 +52,21 @@ const countMutes = statement(
     sql<{ count: number }>`select count(*) as count from mute where owner = ${p.owner}`,
 )
 
-export async function noteSharer(tx: Writer, notice: Notice): Promise<void> {
+export async function noteSharer(tx: Writer, notice: Notice, at: number): Promise<void> {
   await tx.lock(notice.recipient)
-  await tx.run(upsertNotice, { ...notice, at: Date.now() })
+  await tx.run(upsertNotice, { ...notice, at })
   await tx.run(trimSender, notice)
   await tx.run(trimRecipient, notice)
   tx.signal(notice.recipient)
 }
 
 export async function setMute(
-  write: OwnerWrite,
+  ctx: WriteContext,
   did: string,
   isMuted: boolean,
-  stamp = write.stamp,
+  stamp = ctx.stamp,
 ): Promise<void> {
-  const { tx, owner } = write
+  const { tx, owner } = ctx
   const mute = { owner, did, stamp }
   await tx.run(isMuted ? insertMute : deleteMute, mute)
   if ((await tx.first(countMutes, mute))!.count > MUTES_PER_ACCOUNT) {
@@ -80,7 +80,7 @@ export class InboxWriter {
 
   constructor(
     private readonly db: Reader,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly directory: Directory,
   ) {
     this.#gate = new NoticeGate(directory)
@@ -88,28 +88,28 @@ export class InboxWriter {
 
   async receive(caller: Caller, recipient: string, collection: string): Promise<void> {
     await this.#gate.admit(caller, recipient)
-    await this.ledger.write(recipient, ({ tx }) =>
-      noteSharer(tx, { recipient, collection, sender: caller.did }),
+    await this.transactor.transact(recipient, ({ tx, now }) =>
+      noteSharer(tx, { recipient, collection, sender: caller.did }, now),
     )
   }
 
   /** So that the member's next list has the clique and its records, though no notice has come yet. */
   readonly noteJoined: JoinListener = async (member, clique, collections) => {
     const owner = cliqueOwner(clique)
-    if (await this.directory.isHosted(owner)) return
+    if (await this.directory.isDataHere(owner)) return
     const news: Notice[] = []
     for (const collection of collections) {
       const notice = { recipient: member, collection, sender: owner }
       if (!(await this.db.first(selectNotice, notice))) news.push(notice)
     }
     if (collections.length > 0 && news.length === 0) return
-    await this.ledger.write(member, async ({ tx }) => {
+    await this.transactor.transact(member, async ({ tx, now }) => {
       await noteCliqueSharer(tx, { member, owner })
-      for (const notice of news) await noteSharer(tx, notice)
+      for (const notice of news) await noteSharer(tx, notice, now)
     })
   }
 
   async setMuted({ did: owner }: Caller, did: string, isMuted: boolean): Promise<void> {
-    await this.ledger.write(owner, (write) => setMute(write, did, isMuted))
+    await this.transactor.transact(owner, (ctx) => setMute(ctx, did, isMuted))
   }
 }

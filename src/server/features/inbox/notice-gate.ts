@@ -13,7 +13,7 @@ export class NoticeGate {
 
   async admit(caller: Caller, recipient: string): Promise<void> {
     if (caller.onlyOwner !== undefined && caller.onlyOwner !== recipient) throw denied()
-    if (!(await this.directory.isHosted(recipient))) throw repoNotFound()
+    if (!(await this.directory.isDataHere(recipient))) throw repoNotFound()
     this.#count(`${recipient} ${caller.did}`, PER_MINUTE.pair, 'from one sender')
     this.#count(recipient, PER_MINUTE.recipient, 'in all')
   }

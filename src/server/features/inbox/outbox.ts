@@ -1,13 +1,15 @@
 // Queues notifications inside the write that causes them. The courier sends them later.
 import { sql } from 'kysely'
 import { ANYONE, isClique } from '../../../protocol/ids.js'
-import { entriesOfShare } from '../../access/shares.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { blockedAmong } from '../../access/blocks.js'
+import { entriesOfShare, isCliqueOf, sharesNaming } from '../../access/shares.js'
+import { BATCH_ROWS } from '../../limits.js'
 import type { Writer } from '../../store/sql/database.js'
 import type { Schema } from '../../store/sql/schema.js'
 import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { insertBatch, orUpdate } from '../../store/sql/tables.js'
-import type { CliqueEvent, EntryEvent, MembersEvent } from '../../store/write-events.js'
+import { bufferedInsert, orUpdate } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
+import type { BlockEvent, CliqueEvent, EntryEvent, MembersEvent } from '../../store/write-events.js'
 import { selectClique } from '../cliques/clique-rows.js'
 
 /**
@@ -40,9 +42,8 @@ const upsertJob = statement((p: Slots<JobKey & { now: number; quietSince: number
     )
 })
 
-const upsertQuietJobs = insertBatch(
+const upsertQuietJobs = bufferedInsert(
   'outbox',
-  ['owner', 'collection', 'target', 'attempts', 'due_at', 'queued_at'],
   sql`${orUpdate('outbox', ['attempts', 'due_at', 'queued_at'])}
     where outbox.queued_at <= excluded.queued_at - ${sql.lit(QUIET_MS)}`,
 )
@@ -63,10 +64,34 @@ const takeFollowers = statement((p: Slots<{ owner: string; clique: string }>, db
     .returning('did'),
 )
 
+const selectFollowed = statement(
+  (p: Slots<{ owner: string; did: string }>, _, dialect) => sql<{ clique: string }>`
+    select distinct f.clique from clique_follower f where f.owner = ${p.owner}
+      and ${dialect.hasRow(sql`member m where m.clique = f.clique and m.did = ${p.did}`)}
+    limit ${sql.lit(BATCH_ROWS)}`,
+)
+const selectGrantedByOthers = statement(
+  (p: Slots<{ owner: string; did: string }>, _, dialect) => sql<{ grantee: string }>`
+    select distinct s.grantee from share s where s.is_foreign = 1 and ${isCliqueOf(sql`s.grantee`, p.owner)}
+      and ${dialect.via('share_foreign_by_clique', 's')}
+      and ${dialect.hasRow(sql`member m where m.clique = s.grantee and m.did = ${p.did}`)}
+    limit ${sql.lit(BATCH_ROWS)}`,
+)
+const selectSharedWith = statement((p: Slots<{ owner: string; did: string }>, _, dialect) => {
+  const allows = sql`${entriesOfShare(dialect)} and e.effect = 'allow'`
+  return sql<{ collection: string }>`
+      select distinct collection from ${sharesNaming(p.did, sql`s.owner = ${p.owner} and ${dialect.hasRow(allows)}`, dialect)} named
+      limit ${sql.lit(BATCH_ROWS)}`
+})
+
 /** Does nothing if the same job was queued within `quietMs`, which is what merges bursts. */
-export async function enqueue(tx: Writer, job: JobKey, quietMs = QUIET_MS): Promise<void> {
-  const now = Date.now()
-  await tx.post(upsertJob, { ...job, now, quietSince: now - quietMs }, () =>
+export async function enqueue(
+  tx: Writer,
+  job: JobKey,
+  now: number,
+  quietMs = QUIET_MS,
+): Promise<void> {
+  await tx.pipeline(upsertJob, { ...job, now, quietSince: now - quietMs }, () =>
     tx.signal(OUTBOX_TOPIC),
   )
 }
@@ -76,8 +101,8 @@ export function followJob(clique: string): JobKey {
 }
 
 /** Listens to writes, and queues a notice for whoever has something new to read. */
-export async function queueNotices(write: OwnerWrite): Promise<void> {
-  const { tx, owner, events } = write
+export async function queueNotices(ctx: WriteContext): Promise<void> {
+  const { events } = ctx
   const announced = new Set<string>()
   const newCliques = new Set<string>()
   for (const event of events) {
@@ -87,17 +112,36 @@ export async function queueNotices(write: OwnerWrite): Promise<void> {
       event.effect === 'allow' &&
       event.grantee !== ANYONE
     )
-      await announceShare(write, event, announced)
+      await announceShare(ctx, event, announced)
+    if (event.kind === 'block') await announceBlock(ctx, event)
     if (event.kind === 'clique' && event.action === 'create') newCliques.add(event.clique)
     else if ('action' in event && (event.action === 'setRole' || event.action === 'update'))
       continue
     else if (event.kind === 'members' || event.kind === 'clique')
-      await announceChange(tx, owner, event, newCliques.has(event.clique))
+      await announceChange(ctx, event, newCliques.has(event.clique))
   }
 }
 
+/** Hosts that it leaves out look again within minutes, and ask before they send anything. */
+async function announceBlock(
+  { tx, owner, now }: WriteContext,
+  { action, did }: BlockEvent,
+): Promise<void> {
+  const queue = (collection: string, target: string): Promise<void> =>
+    enqueue(tx, { owner, collection, target }, now, 0)
+  for (const { clique } of await tx.all(selectFollowed, { owner, did }))
+    for (const follower of await tx.all(takeFollowers, { owner, clique }))
+      await queue('', `changed ${clique} ${follower.did}`)
+  if (action === 'block') return
+  // They were told of nothing that was shared meanwhile.
+  for (const { collection } of await tx.all(selectSharedWith, { owner, did }))
+    await queue(collection, did)
+  for (const { grantee } of await tx.all(selectGrantedByOthers, { owner, did }))
+    await queue('', `${grantee} ${did}`)
+}
+
 async function announceShare(
-  { tx, owner, turn, now }: OwnerWrite,
+  { tx, owner, now }: WriteContext,
   event: EntryEvent,
   announced: Set<string>,
 ): Promise<void> {
@@ -108,23 +152,20 @@ async function announceShare(
   if (announced.has(name)) return
   announced.add(name)
   const job = { owner, collection, target: grantee }
-  await turn.once(name, () =>
-    isNews
-      ? enqueue(tx, job, 0)
-      : tx.gather(upsertQuietJobs, { ...job, attempts: 0, due_at: now, queued_at: now }, () =>
-          tx.signal(OUTBOX_TOPIC),
-        ),
+  if (isNews) return enqueue(tx, job, now, 0)
+  await tx.buffer(upsertQuietJobs, { ...job, attempts: 0, due_at: now, queued_at: now }, () =>
+    tx.signal(OUTBOX_TOPIC),
   )
 }
 
 async function announceChange(
-  tx: Writer,
-  owner: string,
+  { tx, owner, now }: WriteContext,
   event: MembersEvent | CliqueEvent,
   isNew: boolean,
 ): Promise<void> {
   const { clique } = event
-  const queue = (target: string): Promise<void> => enqueue(tx, { owner, collection: '', target }, 0)
+  const queue = (target: string): Promise<void> =>
+    enqueue(tx, { owner, collection: '', target }, now, 0)
   const followers = isNew ? [] : await tx.all(takeFollowers, { owner, clique })
   for (const { did } of followers) await queue(`changed ${clique} ${did}`)
   if (event.action !== 'add') return
@@ -132,7 +173,8 @@ async function announceChange(
   // A clique that is made with its grant is announced as that share.
   if (isNew && hasGrants) return
   const size = (await tx.first(selectClique, { clique }))?.member_count ?? 0
-  for (const did of event.dids) {
+  const blocked = await blockedAmong(tx, owner, event.dids)
+  for (const did of event.dids.filter((one) => !blocked.includes(one))) {
     if (size <= LARGEST_ANNOUNCED_CLIQUE) await queue(`changed ${clique} ${did}`)
     if (hasGrants) await queue(`${clique} ${did}`)
   }
