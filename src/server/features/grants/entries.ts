@@ -1,13 +1,13 @@
 // The only writer of entries. It keeps `share` and the history in step.
 import { sql } from 'kysely'
-import { cliqueOwner, isClique } from '../../../protocol/ids.js'
+import { type RecordKey, cliqueOwner, isClique } from '../../../protocol/ids.js'
+import { invalid } from '../../errors.js'
 import { BATCH_ROWS } from '../../limits.js'
-import { OwnerTurn } from '../../store/owner-turn.js'
-import { OwnerWrite } from '../../store/owner-write.js'
-import type { Batch } from '../../store/sql/database.js'
+import type { BufferedWrite } from '../../store/sql/database.js'
 import type { Effect, Rank, Schema, Stamp } from '../../store/sql/schema.js'
-import { type Slots, matches, pick, statement } from '../../store/sql/statement.js'
-import { insertBatch, lookupBy } from '../../store/sql/tables.js'
+import { int, type Slots, matches, pick, statement } from '../../store/sql/statement.js'
+import { bufferedInsert, lookupBy } from '../../store/sql/tables.js'
+import { WriteContext } from '../../store/write-context.js'
 
 export type Entry = Schema['entry']
 export type EntryKey = Pick<Entry, 'collection' | 'rkey' | 'grantee'>
@@ -21,9 +21,9 @@ interface EntryOptions {
   expiresAt?: number | null
   role?: Rank
   stamp?: Stamp
-  /** The same write stores the record at this key next. */
-  precedesRecord?: boolean
 }
+const MOST_ENTRIES_PER_RECORD = 5000
+
 type ShareKey = Pick<Entry, 'owner' | 'collection' | 'grantee'>
 
 export const selectEntry = statement((p: Slots<EntryKey & { owner: string }>, db) =>
@@ -47,18 +47,7 @@ const selectOfGrantee = statement(
       and ${dialect.via('entry_by_grantee', 'e')}
     order by rkey limit ${sql.lit(BATCH_ROWS)}`,
 )
-const insertEntry = insertBatch('entry', [
-  'owner',
-  'collection',
-  'rkey',
-  'grantee',
-  'effect',
-  'expires_at',
-  'is_foreign',
-  'seq',
-  'stamp',
-  'role',
-])
+const insertEntry = bufferedInsert('entry')
 
 const updateEntry = statement((p: Slots<Entry>, db) =>
   db
@@ -70,30 +59,32 @@ const updateEntry = statement((p: Slots<Entry>, db) =>
 const deleteEntryRow = statement((p: Slots<Entry>, db) =>
   db.deleteFrom('entry').where(matches(p, 'owner', 'collection', 'rkey', 'grantee')),
 )
-const countInShare = statement((p: Slots<ShareKey>, db) =>
-  db
-    .updateTable('share')
-    .set({ entry_count: sql`entry_count + 1` })
-    .where(matches(p, 'owner', 'collection', 'grantee')),
-)
-const countsInShares: Batch<ShareKey> = {
+type NewShare = Omit<Schema['share'], 'entry_count'>
+
+const SHARE_COLUMNS = sql`owner, collection, grantee, is_foreign, first_seq, entry_count`
+const OR_ADD = sql`on conflict (owner, collection, grantee) do update set entry_count = share.entry_count + excluded.entry_count`
+
+const countInShare: BufferedWrite<NewShare> = {
   table: 'share',
-  one: countInShare,
+  one: statement(
+    (p: Slots<NewShare>) => sql`
+      insert into share (${SHARE_COLUMNS})
+      values (${p.owner}, ${p.collection}, ${p.grantee}, ${p.is_foreign}, ${p.first_seq}, 1) ${OR_ADD}`,
+  ),
   many: statement(
     (p: Slots<{ rows: string }>, _, dialect) => sql`
-    insert into share (owner, collection, grantee, is_foreign, first_seq, entry_count)
-    select value ->> 'owner', value ->> 'collection', value ->> 'grantee', 0, 0, count(*) from ${dialect.tuplesOf(p.rows)} t where true group by 1, 2, 3
-    on conflict (owner, collection, grantee) do update set entry_count = share.entry_count + excluded.entry_count`,
+      insert into share (${SHARE_COLUMNS})
+      select value ->> 'owner', value ->> 'collection', value ->> 'grantee',
+        min(cast(value ->> 'is_foreign' as bigint)), min(cast(value ->> 'first_seq' as bigint)), count(*)
+      from ${dialect.tuplesOf(p.rows)} t where true group by 1, 2, 3 ${OR_ADD}`,
   ),
 }
 
-const insertShare = statement((p: Slots<Entry>, db) =>
-  db.insertInto('share').values({
-    ...pick(p, 'owner', 'collection', 'grantee', 'is_foreign'),
-    first_seq: p.seq,
-    entry_count: 1,
-  }),
-)
+export const lookupShare = {
+  ...lookupBy('share', ['owner', 'collection', 'grantee']),
+  isKeyOnly: true,
+}
+
 const countOutOfShare = statement((p: Slots<ShareKey>, db) =>
   db
     .updateTable('share')
@@ -114,14 +105,14 @@ export function isInForce(entry: Pick<Entry, 'expires_at'>, now: number): boolea
 }
 
 export async function putEntry(
-  write: OwnerWrite,
+  ctx: WriteContext,
   key: EntryKey,
   effect: Effect,
-  { expiresAt = null, role = 0, stamp = write.stamp, precedesRecord }: EntryOptions = {},
+  { expiresAt = null, role = 0, stamp = ctx.stamp }: EntryOptions = {},
 ): Promise<void> {
-  const { tx, owner } = write
+  const { tx, owner } = ctx
   const { collection, rkey, grantee } = key
-  const old = await write.turn.entry(key)
+  const old = await ctx.entry(key)
   if (old?.effect === effect && old.expires_at === expiresAt && old.role === role) return
   const entry: Entry = {
     owner,
@@ -131,14 +122,13 @@ export async function putEntry(
     effect,
     expires_at: expiresAt,
     is_foreign: isForeignClique(grantee, owner) ? 1 : 0,
-    seq: await (precedesRecord && !old ? write.numberChange(collection) : logEnd(write, key, old)),
+    seq: await logEntryChange(ctx, key, old),
     stamp,
     role,
   }
-  await (old ? tx.post(updateEntry, entry) : tx.gather(insertEntry, entry))
-  write.turn.noteEntry(key, entry)
-  const isFirstInCollection = !old && (await addToShare(write, entry))
-  write.events.push({
+  await (old ? tx.pipeline(updateEntry, entry) : tx.buffer(insertEntry, entry))
+  const isFirstInCollection = !old && (await addToShare(ctx, entry))
+  ctx.events.push({
     kind: 'entry',
     action: 'put',
     collection,
@@ -151,60 +141,40 @@ export async function putEntry(
   })
 }
 
-export async function deleteEntry(write: OwnerWrite, entry: Entry): Promise<void> {
-  const { tx } = write
-  await logEnd(write, entry, entry)
+export async function deleteEntry(ctx: WriteContext, entry: Entry): Promise<void> {
+  const { tx } = ctx
+  await logEntryChange(ctx, entry, entry)
   await tx.run(deleteEntryRow, entry)
-  write.turn.noteEntry(entry)
-  write.turn.shares.delete(shareId(entry))
   if ((await tx.run(countOutOfShare, entry)) === 0) await tx.run(deleteShare, entry)
   const { collection, rkey, grantee, effect, role } = entry
-  const action = isInForce(entry, write.now) ? 'remove' : 'expire'
-  write.events.push({ kind: 'entry', action, collection, rkey, grantee, effect, role })
+  const action = isInForce(entry, ctx.now) ? 'remove' : 'expire'
+  ctx.events.push({ kind: 'entry', action, collection, rkey, grantee, effect, role })
 }
 
 /** Deletes a batch of a grantee's entries, the collection's first. Resolves to whether any may be left. */
 export async function deleteSomeEntries(
-  write: OwnerWrite,
+  ctx: WriteContext,
   key: Pick<Entry, 'collection' | 'grantee' | 'effect'>,
 ): Promise<boolean> {
-  const entries = await write.tx.all(selectOfGrantee, { ...key, owner: write.owner })
-  for (const entry of entries) await deleteEntry(write, entry)
+  const entries = await ctx.tx.all(selectOfGrantee, { ...key, owner: ctx.owner })
+  for (const entry of entries) await deleteEntry(ctx, entry)
   return entries.length === BATCH_ROWS
 }
 
-function shareId({ collection, grantee }: ShareKey): string {
-  return `${collection} ${grantee}`
-}
-
-const lookupShare = lookupBy('share', ['owner', 'collection', 'grantee'])
-
-/** Ahead of a write that may add an entry. */
-export function readShare(turn: OwnerTurn, collection: string, grantee: string): Promise<void> {
-  const key = { owner: turn.owner, collection, grantee }
-  return turn.once(
-    `share ${shareId(key)}`,
-    async () => void ((await turn.tx.find(lookupShare, key))[0] && turn.shares.add(shareId(key))),
-  )
-}
-
 /** Resolves to whether it is the grantee's first entry in the collection. */
-async function addToShare({ tx, turn }: OwnerWrite, entry: Entry): Promise<boolean> {
-  const { owner, collection, grantee } = entry
-  if (turn.shares.has(shareId(entry)))
-    return tx.gather(countsInShares, { owner, collection, grantee }).then(() => false)
-  turn.shares.add(shareId(entry))
-  const isFirst = (await tx.run(countInShare, entry)) === 0
-  if (isFirst) await tx.post(insertShare, entry)
-  return isFirst
+async function addToShare({ tx }: WriteContext, entry: Entry): Promise<boolean> {
+  const { owner, collection, grantee, is_foreign, seq } = entry
+  const [share] = await tx.find(lookupShare, entry)
+  await tx.buffer(countInShare, { owner, collection, grantee, is_foreign, first_seq: seq })
+  return !share
 }
 
-function logEnd(
-  write: OwnerWrite,
+function logEntryChange(
+  ctx: WriteContext,
   { collection, rkey, grantee }: EntryKey,
   old?: Entry,
 ): Promise<number> {
-  return write.logChange({
+  return ctx.logChange({
     collection,
     rkey,
     grantee,
@@ -212,4 +182,23 @@ function logEnd(
     effect: old?.effect ?? null,
     expires_at: old?.expires_at ?? null,
   })
+}
+
+const selectEntryBeyond = statement(
+  (p: Slots<RecordKey & { most: number }>) => sql`
+    select grantee from entry where ${matches(p, 'owner', 'collection', 'rkey')}
+    order by grantee limit 1 offset ${int(p.most)}`,
+)
+
+/** A record's entries go with it in one transaction, so their number is bounded. */
+export async function assertFewEntries(
+  { tx, owner }: WriteContext,
+  { collection, rkey }: Omit<RecordKey, 'owner'>,
+  toAdd = 0,
+): Promise<void> {
+  const most = MOST_ENTRIES_PER_RECORD - toAdd
+  if (rkey && (await tx.first(selectEntryBeyond, { owner, collection, rkey, most })))
+    throw invalid(
+      `A record has at most ${MOST_ENTRIES_PER_RECORD} entries. Share it with a clique instead`,
+    )
 }

@@ -1,15 +1,16 @@
 import { sql } from 'kysely'
 import { ANYONE, type RecordKey } from '../../../protocol/ids.js'
+import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { type Confinement, confinedTo, confinement } from '../../access/callers/confinement.js'
-import { type Viewpoint, presentWorld, roleOf, verdict } from '../../access/rule.js'
-import { type Viewpoints, foreignGrantsAt } from '../../access/viewpoints.js'
+import { type PrincipalResolver, foreignGrantsAt } from '../../access/principals.js'
 import { invalid, upstreamFailure } from '../../errors.js'
 import { type Page, parseKeyCursor, toPage } from '../../formats/identifiers.js'
+import { selectSteward } from '../../store/homes.js'
 import type { Database, Reader } from '../../store/sql/database.js'
-import type { Rank } from '../../store/sql/schema.js'
 import { type Slots, int, matches, statement, text } from '../../store/sql/statement.js'
-import { type Entry, type Grant, isInForce, selectEntriesAt, selectEntry } from './entries.js'
+import { type Entry, type Grant, isInForce, selectEntriesAt } from './entries.js'
+import { type Verdict, verdictFor } from './verdicts.js'
 
 interface EntryQuery extends RecordKey, Confinement {
   now: number
@@ -38,11 +39,26 @@ const selectOfOwner = selectEntries()
 const selectOfCollection = selectEntries('collection')
 const selectOfRecord = selectEntries('collection', 'rkey')
 
-const selectVerdict = statement((p: Slots<RecordKey & Viewpoint>, _, dialect) => {
-  const world = presentWorld(p, dialect)
-  return sql<{ role: Rank | null; verdict: string | null }>`
-    select ${roleOf(p, world)} as role, ${verdict(p, world)} as verdict`
-})
+export interface GranteePlace {
+  grantee: string
+  collection: string
+  effect: string
+  rkey: string
+}
+
+/** One grantee's entries after a place, in the order of their index. Expired ones too, so that a call's work is bounded. */
+export const selectOfGrantee = statement(
+  (
+    p: Slots<GranteePlace & Confinement & { owner: string; limit: number }>,
+    _,
+    dialect,
+  ) => sql<Entry>`
+    select * from ${sql.raw(dialect.pinned('entry_by_grantee', 'entry e'))}
+    where ${matches(p, 'grantee', 'owner')} and ${dialect.via('entry_by_grantee', 'e')}
+      and (collection, effect, rkey) > (${p.collection}, ${p.effect}, ${p.rkey})
+      and ${confinedTo(p, sql`collection`, dialect)}
+    order by collection, effect, rkey limit ${int(p.limit)}`,
+)
 
 export const selectForeignGrants = statement((p: Slots<RecordKey>, _, dialect) => {
   const collection = text(p.collection)
@@ -58,9 +74,9 @@ export const selectForeignGrants = statement((p: Slots<RecordKey>, _, dialect) =
 export async function allowedGrantees(
   db: Reader,
   key: RecordKey,
+  now: number,
   reader?: string,
 ): Promise<Grant[]> {
-  const now = Date.now()
   const deciding = new Map<string, Entry>()
   for (const rkey of new Set(['', key.rkey])) {
     for (const entry of await db.all(selectEntriesAt, { ...key, rkey })) {
@@ -81,7 +97,7 @@ export async function allowedGrantees(
 export class GrantReader {
   constructor(
     private readonly db: Database,
-    private readonly viewpoints: Viewpoints,
+    private readonly principals: PrincipalResolver,
   ) {}
 
   async list(
@@ -102,7 +118,7 @@ export class GrantReader {
       owner: caller.did,
       collection: collection ?? '',
       rkey: rkey ?? '',
-      now: Date.now(),
+      now: this.principals.clock.now(),
       afterCollection,
       afterRkey,
       afterGrantee,
@@ -111,26 +127,45 @@ export class GrantReader {
     return toPage(rows, limit, (entry) => [entry.collection, entry.rkey, entry.grantee])
   }
 
+  async listOfGrantee(
+    caller: Caller,
+    grantee: string,
+    limit: number,
+    cursor?: string,
+  ): Promise<Page<Entry>> {
+    const [collection = '', effect = '', rkey = ''] = parseKeyCursor(cursor, 3)
+    const rows = await this.db.all(selectOfGrantee, {
+      ...confinement(caller.scopes.collections),
+      owner: caller.did,
+      grantee,
+      collection,
+      effect,
+      rkey,
+      limit: limit + 1,
+    })
+    const page = toPage(rows, limit, (entry) => [entry.collection, entry.effect, entry.rkey])
+    const now = this.principals.clock.now()
+    return { ...page, items: page.items.filter((entry) => isInForce(entry, now)) }
+  }
+
   async check(
     caller: Caller,
     reader: string,
     { collection, rkey }: Omit<RecordKey, 'owner'>,
-  ): Promise<{ role?: Rank; decidedBy?: Entry }> {
+  ): Promise<Verdict> {
     caller.scopes.assertRead(collection)
     const key = { owner: caller.did, collection, rkey }
-    const outlook = await this.viewpoints.through(
+    const resolved = await this.principals.resolve(
       reader,
       await this.db.all(selectForeignGrants, key),
     )
-    return this.db.snapshot(async (tx) => {
-      const row = (await tx.first(selectVerdict, { ...key, ...outlook }))!
-      const [, grantee, level = ''] = row.verdict?.split(' ') ?? []
-      const role = row.role ?? undefined
-      if (role === undefined && outlook.unanswered.length > 0) {
-        throw upstreamFailure('This is shared with a clique whose host does not answer')
-      }
-      if (!grantee || reader === key.owner) return { role }
-      return { role, decidedBy: await tx.first(selectEntry, { ...key, rkey: level, grantee }) }
-    })
+    const found = await this.db.snapshot(async (tx): Promise<Verdict> =>
+      (await tx.first(selectSteward, { owner: key.owner, did: reader }))
+        ? { role: RANK.manager }
+        : verdictFor(tx, resolved, key),
+    )
+    if (found.role === undefined && !found.isBlocked && resolved.unanswered.length > 0)
+      throw upstreamFailure('This is shared with a clique whose host does not answer')
+    return found
   }
 }

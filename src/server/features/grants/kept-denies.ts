@@ -1,7 +1,8 @@
 import { sql } from 'kysely'
+import { mayByOwnership } from '../../access/policy.js'
 import { invalid } from '../../errors.js'
-import { OwnerWrite } from '../../store/owner-write.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
+import { WriteContext } from '../../store/write-context.js'
 import { type Entry, putEntry, selectEntry } from './entries.js'
 
 const MOST_KEPT = 1000
@@ -22,11 +23,11 @@ const selectDenies = statement(
  * Listens to writes. Only the owner lifts a deny, so whoever gets out of a denied clique by anyone
  * else's doing takes its denies along, under their own DID.
  */
-export async function keepDenies(write: OwnerWrite): Promise<void> {
-  const { tx, owner, now } = write
-  if (write.actor === owner) return
+export async function keepDenies(ctx: WriteContext): Promise<void> {
+  const { tx, owner, now } = ctx
+  if (mayByOwnership(ctx, 'liftDeny')) return
   let count = 0
-  for (const { clique, dids } of write.events.flatMap((event) =>
+  for (const { clique, dids } of ctx.events.flatMap((event) =>
     event.kind === 'members' && event.action === 'remove' ? event : [],
   )) {
     const denies = await tx.all(selectDenies, { owner, grantee: clique, now })
@@ -36,13 +37,13 @@ export async function keepDenies(write: OwnerWrite): Promise<void> {
         'CliqueInUse',
       )
     }
-    for (const deny of denies) for (const grantee of dids) await keep(write, { ...deny, grantee })
+    for (const deny of denies) for (const grantee of dids) await keep(ctx, { ...deny, grantee })
   }
 }
 
-async function keep(write: OwnerWrite, deny: Entry): Promise<void> {
-  const own = await write.tx.first(selectEntry, deny)
+async function keep(ctx: WriteContext, deny: Entry): Promise<void> {
+  const own = await ctx.tx.first(selectEntry, deny)
   if (own?.effect === 'deny' && (own.expires_at ?? Infinity) >= (deny.expires_at ?? Infinity))
     return
-  await putEntry(write, deny, 'deny', { expiresAt: deny.expires_at })
+  await putEntry(ctx, deny, 'deny', { expiresAt: deny.expires_at })
 }

@@ -4,12 +4,12 @@ import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { parseGrantee, parseMicros } from '../../formats/identifiers.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { WriteContext } from '../../store/write-context.js'
 import { openCollections, requireOwnClique } from '../cliques/clique-rows.js'
-import { type Grant, isForeignClique, isInForce, selectEntry } from './entries.js'
+import { assertFewEntries, type Grant, isForeignClique, isInForce, selectEntry } from './entries.js'
 
 /** Leaves out those that have expired, as one may between an app's read and its save. */
-export function parseGrants(grantees: object[] = []): Grant[] {
+export function parseGrants(now: number, grantees: object[] = []): Grant[] {
   const grants = new Map<string, Grant>()
   for (const given of grantees) {
     const grantee = parseGrantee(given)
@@ -17,14 +17,14 @@ export function parseGrants(grantees: object[] = []): Grant[] {
     if (time !== undefined && typeof time !== 'string')
       throw invalid("A grantee's expiresAt must be a time")
     const expiresAt = time === undefined ? undefined : Math.floor(parseMicros(time) / 1000)
-    if ((expiresAt ?? Infinity) > Date.now()) grants.set(grantee, { grantee, expiresAt })
+    if ((expiresAt ?? Infinity) > now) grants.set(grantee, { grantee, expiresAt })
   }
   return [...grants.values()]
 }
 
 /** The entries that an owner's write is to add. It changes nothing itself. */
 export async function planGrants(
-  write: OwnerWrite,
+  ctx: WriteContext,
   caller: Caller,
   key: { collection: string; rkey: string },
   grants: Grant[],
@@ -33,22 +33,23 @@ export async function planGrants(
   const planned: Grant[] = []
   for (const grant of grants) {
     const { grantee } = grant
-    if (isUpdate && (await isAllowedAlready(write, key, grantee))) continue
+    if (isUpdate && (await isAllowedAlready(ctx, key, grantee))) continue
     const own =
       isClique(grantee) &&
-      !isForeignClique(grantee, write.owner) &&
-      (await requireOwnClique(write, grantee))
+      !isForeignClique(grantee, ctx.owner) &&
+      (await requireOwnClique(ctx, grantee))
     // An app may put a record into a clique for its owner, as it may for any member.
     const isIntoClique = !isUpdate && own && openCollections(own).includes(key.collection)
     if (!isIntoClique) caller.scopes.assertShareOnWrite(key.collection)
     planned.push({ ...grant, role: isIntoClique ? RANK.writer : RANK.reader })
   }
+  if (isUpdate && planned.length > 0) await assertFewEntries(ctx, key, planned.length)
   return planned
 }
 
 // A new entry would drop the old one's expiry, or outrank the denies on the collection.
 async function isAllowedAlready(
-  { tx, owner, now }: OwnerWrite,
+  { tx, owner, now }: WriteContext,
   { collection, rkey }: { collection: string; rkey: string },
   grantee: string,
 ): Promise<boolean> {
