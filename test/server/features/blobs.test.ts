@@ -2,11 +2,14 @@ import { randomBytes } from 'node:crypto'
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { text as readText } from 'node:stream/consumers'
 import { freePort } from 'pear-pds/testing'
 import S3rver from 's3rver'
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest'
-import { Ledger } from '../../../src/server/store/ledger.js'
+import { Transactor } from '../../../src/server/store/transactor.js'
 import { collectBlobs } from '../../../src/server/features/blobs/blob-collector.js'
+import { createHost } from '../../../src/server/host/host.js'
+import { findPds } from '../../../src/server/host/pds-module.js'
 import { openDatabase } from '../../../src/server/store/open.js'
 import {
   bytesOf,
@@ -157,6 +160,46 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
     }
   })
 
+  /** As a PDS that keeps the blobs of its own private records in the same table would leave it. */
+  async function makePermanent({ ref }) {
+    await host.pds.ctx.actorStore.transact(owner.did, async ({ repo: { blob } }) => {
+      const row = await blob.db.db
+        .selectFrom('blob')
+        .selectAll()
+        .where('cid', '=', ref.toString())
+        .executeTakeFirstOrThrow()
+      await blob.verifyBlobAndMakePermanent({ ...row, ref })
+    })
+  }
+
+  test('a stock blob that is permanent, and in no public record, is not adopted', async () => {
+    const blob = await stockUpload('private to something else')
+    await makePermanent(blob)
+    const write = owner.pear.createRecord({ collection: newCollection(), record: { blob } })
+    expect(await outcome(write)).toBe('BlobNotFound')
+  })
+
+  test('a pending stock upload is not read once something private has claimed it', async () => {
+    const blob = await stockUpload('claimed meanwhile')
+    const { stockBlobs } = createHost(host.pds.ctx, await findPds(), { writePoints: 50_000 })
+    const pending = await stockBlobs.find(owner.did, blob.ref.toString())
+    await makePermanent(blob)
+    await expect(stockBlobs.read(pending)).rejects.toBeInstanceOf(Error)
+  })
+
+  test('a pending stock upload is still read once a public record has claimed it', async () => {
+    const blob = await stockUpload('published meanwhile')
+    const { stockBlobs } = createHost(host.pds.ctx, await findPds(), { writePoints: 50_000 })
+    const pending = await stockBlobs.find(owner.did, blob.ref.toString())
+    const collection = newCollection()
+    await owner.agent.com.atproto.repo.createRecord({
+      repo: owner.did,
+      collection,
+      record: { blob },
+    })
+    expect(await readText(await stockBlobs.read(pending))).toBe('published meanwhile')
+  })
+
   test('the same bytes in a public and a private record outlive each other', async () => {
     const blob = await stockUpload('in both')
     const cid = blob.ref.toString()
@@ -195,8 +238,9 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
   test('a link expires', async () => {
     const { cid } = await shared(bytesOf('brief'))
     await expect(reader.pear.getBlobUrl(owner.did, cid, 3601)).rejects.toThrow(/3600/)
-    const { url, expiresAt } = await reader.pear.getBlobUrl(owner.did, cid, 1)
-    await sleep(Date.parse(expiresAt) + 5 - Date.now())
+    const { url } = await reader.pear.getBlobUrl(owner.did, cid, 60)
+    expect((await fetch(url)).status).toBe(200)
+    host.clock.advance(60_000)
     expect((await fetch(url)).status).toBe(403)
   })
 
@@ -319,7 +363,7 @@ describe('collection', () => {
     const { directory, env: settings } = hosts.disk
     const owner = await newAccount(hosts.disk)
     const blob = await owner.pear.uploadBlob(bytesOf('just in time'))
-    await sleep(2)
+    hosts.disk.clock.advance(2)
     const db = await openDatabase(
       { databaseUrl: process.env.PEAR_DATABASE_URL, databaseSchema: settings.PEAR_DATABASE_SCHEMA },
       {
@@ -328,31 +372,48 @@ describe('collection', () => {
       },
     )
     onTestFinished(() => db.close())
+    const everPicked = []
     // No request can be timed to land between the collector's read and its write.
     async function all(...query) {
       const picked = await db.all(...query)
+      everPicked.push(...picked.map(({ cid }) => cid))
       await owner.pear.createRecord({ collection: newCollection(), record: { blob } })
       return picked
     }
-    await collectBlobs({ all }, new Ledger(db, []), Date.now(), new AbortController().signal)
+    await collectBlobs(
+      { all },
+      new Transactor(db, []),
+      hosts.disk.clock.now(),
+      new AbortController().signal,
+    )
+    expect(everPicked).toContain(blob.ref.$link)
     expect(await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))).toBe('just in time')
   })
 
   test('loses nothing when it races new references', async () => {
-    const owner = await newAccount(hosts.hasty)
+    const { clock, pear } = hosts.disk
+    const owner = await newAccount(hosts.disk)
     const collection = newCollection()
-    const race = async (_, i) => {
-      const blob = await owner.pear.uploadBlob(bytesOf(`racer ${i}`))
-      await sleep(700 + i * 8)
-      const [result] = await Promise.all([
-        outcome(owner.pear.createRecord({ collection, record: { blob } })),
-        hosts.hasty.pear.sweep(),
-      ])
-      return { result, cid: blob.ref.$link }
+    const blobs = await Promise.all(
+      Array.from({ length: 100 }, (_, i) => owner.pear.uploadBlob(bytesOf(`racer ${i}`))),
+    )
+    clock.advance(3_600_001)
+    // The sweep starts once some references have won, and the last waits for it, so both sides occur.
+    const racers = []
+    const queue = blobs.values()
+    let sweep
+    async function lane() {
+      for (const blob of queue) {
+        if (racers.length >= 20) sweep ??= pear.sweep()
+        if (blob === blobs.at(-1)) await sweep
+        const result = await outcome(owner.pear.createRecord({ collection, record: { blob } }))
+        racers.push({ result, cid: blob.ref.$link })
+      }
     }
-    const racers = await Promise.all(Array.from({ length: 100 }, race))
-    await sleep(1100)
-    await hosts.hasty.pear.sweep()
+    await Promise.all(Array.from({ length: 10 }, lane))
+    expect(new Set(racers.map(({ result }) => result))).toEqual(new Set(['ok', 'BlobNotFound']))
+    clock.advance(3_600_001)
+    await pear.sweep()
     for (const { result, cid } of racers)
       expect(await outcome(owner.pear.getBlob(owner.did, cid))).toBe(result)
     expect(objectsOf(owner)).toHaveLength(racers.filter(({ result }) => result === 'ok').length)

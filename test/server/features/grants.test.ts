@@ -9,12 +9,11 @@ import {
   outcome,
   post,
   reads,
-  sleep,
   useNetwork,
 } from '../../support/helpers.js'
 import { runSql } from '../../support/store.js'
 
-const { accounts, hosts } = await useNetwork()
+const { accounts, clock, hosts } = await useNetwork()
 const { alice, bob, carol } = accounts
 
 async function newRecord(more = {}) {
@@ -100,12 +99,12 @@ test('removing a collection grant clears more allows than one transaction takes'
 
 test('an entry counts until the moment that it expires', async () => {
   const { uri, key, collection } = await newRecord()
-  const expiresAt = inMs(1500)
+  const expiresAt = inMs(60_000, clock)
   await alice.pear.addPermission({ ...key, grantees: [bob.did], expiresAt })
   await alice.pear.addPermission({ collection, grantees: [carol.did] })
   await alice.pear.addPermission({ ...key, grantees: [carol.did], effect: 'deny', expiresAt })
   expect([await reads(bob, uri), await reads(carol, uri)]).toEqual(['ok', 'Forbidden'])
-  await sleep(Date.parse(expiresAt) + 2 - Date.now())
+  clock.advance(60_000)
   expect([await reads(bob, uri), await reads(carol, uri)]).toEqual(['Forbidden', 'ok'])
   expect(await listed(bob, collection)).toEqual([])
   expect(await entries(collection)).toEqual(['allow'])
@@ -118,10 +117,10 @@ test('a list that is asked for again and again drops a record when its allow exp
   const { key, collection } = await newRecord()
   await alice.pear.putRecord({ collection, rkey: 'b', record: {}, grantees: [bob.did] })
   const list = () => listed(bob, collection, { subjects: [alice.did] })
-  const expiresAt = inMs(1500)
+  const expiresAt = inMs(60_000, clock)
   await alice.pear.addPermission({ ...key, grantees: [bob.did], expiresAt })
   for (let times = 0; times < 2; times++) expect(await list()).toEqual(['b', 'a'])
-  await sleep(Date.parse(expiresAt) + 2 - Date.now())
+  clock.advance(60_000)
   expect(await list()).toEqual(['b'])
 })
 
@@ -288,10 +287,10 @@ test('the access log shows the owner changes, and merged reads by others', async
   const { uri } = await owner.pear.createRecord({ collection, record: {}, grantees: [clique] })
   for (let i = 0; i < 3; i++) {
     await Promise.all([reads(bob, uri), reads(owner, uri), reads(carol, uri)])
-    await sleep(2)
+    clock.advance(2)
     await listed(bob, collection)
   }
-  await sleep(2)
+  clock.advance(2)
   await owner.pear.removeMembers(clique, [bob.did])
   const events = await Array.fromAsync(owner.pear.accessLog({ limit: 2 }))
   expect(events.map(({ actor, action, uri, subject }) => [actor, action, uri, subject])).toEqual([

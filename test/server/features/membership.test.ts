@@ -6,13 +6,12 @@ import {
   newAccount,
   outcome,
   reads,
-  sleep,
   useNetwork,
 } from '../../support/helpers.js'
 import { runSql } from '../../support/store.js'
 import { newTeam } from '../../support/team.js'
 
-const { accounts, hosts } = await useNetwork({
+const { accounts, clock, hosts } = await useNetwork({
   hosts: {
     home: { accounts: ['alice', 'amy', 'mallory'] },
     other: { accounts: ['bob'] },
@@ -44,7 +43,7 @@ describe('an invite', () => {
   test('is used as often as it says, also by people who race for it', async () => {
     const { clique } = await newTeam(alice)
     const made = await alice.pear.createInvite(clique, { maxUses: 2 })
-    expect(Date.parse(made.expiresAt) - Date.now()).toBeCloseTo(7 * 86_400_000, -5)
+    expect(Date.parse(made.expiresAt) - clock.now()).toBeCloseTo(7 * 86_400_000, -5)
     expect([await joins(amy, made), await joins(amy, made)]).toEqual(['ok', 'ok'])
     expect(await alice.pear.listInvites(clique)).toMatchObject([
       { id: made.id, role: 'reader', uses: 1 },
@@ -61,7 +60,7 @@ describe('an invite', () => {
       [{ expiresIn: 1 }, {}, {}].map((terms) => alice.pear.createInvite(clique, terms)),
     )
     await alice.pear.revokeInvite(clique, revoked.id)
-    await sleep(1000)
+    clock.advance(1000)
     const altered = [0, 23, 45].map((at) => ({
       invite:
         good.invite.slice(0, at) +
@@ -222,14 +221,10 @@ test("deleting an account erases its invites, nestings and writers' counts", asy
   const { clique, add } = await newTeam(owner, [bob, 'writer'])
   await add(bob, { photo: await bob.pear.uploadBlob(new Uint8Array(9), 'a/b', { repo: clique }) })
   await owner.pear.createInvite(await owner.pear.createClique({ members: [clique] }))
-  const counts = () =>
-    Promise.all(
-      ['invite', 'nesting', 'writer', 'blob_upload'].map(
-        async (table) =>
-          (await runSql(hosts.home, `select * from ${table} where owner = '${owner.did}'`)).length,
-      ),
-    )
-  expect(await counts()).toEqual([1, 1, 1, 1])
+  const tables = ['invite', 'nesting', 'writer', 'blob_upload']
+  const rowsOf = (table) =>
+    runSql(hosts.home, `select * from ${table} where owner = '${owner.did}'`)
+  for (const table of tables) expect(await rowsOf(table), table).toHaveLength(1)
   await deleteAccount(owner)
-  expect(await counts()).toEqual([0, 0, 0, 0])
+  for (const table of tables) expect(await rowsOf(table), table).toEqual([])
 })

@@ -15,6 +15,7 @@ import {
   reads,
   useNetwork,
 } from '../../support/helpers.js'
+import { queuedTogether } from '../../support/commits.js'
 import { cli } from '../../support/process.js'
 
 const lexiconDirectory = mkdtempSync(join(tmpdir(), 'pear-lexicons-'))
@@ -293,11 +294,10 @@ test('writes that commit together fail alone, also after they have begun', async
       record: { text: 'x'.repeat(kind === 'QuotaExceeded' ? 30_000 : 1) },
       grantees: [bob.did],
     })
-  expect(await Promise.all(kinds.map((kind, i) => outcome(create(kind, i))))).toEqual(kinds)
-  expect([
-    (await listed(bob, collection)).length,
-    (await listed(owner, collection)).length,
-  ]).toEqual([30, 31])
+  const writes = () => kinds.map((kind, i) => outcome(create(kind, i)))
+  expect(await queuedTogether([owner], writes)).toEqual(kinds)
+  expect(await listed(bob, collection)).toHaveLength(30)
+  expect(await listed(owner, collection)).toHaveLength(31)
   expect((await cli(['doctor'], alice.host.env)).code).toBe(0)
 })
 

@@ -58,6 +58,7 @@ test('a record of 100,000 words is found by each, until it loses them', async ()
   const put = (text) => alice.pear.putRecord({ collection, rkey: 'a', record: { text } })
   await put(Array.from({ length: 100_000 }, (_, i) => `w${i}`).join(' '))
   expect(await found(alice, collection, 'w0 w54321 w99999')).toEqual(['a'])
+  await put(Array.from({ length: 1000 }, (_, i) => `word${10_000 + i}`).join(' '))
   await put('w0 anew')
   expect([
     await found(alice, collection, 'anew'),

@@ -12,12 +12,12 @@ import {
   newCollection,
   outcome,
   setTakedown,
-  sleep,
   useNetwork,
 } from '../../support/helpers.js'
 import { ManualReplica } from '../../support/history.js'
+import { held } from '../../support/waiting.js'
 
-const { accounts, hosts } = await useNetwork({
+const { accounts, clock, hosts } = await useNetwork({
   hosts: {
     main: { accounts: ['alice', 'bob', 'carol'] },
     forgetful: { pear: { historySeconds: 1, accessLogSeconds: 1 } },
@@ -140,7 +140,7 @@ test('old history and old events are pruned, and a cursor that needs them gets a
   const { put, replica } = await following(owner, reader)
   await put('a', reader.did)
   await owner.pear.accessLog().next()
-  await sleep(1100)
+  hosts.forgetful.clock.advance(1100)
   await hosts.forgetful.pear.sweep()
   expect(await Array.fromAsync(owner.pear.accessLog())).toEqual([])
   expect(await replica.catchUp()).toEqual(['reset', 'put first', 'put a'])
@@ -158,7 +158,7 @@ test('a cursor stays short for many sharers, and resets them all once its state 
   expect(await replica.catchUp()).toHaveLength(14)
   expect(replica.cursor.length).toBeLessThan(300)
   await deleteAccount(owners[0])
-  await sleep(1100)
+  hosts.forgetful.clock.advance(1100)
   await hosts.forgetful.pear.sweep()
   expect((await replica.catchUp()).filter((change) => change === 'reset')).toHaveLength(14)
   expect(replica.held.size).toBe(13)
@@ -174,14 +174,17 @@ test.skipIf(isPostgres)('deleted content is not kept', async () => {
 })
 
 describe('waiting', () => {
+  const waiting = (replica) => held(replica.reader, () => replica.page({ waitMs: 25_000 }))
+
   // A waiter that missed its signal would answer only after 25 s, with the same changes.
   async function wokenBy(replica, act) {
-    const page = replica.page({ waitMs: 25_000 })
-    await sleep(100)
+    const { answer } = await waiting(replica)
     await act()
-    const { changes } = await Promise.race([page, sleep(15_000, { changes: [] }, { ref: false })])
+    let page
+    void answer.then((answered) => (page = answered))
+    await expect.poll(() => page).toBeDefined()
     await replica.catchUp()
-    return changes[0]?.action
+    return page.changes[0]?.action
   }
 
   test('wakes for writes, new sharers, memberships, expiries and takedowns', async () => {
@@ -195,22 +198,19 @@ describe('waiting', () => {
       ),
     ).toBe('put')
     expect(await wokenBy(replica, () => carol.pear.removeMembers(clique, [bob.did]))).toBe('reset')
-    await owner.pear.addPermission({
-      collection,
-      rkey: 'a',
-      grantees: [bob.did],
-      expiresAt: inMs(1500),
-    })
+    const expiresAt = inMs(60_000, clock)
+    await owner.pear.addPermission({ collection, rkey: 'a', grantees: [bob.did], expiresAt })
     await replica.catchUp()
+    // The last second passes while the request is held.
+    clock.advance(Math.max(0, Date.parse(expiresAt) - 1000 - clock.now()))
     expect(await wokenBy(replica, () => {})).toBe('remove')
     expect(await wokenBy(replica, () => setTakedown(owner, true))).toBe('reset')
   })
 
   test('sleeps through what the reader may not see', async () => {
     const { put, replica } = await following()
-    const page = replica.page({ waitMs: 25_000 })
+    const { answer: page } = await waiting(replica)
     await put('secret')
-    await sleep(100)
     await put('shared', bob.did)
     expect((await page).changes.map(({ uri }) => uri.split('/').at(-1))).toEqual(['shared'])
     expect((await replica.page({ waitMs: 50 })).changes).toEqual([])
@@ -219,10 +219,10 @@ describe('waiting', () => {
   test('judges the caller again before it answers', async () => {
     const reader = await newAccount(hosts.main)
     const { put, replica } = await following(alice, reader)
-    const page = outcome(replica.page({ waitMs: 25_000 }))
+    const { answer } = await held(reader, () => outcome(replica.page({ waitMs: 25_000 })))
     await setTakedown(reader, true)
     await put('a', reader.did)
-    expect(await page).not.toBe('ok')
+    expect(await answer).toBe('AccountTakedown')
   })
 
   test('is capped per account, and a disconnect frees a place', async () => {

@@ -1,3 +1,4 @@
+import { startNetwork } from 'pear-pds/testing'
 import { describe, expect, test } from 'vitest'
 import {
   admin,
@@ -9,7 +10,6 @@ import {
   newCollection,
   outcome,
   reads,
-  sleep,
   textOf,
   useNetwork,
 } from '../../support/helpers.js'
@@ -18,7 +18,7 @@ import { cli } from '../../support/process.js'
 import { runSql } from '../../support/store.js'
 import { newTeam } from '../../support/team.js'
 
-const { accounts, hosts } = await useNetwork({
+const { accounts, clock, hosts } = await useNetwork({
   hosts: {
     home: { accounts: ['alice', 'amy', 'ann'], pear: { blobGraceSeconds: 2, historySeconds: 1 } },
     other: { accounts: ['bob'] },
@@ -92,13 +92,13 @@ test('sharing never reveals what was edited out before', async () => {
   await alice.pear.addPermission({ uri, grantees: [barred], effect: 'deny' })
   await put('while in a denied clique')
   await alice.pear.removeMembers(barred, [amy.did])
-  await sleep(5)
+  clock.advance(5)
   await put('three')
   expect(await texts(amy, uri)).toEqual(['three', 'two', 'one'])
   expect(await outcome(amy.pear.restoreVersion(uri, secret.cid))).toBe('VersionNotFound')
 
   // The feed's history goes, and the lifted deny must not go with it.
-  await sleep(1100)
+  clock.advance(1100)
   await hosts.home.pear.sweep()
   expect([await texts(amy, uri), (await texts(alice, uri)).length]).toEqual([
     ['three', 'two', 'one'],
@@ -106,9 +106,42 @@ test('sharing never reveals what was edited out before', async () => {
   ])
   await alice.pear.configureCollection({ collection, keepVersions: 0 })
   await put('four')
-  await sleep(1100)
+  clock.advance(1100)
   await hosts.home.pear.sweep()
   expect(await texts(amy, uri)).not.toContain('while denied')
+})
+
+describe('a writer who joins later', () => {
+  async function joinedLate(writer) {
+    const { collection, clique, uri } = await newTeam(alice)
+    await alice.pear.configureCollection({ collection, keepVersions: 5 })
+    const { cid } = await alice.pear.patchRecord(uri, { set: { text: 'Oat milk' } })
+    await alice.pear.addMembers(clique, [writer.did], 'writer')
+    return { uri, cid }
+  }
+
+  test.each([
+    ["the owner's host", amy],
+    ['another Pear host', bob],
+  ])('undoes their first edit from %s, and sees nothing before it', async (_, writer) => {
+    const { uri, cid } = await joinedLate(writer)
+    expect(await texts(writer, uri)).toEqual(['Oat milk'])
+    await writer.pear.patchRecord(uri, { set: { text: 'Oops' } })
+    expect(await texts(writer, uri)).toEqual(['Oops', 'Oat milk'])
+    await alice.pear.patchRecord(uri, { set: { text: 'Tea' } })
+    await writer.pear.restoreVersion(uri, cid)
+    expect(await texts(writer, uri)).toEqual(['Oat milk', 'Tea', 'Oops', 'Oat milk'])
+  })
+
+  test('does not see the value that the owner replaced in the write that shared it', async () => {
+    const { collection, uri, put } = await kept()
+    const clique = await alice.pear.createClique({ collections: [collection] })
+    await alice.pear.addMembers(clique, [amy.did], 'writer')
+    await put('secret')
+    await alice.pear.putRecord({ uri, record: { text: 'clean' }, grantees: [clique] })
+    await alice.pear.addPermission({ uri, grantees: [clique], role: 'writer' })
+    expect(await texts(amy, uri)).toEqual(['clean'])
+  })
 })
 
 test('a deleted record comes back with its photo, and with no entries', async () => {
@@ -117,7 +150,7 @@ test('a deleted record comes back with its photo, and with no entries', async ()
   const { cid } = await put('one', { photo })
   await alice.pear.addPermission({ uri, grantees: [amy.did] })
   await alice.pear.deleteRecord(uri)
-  await sleep(2100)
+  clock.advance(2100)
   await hosts.home.pear.sweep()
   expect(await texts(alice, uri)).toEqual([undefined, 'one'])
   await alice.pear.restoreVersion(uri, cid)
@@ -162,7 +195,10 @@ test('a takedown covers versions, also after the record is deleted', async () =>
 })
 
 test('versions, their blobs and the settings move with the account, and a purge moves back', async () => {
-  const owner = await newAccount(hosts.home)
+  // An import takes no time from the future, and this file's hosts are ahead.
+  await using network = await startNetwork({ hosts: { from: {}, to: {} } })
+  const { from, to } = network.hosts
+  const owner = await newAccount(from)
   const traveller = new Traveller(owner)
   const { collection, uri, put } = await kept(owner)
   await index(owner, collection, ['text'])
@@ -170,7 +206,7 @@ test('versions, their blobs and the settings move with the account, and a purge 
   await put('\ufeffone', { photo })
   await put('two')
   const before = await versions(owner, uri)
-  await traveller.moveTo(hosts.other)
+  await traveller.moveTo(to)
   expect([
     await versions(owner, uri),
     await textOf(owner.pear.getBlob(uri, photo.ref.$link)),
@@ -179,6 +215,6 @@ test('versions, their blobs and the settings move with the account, and a purge 
     .poll(() => owner.pear.configureCollection({ collection }))
     .toEqual({ keepVersions: 20, indexes: ['text'], isBuilding: false })
   await owner.pear.purgeVersions({ collection })
-  await traveller.moveTo(hosts.home)
+  await traveller.moveTo(from)
   expect(await texts(owner, uri)).toEqual(['two'])
 })
