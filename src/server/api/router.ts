@@ -1,4 +1,4 @@
-import { MethodNotImplementedError, XRPCError, extractUrlNsid } from '@atproto/xrpc-server'
+import { MethodNotImplementedError, extractUrlNsid } from '@atproto/xrpc-server'
 import type { Request, RequestHandler, Response } from 'express'
 import type { Host } from '../host/host.js'
 import { BLOB_LINK_PATH, linkTokenOf } from '../host/mount.js'
@@ -6,8 +6,9 @@ import { NAMESPACE, isPrivateTokenRequest } from '../host/unavailable.js'
 import type { Services } from '../services.js'
 import type { Settings } from '../settings.js'
 import { createConsoleRoutes } from './http/console-routes.js'
+import { reportFailure } from './http/failures.js'
 import type { Method } from './http/method.js'
-import { createRequestMeter } from './http/metrics.js'
+import type { Metrics } from './http/metrics.js'
 import { sendError } from './http/respond.js'
 import { sendBlob } from './http/send-blob.js'
 import { sendServiceToken } from './http/service-auth.js'
@@ -21,24 +22,16 @@ export function createRouter(
   services: Services,
   host: Host,
   settings: Settings,
+  metrics: Metrics,
 ): RequestHandler {
-  const xrpc = new XrpcMethods(services, host)
+  const xrpc = new XrpcMethods(services, host, metrics)
   const serveConsole = settings.console ? createConsoleRoutes(host, services.directory) : undefined
   const known = new Map<string | undefined, Method>(
     methods.map((method) => [method.schema.nsid, method]),
   )
-  const measure = createRequestMeter()
 
-  // A refusal is not logged, because its message can quote a record.
   function fail(method: string, res: Response, cause: unknown): void {
-    const error = XRPCError.fromError(cause)
-    if (error.statusCode >= 500 && error.statusCode !== 501) {
-      host.log.error(
-        { method, status: error.statusCode, err: error.cause ?? error },
-        'a call failed',
-      )
-    }
-    sendError(res, error)
+    sendError(res, reportFailure(host.log, method, cause))
   }
 
   async function servePage(req: Request, res: Response): Promise<boolean> {
@@ -47,7 +40,7 @@ export function createRouter(
     if (token === undefined && !serveConsole) return false
     await host.rateLimits?.countRequest(req, res)
     if (token === undefined) return serveConsole!(req, res)
-    measure(BLOB_LINK_PATH, res)
+    metrics.measure(BLOB_LINK_PATH, res)
     await sendBlob(req, res, await services.blobLinks.follow(token), true)
     return true
   }
@@ -61,7 +54,7 @@ export function createRouter(
     if (NAMESPACE.test(req.url)) {
       const method = known.get(extractUrlNsid(req.url))
       const name = method?.schema.nsid ?? 'unknown'
-      measure(name, res)
+      metrics.measure(name, res)
       if (method) xrpc.call(method, req, res).catch((error) => fail(name, res, error))
       else fail(name, res, new MethodNotImplementedError())
     } else if (isPrivateTokenRequest(req.url)) {

@@ -1,10 +1,11 @@
 import type { network } from '../../../codegen/index.js'
 import { recordUri, toGrantee } from '../../protocol/ids.js'
 import type { Plain } from '../../protocol/plain.js'
-import { roleAt } from '../../protocol/roles.js'
+import { type Role, roleAt } from '../../protocol/roles.js'
 import { invalid } from '../errors.js'
 import type { Entry, Grant } from '../features/grants/entries.js'
 import type { GrantChange } from '../features/grants/grant-writer.js'
+import type { TimedVerdict } from '../features/grants/verdicts.js'
 import type { ReadableRecord } from '../features/records/record-query.js'
 import type { Change } from '../features/sync/change.js'
 import {
@@ -48,6 +49,21 @@ export function permissionOf(entry: Entry): Plain<network.habitat.permissions.de
     effect,
     expiresAt,
     role: effect === 'allow' ? roleAt(entry.role) : undefined,
+  }
+}
+
+/** The fields that listAccess and listReach share. */
+export function verdictOf({ role, decidedBy, until, nextRole }: TimedVerdict): {
+  role?: Role
+  decidedBy?: Plain<network.habitat.permissions.defs.Permission>
+  until?: string
+  nextRole?: Role
+} {
+  return {
+    role: role === undefined ? undefined : roleAt(role),
+    decidedBy: decidedBy && permissionOf(decidedBy),
+    until: until === undefined ? undefined : new Date(until).toISOString(),
+    nextRole: nextRole === undefined ? undefined : roleAt(nextRole),
   }
 }
 

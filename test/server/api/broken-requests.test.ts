@@ -19,13 +19,21 @@ import {
 } from '../../support/helpers.js'
 import { exportOf } from '../../support/moving.js'
 import { serve } from '../../support/process.js'
+import { mangled } from '../../support/random.js'
+import { SOCKET, ownSession, ownSocket, socketWith } from '../../support/socket.js'
 import { runSql } from '../../support/store.js'
 
 const { accounts, hosts } = await useNetwork()
 const { alice, bob } = accounts
 const { main } = hosts
 const CASES = Number(process.env.CASES ?? 25)
-const ENCODERS = { gzip: gzipSync, deflate: deflateSync, br: brotliCompressSync }
+const ENCODERS = { gzip: gzipSync, deflate: deflateSync, br: remembering(brotliCompressSync) }
+
+/** Brotli is slow on a large body, and the cases share a few bodies. */
+function remembering(encode) {
+  const known = new Map()
+  return (body) => known.get(body) ?? known.set(body, encode(body)).get(body)
+}
 
 /** Writes a request as it is given. Resolves to the status, or to undefined if `hangUp` says how to leave. */
 async function sendRaw(line, headers, body, hangUp?) {
@@ -90,11 +98,17 @@ function openScratchFiles() {
   return open.filter((path) => path.startsWith(main.directory) && /spool|blobs/.test(path))
 }
 
-test('no broken body, encoding, length or hang-up harms the host or leaves anything', async () => {
+/** Those that would end the host's process, until the test is over. */
+function unhandledErrors() {
   const unhandled = []
   const note = (error) => unhandled.push(error)
   process.on('uncaughtException', note).on('unhandledRejection', note)
   onTestFinished(() => void process.off('uncaughtException', note).off('unhandledRejection', note))
+  return unhandled
+}
+
+test('no broken body, encoding, length or hang-up harms the host or leaves anything', async () => {
+  const unhandled = unhandledErrors()
   const random = seeded(Number(process.env.SEED ?? 1))
   const collection = newCollection()
   const bytes = Buffer.from(Array.from({ length: 400_000 }, () => random.int(256)))
@@ -162,6 +176,102 @@ test('no broken body, encoding, length or hang-up harms the host or leaves anyth
   // No place for a transfer has stayed taken.
   await Promise.all([exportOf(alice), exportOf(alice)])
   expect(unhandled).toEqual([])
+})
+
+/** A client's frame, with a mask of zeros. `first` is the byte with its flags and opcode. */
+function frame(first, payload = '') {
+  const bytes = Buffer.from(payload)
+  const length = bytes.length < 126 ? [bytes.length] : [126, bytes.length >> 8, bytes.length & 255]
+  return Buffer.concat([Buffer.from([first, 0x80 | length.shift(), ...length, 0, 0, 0, 0]), bytes])
+}
+
+/** A socket with a session, and the connection under it. */
+async function socketAndConnection(session) {
+  let connection
+  const createConnection = () => (connection = connect(new URL(main.url).port, '127.0.0.1'))
+  return [await socketWith(main, session, { createConnection }), connection]
+}
+
+test.each([
+  ['no mask', Buffer.from([0x81, 2, 0x7b, 0x7d]), 1002],
+  ['a reserved bit', frame(0xc1, '{}'), 1002],
+  ['an unknown opcode', frame(0x83), 1002],
+  ['nothing to continue', frame(0x80, '{}'), 1002],
+  ['a ping in pieces', frame(0x09), 1002],
+  ['a long ping', frame(0x89, 'x'.repeat(126)), 1002],
+  ['an unknown close code', frame(0x88, [0, 1]), 1002],
+  ['bad UTF-8', frame(0x81, [0x22, 0xff, 0x22]), 1007],
+  ['a huge length', Buffer.from('81ff000fffffffffffff00000000', 'hex'), 1009],
+  ['deep nesting', frame(0x81, '['.repeat(30_000) + ']'.repeat(30_000)), 4400],
+])('a frame with %s closes its socket, and no other', async (_, bytes, code) => {
+  const unhandled = unhandledErrors()
+  const other = await ownSocket(alice)
+  const [socket, connection] = await socketAndConnection(await ownSession(alice))
+  connection.write(bytes)
+  expect([await socket.closed, await other.probe(), unhandled]).toEqual([code, 'ok', []])
+})
+
+test('each mangled message gets an answer or a clear close, and no frame harms the host', async () => {
+  await main.stop()
+  onTestFinished(() => main.start())
+  const server = await serve(main, { NODE_OPTIONS: '--max-old-space-size=256' })
+  const random = seeded(Number(process.env.SEED ?? 1))
+  const key = { repo: bob.did, collection: newCollection(), rkey: 'a' }
+  const calls = [
+    ['repo.putRecord', { input: { ...key, record: { list: [1, { a: null }] } } }],
+    ['repo.patchRecord', { input: { ...key, patch: { set: { a: 1 } } } }],
+    ['repo.getRecord', { query: String(new URLSearchParams(key)) }],
+    ['sync.listChanges', { query: `collection=${key.collection}&except=${alice.did}`, waitMs: 0 }],
+    [
+      'sync.pushWrites',
+      { input: { ...key, client: 'a', writes: [{ ...key, n: 1, action: 'put', record: {} }] } },
+    ],
+  ].map(([name, fields]) => ({
+    $type: `${SOCKET}#call`,
+    id: 0,
+    method: `network.habitat.${name}`,
+    ...fields,
+  }))
+  const ODD = [
+    null,
+    true,
+    -1,
+    1.5,
+    2 ** 53,
+    '',
+    '\ud800',
+    '%',
+    [],
+    [[]],
+    {},
+    { $link: 1 },
+    { $bytes: 1 },
+  ]
+  function withOddValue(value) {
+    if (typeof value !== 'object' || value === null || random.chance(0.1)) return random.pick(ODD)
+    const name = random.pick(Object.keys(value))
+    return Object.assign(structuredClone(value), { [name]: withOddValue(value[name]) })
+  }
+  const bytesOfJson = (value) => Buffer.from(JSON.stringify(value))
+  const hangUp = (connection) => connection[random.pick(['destroy', 'resetAndDestroy', 'end'])]()
+
+  for (let i = 0; i < 12 * CASES; i++) {
+    const [socket, connection] = await socketAndConnection(await ownSession(bob))
+    const call = random.pick(calls)
+    if (i % 4 === 0) {
+      // It may now be half a frame, to which there is no answer.
+      connection.write(mangled(frame(0x81, bytesOfJson(call)), random))
+      hangUp(connection)
+      continue
+    }
+    const bytes = i % 2 ? bytesOfJson(withOddValue(call)) : mangled(bytesOfJson(call), random)
+    socket.ws.send(bytes, { binary: false })
+    const { closed, status = 200 } = await socket.next(({ id }) => id !== undefined)
+    expect(String(closed ?? status), bytes.toString()).toMatch(/^(1007|4400|200|4..|501)$/)
+    socket.ws.terminate()
+  }
+  expect(await (await ownSocket(bob)).probe()).toBe('ok')
+  expect(await server.stop()).toBe(0)
 })
 
 test.each(Object.entries(ENCODERS))('a whole %s body is decoded', async (name, encode) => {

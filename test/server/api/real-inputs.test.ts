@@ -16,7 +16,6 @@ import {
   outcome,
   post,
   reads,
-  sleep,
   useNetwork,
 } from '../../support/helpers.js'
 
@@ -31,7 +30,7 @@ writeFileSync(
     defs: { main: { type: 'record', key: 'tid', record: link } },
   }),
 )
-const { accounts, hosts } = await useNetwork({
+const { clock, accounts, hosts } = await useNetwork({
   hosts: {
     main: { accounts: ['alice', 'bob', 'carol'], pear: { lexiconDirectory } },
     stock: { accounts: ['dave'], pear: false },
@@ -66,14 +65,14 @@ describe('a save that sends back the permissions it read', () => {
 
   test('keeps each expiry, also one that passes before the save', async () => {
     const { collection, rkey, uri, read, save } = await shared()
-    const expiresAt = inMs(1500)
+    const expiresAt = inMs(60_000, clock)
     await alice.pear.addPermission({ collection, rkey, grantees: [bob.did], expiresAt })
     await alice.pear.addPermission({ collection, grantees: [carol.did], expiresAt })
     const permissions = await read()
     const { permissions: seenByBob } = await bob.pear.getRecord(uri, { includePermissions: true })
     expect(JSON.stringify(seenByBob)).not.toContain('expiresAt')
     await save([bob.did, carol.did])
-    await sleep(Date.parse(expiresAt) + 5 - Date.now())
+    clock.advance(60_000)
     await save(permissions)
     expect([await reads(bob, uri), await reads(carol, uri)]).toEqual(['Forbidden', 'Forbidden'])
   })

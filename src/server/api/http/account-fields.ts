@@ -8,7 +8,7 @@ import type { Directory } from '../../peers/directory.js'
 
 type Fields = Record<string, unknown>
 
-const NAME_LISTS = ['members', 'others', 'subjects']
+const NAME_LISTS = ['members', 'others', 'subjects', 'stewards']
 
 /** Changes `fields` in place. What has the wrong shape is left for the lexicon to refuse. */
 export async function resolveAccountFields(fields: Fields, directory: Directory): Promise<void> {

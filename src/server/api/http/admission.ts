@@ -48,18 +48,20 @@ export class Admission {
 
   #peer(req: Request, res: Response): Peer {
     const { rateLimits } = this.host
+    const counted: Peer['counted'] = async (verify) => {
+      await rateLimits?.countHostCall(req, res)
+      const verified = await verify().catch(async (error) => {
+        await rateLimits?.countRequest(req)
+        throw error
+      })
+      await rateLimits?.countAccount(req, undefined, verified.did)
+      return verified
+    }
     return {
       address: req.ip ?? '',
       countUnverified: async () => rateLimits?.countRequest(req, res),
-      admit: async (token, nsid) => {
-        await rateLimits?.countHostCall(req, res)
-        const caller = await this.authenticator.remote(token, nsid).catch(async (error) => {
-          await rateLimits?.countRequest(req)
-          throw error
-        })
-        await rateLimits?.countAccount(req, undefined, caller.did)
-        return caller
-      },
+      counted,
+      admit: (token, nsid) => counted(() => this.authenticator.remote(token, nsid)),
     }
   }
 }

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Request, Response } from 'express'
-import { consoleClientMetadata } from '../../../protocol/console-client.js'
+import { consoleClientMetadata, signInOrigins } from '../../../protocol/console-client.js'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import { PACKAGE_ROOT } from '../../package.js'
@@ -22,17 +22,23 @@ export function createConsoleRoutes(
   const metadata = consoleClientMetadata(host.origin)
   const home = metadata.redirect_uris[0]
   // It shares an origin with the sign-in page, so nothing but its own files may run.
-  const policy = [
-    "default-src 'none'",
-    "script-src 'self'",
-    "style-src 'self'",
-    "img-src 'self' blob: data:",
-    `connect-src 'self' ${host.origin}`,
-    "base-uri 'none'",
-    "form-action 'none'",
-    "frame-ancestors 'none'",
-    "require-trusted-types-for 'script'",
-  ].join('; ')
+  const policyFor = ({ headers }: Request): string =>
+    [
+      "default-src 'none'",
+      "script-src 'self'",
+      "style-src 'self'",
+      "img-src 'self' blob: data:",
+      [
+        "connect-src 'self'",
+        host.origin,
+        host.origin.replace(/^http/, 'ws'),
+        ...signInOrigins(headers.cookie ?? '', host.origin),
+      ].join(' '),
+      "base-uri 'none'",
+      "form-action 'none'",
+      "frame-ancestors 'none'",
+      "require-trusted-types-for 'script'",
+    ].join('; ')
 
   // The page may ask no third party, so the host resolves names for it.
   async function identify(id: unknown): Promise<object> {
@@ -64,10 +70,11 @@ export function createConsoleRoutes(
       const file = await readFile(join(PACKAGE_ROOT, 'dist', 'console', name))
       res.set({
         'content-type': `${type}; charset=utf-8`,
-        'content-security-policy': policy,
+        'content-security-policy': policyFor(req),
         'x-content-type-options': 'nosniff',
         'referrer-policy': 'same-origin',
-        'cache-control': 'no-cache',
+        // The page's policy depends on a cookie, so no copy of it may be reused.
+        'cache-control': type === 'text/html' ? 'no-store' : 'no-cache',
       })
       res.send(file)
     } else return false

@@ -6,7 +6,7 @@ import { invalid } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
 import { messageOf } from '../../util/message-of.js'
 import { isObject, resolveAccountFields } from './account-fields.js'
-import { readJsonBody } from './request-body.js'
+import type { JsonBody } from './request-body.js'
 
 type Fields = Record<string, unknown>
 type Schema = l.Query | l.Procedure
@@ -22,11 +22,10 @@ export function queryOf({ url = '' }: IncomingMessage): URLSearchParams {
 
 export async function readParams(
   schema: Schema,
-  req: IncomingMessage,
+  query: URLSearchParams,
   directory: Directory,
 ): Promise<Fields> {
   const { shape } = schema.parameters
-  const query = queryOf(req)
   const fields: Fields = {}
   let present = 0
   let bit = 1
@@ -55,10 +54,10 @@ export async function readParams(
 
 export async function readJsonInput(
   schema: l.Validator,
-  req: IncomingMessage,
+  { fields, pause }: JsonBody,
   directory: Directory,
 ): Promise<unknown> {
-  const fields = await readJsonBody(req)
+  await pause()
   const holders = [fields, ...(Array.isArray(fields.writes) ? fields.writes : [])].filter(isObject)
   for (const [name, blank] of BLANKS) {
     const field = (schema as l.ObjectSchema).shape[name]
@@ -68,7 +67,10 @@ export async function readJsonInput(
   await resolveAccountFields(fields, directory)
   fillInDefaults(schema as l.ObjectSchema, fields)
   try {
-    return (schema as l.ObjectSchema).validate(jsonToLex(fields as JsonValue))
+    const input = (schema as l.ObjectSchema).validate(jsonToLex(fields as JsonValue))
+    // The handler's first step is as long.
+    await pause()
+    return input
   } catch (error) {
     throw invalid(messageOf(error))
   }

@@ -1,15 +1,20 @@
 import type { l } from '@atproto/lex-schema'
 import type { Request, Response } from 'express'
+import { SCHEMAS, type Schemas } from '../../../../codegen/schemas.js'
+import {
+  type Access,
+  type AccessOf,
+  type Audience,
+  METHOD_ROWS,
+  type MethodName,
+} from '../../../protocol/methods.js'
 import type { Plain } from '../../../protocol/plain.js'
-import type { Audience } from '../../access/callers/authenticator.js'
 import type { Caller, Peer } from '../../access/callers/caller.js'
 import type { Services } from '../../services.js'
 import type { RawJson } from './respond.js'
 
 type Schema = l.Query | l.Procedure
 type Bytes = AsyncIterable<Uint8Array>
-/** `peers` is for calls between hosts that carry their tokens in the body. */
-type Access = Audience | 'anyone' | 'operator' | 'peers'
 
 export interface Call<S extends Schema, A extends Access> {
   caller: A extends Audience ? Caller : A extends 'peers' ? Peer : undefined
@@ -28,16 +33,30 @@ type Output<S extends Schema> = S['output']['encoding'] extends 'application/jso
   ? Plain<l.InferMethodOutputBody<S>> | RawJson
   : void
 
-export interface Method<S extends Schema = Schema, A extends Access = Access> {
-  schema: S
-  access: A
-  /** What a call takes from the account's write budget, as on the stock routes. */
+interface Handler<S extends Schema, A extends Access> {
+  /** The field that names whose data the call is about. If that is a home, its stewards call as the owner. */
+  ownerIn?: 'repo' | 'clique' | 'did'
+  /** It may also reach a home that is still arriving. */
+  isImport?: true
+  /** What a call takes from the account's write budget. */
   writePoints?(input: l.InferMethodInputBody<S, Bytes>): number
   /** The name for malformed input, where a client must tell that from other refusals. */
   inputError?: string
+  /** The errors of writes that the answer reports as refused, which its status does not show. */
+  refusals?(output: Exclude<Output<S>, RawJson>): string[]
   handle(call: Call<S, A>, services: Omit<Services, 'background'>): Promise<Output<S>>
 }
 
-export function defineMethod<S extends Schema, A extends Access>(method: Method<S, A>): Method {
-  return method as unknown as Method
+export interface Method extends Handler<Schema, Access> {
+  schema: Schema
+  access: Access
+}
+
+/** Joins a handler to the method's lexicon, and to its row in protocol/methods.ts. */
+export function defineMethod<Name extends MethodName>(
+  name: Name,
+  handler: Handler<Schemas[Name], AccessOf<Name>>,
+): Method & { name: Name } {
+  const { access } = METHOD_ROWS[name]
+  return { ...(handler as unknown as Handler<Schema, Access>), name, schema: SCHEMAS[name], access }
 }

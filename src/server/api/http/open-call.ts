@@ -1,5 +1,5 @@
 import type { Request, Response } from 'express'
-import type { Caller, Peer } from '../../access/callers/caller.js'
+import { type Caller, type Peer, personOf } from '../../access/callers/caller.js'
 import type { RateLimits } from '../../host/rate-limits.js'
 
 /** What a handler is given. A class, because an object literal with a getter is slow to make. */
@@ -26,7 +26,8 @@ export class OpenCall {
 
   readonly charge = async (points: number): Promise<void> => {
     const { caller, req, res } = this
-    if (caller && 'did' in caller) await this.rateLimits?.countWrite(req, res, caller.did, points)
+    if (caller && 'did' in caller)
+      await this.rateLimits?.countWrite(req, res, personOf(caller).did, points)
   }
 }
 

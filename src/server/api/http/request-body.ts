@@ -3,8 +3,9 @@ import { type Readable, type Transform, finished } from 'node:stream'
 import { createBrotliDecompress, createGunzip, createInflate } from 'node:zlib'
 import { XRPCError } from '@atproto/xrpc-server'
 import { invalid } from '../../errors.js'
-import { checkDataModel } from '../../formats/data-model.js'
-import { LIMITS } from '../../limits.js'
+import { assertFewContainers, checkDataModel } from '../../formats/data-model.js'
+import { LARGE_BYTES, LIMITS } from '../../limits.js'
+import { beforeLongStep } from '../../util/account-limiter.js'
 import { counted } from '../../util/bytes.js'
 
 const DECODERS = new Map<string, () => Transform>([
@@ -49,7 +50,13 @@ export async function* requestBody(req: IncomingMessage): AsyncGenerator<Buffer,
   }
 }
 
-export async function readJsonBody(req: IncomingMessage): Promise<Record<string, unknown>> {
+export interface JsonBody {
+  fields: Record<string, unknown>
+  /** To be awaited before each further step that walks the whole body. */
+  pause(): Promise<void> | undefined
+}
+
+export async function readJsonBody(req: IncomingMessage, account: string): Promise<JsonBody> {
   if (!JSON_TYPES.includes(mediaTypeOf(req))) throw invalid('The body must be application/json')
   const assertFits = (size: number): void => {
     if (size <= LIMITS.jsonBytes) return
@@ -60,10 +67,27 @@ export async function readJsonBody(req: IncomingMessage): Promise<Record<string,
   // A small body has mostly arrived whole by now, and then needs no stream.
   const isWhole = declared > 0 && req.complete && req.readableLength === declared
   const bytes: Buffer = (isWhole && req.read()) || (await readAll(req, assertFits))
+  await turnFor(bytes.length, account)
   const body = bytes.length === 0 ? {} : parseObject(bytes)
   if (!body) throw invalid('The body is not a JSON object in UTF-8')
-  checkDataModel(body, '', ENVELOPE_DEPTH)
-  return body
+  return checkJsonBody(body, bytes.length, account)
+}
+
+/** `size` is that of the bytes that the fields were parsed from. */
+export async function checkJsonBody(
+  fields: Record<string, unknown>,
+  size: number,
+  account: string,
+): Promise<JsonBody> {
+  checkDataModel(fields, '', ENVELOPE_DEPTH)
+  await turnFor(size, account)
+  if (size >= LARGE_BYTES) assertFewContainers(fields, 'The body')
+  return { fields, pause: () => turnFor(size, account) }
+}
+
+/** Await it before a step that walks this many bytes. */
+export function turnFor(size: number, account: string): Promise<void> | undefined {
+  return size < LARGE_BYTES ? undefined : beforeLongStep(account)
 }
 
 async function readAll(req: IncomingMessage, onSize: (size: number) => void): Promise<Buffer> {
@@ -74,7 +98,7 @@ async function readAll(req: IncomingMessage, onSize: (size: number) => void): Pr
 
 const utf8 = new TextDecoder('utf-8', { fatal: true })
 
-function parseObject(bytes: Buffer): Record<string, unknown> | undefined {
+export function parseObject(bytes: Buffer): Record<string, unknown> | undefined {
   try {
     const value = JSON.parse(utf8.decode(bytes))
     return typeof value === 'object' && !Array.isArray(value) ? value : undefined

@@ -10,7 +10,7 @@ import { sendJson } from './respond.js'
 const LONGEST_LIFE_SECONDS = 3600
 
 /**
- * Answers com.atproto.server.getServiceAuth for Pear's methods. The PDS would give any app password
+ * Answers com.atproto.server.getServiceAuth for Pear's methods and markers. The PDS would give any app password
  * a token that reads what other hosts share with the account. It cannot be asked after Pear has
  * checked, because a DPoP proof serves only once.
  */

@@ -1,14 +1,16 @@
-import type { XRPCError } from '@atproto/xrpc-server'
 import type { Request, Response } from 'express'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
 import type { Services } from '../../services.js'
-import { together } from '../../util/async.js'
+import { yieldTogether } from '../../util/async.js'
+import { actingCaller } from './acting-caller.js'
 import { Admission } from './admission.js'
-import { readJsonInput, readParams } from './inputs.js'
+import { asInputError } from './failures.js'
+import { queryOf, readJsonInput, readParams } from './inputs.js'
 import type { Call, Method } from './method.js'
+import type { Metrics } from './metrics.js'
 import { OpenCall } from './open-call.js'
-import { requestBody } from './request-body.js'
+import { readJsonBody, requestBody } from './request-body.js'
 import { sendJson } from './respond.js'
 
 type AnyCall = Call<Method['schema'], Method['access']>
@@ -23,6 +25,7 @@ export class XrpcMethods {
   constructor(
     private readonly services: Services,
     private readonly host: Pick<Host, 'credentials' | 'rateLimits'>,
+    private readonly metrics: Metrics,
   ) {
     this.#admission = new Admission(services.authenticator, host)
   }
@@ -31,21 +34,27 @@ export class XrpcMethods {
     const { services, host } = this
     const { schema, writePoints } = method
     // Calls that arrived together reach the store together, and can share a statement or a commit.
-    await together()
+    await yieldTogether()
     const caller = await this.#admission.admit(method, req, res)
     assertHttpMethod(req, schema.type === 'query' ? 'GET' : 'POST')
-    const params = await readParams(schema, req, services.directory)
+    const params = await readParams(schema, queryOf(req), services.directory)
     const payload = 'input' in schema ? schema.input : undefined
     const bytes = payload?.encoding && !payload.schema ? requestBody(req) : undefined
+    const account = caller && 'did' in caller ? caller.did : undefined
     const input = payload?.schema
-      ? await readJsonInput(payload.schema, req, services.directory).catch((error) =>
-          Promise.reject(renamed(error, method.inputError)),
-        )
+      ? await readJsonBody(req, account ?? '')
+          .then((body) => readJsonInput(payload.schema!, body, services.directory))
+          .catch((error) => Promise.reject(asInputError(method, error)))
       : bytes
-    const call = new OpenCall(caller, params, input, req, res, host.rateLimits)
+    const acting =
+      caller && 'did' in caller
+        ? await actingCaller(method, caller, { params, input }, services)
+        : caller
+    const call = new OpenCall(acting, params, input, req, res, host.rateLimits)
     if (writePoints) await call.charge(writePoints(input as never))
     try {
       const output: unknown = await method.handle(call as AnyCall, services)
+      for (const error of method.refusals?.(output as never) ?? []) this.metrics.countRefusal(error)
       if (output !== undefined) sendJson(res, output)
       else if (!res.headersSent) res.end()
     } catch (error) {
@@ -58,11 +67,6 @@ export class XrpcMethods {
       )
     }
   }
-}
-
-function renamed(error: XRPCError, name?: string): XRPCError {
-  const isMalformed = error.statusCode === 400 && error.error !== 'UploadIncomplete'
-  return name && isMalformed ? invalid(error.message, name) : error
 }
 
 function assertHttpMethod({ method }: Request, expected: 'GET' | 'POST'): void {

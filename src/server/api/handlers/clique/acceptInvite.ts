@@ -1,9 +1,6 @@
-import { network } from '../../../../../codegen/index.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.clique.acceptInvite.main,
-  access: 'writers',
+export default defineMethod('clique.acceptInvite', {
   writePoints: () => 1,
   handle: ({ caller, input }, { invites }) => invites.accept(caller, input.invite),
 })

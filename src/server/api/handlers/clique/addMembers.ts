@@ -1,10 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseClique, parseMember } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.clique.addMembers.main,
-  access: 'writers',
+export default defineMethod('clique.addMembers', {
+  ownerIn: 'clique',
   writePoints: () => 1,
   async handle({ caller, input }, { cliqueWriter }) {
     await cliqueWriter.addMembers(

@@ -1,10 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseMember } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.clique.createClique.main,
-  access: 'activeOwner',
+export default defineMethod('clique.createClique', {
+  ownerIn: 'repo',
   writePoints: () => 3,
   async handle({ caller, input }, { cliqueWriter }) {
     const { members = [], name, collections } = input

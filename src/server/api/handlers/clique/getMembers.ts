@@ -1,10 +1,7 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseClique } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.clique.getMembers.main,
-  access: 'readers',
+export default defineMethod('clique.getMembers', {
   handle: ({ caller, params, signal }, { cliqueReader }) =>
     cliqueReader.members(
       caller,

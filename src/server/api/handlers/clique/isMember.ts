@@ -1,10 +1,7 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseClique, parseDid } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.clique.isMember.main,
-  access: 'readers',
+export default defineMethod('clique.isMember', {
   async handle({ caller, params }, { cliqueReader }) {
     const did = parseDid(params.did)
     const others = params.others?.map(parseDid)

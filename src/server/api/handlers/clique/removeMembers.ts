@@ -1,11 +1,9 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseClique, parseMember } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { ifAny } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.clique.removeMembers.main,
-  access: 'writers',
+export default defineMethod('clique.removeMembers', {
+  ownerIn: 'clique',
   async handle({ caller, input }, { cliqueWriter }) {
     return {
       stillMembers: ifAny(

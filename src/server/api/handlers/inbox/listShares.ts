@@ -1,9 +1,6 @@
-import { network } from '../../../../../codegen/index.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.inbox.listShares.main,
-  access: 'owner',
+export default defineMethod('inbox.listShares', {
   async handle({ caller, params }, { inboxReader }) {
     const { items, cursor } = await inboxReader.list(caller, params)
     return { shares: items, cursor }

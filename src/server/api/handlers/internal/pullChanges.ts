@@ -1,11 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { defineMethod } from '../../http/method.js'
 import { RawJson } from '../../http/respond.js'
 import { changeJson } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.internal.pullChanges.main,
-  access: 'peers',
+export default defineMethod('internal.pullChanges', {
   async handle({ caller, input }, { servedPulls }) {
     const pages = (await servedPulls.pull(caller, input.feeds)).map((page) => {
       if ('refusal' in page) return new RawJson(JSON.stringify(page))

@@ -1,10 +1,7 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseDid } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.operator.listUsage.main,
-  access: 'operator',
+export default defineMethod('operator.listUsage', {
   async handle({ params }, { operator }) {
     const { items, cursor } = await operator.usage(
       params.did && parseDid(params.did),

@@ -1,13 +1,11 @@
-import { network } from '../../../../../codegen/index.js'
 import { rankOf } from '../../../../protocol/roles.js'
 import { invalid } from '../../../errors.js'
 import { parseMicros } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { parseGrantChange } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.permissions.addPermission.main,
-  access: 'activeOwner',
+export default defineMethod('permissions.addPermission', {
+  ownerIn: 'repo',
   writePoints: () => 1,
   async handle({ caller, input }, { grantWriter }) {
     if (input.grantees?.some((grantee) => grantee.expiresAt)) {

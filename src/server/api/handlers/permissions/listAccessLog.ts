@@ -1,12 +1,15 @@
-import { network } from '../../../../../codegen/index.js'
 import { roleAt } from '../../../../protocol/roles.js'
+import { parseDid } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
+import { ifAny } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.permissions.listAccessLog.main,
-  access: 'owner',
+export default defineMethod('permissions.listAccessLog', {
+  ownerIn: 'repo',
   async handle({ caller, params }, { accessLog }) {
-    const { items, cursor } = await accessLog.list(caller, params)
+    const { items, cursor } = await accessLog.list(caller, {
+      ...params,
+      did: params.did && parseDid(params.did),
+    })
     const events = items.map(({ at, actor, action, uri, subject, role }) => ({
       at: new Date(at).toISOString(),
       actor,
@@ -15,6 +18,6 @@ export default defineMethod({
       subject: subject ?? undefined,
       role: role === null ? undefined : roleAt(role),
     }))
-    return { events, cursor }
+    return { events, cursor, cliques: ifAny(await accessLog.cliqueNames(caller, items)) }
   },
 })

@@ -1,11 +1,10 @@
-import { network } from '../../../../../codegen/index.js'
 import { defineMethod } from '../../http/method.js'
 import { parseGrantChange } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.permissions.removePermission.main,
-  access: 'activeOwner',
+export default defineMethod('permissions.removePermission', {
+  ownerIn: 'repo',
   async handle({ caller, input }, { grantWriter }) {
-    await grantWriter.remove(caller, parseGrantChange(input))
+    const change = parseGrantChange(input)
+    await (input.only ? grantWriter.removeOnly(caller, change) : grantWriter.remove(caller, change))
   },
 })

@@ -1,4 +1,4 @@
-import { network } from '../../../../../codegen/index.js'
+import type { network } from '../../../../../codegen/index.js'
 import { type RecordWrite, WRITE_POINTS } from '../../../features/records/record-writes.js'
 import { defineMethod } from '../../http/method.js'
 
@@ -17,9 +17,8 @@ function toRecordWrite(
   }
 }
 
-export default defineMethod({
-  schema: network.habitat.repo.applyWrites.main,
-  access: 'writers',
+export default defineMethod('repo.applyWrites', {
+  ownerIn: 'repo',
   writePoints: ({ writes }) =>
     writes.reduce((sum, write) => sum + WRITE_POINTS[toRecordWrite(write).action], 0),
   async handle({ caller, input }, { recordWriter }) {

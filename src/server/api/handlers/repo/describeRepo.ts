@@ -1,12 +1,10 @@
-import { network } from '../../../../../codegen/index.js'
 import { toGrantee } from '../../../../protocol/ids.js'
 import { formatMicros } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { ifAny } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.describeRepo.main,
-  access: 'owner',
+export default defineMethod('repo.describeRepo', {
+  ownerIn: 'repo',
   async handle({ caller }, { repoSummary }) {
     const collections = await repoSummary.collections(caller)
     return {

@@ -1,10 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { defineMethod } from '../../http/method.js'
 import { sendStream } from '../../http/respond.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.exportRepo.main,
-  access: 'owner',
+export default defineMethod('repo.exportRepo', {
+  ownerIn: 'repo',
   async handle({ caller, res, signal }, { transfers }) {
     await transfers.export(caller, signal, ({ size, bytes }) => {
       res.writeHead(200, {

@@ -1,11 +1,9 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseDid } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { sendBlob } from '../../http/send-blob.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.getBlob.main,
-  access: 'readers',
+export default defineMethod('repo.getBlob', {
+  ownerIn: 'did',
   async handle({ caller, params, req, res }, { blobReader }) {
     const query = { owner: parseDid(params.did), cid: params.cid, collections: params.collections }
     await sendBlob(req, res, await blobReader.get(caller, query))

@@ -1,11 +1,9 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseCollection } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 import { recordJson } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.getRecord.main,
-  access: 'readers',
+export default defineMethod('repo.getRecord', {
+  ownerIn: 'repo',
   async handle({ caller, params }, { directory, recordReader, versionReader }) {
     const collection = parseCollection(params.collection)
     const key = { owner: await directory.resolveRepo(params.repo), collection, rkey: params.rkey }

@@ -1,11 +1,10 @@
-import { network } from '../../../../../codegen/index.js'
 import { allowLongUpload } from '../../http/long-upload.js'
 import { defineMethod } from '../../http/method.js'
 import { declaredSizeOf } from '../../http/request-body.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.importRepo.main,
-  access: 'owner',
+export default defineMethod('repo.importRepo', {
+  ownerIn: 'repo',
+  isImport: true,
   writePoints: () => 50,
   async handle({ caller, params, input, req, res }, { transfers }) {
     allowLongUpload(req, res)

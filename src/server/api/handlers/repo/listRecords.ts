@@ -1,5 +1,4 @@
 import { isValidDid, isValidRecordKey } from '@atproto/syntax'
-import { network } from '../../../../../codegen/index.js'
 import { listCursor } from '../../../../protocol/list-order.js'
 import { invalidCursor } from '../../../errors.js'
 import { parseCollection, parseMicros } from '../../../formats/identifiers.js'
@@ -13,9 +12,7 @@ function parsePosition(cursor: string): { rkey: string; owner: string } {
   return { rkey, owner }
 }
 
-export default defineMethod({
-  schema: network.habitat.repo.listRecords.main,
-  access: 'readers',
+export default defineMethod('repo.listRecords', {
   async handle({ caller, params }, { recordReader }) {
     const { records, hasMore, unreachable } = await recordReader.list(caller, params.subjects, {
       collection: parseCollection(params.collection),

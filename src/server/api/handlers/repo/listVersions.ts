@@ -1,10 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseCollection } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.listVersions.main,
-  access: 'readers',
+export default defineMethod('repo.listVersions', {
+  ownerIn: 'repo',
   async handle({ caller, params }, { directory, versionReader }) {
     const key = {
       owner: await directory.resolveRepo(params.repo),

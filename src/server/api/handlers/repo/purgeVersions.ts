@@ -1,10 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseCollection } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.purgeVersions.main,
-  access: 'activeOwner',
+export default defineMethod('repo.purgeVersions', {
+  ownerIn: 'repo',
   handle: ({ caller, input }, { versionWriter }) =>
     versionWriter.purge(caller, parseCollection(input.collection), input.rkey),
 })

@@ -1,12 +1,9 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseAsked, parseQueryCursor } from '../../../features/queries/asked.js'
 import { defineMethod } from '../../http/method.js'
 import { RawJson } from '../../http/respond.js'
 import { ifAny, recordJson } from '../../shapes.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.queryRecords.main,
-  access: 'readers',
+export default defineMethod('repo.queryRecords', {
   async handle({ caller, input }, { queries }) {
     const { records, cursor, unreachable } = await queries.find(
       caller,

@@ -1,10 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { parseCollection } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.restoreVersion.main,
-  access: 'writers',
+export default defineMethod('repo.restoreVersion', {
+  ownerIn: 'repo',
   writePoints: () => 2,
   async handle({ caller, input }, { directory, versionWriter }) {
     const key = {
@@ -12,6 +10,6 @@ export default defineMethod({
       collection: parseCollection(input.collection),
       rkey: input.rkey,
     }
-    return versionWriter.restore(caller, key, input.cid)
+    return versionWriter.restore(caller, key, input)
   },
 })

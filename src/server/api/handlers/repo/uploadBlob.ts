@@ -1,12 +1,10 @@
-import { network } from '../../../../../codegen/index.js'
 import { invalid } from '../../../errors.js'
 import { defineMethod } from '../../http/method.js'
 import { declaredSizeOf, mediaTypeOf } from '../../http/request-body.js'
 import { RawJson } from '../../http/respond.js'
 
-export default defineMethod({
-  schema: network.habitat.repo.uploadBlob.main,
-  access: 'writers',
+export default defineMethod('repo.uploadBlob', {
+  ownerIn: 'repo',
   writePoints: () => 3,
   async handle({ caller, params, input, req }, { blobWriter, directory }) {
     const declared = { type: mediaTypeOf(req), size: declaredSizeOf(req) }

@@ -1,9 +1,8 @@
-import { network } from '../../../../../codegen/index.js'
 import { defineMethod } from '../../http/method.js'
 
-export default defineMethod({
-  schema: network.habitat.sync.pushWrites.main,
-  access: 'writers',
+export default defineMethod('sync.pushWrites', {
+  ownerIn: 'repo',
   inputError: 'InvalidWrite',
+  refusals: ({ refused }) => refused.map(({ error }) => error),
   handle: ({ caller, input, charge }, { pushes }) => pushes.push(caller, input, charge),
 })
