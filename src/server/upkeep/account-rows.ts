@@ -3,25 +3,25 @@ import type { RecordKey } from '../../protocol/ids.js'
 import type { Invite } from '../features/cliques/invite-rows.js'
 import { selectMembers } from '../features/cliques/member-rows.js'
 import { type Nesting, selectNestings } from '../features/cliques/nesting-graph.js'
+import { type Block, selectBlocks } from '../features/grants/blocks.js'
 import { selectCollections } from '../features/records/repo-summary.js'
 import { VERSION_HEAD, type VersionHead } from '../features/records/version-rows.js'
 import type { WriteClient } from '../features/sync/write-clients.js'
 import { BATCH_ROWS } from '../limits.js'
 import { reading } from '../store/encryption/store.js'
-import type { StampedHead } from '../store/owner-turn.js'
+import { RECORD_HEAD, type RecordHead } from '../store/lookups.js'
 import type { Reader } from '../store/sql/database.js'
 import type { Schema } from '../store/sql/schema.js'
 import { type Slots, matches, statement } from '../store/sql/statement.js'
-import { breathe, chunked } from '../util/async.js'
+import { yieldToEventLoop, chunked } from '../util/async.js'
 
 type After = { owner: string; after: string }
 
 const batch = sql.lit(BATCH_ROWS)
-const HEAD = sql`owner, collection, rkey, cid, size, updated_at, seq, taken_down, stamp, created_by, updated_by, clique`
 
 const selectHeads = statement(
-  (p: Slots<RecordKey>) => sql<StampedHead>`
-    select ${HEAD} from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey}
+  (p: Slots<RecordKey>) => sql<RecordHead>`
+    select ${RECORD_HEAD} from record r where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey}
     order by rkey limit ${batch}`,
 )
 const selectCliques = reading(
@@ -78,7 +78,7 @@ export class AccountRows {
     return rows.map(({ collection }) => collection)
   }
 
-  records(collection: string): AsyncGenerator<StampedHead[]> {
+  records(collection: string): AsyncGenerator<RecordHead[]> {
     const start = { owner: this.owner, collection, rkey: '' }
     return batches((last) => this.db.all(selectHeads, last ?? start))
   }
@@ -127,6 +127,12 @@ export class AccountRows {
     )
   }
 
+  blocks(): AsyncGenerator<Block[]> {
+    return batches((last) =>
+      this.db.all(selectBlocks, { owner: this.owner, after: last?.did ?? '', limit: BATCH_ROWS }),
+    )
+  }
+
   mutes(): AsyncGenerator<Schema['mute'][]> {
     return batches((last) =>
       this.db.all(selectMutes, { owner: this.owner, after: last?.did ?? '' }),
@@ -137,7 +143,7 @@ export class AccountRows {
 async function* batches<T>(next: (last?: NoInfer<T>) => Promise<T[]>): AsyncGenerator<T[]> {
   for (let rows = await next(); ; rows = await next(rows.at(-1))) {
     yield rows
-    await breathe()
+    await yieldToEventLoop()
     if (rows.length < BATCH_ROWS) return
   }
 }

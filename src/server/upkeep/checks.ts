@@ -1,6 +1,7 @@
 import { sql } from 'kysely'
 import type { Host } from '../host/host.js'
 import { Directory } from '../peers/directory.js'
+import { HostedHomes } from '../peers/hosted-homes.js'
 import { readTable } from '../store/copy.js'
 import type { Database } from '../store/sql/database.js'
 import { type Slots, statement } from '../store/sql/statement.js'
@@ -33,6 +34,8 @@ const INVARIANTS = Object.entries({
     select owner from (select owner, collection, grantee, count(*) as n from entry group by 1, 2, 3) e
     where n <> coalesce((select entry_count from share s
       where s.owner = e.owner and s.collection = e.collection and s.grantee = e.grantee), 0)`,
+  'is a home with no steward': sql<{ owner: string }>`
+    select owner from home h where state = 'open' and not exists (select 1 from steward where owner = h.owner)`,
   'has a wrong count of members': sql<{ owner: string }>`
     select owner from clique c where deleted = 0 and member_count <>
       (select count(*) from member where clique = c.clique)`,
@@ -66,11 +69,12 @@ export async function* checkDatabase(db: Database): AsyncGenerator<Finding> {
 
 export async function* checkBlobs(
   db: Database,
-  host: Pick<Host, 'accounts' | 'blobStorage' | 'stockBlobs'>,
+  host: Pick<Host, 'accounts' | 'identities' | 'origin' | 'blobStorage' | 'stockBlobs'>,
 ): AsyncGenerator<Finding> {
+  const directory = new Directory(host, new HostedHomes(db))
   for await (const accounts of readTable(db, 'account')) {
-    for (const { owner } of accounts) {
-      if (!(await host.accounts.getFresh(owner))) {
+    for (const { owner, is_home } of accounts) {
+      if (!is_home && !(await directory.keepsDataOf(owner))) {
         yield { level: 'warning', message: `${owner} has private data, but no account on this PDS` }
         continue
       }
@@ -88,7 +92,8 @@ export async function* checkBlobs(
         ...before.map((row) => row.storage_key),
         ...[...after].map((row) => row.split(' ')[0]),
       ]
-      for (const key of [...known, ...(await host.stockBlobs.listCids(owner))]) stored.delete(key!)
+      const stock = is_home ? [] : await host.stockBlobs.listCids(owner)
+      for (const key of [...known, ...stock]) stored.delete(key!)
       for (const key of stored)
         yield { level: 'warning', message: `${owner} has an orphaned object, ${key}` }
       for (const { cid } of await db.all(selectUnheld, { owner })) {
@@ -105,14 +110,15 @@ export async function* checkOwners(
   db: Database,
   host: Pick<Host, 'accounts' | 'identities' | 'origin'>,
 ): AsyncGenerator<Finding> {
-  const directory = new Directory(host)
+  const directory = new Directory(host, new HostedHomes(db))
   for await (const accounts of readTable(db, 'account')) {
-    for (const { owner, bytes } of accounts) {
-      const home = bytes > 0 && (await directory.newHomeOf(owner))
-      if (home)
+    for (const { owner, bytes, is_home } of accounts) {
+      const origin = bytes > 0 && (await directory.newHostOf(owner))
+      // What a home leaves behind is erased in time.
+      if (origin && !is_home)
         yield {
           level: 'warning',
-          message: `${owner} has moved to ${home}, and left ${bytes} bytes of private data here`,
+          message: `${owner} has moved to ${origin}, and left ${bytes} bytes of private data here`,
         }
     }
   }

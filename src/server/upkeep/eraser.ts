@@ -2,16 +2,16 @@ import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
 import { deleteBlobRow } from '../features/blobs/blob-rows.js'
 import { type LooseObjects, disown } from '../features/blobs/loose-objects.js'
-import { WORD_ROWS_PER_STEP } from '../features/indexes/word-rows.js'
 import { deleteRecordRow } from '../features/records/record-rows.js'
 import type { Host } from '../host/host.js'
 import { BATCH_BYTES, BATCH_ROWS } from '../limits.js'
-import { selectAccount } from '../store/ledger.js'
+import { selectHome } from '../store/homes.js'
 import type { Database, Writer } from '../store/sql/database.js'
 import { UNSCRUBBED_ERASURE, upsertMeta } from '../store/sql/meta.js'
-import type { Schema } from '../store/sql/schema.js'
+import { DECLARATIONS, type Schema, type TablesThat } from '../store/sql/schema.js'
 import { type Slots, matches, statement } from '../store/sql/statement.js'
-import { TABLES, deleteBatch } from '../store/sql/tables.js'
+import { deleteBatch } from '../store/sql/tables.js'
+import { selectAccount } from '../store/transactor.js'
 import { deleteSomeMembers } from './clique-purger.js'
 
 type Owned = Slots<{ owner: string }>
@@ -50,37 +50,37 @@ const deleteClique = statement((p: Slots<{ clique: string }>, db) =>
   db.deleteFrom('clique').where(matches(p, 'clique')),
 )
 
-// Entries go first, so that nothing is shared while the rest goes.
-const PLAIN_TABLES = [
-  'entry',
-  'share',
-  'invite',
-  'nesting',
-  'writer',
-  'write_client',
-  'blob_upload',
-  'blob_ref',
-  'history',
-  'term',
-  'collection',
-  'access_event',
-  'outbox',
-  'inbox',
-  'mute',
-  'clique_follower',
-  'clique_sharer',
-  'feed_owner',
-] as const
-const plainDeletes = [
-  ...PLAIN_TABLES.map((table) =>
-    deleteBatch(table, (p: Owned) => sql`${sql.ref(TABLES[table][0])} = ${p.owner}`),
-  ),
-  deleteBatch('words', (p: Owned) => sql`owner = ${p.owner}`, WORD_ROWS_PER_STEP),
-  deleteBatch('version', (p: Owned) => sql`owner = ${p.owner}`, 20),
-  deleteBatch('feed_state', (p: Owned) => sql`reader = ${p.owner}`, 5),
-]
+// The row stays, for restores. It names its founder only where their devices will ask for it.
+const emptyHome = statement(
+  (p: Owned) => sql`
+    update home set secrets = null, signing_key = '', request = '', pending = '', collections = '[]',
+      founder = case when is_own = 1 then founder else '' end
+    where owner = ${p.owner} and signing_key <> ''`,
+)
 
-/** Removes the data of deleted accounts. Others' grants to them, and cliques with them in, are others' data. */
+/** Erases a bounded part of what the owner has in a table. Resolves to 0 once there is none. */
+type EraseSome = (tx: Writer, owner: string) => Promise<number>
+
+const CUSTOM_STEPS: Record<TablesThat<'erase', 'custom'>, EraseSome> = {
+  record: eraseSomeRecords,
+  clique: eraseSomeCliques,
+  blob: eraseSomeBlobs,
+  home: (tx, owner) => tx.run(emptyHome, { owner }),
+}
+
+// Entries go first, so that nothing is shared while the rest goes.
+const STEPS = [...declaredSteps(true), ...declaredSteps(false), ...Object.values(CUSTOM_STEPS)]
+
+function declaredSteps(isFirst: boolean): EraseSome[] {
+  return DECLARATIONS.flatMap(([table, { erase }]) => {
+    if (erase === 'custom' || 'not' in erase || Boolean(erase.isFirst) !== isFirst) return []
+    const isOwn = (p: Owned) => sql`${sql.ref(erase.by)} = ${p.owner}`
+    const remove = deleteBatch(table, isOwn, erase.rowsPerStep)
+    return (tx: Writer, owner: string) => tx.run(remove, { owner })
+  })
+}
+
+/** Removes the data of deleted accounts and homes. Others' grants to them, and cliques with them in, are others' data. */
 export class Eraser {
   constructor(
     private readonly db: Database,
@@ -111,10 +111,11 @@ export class Eraser {
   async #isDeleted(account: Schema['account']): Promise<boolean> {
     if (account.erasing) return true
     const { owner } = account
+    if (account.is_home) return (await this.db.first(selectHome, { owner }))?.state === 'erased'
     const { accounts, deletions } = this.host
     const deletedAt = await deletions.announcedAt(owner)
     if (deletedAt !== undefined && deletedAt >= account.created_at) return true
-    if (await accounts.get(owner)) return false
+    if (await accounts.has(owner)) return false
     const isProven = account.deletion_begun === 1 || (await deletions.isGone(owner))
     return isProven && !(await accounts.getFresh(owner))
   }
@@ -122,19 +123,21 @@ export class Eraser {
   /** The account's row goes last, so after a crash the next sweep finds it and carries on. */
   async #erase(owner: string): Promise<void> {
     const step = (work: (tx: Writer) => Promise<number>): Promise<number> =>
-      this.db.write(async (tx) => {
-        await tx.lock(owner)
-        // Another process may have finished, and the account have come back since.
-        return (await tx.first(selectAccount, { owner }))?.erasing ? work(tx) : 0
-      })
+      this.db.write(
+        async (tx) => {
+          await tx.lock(owner)
+          // Another process may have finished, and the account have come back since.
+          return (await tx.first(selectAccount, { owner }))?.erasing ? work(tx) : 0
+        },
+        { isBulk: true },
+      )
     await this.db.write(async (tx) => {
       await tx.lock(owner)
-      await tx.run(markErasing, { owner })
+      // A home can have come back since it was found to be erased.
+      const home = await tx.first(selectHome, { owner })
+      if (!home || home.state === 'erased') await tx.run(markErasing, { owner })
     })
-    for (const remove of plainDeletes) while (await step((tx) => tx.run(remove, { owner })));
-    for (const erase of [eraseSomeRecords, eraseSomeCliques, eraseSomeBlobs]) {
-      while (await step((tx) => erase(tx, owner)));
-    }
+    for (const eraseSome of STEPS) while (await step((tx) => eraseSome(tx, owner)));
     await step(async (tx) => {
       await tx.run(expireLoose, { owner })
       await tx.run(upsertMeta, { name: UNSCRUBBED_ERASURE, value: randomUUID() })
@@ -148,7 +151,7 @@ export class Eraser {
 async function eraseSomeRecords(tx: Writer, owner: string): Promise<number> {
   let bytes = 0
   for (const record of await tx.all(selectRecords, { owner })) {
-    await tx.run(deleteRecordRow, record)
+    await tx.pipeline(deleteRecordRow, record)
     if ((bytes += record.size) > BATCH_BYTES) break
   }
   return bytes
@@ -167,7 +170,7 @@ async function eraseSomeCliques(tx: Writer, owner: string): Promise<number> {
 async function eraseSomeBlobs(tx: Writer, owner: string): Promise<number> {
   const blobs = await tx.all(selectBlobs, { owner })
   for (const blob of blobs) {
-    await tx.run(deleteBlobRow, blob)
+    await tx.pipeline(deleteBlobRow, blob)
     await disown(tx, owner, blob.storage_key)
   }
   return blobs.length

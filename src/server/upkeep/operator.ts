@@ -2,15 +2,15 @@ import { sql } from 'kysely'
 import type { RecordKey } from '../../protocol/ids.js'
 import { invalid } from '../errors.js'
 import { blobNotFound, selectBlob, upsertBlob } from '../features/blobs/blob-rows.js'
-import { selectHead, setRecordTakedown } from '../features/records/record-rows.js'
+import { setRecordTakedown } from '../features/records/record-rows.js'
 import { setVersionsTakedown } from '../features/records/version-rows.js'
 import { type Page, parseKeyCursor, toPage } from '../formats/identifiers.js'
-import type { Accounts } from '../host/accounts.js'
 import { type Directory, repoNotFound } from '../peers/directory.js'
-import type { Ledger } from '../store/ledger.js'
-import { OwnerWrite } from '../store/owner-write.js'
 import type { Reader } from '../store/sql/database.js'
 import { LAST_TEXT, type Slots, int, statement } from '../store/sql/statement.js'
+import type { Quota } from '../store/storage-limits.js'
+import type { Transactor } from '../store/transactor.js'
+import { WriteContext } from '../store/write-context.js'
 import { chunked } from '../util/async.js'
 
 export interface Usage {
@@ -25,8 +25,8 @@ const DID_LOOKUPS_AT_ONCE = 20
 
 const selectUsage = statement(
   (p: Slots<{ after: string; low: string; high: string; limit: number }>) =>
-    sql<{ owner: string; bytes: number; quota: number | null; records: number }>`
-      select owner, bytes, quota, (select cast(coalesce(sum(record_count), 0) as bigint)
+    sql<{ owner: string; bytes: number; records: number } & Quota>`
+      select owner, bytes, quota, is_home, (select cast(coalesce(sum(record_count), 0) as bigint)
         from collection c where c.owner = account.owner) as records
       from account where owner > ${p.after} and owner between ${p.low} and ${p.high}
       order by owner limit ${int(p.limit)}`,
@@ -36,8 +36,7 @@ const selectUsage = statement(
 export class Operator {
   constructor(
     private readonly db: Reader,
-    private readonly ledger: Ledger,
-    private readonly accounts: Accounts,
+    private readonly transactor: Transactor,
     private readonly directory: Directory,
   ) {}
 
@@ -53,11 +52,11 @@ export class Operator {
       did: row.owner,
       bytes: row.bytes,
       records: row.records,
-      quota: this.ledger.limitsOf(row).quota,
+      quota: this.transactor.limitsOf(row).quota,
     }))
     for (const batch of chunked(usage, DID_LOOKUPS_AT_ONCE)) {
       await Promise.all(
-        batch.map(async (row) => (row.movedTo = await this.directory.newHomeOf(row.did))),
+        batch.map(async (row) => (row.movedTo = await this.directory.newHostOf(row.did))),
       )
     }
     return toPage(usage, limit, (row) => [row.did])
@@ -68,12 +67,12 @@ export class Operator {
   }
 
   setRecordTakedown(key: RecordKey, applied: boolean): Promise<void> {
-    return this.#write(key.owner, async (write) => {
-      const record = await write.tx.first(selectHead, key)
-      const hasVersions = await setVersionsTakedown(write, key, applied)
+    return this.#write(key.owner, async (ctx) => {
+      const record = await ctx.head(key)
+      const hasVersions = await setVersionsTakedown(ctx, key, applied)
       if (!record && !hasVersions) throw invalid('There is no such record', 'RecordNotFound')
       if (record && Boolean(record.taken_down) !== applied)
-        await setRecordTakedown(write, record, applied)
+        await setRecordTakedown(ctx, record, applied)
     })
   }
 
@@ -85,8 +84,8 @@ export class Operator {
     })
   }
 
-  async #write(owner: string, change: (write: OwnerWrite) => Promise<void>): Promise<void> {
-    if (!(await this.accounts.getFresh(owner))) throw repoNotFound()
-    await this.ledger.write(owner, change)
+  async #write(owner: string, change: (ctx: WriteContext) => Promise<void>): Promise<void> {
+    if (!(await this.directory.keepsDataOf(owner))) throw repoNotFound()
+    await this.transactor.transact(owner, change)
   }
 }

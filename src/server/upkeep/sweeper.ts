@@ -1,31 +1,34 @@
 import { sql } from 'kysely'
+import { pruneSpentTokens } from '../access/callers/spent-tokens.js'
+import { trimAccessLog } from '../features/audit/event-pruning.js'
 import { collectBlobs } from '../features/blobs/blob-collector.js'
 import type { LooseObjects } from '../features/blobs/loose-objects.js'
 import { deleteEntry } from '../features/grants/entries.js'
 import { JOB_MEMORY_MS } from '../features/inbox/outbox.js'
 import { Indexer, needsIndexing } from '../features/indexes/indexer.js'
-import { selectCollections } from '../features/records/repo-summary.js'
+import { collectionsOf } from '../features/records/repo-summary.js'
+import { endHolds } from '../features/records/version-retention.js'
 import { pruneHistory } from '../features/sync/history-pruning.js'
+import { encryptRefusals } from '../features/sync/refusals.js'
 import type { Host } from '../host/host.js'
 import { BATCH_ROWS } from '../limits.js'
 import type { Settings } from '../settings.js'
-import type { Ledger } from '../store/ledger.js'
-import type { Database } from '../store/sql/database.js'
+import type { Store } from '../store/encryption/store.js'
 import { type Slots, type Statement, matches, statement } from '../store/sql/statement.js'
 import { deleteBatch } from '../store/sql/tables.js'
+import type { Transactor } from '../store/transactor.js'
 import { pacer } from '../util/async.js'
 import { Repeater } from '../util/repeater.js'
 import type { CliquePurger } from './clique-purger.js'
 import type { Eraser } from './eraser.js'
+import type { HomeKeeper } from './home-keeper.js'
 
 type Cutoff = { owner: string; before: number }
-
-const EVENTS_PER_ACCOUNT = 100_000
 
 export const selectOwners = statement((p: Slots<{ after: string }>, db) =>
   db
     .selectFrom('account')
-    .select('owner')
+    .select(['owner', 'is_home'])
     .where('owner', '>', p.after)
     .orderBy('owner')
     .limit(sql.lit(BATCH_ROWS)),
@@ -48,18 +51,15 @@ const selectExpired = statement(
       .orderBy('expires_at')
       .limit(sql.lit(BATCH_ROWS / 2)),
 )
-const selectOverflowTime = statement(
-  (p: Slots<{ owner: string }>) => sql<{ at: number }>`
-    select at from access_event where owner = ${p.owner}
-    order by at desc limit 1 offset ${sql.lit(EVENTS_PER_ACCOUNT)}`,
-)
-
 interface Pruning {
   any: Statement<Cutoff, unknown>
   remove: Statement<Cutoff, unknown>
 }
 
-function pruning(table: 'access_event' | 'outbox' | 'invite', condition: string): Pruning {
+function pruning(
+  table: 'access_event' | 'outbox' | 'invite' | 'former_clique',
+  condition: string,
+): Pruning {
   const where = (p: Slots<Cutoff>) =>
     sql`owner = ${p.owner} and ${sql.raw(condition)} < ${p.before}`
   return {
@@ -70,6 +70,7 @@ function pruning(table: 'access_event' | 'outbox' | 'invite', condition: string)
   }
 }
 const oldEvents = pruning('access_event', 'at')
+const oldNames = pruning('former_clique', 'at')
 const oldInvites = pruning('invite', 'expires_at')
 const oldJobs = pruning('outbox', 'due_at is null and queued_at')
 const oldFeedStates = deleteBatch(
@@ -83,13 +84,14 @@ export class Sweeper {
   readonly #repeater: Repeater
 
   constructor(
-    private readonly db: Database,
-    private readonly ledger: Ledger,
+    private readonly db: Store,
+    private readonly transactor: Transactor,
     private readonly eraser: Eraser,
+    private readonly homes: HomeKeeper,
     private readonly cliques: CliquePurger,
     private readonly loose: LooseObjects,
     private readonly indexer: Indexer,
-    private readonly host: Pick<Host, 'accounts' | 'log'>,
+    private readonly host: Pick<Host, 'accounts' | 'clock' | 'log'>,
     private readonly settings: Settings,
   ) {
     const pauseMs = 1000 * Math.min(settings.sweepSeconds, settings.blobGraceSeconds)
@@ -111,55 +113,58 @@ export class Sweeper {
     const { db, settings } = this
     const pause = pacer()
     for (let after: string | undefined = ''; after !== undefined;) {
-      const owners: string[] = (await db.all(selectOwners, { after })).map(({ owner }) => owner)
-      await this.host.accounts.preload(owners)
-      for (const owner of owners) {
+      const rows: { owner: string; is_home: number }[] = await db.all(selectOwners, { after })
+      await this.host.accounts.preload(rows.map(({ owner }) => owner))
+      for (const { owner, is_home } of rows) {
         stopped.throwIfAborted()
-        await this.#sweepAccount(owner, pause).catch(this.#report)
+        if (is_home) await this.homes.tend(owner).catch(this.#report)
+        await this.#sweepAccount(owner).catch(this.#report)
         await pause()
       }
-      after = owners[BATCH_ROWS - 1]
+      after = rows[BATCH_ROWS - 1]?.owner
     }
-    const before = secondsAgo(settings.historySeconds)
+    const before = this.#secondsAgo(settings.historySeconds)
     while (await db.write((tx) => tx.run(oldFeedStates, { before }), { durable: false }));
-    await collectBlobs(db, this.ledger, secondsAgo(settings.blobGraceSeconds), stopped)
+    await pruneSpentTokens(db)
+    await collectBlobs(db, this.transactor, this.#secondsAgo(settings.blobGraceSeconds), stopped)
+    await this.homes.tendAll(stopped).catch(this.#report)
     await this.loose.deleteDue(stopped).finally(() => db.scrub())
   }
 
-  async #sweepAccount(owner: string, pause: () => unknown): Promise<void> {
-    const { db, ledger, settings } = this
+  async #sweepAccount(owner: string): Promise<void> {
+    const { db, transactor, settings } = this
     if (await this.eraser.eraseIfDeleted(owner)) return
     for (const { clique } of await db.all(selectDeletedCliques, { owner }))
       await this.cliques.purge(clique)
-    for (const row of await db.all(selectCollections, { owner })) {
-      const expired = { owner, collection: row.collection, now: Date.now() }
+    for await (const row of collectionsOf(db, owner)) {
+      const expired = { owner, collection: row.collection, now: this.host.clock.now() }
       while (await db.first(selectExpired, expired)) {
-        await ledger.write(owner, async (write) => {
-          for (const entry of await write.tx.all(selectExpired, expired))
-            await deleteEntry(write, entry)
+        await transactor.transact(owner, async (ctx) => {
+          for (const entry of await ctx.tx.all(selectExpired, expired))
+            await deleteEntry(ctx, entry)
         })
       }
       if (needsIndexing(row)) this.indexer.want(row)
-      await pruneHistory(db, ledger, row, secondsAgo(settings.historySeconds))
-      await pause()
+      await pruneHistory(db, transactor, row, this.#secondsAgo(settings.historySeconds))
     }
-    const overflow = await db.first(selectOverflowTime, { owner })
-    await this.#prune(
-      oldEvents,
-      owner,
-      Math.max(secondsAgo(settings.accessLogSeconds), overflow?.at ?? 0),
-    )
-    await this.#prune(oldInvites, owner, Date.now())
-    await this.#prune(oldJobs, owner, Date.now() - JOB_MEMORY_MS)
+    await endHolds(db, transactor, owner)
+    await encryptRefusals(db, transactor, owner)
+    await trimAccessLog(db, transactor, owner)
+    await this.#prune(oldEvents, owner, this.#secondsAgo(settings.accessLogSeconds))
+    await this.#prune(oldNames, owner, this.#secondsAgo(settings.accessLogSeconds))
+    await this.#prune(oldInvites, owner, this.host.clock.now())
+    await this.#prune(oldJobs, owner, this.host.clock.now() - JOB_MEMORY_MS)
+  }
+
+  #secondsAgo(seconds: number): number {
+    return this.host.clock.now() - seconds * 1000
   }
 
   async #prune({ any, remove }: Pruning, owner: string, before: number): Promise<void> {
     while (await this.db.first(any, { owner, before })) {
-      await this.ledger.write(owner, ({ tx }) => tx.run(remove, { owner, before }))
+      await this.transactor.transact(owner, ({ tx }) => tx.run(remove, { owner, before }), {
+        isBulk: true,
+      })
     }
   }
-}
-
-function secondsAgo(seconds: number): number {
-  return Date.now() - seconds * 1000
 }

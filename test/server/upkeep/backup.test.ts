@@ -15,7 +15,6 @@ import {
   newCollection,
   outcome,
   reads,
-  sleep,
   textOf,
   useNetwork,
 } from '../../support/helpers.js'
@@ -120,7 +119,7 @@ describe('db restore', () => {
       grantees: [await newClique()],
       effect: 'deny',
     })
-    const expiresAt = inMs(1000)
+    const expiresAt = inMs(60_000, main.clock)
     await alice.pear.addPermission({ collection, rkey: 'expiring', grantees: [bob.did], expiresAt })
     await alice.pear.removeMembers(left, [bob.did])
     await alice.pear.deleteClique(dissolved)
@@ -145,7 +144,7 @@ describe('db restore', () => {
       0,
       expect.stringMatching(/with \d+ revocations and 2 takedowns[^\n]*\nThe replaced store/),
     ])
-    await sleep(Math.max(0, Date.parse(expiresAt) + 5 - Date.now()))
+    main.clock.advance(60_000)
     await main.pear.sweep()
     expect(await listed(bob, collection)).toEqual(['kept'])
     expect(await listed(alice, collection)).toEqual([

@@ -20,7 +20,6 @@ import {
   outcome,
   reads,
   sleep,
-  statusSettles,
   useNetwork,
 } from '../../support/helpers.js'
 import { ManualReplica } from '../../support/history.js'
@@ -80,7 +79,7 @@ test('an account moves with everything, and is then remote to its old host', asy
   for (const replica of replicas) await replica.catchUp()
   const moved = await arriveAt(hosts.new, owner)
   await owner.agent.com.atproto.server.deactivateAccount({})
-  await statusSettles()
+  await expect.poll(() => reads(bob, uri)).toBe('RepoDeactivated')
   const car = await exportOf(owner)
   const before = await everything(owner, collection)
   for (let i = 0; i < 2; i++) {

@@ -6,11 +6,11 @@ import type { BlobRow } from '../../features/blobs/blob-rows.js'
 import type { BlobStorage } from '../../host/blob-storage.js'
 import type { Host } from '../../host/host.js'
 import { copyStore, readTable } from '../../store/copy.js'
+import { newEpoch, updateLineage } from '../../store/counters.js'
 import type { Store } from '../../store/encryption/store.js'
 import { withNewOrigin } from '../../store/lineage.js'
-import { migrate } from '../../store/migrations.js'
+import { FIRST_FORMAT_WITH_LINEAGE, readFormat } from '../../store/migrations.js'
 import { openSqliteFile } from '../../store/open.js'
-import { newEpoch, updateAccount } from '../../store/owner-turn.js'
 import type { Database } from '../../store/sql/database.js'
 import { type Slots, pick, statement } from '../../store/sql/statement.js'
 import { messageOf } from '../../util/message-of.js'
@@ -23,8 +23,9 @@ const renewEpochs = statement((p: Slots<{ epoch: string }>, db) =>
 export function branchOff(copy: Database): Promise<void> {
   return copy.write(async (tx) => {
     await tx.run(renewEpochs, { epoch: newEpoch() })
+    if ((await readFormat(tx)) < FIRST_FORMAT_WITH_LINEAGE) return
     for await (const accounts of readTable(tx, 'account')) {
-      for (const account of accounts) await tx.run(updateAccount, withNewOrigin(account))
+      for (const account of accounts) await tx.run(updateLineage, withNewOrigin(account))
     }
   })
 }
@@ -33,7 +34,7 @@ export function partialBackupOf(folder: string): string {
   return `${folder}.partial`
 }
 
-/** Writes `pear.sqlite` and `blobs/` to a new folder, which appears only once it is complete. */
+/** Writes `pear.sqlite`, in the store's format, and `blobs/` to a new folder, which appears only once it is complete. */
 export async function backUp(
   db: Store,
   host: Pick<Host, 'sqliteDriverPath' | 'blobStorage'>,
@@ -47,7 +48,6 @@ export async function backUp(
   const copy = await openSqliteFile(join(partial, 'pear.sqlite'), host)
   let unreadableBlobs = 0
   try {
-    await migrate(copy)
     await copyStore(db, copy, {
       isLive: true,
       onTable: (table, rows) => report(`${table}: ${rows} rows`),

@@ -26,15 +26,22 @@ import {
 } from '../../features/cliques/member-rows.js'
 import type { Nesting } from '../../features/cliques/nesting-graph.js'
 import { nest, selectNesting, unnest } from '../../features/cliques/nesting-rows.js'
+import { type Block, addBlock } from '../../features/grants/blocks.js'
 import { deleteEntry, putEntry, selectEntry } from '../../features/grants/entries.js'
 import { setMute } from '../../features/inbox/inbox-writer.js'
-import { selectHead, setRecordTakedown } from '../../features/records/record-rows.js'
-import { setVersionsTakedown } from '../../features/records/version-rows.js'
-import type { Ledger } from '../../store/ledger.js'
+import { setRecordTakedown } from '../../features/records/record-rows.js'
+import {
+  clearClique,
+  selectNewestVersion,
+  setVersionsTakedown,
+  type VersionHead,
+} from '../../features/records/version-rows.js'
 import { Lineage, stampOf } from '../../store/lineage.js'
-import { OwnerWrite } from '../../store/owner-write.js'
+import { lookupHead } from '../../store/lookups.js'
 import type { Reader } from '../../store/sql/database.js'
-import type { Flag, Schema, Stamp } from '../../store/sql/schema.js'
+import type { Flag, Schema, Stamp, TablesThat } from '../../store/sql/schema.js'
+import type { Transactor } from '../../store/transactor.js'
+import { WriteContext } from '../../store/write-context.js'
 import { AccountRows } from '../account-rows.js'
 
 export interface Carried {
@@ -50,7 +57,7 @@ export class CarryOver {
   /** `old` is the store that is being replaced, and `oldAccount` the account's row there. */
   constructor(
     restored: Reader,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly old: Reader,
     private readonly oldAccount: Schema['account'],
     private readonly carried: Carried,
@@ -61,28 +68,45 @@ export class CarryOver {
   }
 
   async run(): Promise<void> {
-    for (const collection of await this.#restored.collections()) {
-      await this.#each(this.#restored.entries(collection), this.#narrowAllow)
+    const [restored, later] = [this.#restored, this.#later]
+    const collections = await later.collections()
+    // They run in this order. Homes and stewards are in carry-over-homes.ts.
+    const steps: Record<
+      Exclude<TablesThat<'restore', 'carriedOver'>, 'home' | 'steward'>,
+      () => Promise<void>
+    > = {
+      block: () => this.#each(later.blocks(), this.#addBlock),
+      entry: async () => {
+        for (const nsid of await restored.collections())
+          await this.#each(restored.entries(nsid), this.#narrowAllow)
+        for (const nsid of collections) await this.#each(later.entries(nsid), this.#addDeny)
+      },
+      record: async () => {
+        for (const nsid of collections) await this.#each(later.records(nsid), this.#takeDownRecord)
+      },
+      version: async () => {
+        for (const nsid of collections) await this.#each(later.versions(nsid), this.#takeDownRecord)
+        for (const nsid of await restored.collections())
+          await this.#each(restored.versions(nsid), this.#narrowDeletion)
+      },
+      nesting: () => this.#each(restored.nestings(), this.#narrowNesting),
+      // This also removes and demotes members.
+      clique: () => this.#each(restored.cliques(), this.#narrowClique),
+      invite: () => this.#each(restored.invites(), this.#narrowInvite),
+      member: () => this.#each(later.cliques(), this.#fillDeniedClique),
+      blob: () => this.#each(later.blobs(), this.#takeDownBlob),
+      mute: () => this.#each(later.mutes(), (ctx, { did }) => setMute(ctx, did, true)),
+      account: () =>
+        this.transactor.transact(
+          this.oldAccount.owner,
+          async ({ account }) => void (account.quota = this.oldAccount.quota),
+        ),
     }
-    for (const collection of await this.#later.collections()) {
-      await this.#each(this.#later.entries(collection), this.#addDeny)
-      await this.#each(this.#later.records(collection), this.#takeDownRecord)
-      await this.#each(this.#later.versions(collection), this.#takeDownRecord)
-    }
-    await this.#each(this.#restored.nestings(), this.#narrowNesting)
-    await this.#each(this.#restored.cliques(), this.#narrowClique)
-    await this.#each(this.#restored.invites(), this.#narrowInvite)
-    await this.#each(this.#later.cliques(), this.#fillDeniedClique)
-    await this.#each(this.#later.blobs(), this.#takeDownBlob)
-    await this.#each(this.#later.mutes(), (write, { did }) => setMute(write, did, true))
-    await this.ledger.write(
-      this.oldAccount.owner,
-      async ({ account }) => void (account.quota = this.oldAccount.quota),
-    )
+    for (const step of Object.values(steps)) await step()
   }
 
-  async #narrowAllow(write: OwnerWrite, entry: Schema['entry']): Promise<void> {
-    if (entry.effect !== 'allow' || !this.#wasSeenLater(write, entry)) return
+  async #narrowAllow(ctx: WriteContext, entry: Schema['entry']): Promise<void> {
+    if (entry.effect !== 'allow' || !this.#wasSeenLater(ctx, entry)) return
     const later = await this.old.first(selectEntry, entry)
     if (later?.effect === 'deny') return
     const endsSooner = later && (later.expires_at ?? Infinity) < (entry.expires_at ?? Infinity)
@@ -91,81 +115,90 @@ export class CarryOver {
       expiresAt: (endsSooner ? later : entry).expires_at,
       role: Math.min(later.role, entry.role),
     }
-    await (terms ? putEntry(write, entry, 'allow', terms) : deleteEntry(write, entry))
+    await (terms ? putEntry(ctx, entry, 'allow', terms) : deleteEntry(ctx, entry))
     this.carried.revocations++
   }
 
-  async #addDeny(write: OwnerWrite, entry: Schema['entry']): Promise<void> {
-    if (entry.effect !== 'deny') return
-    if ((await write.tx.first(selectEntry, entry))?.effect !== 'deny') this.carried.revocations++
-    await putEntry(write, entry, 'deny', { expiresAt: entry.expires_at })
+  async #addBlock(ctx: WriteContext, { did, since }: Block): Promise<void> {
+    if (await addBlock(ctx, { did, since })) this.carried.revocations++
   }
 
-  async #narrowClique(write: OwnerWrite, row: Schema['clique']): Promise<void> {
+  async #addDeny(ctx: WriteContext, entry: Schema['entry']): Promise<void> {
+    if (entry.effect !== 'deny') return
+    if ((await ctx.tx.first(selectEntry, entry))?.effect !== 'deny') this.carried.revocations++
+    await putEntry(ctx, entry, 'deny', { expiresAt: entry.expires_at })
+  }
+
+  /** A deleted record may return to its clique only if it still could in the store that is replaced. */
+  async #narrowDeletion(ctx: WriteContext, row: VersionHead): Promise<void> {
+    if (row.cid !== '' || !row.clique || !this.#wasSeenLater(ctx, row)) return
+    const later = await this.old.first(selectNewestVersion, row)
+    const isSame = later?.at === row.at && later.clique === row.clique
+    if (isSame && !(await this.old.first(lookupHead.one, row))) return
+    await ctx.tx.run(clearClique, row)
+  }
+
+  async #narrowClique(ctx: WriteContext, row: Schema['clique']): Promise<void> {
     const later = await this.old.first(selectClique, row)
     if (later?.deleted !== 0) {
-      if (!this.#wasSeenLater(write, row) || (await collectionDenying(write, row.clique))) return
+      if (!this.#wasSeenLater(ctx, row) || (await collectionDenying(ctx, row.clique))) return
       this.carried.revocations++
-      return markDeleted(write, row)
+      return markDeleted(ctx, row)
     }
     const collections = openCollections(row).filter((nsid) => openCollections(later).includes(nsid))
     if (collections.length < openCollections(row).length) {
       this.carried.revocations++
-      await setDetails(write, row, { ...detailsOf(row), collections })
+      await setDetails(ctx, row, { ...detailsOf(row), collections })
     }
     for await (const members of this.#restored.members(row.clique)) {
       const gone: string[] = []
       const demoted: NewMember[] = []
       for (const member of members) {
         const { did, direct_role } = member
-        if (direct_role === null || !this.#wasSeenLater(write, member)) continue
+        if (direct_role === null || !this.#wasSeenLater(ctx, member)) continue
         const role = (await this.old.first(selectMember, member))?.direct_role ?? undefined
         if (role === undefined) gone.push(did)
         else if (role < direct_role) demoted.push({ did, role })
       }
       this.carried.revocations += gone.length + demoted.length
-      await removeMembers(write, row.clique, gone)
-      await addMembers(write, row.clique, demoted)
+      await removeMembers(ctx, row.clique, gone)
+      await addMembers(ctx, row.clique, demoted)
     }
   }
 
-  async #narrowNesting(write: OwnerWrite, row: Nesting): Promise<void> {
+  async #narrowNesting(ctx: WriteContext, row: Nesting): Promise<void> {
     const later = await this.old.first(selectNesting, row)
-    if (!this.#wasSeenLater(write, row) || (later && later.role >= row.role)) return
+    if (!this.#wasSeenLater(ctx, row) || (later && later.role >= row.role)) return
     await (later
-      ? nest(write, row.clique, row.inner_clique, later.role)
-      : unnest(write, row.clique, row.inner_clique))
+      ? nest(ctx, row.clique, row.inner_clique, later.role)
+      : unnest(ctx, row.clique, row.inner_clique))
     this.carried.revocations++
   }
 
   /** An invite that has been revoked or used up since stays so. */
-  async #narrowInvite(write: OwnerWrite, row: Invite): Promise<void> {
+  async #narrowInvite(ctx: WriteContext, row: Invite): Promise<void> {
     const later = await this.old.first(selectInvite, row)
     if (later)
-      await saveInvite(
-        write.tx,
-        { ...row, uses: Math.max(row.uses, later.uses) },
-        barredFrom(later),
-      )
-    else if (this.#wasSeenLater(write, row))
-      this.carried.revocations += await write.tx.run(deleteInvite, row)
+      await saveInvite(ctx.tx, { ...row, uses: Math.max(row.uses, later.uses) }, barredFrom(later))
+    else if (this.#wasSeenLater(ctx, row))
+      this.carried.revocations += await ctx.tx.run(deleteInvite, row)
   }
 
   /** Joining a clique that a deny names is a loss of access. */
   async #fillDeniedClique(
-    write: OwnerWrite,
+    ctx: WriteContext,
     { clique, name, made_by }: Schema['clique'],
   ): Promise<void> {
-    if (!(await collectionDenying(write, clique))) return
-    if (!(await write.tx.first(selectClique, { clique })))
-      await insertClique(write, { clique, name: name ?? undefined, madeBy: made_by })
+    if (!(await collectionDenying(ctx, clique))) return
+    if (!(await ctx.tx.first(selectClique, { clique })))
+      await insertClique(ctx, { clique, name: name ?? undefined, madeBy: made_by })
     for await (const members of this.#later.members(clique)) {
-      const present = await write.tx.all(selectAmong, {
+      const present = await ctx.tx.all(selectAmong, {
         clique,
         dids: members.map(({ did }) => did),
       })
       await addMembers(
-        write,
+        ctx,
         clique,
         members
           .filter(({ did }) => !present.some((one) => one.did === did))
@@ -174,40 +207,40 @@ export class CarryOver {
     }
   }
 
-  async #takeDownRecord(write: OwnerWrite, later: RecordKey & { taken_down: Flag }): Promise<void> {
-    if (later.taken_down) await setVersionsTakedown(write, later, true)
-    const head = later.taken_down ? await write.tx.first(selectHead, later) : undefined
+  async #takeDownRecord(ctx: WriteContext, later: RecordKey & { taken_down: Flag }): Promise<void> {
+    if (later.taken_down) await setVersionsTakedown(ctx, later, true)
+    const head = later.taken_down ? await ctx.head(later) : undefined
     if (!head || head.taken_down) return
-    await setRecordTakedown(write, head, true)
+    await setRecordTakedown(ctx, head, true)
     this.carried.takedowns++
   }
 
   /** Also one that the backup lacks, since its row is what refuses the same bytes again. */
-  async #takeDownBlob(write: OwnerWrite, later: Schema['blob']): Promise<void> {
+  async #takeDownBlob(ctx: WriteContext, later: Schema['blob']): Promise<void> {
     if (!later.taken_down) return
-    const blob = await write.tx.first(selectBlob, later)
+    const blob = await ctx.tx.first(selectBlob, later)
     if (blob?.taken_down) return
     // Not through addedBytes, because no quota may stand in the way of a takedown.
-    if (!blob) write.account.bytes += later.size
-    await write.tx.run(upsertBlob, {
-      ...(blob ?? { ...later, unreferenced_since: write.now, stored_by: '' }),
+    if (!blob) ctx.account.bytes += later.size
+    await ctx.tx.run(upsertBlob, {
+      ...(blob ?? { ...later, unreferenced_since: ctx.now, stored_by: '' }),
       taken_down: 1,
     })
     this.carried.takedowns++
   }
 
-  #wasSeenLater({ account }: OwnerWrite, row: { stamp: Stamp }): boolean {
+  #wasSeenLater({ account }: WriteContext, row: { stamp: Stamp }): boolean {
     return this.#seenLater.hasSeen(stampOf(account, row))
   }
 
   async #each<Row>(
     batches: AsyncIterable<Row[]>,
-    apply: (write: OwnerWrite, row: Row) => Promise<void>,
+    apply: (ctx: WriteContext, row: Row) => Promise<void>,
   ): Promise<void> {
     for await (const rows of batches) {
       if (rows.length === 0) continue
-      await this.ledger.write(this.oldAccount.owner, async (write) => {
-        for (const row of rows) await apply.call(this, write, row)
+      await this.transactor.transact(this.oldAccount.owner, async (ctx) => {
+        for (const row of rows) await apply.call(this, ctx, row)
       })
     }
   }

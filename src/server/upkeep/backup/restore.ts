@@ -1,122 +1,217 @@
 import { existsSync, linkSync, renameSync, rmSync } from 'node:fs'
 import { chmod, copyFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { logAccessChanges } from '../../features/audit/events.js'
 import { BlobBytes } from '../../features/blobs/blob-bytes.js'
 import type { Host } from '../../host/host.js'
 import type { Settings } from '../../settings.js'
-import { copyStore, readTable } from '../../store/copy.js'
-import type { Store } from '../../store/encryption/store.js'
-import { Ledger, selectAccount } from '../../store/ledger.js'
-import { isStoreInUse, openDatabase, sqliteLocation } from '../../store/open.js'
+import { type Layout, copyStore, holdsData, readTable } from '../../store/copy.js'
+import { type Store, withVault } from '../../store/encryption/store.js'
+import { Vault, selectKeyUse } from '../../store/encryption/vault.js'
+import { FIRST_FORMAT_WITH_LINEAGE, FORMAT, migrate, readFormat } from '../../store/migrations.js'
+import {
+  findStore,
+  isStoreInUse,
+  openSqliteFile,
+  openUnmigrated,
+  sqliteLocation,
+} from '../../store/open.js'
+import { assertNoOtherFile } from '../../store/served-store.js'
 import type { Database } from '../../store/sql/database.js'
-import { messageOf } from '../../util/message-of.js'
+import { RESTORED_AT } from '../../store/sql/meta.js'
 import { checkDatabase } from '../checks.js'
 import { branchOff, chunksOf } from './backup.js'
-import { type Carried, CarryOver } from './carry-over.js'
+import type { Carried } from './carry-over.js'
+import { findUnheld, layoutOf } from './layout.js'
+import {
+  assertKeysGiven,
+  carryOver,
+  copyToFile,
+  isDamage,
+  keptCopyOf,
+  reasonOf,
+} from './replaced-store.js'
 
 export interface Restored extends Carried {
+  /** That of the backup, and so now of the store. */
+  format: number
+  /** The tables and columns of the replaced store that this format has no place for. */
+  unheld: string[]
   /** Why later changes could not be carried over, if some could not. */
   unknown?: string
   /** Where the replaced store has been kept. */
   savedAs?: string
   missingBlobs: number
+  /** How many accounts of the restored store only the old key opens. */
+  underOldKey: number
 }
 
-interface Terminal {
+interface RestoreOptions {
+  /** The fingerprint of a key of the replaced store that nobody has any more. */
+  lostKey?: string
   progress(line: string): void
   withTidyUp<T>(tidyUp: () => void, work: () => Promise<T>): Promise<T>
 }
 
 const SIDE_FILES = ['-wal', '-shm']
 
-/** Prepares the restored store beside the old one, which is replaced in one step at the end. */
+/**
+ * Prepares the restored store beside the old one, which is replaced in one step at the end. The work is
+ * done in this release's format, on copies. The result has the backup's, so that its release can serve it.
+ */
 export async function restoreBackup(
   folder: string,
   host: Host,
   settings: Settings,
-  terminal: Terminal,
+  options: RestoreOptions,
 ): Promise<Restored> {
-  const source = join(folder, 'pear.sqlite')
-  if (!existsSync(source)) throw new Error(`${folder} is not a backup: it has no pear.sqlite`)
+  if (!existsSync(join(folder, 'pear.sqlite')))
+    throw new Error(`${folder} is not a backup: it has no pear.sqlite`)
   if (await isStoreInUse(settings, host)) throw new Error('The store is in use. Stop the PDS first')
-  const location = sqliteLocation(settings, host)
-  const draft = `${location}.restoring`
-  const savedAs = `${location}.replaced-${Date.now()}`
-  const open = (dbLocation: string): Promise<Store> =>
-    openDatabase({ ...settings, databaseUrl: undefined, dbLocation }, host)
-  removeSqlite(draft)
-
-  return terminal.withTidyUp(
-    () => removeSqlite(draft),
-    async () => {
-      await copyFile(source, draft)
-      await chmod(draft, 0o600)
-      const result: Restored = { revocations: 0, takedowns: 0, missingBlobs: 0 }
-      const restored = await open(draft)
-      let old: Database | undefined
-      try {
-        for await (const { level, message } of checkDatabase(restored)) {
-          if (level === 'error') throw new Error(`The backup cannot be used. ${message}`)
-        }
-        await branchOff(restored)
-        try {
-          if (!settings.databaseUrl && !existsSync(location))
-            throw new Error(`there is no ${location}`)
-          old = await openDatabase(settings, host)
-          result.unknown = await carryOver(restored, old, host, result)
-        } catch (error) {
-          result.unknown = `The old store cannot be read (${messageOf((error as Error).cause ?? error)})`
-        }
-        result.missingBlobs = await restoreBlobs(restored, folder, host, terminal.progress)
-        if (settings.databaseUrl) {
-          old ??= await openDatabase(settings, host)
-          const saved = await open(savedAs)
-          const isSaved = await copyStore(old, saved, { isLive: true })
-            .then(
-              () => true,
-              () => false,
-            )
-            .finally(() => saved.close())
-          if (isSaved) result.savedAs = savedAs
-          else removeSqlite(savedAs)
-          await copyStore(restored, old, { isLive: true, replace: true })
-        }
-      } finally {
-        await Promise.all([restored.close(), old?.close()])
-      }
-      if (settings.databaseUrl) return result
-      if (existsSync(location)) linkSync(location, (result.savedAs = savedAs))
-      for (const end of SIDE_FILES)
-        if (existsSync(location + end)) renameSync(location + end, savedAs + end)
-      renameSync(draft, location)
-      return result
-    },
+  const restore = new Restore(folder, host, settings, options)
+  restore.removeDrafts()
+  return options.withTidyUp(
+    () => restore.removeDrafts(),
+    () => restore.run(),
   )
 }
 
-/** Resolves to a description of the accounts that the old store says nothing of, if there are any. */
-async function carryOver(
-  restored: Store,
-  old: Database,
-  host: Host,
-  carried: Carried,
-): Promise<string | undefined> {
-  const ledger = new Ledger(restored, [logAccessChanges])
-  const unknown: string[] = []
-  for await (const accounts of readTable(restored, 'account')) {
-    for (const { owner, created_at, clock, erasing } of accounts) {
-      const later = await old.first(selectAccount, { owner })
-      if (erasing) continue
-      if (later?.created_at === created_at && later.clock >= clock) {
-        await new CarryOver(restored, ledger, old, later, carried).run()
-      } else if (await host.accounts.get(owner)) unknown.push(owner)
+class Restore {
+  readonly #result: Restored = {
+    format: FORMAT,
+    unheld: [],
+    revocations: 0,
+    takedowns: 0,
+    missingBlobs: 0,
+    underOldKey: 0,
+  }
+  readonly #location: string
+  readonly #drafts: Record<'restored' | 'old' | 'rolledBack', string>
+  readonly #vault: Vault
+
+  constructor(
+    private readonly folder: string,
+    private readonly host: Host,
+    private readonly settings: Settings,
+    private readonly options: RestoreOptions,
+  ) {
+    this.#location = sqliteLocation(settings, host)
+    const draft = `${this.#location}.restoring`
+    this.#drafts = { restored: draft, old: `${draft}-old`, rolledBack: `${draft}-back` }
+    this.#vault = new Vault(settings)
+  }
+
+  removeDrafts(): void {
+    Object.values(this.#drafts).forEach(removeSqlite)
+  }
+
+  async run(): Promise<Restored> {
+    const { restored } = this.#drafts
+    await copyFile(join(this.folder, 'pear.sqlite'), restored)
+    await chmod(restored, 0o600)
+    const file = await this.#withFile(restored, (draft) => this.#prepare(draft))
+    await (this.settings.databaseUrl ? this.#replaceSchema(file) : this.#replaceFile(file))
+    return this.#result
+  }
+
+  /** Resolves to the file that holds the finished store. */
+  async #prepare(draft: Database): Promise<string> {
+    const result = this.#result
+    const format = (result.format = await readFormat(draft))
+    if (format === 0) throw new Error(`${this.folder} is not a backup: its pear.sqlite is empty`)
+    const layout = await layoutOf(draft, format)
+    await migrate(draft)
+    if ((await this.#vault.missingKeys(draft)).length > 0) {
+      throw new Error(
+        'The backup is encrypted with a key that is not set. Give it as PEAR_ENCRYPTION_KEY or, beside a later one, as PEAR_ENCRYPTION_OLD_KEY',
+      )
+    }
+    // A plain backup stays plain: its release may know no keys.
+    const isEncrypted = await draft.first(selectKeyUse, {})
+    const restored = withVault(draft, isEncrypted ? this.#vault : new Vault())
+    for await (const { level, message } of checkDatabase(restored)) {
+      if (level === 'error') throw new Error(`The backup cannot be used. ${message}`)
+    }
+    await branchOff(restored)
+    result.unknown = await this.#carryOver(restored, layout).catch((error) => {
+      if (!isDamage(error)) throw new Error(`Nothing was restored. ${reasonOf(error)}`)
+      return `The old store cannot be read (${reasonOf(error)})`
+    })
+    result.missingBlobs = await restoreBlobs(
+      restored,
+      this.folder,
+      this.host,
+      this.options.progress,
+    )
+    for (const { fingerprint, accounts } of await draft.all(selectKeyUse, {}))
+      if (fingerprint !== this.#vault.fingerprint) result.underOldKey += accounts
+    if (format === FORMAT) return this.#drafts.restored
+    const meta =
+      format < FIRST_FORMAT_WITH_LINEAGE ? { [RESTORED_AT]: String(Date.now()) } : undefined
+    await copyToFile(draft, this.#drafts.rolledBack, this.host, { layout, meta })
+    return this.#drafts.rolledBack
+  }
+
+  /** Resolves to why some changes could not be carried over, if so. */
+  async #carryOver(restored: Store, layout: Layout): Promise<string | undefined> {
+    const found = await findStore(this.settings, this.host)
+    if (!found) {
+      await assertNoOtherFile(this.settings, this.host)
+      return 'The old store is missing'
+    }
+    const from = async (old: Database): Promise<string | undefined> => {
+      if (!(await holdsData(old))) await assertNoOtherFile(this.settings, this.host)
+      await assertKeysGiven(old, this.#vault, this.options.lostKey)
+      const readable = withVault(old, this.#vault, { isSalvage: true })
+      const unknown = await carryOver(restored, readable, this.host, this.#result)
+      if (found.format > layout.format)
+        this.#result.unheld = await findUnheld(old, restored, layout)
+      return unknown
+    }
+    try {
+      if (found.format === FORMAT) return await from(found.db)
+      await copyToFile(found.db, this.#drafts.old, this.host)
+      return await this.#withFile(this.#drafts.old, (copy) => migrate(copy).then(() => from(copy)))
+    } finally {
+      await found.db.close()
     }
   }
-  if (unknown.length === 0) return undefined
-  const names =
-    unknown.slice(0, 5).join(', ') + (unknown.length > 5 ? ` and ${unknown.length - 5} more` : '')
-  return `The old store has no later state of ${names}`
+
+  async #replaceSchema(file: string): Promise<void> {
+    const found = await findStore(this.settings, this.host)
+    const old = found?.db ?? (await openUnmigrated(this.settings, this.host))
+    try {
+      if (found) await this.#keep(old)
+      await this.#withFile(file, (db) => copyStore(db, old, { isLive: true, replace: true }))
+    } finally {
+      await old.close()
+    }
+  }
+
+  async #keep(old: Database): Promise<void> {
+    const savedAs = keptCopyOf(this.#location)
+    try {
+      await copyToFile(old, savedAs, this.host)
+      this.#result.savedAs = savedAs
+    } catch (error) {
+      removeSqlite(savedAs)
+      if (!isDamage(error))
+        throw new Error(`Nothing was restored. Cannot keep the old store: ${reasonOf(error)}`)
+    }
+  }
+
+  #replaceFile(file: string): void {
+    const location = this.#location
+    const savedAs = keptCopyOf(location)
+    if (existsSync(location)) linkSync(location, (this.#result.savedAs = savedAs))
+    for (const end of SIDE_FILES)
+      if (existsSync(location + end)) renameSync(location + end, savedAs + end)
+    renameSync(file, location)
+  }
+
+  async #withFile<T>(file: string, work: (db: Database) => Promise<T>): Promise<T> {
+    const db = await openSqliteFile(file, this.host)
+    return work(db).finally(() => db.close())
+  }
 }
 
 /** Puts back what the blob store lacks or holds damaged. Resolves to the number that it could not. */

@@ -1,6 +1,6 @@
 import { parseCid } from '@atproto/lex-data'
 import { isInScope } from '../../access/callers/scopes.js'
-import { plainViewpoint } from '../../access/viewpoints.js'
+import { localPrincipal } from '../../access/principals.js'
 import { isReferencedWithin } from '../../features/blobs/blob-rows.js'
 import { selectGrantedCollections } from '../../features/cliques/clique-confinement.js'
 import { type Member, detailsOf, openCollections } from '../../features/cliques/clique-rows.js'
@@ -14,7 +14,7 @@ import { selectVersion } from '../../features/records/version-rows.js'
 import { BATCH_BYTES, BATCH_ROWS } from '../../limits.js'
 import { Lineage, stampOf } from '../../store/lineage.js'
 import type { Reader } from '../../store/sql/database.js'
-import type { Schema, Stamp } from '../../store/sql/schema.js'
+import type { Schema, Stamp, Table, Tables } from '../../store/sql/schema.js'
 import { chunked, chunkedBySize } from '../../util/async.js'
 import { AccountRows } from '../account-rows.js'
 import { type ExportPage, type FileLineage, type ItemOf, roleField } from './file/format.js'
@@ -23,6 +23,13 @@ export interface PageWithValues {
   page: ExportPage
   records?: ReadableRecord[]
 }
+
+/** Those that the tables declare, but for the two that the exporter writes itself. */
+type Section = Exclude<
+  Extract<Tables[Table]['export'], readonly string[]>[number],
+  'shares' | 'manifest'
+>
+type Pages = AsyncIterable<PageWithValues> | PageWithValues[]
 
 /**
  * Reads an account for export, from one snapshot. A file with no lineage is applied in this order,
@@ -35,6 +42,7 @@ export class ExportPages {
   constructor(
     private readonly tx: Reader,
     private readonly account: Schema['account'],
+    private readonly now: number,
     private readonly scope?: string[],
   ) {
     this.#rows = new AccountRows(tx, account.owner)
@@ -44,22 +52,26 @@ export class ExportPages {
     const collections = (await this.#rows.collections()).filter((nsid) =>
       isInScope(this.scope, nsid),
     )
-    yield* this.#cliques()
-    if (!this.scope) yield* this.#nestingsAndInvites()
-    for (const collection of collections) yield* this.#entries(collection, 'deny')
-    yield* this.#blobs()
-    for (const collection of collections) yield* this.#records(collection)
-    for (const collection of collections) yield* this.#versions(collection)
-    yield* this.#settings(collections)
-    for (const collection of collections) yield* this.#entries(collection, 'allow')
-    if (this.scope) return
-    yield* this.#clients()
-    for await (const rows of this.#rows.mutes()) {
-      yield pageOf(
-        'mutes',
-        rows.map((row) => ({ did: row.did, stamp: this.#stamp(row) })),
-      )
+    async function* inEach(read: (collection: string) => Pages): AsyncGenerator<PageWithValues> {
+      for (const collection of collections) yield* read(collection)
     }
+    const isWhole = !this.scope
+    const sections: Record<Section, () => Pages> = {
+      // Also in a part of an account, whose entries would otherwise open it to those people.
+      blocks: () => this.#blocks(),
+      cliques: () => this.#cliques(),
+      nestings: () => (isWhole ? this.#nestings() : []),
+      invites: () => (isWhole ? this.#invites() : []),
+      denies: () => inEach((collection) => this.#entries(collection, 'deny')),
+      blobs: () => this.#blobs(),
+      records: () => inEach((collection) => this.#records(collection)),
+      versions: () => inEach((collection) => this.#versions(collection)),
+      settings: () => this.#settings(collections),
+      allows: () => inEach((collection) => this.#entries(collection, 'allow')),
+      clients: () => (isWhole ? this.#clients() : []),
+      mutes: () => (isWhole ? this.#mutes() : []),
+    }
+    for (const section of Object.values(sections)) yield* section()
   }
 
   /** Once the pages are read. A part of an account has none: what it leaves out was not removed. */
@@ -120,7 +132,7 @@ export class ExportPages {
     }
   }
 
-  async *#nestingsAndInvites(): AsyncGenerator<PageWithValues> {
+  async *#nestings(): AsyncGenerator<PageWithValues> {
     for await (const rows of this.#rows.nestings()) {
       yield pageOf(
         'nestings',
@@ -132,9 +144,12 @@ export class ExportPages {
         })),
       )
     }
+  }
+
+  async *#invites(): AsyncGenerator<PageWithValues> {
     for await (const rows of this.#rows.invites()) {
       const items = rows
-        .filter((row) => row.expires_at > Date.now())
+        .filter((row) => row.expires_at > this.now)
         .map((row) => ({
           clique: row.clique,
           id: row.id,
@@ -171,10 +186,8 @@ export class ExportPages {
       )) {
         const items: object[] = []
         for (const head of some) {
-          const { rkey, at, until, json, created_by, updated_by, stamp } = (await this.tx.first(
-            selectVersion,
-            head,
-          ))!
+          const { rkey, at, until, json, created_by, updated_by, clique, held_until, stamp } =
+            (await this.tx.first(selectVersion, head))!
           items.push({
             collection,
             rkey,
@@ -183,6 +196,8 @@ export class ExportPages {
             json: json || undefined,
             createdBy: created_by || undefined,
             updatedBy: updated_by || undefined,
+            clique: clique || undefined,
+            heldUntil: held_until || undefined,
             stamp,
           })
         }
@@ -210,10 +225,24 @@ export class ExportPages {
     }
   }
 
+  async *#blocks(): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.blocks()) {
+      const items = rows.map((row) => ({ did: row.did, since: row.since, stamp: this.#stamp(row) }))
+      yield pageOf('blocks', items)
+    }
+  }
+
+  async *#mutes(): AsyncGenerator<PageWithValues> {
+    for await (const rows of this.#rows.mutes()) {
+      const items = rows.map((row) => ({ did: row.did, stamp: this.#stamp(row) }))
+      yield pageOf('mutes', items)
+    }
+  }
+
   async *#entries(collection: string, effect: 'allow' | 'deny'): AsyncGenerator<PageWithValues> {
     for await (const rows of this.#rows.entries(collection)) {
       const items = rows
-        .filter((entry) => entry.effect === effect && isInForce(entry, Date.now()))
+        .filter((entry) => entry.effect === effect && isInForce(entry, this.now))
         .map((entry) => ({
           collection,
           rkey: entry.rkey,
@@ -257,7 +286,12 @@ export class ExportPages {
       // The values come through the access rule, in the same order, a few megabytes at a time.
       for (const shown = heads.filter((head) => !head.taken_down); shown.length > 0;) {
         const query = { collection, after, reverse: true, limit: shown.length }
-        const { records } = await listLocal(this.tx, plainViewpoint(owner), [owner], query)
+        const { records } = await listLocal(
+          this.tx,
+          localPrincipal(owner, this.now),
+          [owner],
+          query,
+        )
         const items = shown.splice(0, records.length).map((head) => ({
           collection,
           rkey: head.rkey,

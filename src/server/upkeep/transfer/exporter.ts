@@ -4,17 +4,23 @@ import { encode } from '@atproto/lex-cbor'
 import { type Cid, type LexValue, cidForRawHash } from '@atproto/lex-data'
 import { writeCarStream } from '@atproto/repo'
 import type { Caller } from '../../access/callers/caller.js'
+import type { ReadLog } from '../../features/audit/read-log.js'
 import { BlobBytes } from '../../features/blobs/blob-bytes.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import { blobStoreFailure } from '../../features/blobs/loose-objects.js'
 import { MOST_CLIQUE_SHARERS, selectCliqueSharers } from '../../features/cliques/joined-cliques.js'
+import { viewOf } from '../../features/homes/home-reader.js'
+import { exportedCollections } from '../../features/homes/whole-home.js'
 import type { InboxReader } from '../../features/inbox/inbox-reader.js'
 import { cidOfCbor, jsonToCbor } from '../../formats/data-model.js'
-import { BATCH_ROWS } from '../../limits.js'
-import { selectAccount } from '../../store/ledger.js'
-import type { Database } from '../../store/sql/database.js'
+import { BATCH_ROWS, LARGE_BYTES } from '../../limits.js'
+import { selectHome } from '../../store/homes.js'
+import type { Database, Reader } from '../../store/sql/database.js'
+import { selectAccount } from '../../store/transactor.js'
+import { beforeLongStep, type AccountLimiter } from '../../util/account-limiter.js'
 import { chunked, pacer } from '../../util/async.js'
 import { ByteReader } from '../../util/bytes.js'
+import type { Clock } from '../../util/clock.js'
 import { ExportPages, type PageWithValues, pageOf } from './export-pages.js'
 import { framedSize } from './file/car.js'
 import { decodeCbor } from './file/cbor.js'
@@ -25,6 +31,7 @@ import {
   type FileLineage,
   type ItemOf,
   MANIFEST_TYPE,
+  type Manifest,
   wrapped,
 } from './file/format.js'
 import { type Spool, coalesce } from './file/spool.js'
@@ -42,6 +49,9 @@ export class Exporter {
     private readonly db: Database,
     private readonly bytes: BlobBytes,
     private readonly inbox: InboxReader,
+    private readonly readLog: ReadLog,
+    private readonly limiter: AccountLimiter,
+    private readonly clock: Clock,
   ) {}
 
   /** Copies the account to the spool first, so that a slow download holds no snapshot open. */
@@ -70,7 +80,7 @@ export class Exporter {
         }
         yield block
         for (const [index, { json }] of records.entries()) {
-          await pause()
+          await (json.length < LARGE_BYTES ? pause() : beforeLongStep(owner))
           const { cid } = page.items[index] as ItemOf<'records'>
           const bytes = jsonToCbor(JSON.parse(json))
           size += framedSize(bytes.length)
@@ -78,16 +88,18 @@ export class Exporter {
         }
       }
     }
-    const lineage = await this.db.snapshot(async (tx): Promise<FileLineage | undefined> => {
+    const copy = async (tx: Reader): Promise<FileLineage | undefined> => {
       const account = await tx.first(selectAccount, { owner })
-      const own = account && new ExportPages(tx, account, caller.scopes.collections)
+      const collections = await exportedCollections(tx, caller)
+      const own = account && new ExportPages(tx, account, this.clock.now(), collections)
       async function* everything(): AsyncGenerator<PageWithValues> {
         if (own) yield* own.read()
         yield* shares.map((batch) => pageOf('shares', batch))
       }
       await spool.fill(toBlocks(everything()))
       return own?.lineage()
-    })
+    }
+    const lineage = await this.limiter.run(owner, () => this.db.snapshot(copy))
     const sharers = caller.scopes.collections
       ? []
       : await this.db.all(selectCliqueSharers, { member: owner })
@@ -96,13 +108,25 @@ export class Exporter {
       version: FORMAT_VERSION,
       did: owner,
       pages,
+      home: caller.steward && (await this.#home(owner)),
       lineage,
       cliqueOwners: sharers.slice(0, MOST_CLIQUE_SHARERS).map((row) => row.owner),
     })
     for await (const start of writeCarStream(manifest.cid, Readable.from([manifest])))
       size += start.length
+    if (caller.steward) this.readLog.noteExport(caller.steward.did, owner)
     const blocks = this.#withBlobs(owner, manifest, spool, blobPages)
     return { size, bytes: coalesce(writeCarStream(manifest.cid, blocks)) }
+  }
+
+  async #home(owner: string): Promise<Manifest['home']> {
+    const row = await this.db.first(selectHome, { owner })
+    const { name, collections, stewards, isOwn, rotationKeys } = await viewOf(
+      this.db,
+      row!,
+      this.clock.now(),
+    )
+    return { name, collections, stewards, isOwn, rotationKeys } as Manifest['home']
   }
 
   async *#withBlobs(

@@ -1,28 +1,33 @@
 import { dirname } from 'node:path'
 import { XRPCError } from '@atproto/xrpc-server'
 import { type RecordKey, recordUri } from '../../../protocol/ids.js'
-import type { Caller } from '../../access/callers/caller.js'
+import { type Caller, personOf } from '../../access/callers/caller.js'
 import { invalid } from '../../errors.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
 import { UploadPolicy } from '../../features/blobs/upload-policy.js'
 import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
+import { assertSharesWhole } from '../../features/homes/whole-home.js'
 import { HookRunner } from '../../features/hooks/hook-runner.js'
 import { selectVersionHead } from '../../features/records/version-rows.js'
 import { parseDid } from '../../formats/identifiers.js'
 import { concreteMimeType } from '../../formats/media-types.js'
 import type { Host } from '../../host/host.js'
+import { LARGE_BYTES } from '../../limits.js'
 import type { Settings } from '../../settings.js'
-import type { Ledger } from '../../store/ledger.js'
-import { lookupHead } from '../../store/owner-turn.js'
+import { selectHome } from '../../store/homes.js'
+import { lookupHead } from '../../store/lookups.js'
 import { ScratchTable } from '../../store/scratch-table.js'
 import type { Reader } from '../../store/sql/database.js'
+import type { Transactor } from '../../store/transactor.js'
+import type { WriteContext } from '../../store/write-context.js'
+import { beforeLongStep } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
 import { counted } from '../../util/bytes.js'
 import { scratchPath } from '../../util/nameless-file.js'
 import type { CliquePurger } from '../clique-purger.js'
 import { ExportFile, InvalidExport } from './file/export-file.js'
-import type { Block, ItemOf, Manifest } from './file/format.js'
+import type { Block, ExportPage, ItemOf, Manifest } from './file/format.js'
 import { checkRecord, decodeRecord, PageChecker } from './file/import-checks.js'
 import type { Spool } from './file/spool.js'
 import { AdditiveMerge } from './merge/additive-merge.js'
@@ -53,7 +58,7 @@ interface Progress {
 export class Importer {
   constructor(
     private readonly db: Reader,
-    private readonly ledger: Ledger,
+    private readonly transactor: Transactor,
     private readonly loose: LooseObjects,
     private readonly cliques: CliquePurger,
     private readonly policy: UploadPolicy,
@@ -67,9 +72,7 @@ export class Importer {
 
   /** Verifies the whole file into the spool and the staging area, and only then applies it. */
   async import(caller: Caller, upload: Upload, spool: Spool): Promise<ImportResult> {
-    // An export holds cliques, and those can open any collection.
-    caller.scopes.assertWrite('*', 'create')
-    caller.scopes.assertShare('*')
+    await this.#assertMayImport(caller)
     const [file, manifest] = await ExportFile.open(this.#admit(upload), caller.did)
     const { lineage } = manifest
     const cliqueOwners = (manifest.cliqueOwners ?? []).map(parseDid)
@@ -79,9 +82,10 @@ export class Importer {
     const table =
       lineage && new ScratchTable(sqliteDriverPath(), scratchPath(dirname(accountDbLocation)))
     try {
-      const index = table && new FileIndex(table)
+      const index = table && new FileIndex(table, this.transactor.clock.now())
       await spool.fill(this.#verify(manifest, { caller, file, counts, staged, index }))
-      const writes = new ImportWrites(this.ledger, caller.did, staged)
+      const writes = new ImportWrites(this.transactor, caller, staged)
+      if (caller.steward) await this.transactor.transact(caller.did, logImport, { caller })
       await writes.each(cliqueOwners, ({ tx, owner: member }, owner) =>
         noteCliqueSharer(tx, { member, owner }),
       )
@@ -103,6 +107,14 @@ export class Importer {
     }
   }
 
+  /** An export holds cliques, and those can open any collection. */
+  async #assertMayImport({ did: owner, scopes, steward }: Caller): Promise<void> {
+    if (steward)
+      return assertSharesWhole(this.db, (await this.db.first(selectHome, { owner }))!, steward)
+    scopes.assertWrite('*', 'create')
+    scopes.assertShare('*')
+  }
+
   #admit({ bytes, size }: Upload): AsyncIterable<Uint8Array> {
     const { imports } = this.host
     const { acceptImports = imports.isAccepted, maxImportBytes = imports.maxBytes } = this.settings
@@ -120,7 +132,7 @@ export class Importer {
   async *#verify({ pages, lineage }: Manifest, progress: Progress): AsyncGenerator<Block> {
     const { caller, file, counts, index } = progress
     const owner = caller.did
-    const { bytes: used, limits } = await this.ledger.usage(owner)
+    const { bytes: used, limits } = await this.transactor.usage(owner)
     let inFile = 0
     let added = 0
     const reserve = (size: number, replaced = 0): void => {
@@ -134,6 +146,7 @@ export class Importer {
       const pageBlock = await file.next(cid)
       const page = checker.parse(pageBlock)
       await pause()
+      if (caller.steward) for (const nsid of collectionsIn(page)) caller.scopes.assertShare(nsid)
       if (page.kind in counts) counts[page.kind as keyof Counts] += page.items.length
       index?.add(page)
       yield pageBlock
@@ -141,9 +154,10 @@ export class Importer {
       const sizes = await this.#storedSizes(owner, records)
       for (const item of records) {
         const block = await file.next(item.cid)
-        reserve(checkRecord(item, block), sizes.get(`${item.collection}/${item.rkey}`))
+        if (block.bytes.length >= LARGE_BYTES) await beforeLongStep(owner)
+        reserve(await checkRecord(item, block), sizes.get(`${item.collection}/${item.rkey}`))
         if (this.hooks.has('beforeWrite'))
-          await this.#review({ ...item, owner }, decodeRecord(block).json)
+          await this.#review(caller, { ...item, owner }, decodeRecord(block).json)
         yield block
         await pause()
       }
@@ -172,11 +186,15 @@ export class Importer {
     return new Map(heads.map(({ collection, rkey, size }) => [`${collection}/${rkey}`, size]))
   }
 
-  async #review({ owner, collection, rkey }: RecordKey, json: string): Promise<void> {
+  async #review(
+    caller: Caller,
+    { owner, collection, rkey }: RecordKey,
+    json: string,
+  ): Promise<void> {
     const uri = recordUri({ owner, collection, rkey })
     const refusal = await this.hooks.ask('beforeWrite', {
       owner,
-      actor: owner,
+      actor: personOf(caller).did,
       action: 'import',
       collection,
       uri,
@@ -195,6 +213,18 @@ export class Importer {
     const { bytes, mimeType } = await this.policy.admit(file.blob(item), item.mimeType)
     const blob = await this.loose.stage(caller.did, bytes, { isBulk: true })
     staged.set(cid, blob)
-    await this.policy.review(blob, mimeType, caller.did)
+    await this.policy.review(blob, mimeType, personOf(caller).did)
   }
+}
+
+async function logImport({ events }: WriteContext): Promise<void> {
+  events.push({ kind: 'home', action: 'importRepo' })
+}
+
+/** Those that a page would write in, or open a clique for. */
+function collectionsIn(page: ExportPage): Set<string> {
+  if (page.kind === 'cliques') return new Set(page.items.flatMap((one) => one.collections ?? []))
+  // These tell of other people's collections.
+  if (page.kind === 'shares') return new Set()
+  return new Set(page.items.flatMap((item) => ('collection' in item ? item.collection : [])))
 }

@@ -1,5 +1,5 @@
 import { XRPCError } from '@atproto/xrpc-server'
-import type { Caller } from '../../access/callers/caller.js'
+import { type Caller, personOf } from '../../access/callers/caller.js'
 import type { Download, Exporter } from './exporter.js'
 import { Spool } from './file/spool.js'
 import type { ImportResult, Importer, Upload } from './importer.js'
@@ -30,7 +30,8 @@ export class Transfers {
     return this.#withSpool(caller, (spool) => this.importer.import(caller, upload, spool))
   }
 
-  async #withSpool<T>({ did }: Caller, work: (spool: Spool) => Promise<T>): Promise<T> {
+  async #withSpool<T>(caller: Caller, work: (spool: Spool) => Promise<T>): Promise<T> {
+    const { did } = personOf(caller)
     const running = this.#running.get(did) ?? 0
     if (running >= PER_ACCOUNT) {
       throw new XRPCError(

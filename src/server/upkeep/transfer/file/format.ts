@@ -34,6 +34,16 @@ export const manifestSchema = l.object({
   did,
   pages: l.array(l.cid()),
   cliqueOwners: l.optional(l.array(did, { maxLength: MOST_CLIQUE_SHARERS })),
+  /** What a new host must be told of a home whose old host is gone. An import takes nothing from it. */
+  home: l.optional(
+    l.object({
+      name: l.optional(l.string()),
+      collections: l.array(collection),
+      stewards: l.array(did),
+      isOwn: l.optional(l.boolean()),
+      rotationKeys: l.optional(l.array(l.object({ steward: did, key: l.string() }))),
+    }),
+  ),
   lineage: l.optional(
     l.object({
       seen: l.array(l.object({ origin: count, clock: count }), { maxLength: MOST_ORIGINS }),
@@ -123,7 +133,7 @@ export const pageSchema = l.discriminatedUnion('kind', [
       stamp,
     }),
   ),
-  // The value is JSON text, because the first release would stop at a block that follows the page.
+  // The value is JSON text, because a release without the feature `history` would stop at a block that follows the page.
   page(
     'versions',
     l.object({
@@ -134,11 +144,14 @@ export const pageSchema = l.discriminatedUnion('kind', [
       json: l.optional(l.string()),
       createdBy: l.optional(did),
       updatedBy: l.optional(did),
+      clique: l.optional(id),
+      heldUntil: l.optional(time),
       stamp,
     }),
   ),
   page('shares', l.object({ did, collection })),
   page('mutes', l.object({ did, stamp })),
+  page('blocks', l.object({ did, since: time, stamp })),
 ])
 
 export type ExportPage = l.Infer<typeof pageSchema>
@@ -147,9 +160,20 @@ export type ItemOf<Kind extends ExportPage['kind']> = Extract<
   { kind: Kind }
 >['items'][number]
 
-const LATER_KINDS: unknown[] = ['nestings', 'invites', 'clients', 'settings', 'versions']
+type FirstKind = 'cliques' | 'members' | 'permissions' | 'blobs' | 'records' | 'shares' | 'mutes'
 
-/** The first release refuses a kind that it does not know, so such a page travels inside an empty one. */
+/** Never wrapped. A release that knows no blocks must refuse the file, or it would let those people back in. */
+type BindingKind = 'blocks'
+
+const LATER_KINDS: unknown[] = Object.keys({
+  nestings: true,
+  invites: true,
+  clients: true,
+  settings: true,
+  versions: true,
+} satisfies Record<Exclude<ExportPage['kind'], FirstKind | BindingKind>, true>)
+
+/** A release without the feature `roles` refuses a kind that it does not know, so such a page travels inside an empty one. */
 export function wrapped(page: ExportPage): object {
   return LATER_KINDS.includes(page.kind) ? { kind: 'members', items: [], later: page } : page
 }

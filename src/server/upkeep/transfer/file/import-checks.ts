@@ -14,6 +14,7 @@ import {
   parseEntryKey,
 } from '../../../formats/identifiers.js'
 import { LIMITS } from '../../../limits.js'
+import { pacer } from '../../../util/async.js'
 import { messageOf } from '../../../util/message-of.js'
 import { ExportFile, InvalidExport, decodeBlock } from './export-file.js'
 import { type Block, type ExportPage, type ItemOf, pageSchema, unwrapped } from './format.js'
@@ -133,9 +134,14 @@ export function decodeRecord(block: Block): { json: string; blobCids: string[] }
 }
 
 /** Gives the number of bytes that the record will take. */
-export function checkRecord({ collection, rkey }: ItemOf<'records'>, block: Block): number {
-  return checking(`the record ${collection}/${rkey}`, () => {
-    const { json } = decodeRecord(block)
+export async function checkRecord(
+  { collection, rkey }: ItemOf<'records'>,
+  block: Block,
+): Promise<number> {
+  const [what, pause] = [`the record ${collection}/${rkey}`, pacer()]
+  const { json } = checking(what, () => decodeRecord(block))
+  await pause()
+  return checking(what, () => {
     const size = Buffer.byteLength(json)
     if (size > LARGEST_RECORD_BYTES) throw new Error(`it is over ${LARGEST_RECORD_BYTES} bytes`)
     const value = JSON.parse(json)

@@ -1,10 +1,11 @@
 import { rankOf } from '../../../../protocol/roles.js'
 import { insertClique, selectClique } from '../../../features/cliques/clique-rows.js'
 import { addMembers, selectAmong } from '../../../features/cliques/member-rows.js'
+import { importBlock } from '../../../features/grants/blocks.js'
 import { isInForce, putEntry } from '../../../features/grants/entries.js'
 import { setMute } from '../../../features/inbox/inbox-writer.js'
 import { storeRecord } from '../../../features/records/record-rows.js'
-import { OwnerWrite } from '../../../store/owner-write.js'
+import { WriteContext } from '../../../store/write-context.js'
 import type { Block, ItemOf } from '../file/format.js'
 import type { ImportWrites, IncomingRecord } from './import-writes.js'
 
@@ -19,13 +20,15 @@ export class AdditiveMerge {
     const { writes } = this
     await writes.write(async ({ account, clock }) => void (account.untraced_until = clock))
     await writes.pages(blocks, {
-      record: (write, record) => this.#record(write, record),
+      record: (ctx, record) => this.#record(ctx, record),
       other: (page) => {
         if (page.kind === 'cliques') return writes.each(page.items, addClique)
+        if (page.kind === 'blocks')
+          return writes.each(page.items, (ctx, { did, since }) => importBlock(ctx, { did, since }))
         if (page.kind === 'mutes')
-          return writes.each(page.items, (write, { did }) => setMute(write, did, true))
+          return writes.each(page.items, (ctx, { did }) => setMute(ctx, did, true))
         if (page.kind === 'permissions')
-          return writes.each(page.items, (write, item) => this.#entry(write, item))
+          return writes.each(page.items, (ctx, item) => this.#entry(ctx, item))
         // Only a file with a lineage has nestings and invites.
         if (page.kind !== 'members') return Promise.resolve()
         return writes.each([...Map.groupBy(page.items, ({ clique }) => clique)], addToClique)
@@ -33,43 +36,43 @@ export class AdditiveMerge {
     })
   }
 
-  async #record(write: OwnerWrite, record: IncomingRecord): Promise<void> {
+  async #record(ctx: WriteContext, record: IncomingRecord): Promise<void> {
     const { collection, rkey } = record
-    const old = await write.turn.head(record)
+    const old = await ctx.head(record)
     if (old?.cid === record.cid) return
     if (old && old.updated_at >= record.updatedAt) this.#newerHere.add(`${collection}/${rkey}`)
-    else await storeRecord(write, record.content(), old)
+    else await storeRecord(ctx, record.content(), old)
   }
 
-  async #entry(write: OwnerWrite, item: ItemOf<'permissions'>): Promise<void> {
+  async #entry(ctx: WriteContext, item: ItemOf<'permissions'>): Promise<void> {
     const { collection, rkey, effect, expiresAt = null } = item
-    if (!isInForce({ expires_at: expiresAt }, write.now)) return
+    if (!isInForce({ expires_at: expiresAt }, ctx.now)) return
     if (effect === 'allow' && this.#newerHere.has(`${collection}/${rkey}`)) return
-    const old = await write.turn.entry(item)
+    const old = await ctx.entry(item)
     // An entry that is here already stays, unless the export's is the stricter.
-    if (old && isInForce(old, write.now) && (old.effect === 'deny' || effect === 'allow')) return
-    await putEntry(write, item, effect, { expiresAt, role: rankOf(item.role) })
+    if (old && isInForce(old, ctx.now) && (old.effect === 'deny' || effect === 'allow')) return
+    await putEntry(ctx, item, effect, { expiresAt, role: rankOf(item.role) })
   }
 }
 
 async function addClique(
-  write: OwnerWrite,
+  ctx: WriteContext,
   { clique, name, madeBy, collections }: ItemOf<'cliques'>,
 ): Promise<void> {
-  if (!(await write.tx.first(selectClique, { clique })))
-    await insertClique(write, { clique, name, madeBy, collections })
+  if (!(await ctx.tx.first(selectClique, { clique })))
+    await insertClique(ctx, { clique, name, madeBy, collections })
 }
 
 async function addToClique(
-  write: OwnerWrite,
+  ctx: WriteContext,
   [clique, members]: [string, ItemOf<'members'>[]],
 ): Promise<void> {
-  const row = await write.tx.first(selectClique, { clique })
+  const row = await ctx.tx.first(selectClique, { clique })
   if (row?.deleted !== 0) return
-  const present = await write.tx.all(selectAmong, { clique, dids: members.map(({ did }) => did) })
+  const present = await ctx.tx.all(selectAmong, { clique, dids: members.map(({ did }) => did) })
   const added = members.filter(({ did }) => !present.some((one) => one.did === did))
   await addMembers(
-    write,
+    ctx,
     clique,
     added.map(({ did, role }) => ({ did, role: rankOf(role) })),
   )

@@ -15,6 +15,7 @@ export interface Indexed {
   allow: Stamped<'permissions'>
   deny: Stamped<'permissions'>
   mutes: Stamped<'mutes'>
+  blocks: Stamped<'blocks'>
   versions: object
   /** A withheld record is taken down where the file was made. It was not deleted. */
   records: { cid: string; isWithheld?: true }
@@ -25,7 +26,10 @@ export class FileIndex {
   /** The table is on disk, and a clique's name is content. */
   readonly #key = new AccountKey(randomBytes(32))
 
-  constructor(private readonly table: ScratchTable) {}
+  constructor(
+    private readonly table: ScratchTable,
+    private readonly now: number,
+  ) {}
 
   addWithheld({ withheld }: FileLineage): void {
     for (const { collection, rkey, cid } of withheld) {
@@ -38,7 +42,8 @@ export class FileIndex {
       for (const item of page.items) this.#set('cliques', [item.clique], item)
     for (const { collection, rkey, at } of page.kind === 'versions' ? page.items : [])
       this.#set('versions', [collection, rkey, `${at}`], {})
-    if (page.kind === 'mutes') for (const item of page.items) this.#set('mutes', [item.did], item)
+    if (page.kind === 'mutes' || page.kind === 'blocks')
+      for (const item of page.items) this.#set(page.kind, [item.did], item)
     for (const item of page.kind === 'members' ? page.items : []) {
       if (!item.inherited) this.#set('members', [item.clique, item.did], item)
     }
@@ -47,7 +52,7 @@ export class FileIndex {
     if (page.kind === 'invites')
       for (const item of page.items) this.#set('invites', [item.clique, item.id], item)
     for (const item of page.kind === 'permissions' ? page.items : []) {
-      if ((item.expiresAt ?? Infinity) <= Date.now()) continue
+      if ((item.expiresAt ?? Infinity) <= this.now) continue
       this.#set(item.effect, [item.collection, item.rkey, item.grantee], item)
     }
     for (const { collection, rkey, cid } of page.kind === 'records' ? page.items : []) {
@@ -70,16 +75,16 @@ export class FileIndex {
   // Only known fields, since a page may hold others of any size.
   #set(kind: keyof Indexed, key: string[], item: object): void {
     const json = JSON.stringify(item, FIELDS)
-    this.table.set(keyText(kind, key), kind === 'cliques' ? this.#key.seal(kind, json) : json)
+    this.table.set(keyText(kind, key), kind === 'cliques' ? this.#key.encrypt(kind, json) : json)
   }
 
   #parse<Kind extends keyof Indexed>(kind: Kind, text: string): Indexed[Kind] {
-    return JSON.parse(kind === 'cliques' ? this.#key.open(kind, text) : text)
+    return JSON.parse(kind === 'cliques' ? this.#key.decrypt(kind, text) : text)
   }
 }
 
 const FIELDS =
-  'clique name madeBy did collection rkey grantee effect expiresAt stamp cid isWithheld role collections inner id createdBy uses maxUses barred'.split(
+  'clique name madeBy did collection rkey grantee effect expiresAt stamp cid isWithheld role collections inner id createdBy uses maxUses barred since'.split(
     ' ',
   )
 

@@ -6,8 +6,8 @@ import type { RecordContent } from '../../../features/records/record-rows.js'
 import { saveClient, selectClient } from '../../../features/sync/write-clients.js'
 import { concreteMimeType } from '../../../formats/media-types.js'
 import { BATCH_BYTES } from '../../../limits.js'
-import type { Ledger } from '../../../store/ledger.js'
-import { OwnerWrite } from '../../../store/owner-write.js'
+import type { Transactor } from '../../../store/transactor.js'
+import type { Requester, WriteContext } from '../../../store/write-context.js'
 import { chunked } from '../../../util/async.js'
 import { decodeBlock } from '../file/export-file.js'
 import { type Block, type ExportPage, type ItemOf, unwrapped } from '../file/format.js'
@@ -24,37 +24,54 @@ export interface IncomingRecord extends Omit<ItemOf<'records'>, 'cid'> {
   content(): RecordContent
 }
 
+/** The pages that each merge applies in its own way. `pages` must handle every other kind. */
+type MergedKind =
+  'cliques' | 'members' | 'nestings' | 'invites' | 'permissions' | 'mutes' | 'blocks'
+
 export interface PageHandlers {
-  record(write: OwnerWrite, record: IncomingRecord): Promise<void>
+  record(ctx: WriteContext, record: IncomingRecord): Promise<void>
   sides?: Sides
-  other?(page: ExportPage): Promise<void>
+  other?(page: Extract<ExportPage, { kind: MergedKind }>): Promise<void>
 }
 
 function isAtRecordKey<T>(item: T): item is T & { collection: string; rkey: string } {
   return typeof item === 'object' && item !== null && 'rkey' in item
 }
 
+function prefetchAt(
+  ctx: WriteContext,
+  item: { collection: string; rkey: string; grantee?: string },
+): Promise<unknown>[] {
+  const { grantee } = item
+  return [ctx.head(item), grantee ? ctx.entry({ ...item, grantee }) : ctx.entries(item)]
+}
+
 /** Writes a verified export to an account, in small transactions. A merge says what to write. */
 export class ImportWrites {
+  readonly owner: string
+
   /** Staged blobs are taken out of `staged` as they are claimed. */
   constructor(
-    private readonly ledger: Ledger,
-    readonly owner: string,
+    private readonly transactor: Transactor,
+    private readonly caller: Requester,
     private readonly staged: Map<string, StagedBlob>,
-  ) {}
+  ) {
+    this.owner = caller.did
+  }
 
-  write<T>(change: (write: OwnerWrite) => Promise<T>): Promise<T> {
-    return this.ledger.writeInBulk(this.owner, change)
+  write<T>(change: (ctx: WriteContext) => Promise<T>): Promise<T> {
+    const { owner, caller } = this
+    return this.transactor.transact(owner, change, { caller, isUnattributed: true, isBulk: true })
   }
 
   async each<T>(
     items: T[],
-    apply: (write: OwnerWrite, item: T) => Promise<unknown>,
+    apply: (ctx: WriteContext, item: T) => Promise<unknown>,
   ): Promise<void> {
     for (const batch of chunked(items, ITEMS_PER_WRITE)) {
-      await this.write(async (write) => {
-        await write.turn.preload(batch.filter(isAtRecordKey))
-        for (const item of batch) await apply(write, item)
+      await this.write(async (ctx) => {
+        await Promise.all(batch.filter(isAtRecordKey).flatMap((item) => prefetchAt(ctx, item)))
+        for (const item of batch) await apply(ctx, item)
       })
     }
   }
@@ -66,13 +83,13 @@ export class ImportWrites {
       if (page.kind === 'records') await this.#records(page.items, blocks, handlers)
       else if (page.kind === 'blobs') await this.#blobs(page.items)
       else if (page.kind === 'versions')
-        await this.each(page.items, (write, item) => addFileVersion(write, item, handlers.sides))
+        await this.each(page.items, (ctx, item) => addFileVersion(ctx, item, handlers.sides))
       else if (page.kind === 'settings')
-        await this.each(page.items, (write, item) => addFileSettings(write, item, handlers.sides))
+        await this.each(page.items, (ctx, item) => addFileSettings(ctx, item, handlers.sides))
       else if (page.kind === 'clients') await this.each(page.items, addClient)
       else if (page.kind === 'shares') {
-        await this.each(page.items, ({ tx, owner }, { did, collection }) =>
-          noteSharer(tx, { recipient: owner, collection, sender: did }),
+        await this.each(page.items, ({ tx, owner, now }, { did, collection }) =>
+          noteSharer(tx, { recipient: owner, collection, sender: did }, now),
         )
       } else await handlers.other?.(page)
     }
@@ -84,10 +101,10 @@ export class ImportWrites {
 
   async #blobs(items: ItemOf<'blobs'>[]): Promise<void> {
     const claimed: string[] = []
-    await this.each(items, async (write, { cid, mimeType, storedBy }) => {
+    await this.each(items, async (ctx, { cid, mimeType, storedBy }) => {
       const staged = this.staged.get(cid.toString())
-      if (!staged || (await write.tx.first(selectBlob, staged))?.taken_down) return
-      const blob = await adoptBlob(write, staged, concreteMimeType(mimeType), {
+      if (!staged || (await ctx.tx.first(selectBlob, staged))?.taken_down) return
+      const blob = await adoptBlob(ctx, staged, concreteMimeType(mimeType), {
         storedBy: this.#author(storedBy),
       })
       if (blob.storage_key === staged.storageKey) claimed.push(blob.cid)
@@ -106,7 +123,7 @@ export class ImportWrites {
       const block = (await blocks.next()).value!
       const { collection, rkey } = item
       const cid = item.cid.toString()
-      const updatedAt = Math.min(item.updatedAt, Date.now() * 1000)
+      const updatedAt = Math.min(item.updatedAt, this.transactor.clock.now() * 1000)
       const content = (): RecordContent => ({
         collection,
         rkey,
@@ -126,19 +143,23 @@ export class ImportWrites {
 }
 
 async function addClient(
-  { tx, owner, now }: OwnerWrite,
+  { tx, owner, now }: WriteContext,
   { id, did, last, at, refused }: ItemOf<'clients'>,
 ): Promise<void> {
   const old = await tx.first(selectClient, { owner, id })
   if (old && old.last_number >= last) return
-  const refusals = refused.map(({ n, error }) => ({
-    n,
-    error,
-    message: "The owner's former host refused this write",
-  }))
+  const refusals = refused.map(({ n, error }) => ({ n, error }))
   await saveClient(
     tx,
-    { owner, id, did, last_number: last, at: Math.min(at, now), refused: JSON.stringify(refusals) },
+    {
+      owner,
+      id,
+      did,
+      last_number: last,
+      at: Math.min(at, now),
+      refused: JSON.stringify(refusals),
+      forgotten_through: old?.forgotten_through ?? 0,
+    },
     old,
   )
 }

@@ -1,6 +1,6 @@
 import { Lineage, clockOf, stampOf } from '../../../store/lineage.js'
-import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Schema, Stamp } from '../../../store/sql/schema.js'
+import { WriteContext } from '../../../store/write-context.js'
 import type { FileIndex } from './file-index.js'
 
 type Row = { stamp: Stamp }
@@ -12,6 +12,8 @@ export class Sides {
   removed = 0
   /** Things that both sides changed, so that one's change was set aside. */
   conflicts = 0
+  /** Records that the file has deleted, and that this side had taken out of their clique. */
+  readonly revokedHere = new Set<string>()
 
   /** `isAway` says that the account is not in use here, so the file is what its owner last had. */
   constructor(
@@ -48,11 +50,11 @@ export class Sides {
 
   /** Whether the file's entries at this key were made for the content that is here now. */
   async agreeOn(
-    { turn }: OwnerWrite,
+    ctx: WriteContext,
     { collection, rkey }: { collection: string; rkey: string },
   ): Promise<boolean> {
     if (rkey === '') return true
-    const head = await turn.head({ collection, rkey })
+    const head = await ctx.head({ collection, rkey })
     const incoming = this.index.get('records', collection, rkey)
     return head ? head.cid === incoming?.cid : !incoming || incoming.isWithheld === true
   }

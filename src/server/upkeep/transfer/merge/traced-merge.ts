@@ -1,7 +1,7 @@
 import type { Caller } from '../../../access/callers/caller.js'
 import { Lineage, originOf, withLineage, withNewOrigin } from '../../../store/lineage.js'
-import { OwnerWrite } from '../../../store/owner-write.js'
 import type { Reader } from '../../../store/sql/database.js'
+import { WriteContext } from '../../../store/write-context.js'
 import { AccountRows } from '../../account-rows.js'
 import type { CliquePurger } from '../../clique-purger.js'
 import type { Block, FileLineage } from '../file/format.js'
@@ -37,10 +37,10 @@ export class TracedMerge {
       lineage.seen.map(({ origin, clock }) => [origin, clock] as const),
       lineage.untracedUntil,
     )
-    const account = await writes.write(async (write) => {
-      const isBehindItself = (file.seen.get(originOf(write.account)) ?? 0) > write.account.clock
-      if (isBehindItself) write.account = withNewOrigin(write.account)
-      return write.account
+    const account = await writes.write(async (ctx) => {
+      const isBehindItself = (file.seen.get(originOf(ctx.account)) ?? 0) > ctx.account.clock
+      if (isBehindItself) ctx.account = withNewOrigin(ctx.account)
+      return ctx.account
     })
     const sides = new Sides(account, file, index, caller.isDeactivated)
     const remove = new Removals(sides, new AccountRows(this.db, caller.did), writes)
@@ -48,13 +48,15 @@ export class TracedMerge {
     const add = new Additions(sides, cliques, keepDeleted)
     const each = async <Kind extends keyof Indexed>(
       kind: Kind,
-      apply: (write: OwnerWrite, item: Indexed[Kind]) => Promise<void>,
+      apply: (ctx: WriteContext, item: Indexed[Kind]) => Promise<void>,
     ): Promise<void> => {
       for (const items of index.batches(kind)) await writes.each(items, apply)
     }
 
+    await each('blocks', add.block.bind(add))
     await remove.records(caller.scopes)
     await remove.versions(caller.scopes)
+    await remove.cliquesOfDeleted()
     await remove.entries('allow')
     await remove.invites()
     await each('cliques', cliques.clique.bind(cliques))
@@ -72,11 +74,12 @@ export class TracedMerge {
     await each('allow', add.entry.bind(add))
     await remove.entries('deny')
     await remove.cliques(this.cliques)
+    await remove.blocks()
     await remove.mutes()
     await each('mutes', add.mute.bind(add))
     await each('invites', cliques.invite.bind(cliques))
     // Last, so that a merge that is cut short claims to have seen nothing.
-    await writes.write(async (write) => void (write.account = withLineage(write.account, file)))
+    await writes.write(async (ctx) => void (ctx.account = withLineage(ctx.account, file)))
     return { removed: sides.removed, conflicts: sides.conflicts }
   }
 }
