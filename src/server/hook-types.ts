@@ -8,6 +8,7 @@ type Verdict = string | undefined | void
 export interface PearHooks {
   beforeWrite?(write: PendingWrite): Verdict | Promise<Verdict>
   beforeUpload?(upload: PendingUpload): Verdict | Promise<Verdict>
+  beforeCreateHome?(home: PendingHome): Verdict | Promise<Verdict>
   afterCommit?(commit: Commit): unknown
 }
 
@@ -33,6 +34,19 @@ export interface PendingUpload extends Parties {
   open(): Promise<Readable>
 }
 
+export interface PendingHome {
+  /** Who asked. */
+  actor: string
+  /** The origin of their PDS. */
+  pds: string
+  name?: string
+  /** Empty for a person's own home. */
+  collections: string[]
+  isOwn: boolean
+  /** Set if it exists already, and is moving here. */
+  did?: string
+}
+
 export interface Commit extends Parties {
   changes: CommittedChange[]
 }
@@ -47,6 +61,7 @@ export type CommittedChange =
       effect: 'allow' | 'deny'
       role: Role
     }
+  | { kind: 'block'; action: 'block' | 'unblock'; did: string }
   | { kind: 'clique'; action: 'create' | 'update' | 'delete'; clique: string }
   | {
       kind: 'clique'

@@ -1,6 +1,8 @@
 import type { PDS } from '@atproto/pds'
+import { untestedPdsWarning } from './host/compatibility.js'
 import { type Host, type Logger, createHost } from './host/host.js'
 import { mount, onShutdown } from './host/mount.js'
+import { mountSocket, refuseUpgrade } from './host/mount-socket.js'
 import { type PdsModule, findPds } from './host/pds-module.js'
 import { announceFailure, isPrivateRequest, refuse } from './host/unavailable.js'
 import { VERSION } from './package.js'
@@ -43,10 +45,16 @@ class Installation implements Pear {
           refuse(res, this.failure instanceof KeyError ? this.failure.message : undefined)
         else next()
       })
+      mountSocket(pds, (upgrade) =>
+        this.#runtime ? this.#runtime.sockets.accept(upgrade) : refuseUpgrade(upgrade, 503),
+      )
       const pdsModule = given ?? (await findPds())
       this.#log = pdsModule.exports.httpLogger
-      const host = createHost(pds.ctx, pdsModule)
+      // Before the checks, since it may explain why they fail.
+      const untested = untestedPdsWarning(pdsModule.version)
+      if (untested) this.#log.warn({ extension: 'pear' }, untested)
       const settings = readSettings(options)
+      const host = createHost(pds.ctx, pdsModule, settings, options?.clock)
       for (const name of unknownVariables()) host.log.warn({}, `${name} is not a setting of Pear`)
       onShutdown(
         pds,

@@ -1,6 +1,8 @@
 import type { RequestHandler } from 'express'
+import { Metrics } from './api/http/metrics.js'
 import { METHODS } from './api/methods.js'
 import { createRouter } from './api/router.js'
+import { SocketServer } from './api/socket/socket-server.js'
 import type { Host } from './host/host.js'
 import { type Services, createServices } from './services.js'
 import type { Settings } from './settings.js'
@@ -10,11 +12,15 @@ import { assertRightStore, noteServed } from './store/served-store.js'
 import type { Database } from './store/sql/database.js'
 import { selectMeta, SERVED_WITH_KEY, upsertMeta } from './store/sql/meta.js'
 import { hashTopic } from './store/sql/signals.js'
+import { noteAllEncrypted } from './upkeep/encryption.js'
+import { countHomes } from './upkeep/operator-homes.js'
 
 /** Pear with its store open: its routes, and the work that goes on beside them. */
 export class Runtime {
   readonly handler: RequestHandler
+  readonly sockets: SocketServer
   readonly #stopWatching: () => void
+  readonly #stopObserving: () => void
 
   private constructor(
     private readonly db: Database,
@@ -22,8 +28,11 @@ export class Runtime {
     private readonly services: Services,
     settings: Settings,
   ) {
-    this.handler = createRouter(METHODS, services, host, settings)
+    const metrics = new Metrics(host.meter, METHODS)
+    this.handler = createRouter(METHODS, services, host, settings, metrics)
+    this.sockets = new SocketServer(METHODS, services, host, settings.maxSockets, metrics)
     this.#stopWatching = host.accounts.onStatusChange((did) => db.signals.publish([hashTopic(did)]))
+    this.#stopObserving = metrics.observeHomes(() => countHomes(db))
     services.background.courier.start()
     void this.sweep()
   }
@@ -34,6 +43,7 @@ export class Runtime {
       await assertRightStore(db, settings, host)
       await noteServed(db, settings, host)
       await noteKey(db)
+      await noteAllEncrypted(db)
       return new Runtime(db, host, await createServices(db, host, settings), settings)
     } catch (error) {
       await db.close()
@@ -59,6 +69,7 @@ export class Runtime {
   }
 
   releaseWaiters(): void {
+    this.sockets.stop()
     this.services.waiters.stop()
     this.services.servedWatches.stop()
   }
@@ -66,6 +77,7 @@ export class Runtime {
   async close(): Promise<void> {
     const { courier, sweeper, readLog, indexer } = this.services.background
     this.#stopWatching()
+    this.#stopObserving()
     this.services.background.remoteWatches.stop()
     await Promise.all([courier.stop(), sweeper.stop(), indexer.stop(), readLog.close()])
     await this.db.close()

@@ -1,4 +1,5 @@
 import type { PearHooks } from './hook-types.js'
+import type { Clock } from './util/clock.js'
 import { parseBytes, parseSeconds } from './util/quantities.js'
 
 /** Each option has a `PEAR_*` variable, and wins over it. See docs/settings.md. */
@@ -9,10 +10,16 @@ export interface PearOptions {
   databaseUrl?: string
   /** The PostgreSQL schema. By default one named after the PDS's service DID. */
   databaseSchema?: string
+  /** The most connections to PostgreSQL that one process opens. */
+  databaseConnections?: number
   /** The storage limit of an account that has none of its own. */
   quotaBytes?: number
   /** What one account may store in another's. A quarter of the owner's quota, if that is less. */
   writerBytes?: number
+  /** What one account may write in an hour, if the PDS has rate limits on. */
+  writePoints?: number
+  /** The most WebSockets that one process holds. With 0, clients use plain requests. */
+  maxSockets?: number
   /** How long an unreferenced blob is kept. */
   blobGraceSeconds?: number
   /** How far back the change feed can catch up without a reset. */
@@ -43,10 +50,27 @@ export interface PearOptions {
   hooks?: PearHooks | string
   /** How long a hook may take. */
   hookSeconds?: number
+  /** For whom this host makes homes: `off`, `on` for anyone, or the host names of PDSes, with wildcards. */
+  homes?: boolean | string | string[]
+  /** The storage limit of a home that has none of its own. */
+  homeBytes?: number
+  /** How many homes one person may make. */
+  homesPerFounder?: number
+  /** How many homes this host keeps in all. */
+  maxHomes?: number
+  /** How many new homes it makes in an hour. */
+  homesPerHour?: number
+  /** For tests: where the time is read. By default the system's clock. It has no variable. */
+  clock?: Clock
 }
 
+export const DEFAULT_CONNECTIONS = 21
+
 const DEFAULTS = {
+  databaseConnections: DEFAULT_CONNECTIONS,
   writerBytes: 100_000_000,
+  writePoints: 50_000,
+  maxSockets: 20_000,
   blobGraceSeconds: 3600,
   historySeconds: 30 * 86_400,
   accessLogSeconds: 90 * 86_400,
@@ -54,9 +78,15 @@ const DEFAULTS = {
   allowLegacyCredentials: false,
   console: true,
   hookSeconds: 5,
+  homes: 'off',
+  homeBytes: 100_000_000,
+  homesPerFounder: 20,
+  maxHomes: 1000,
+  homesPerHour: 60,
 }
 
-export type Settings = PearOptions & typeof DEFAULTS & { blobTypes?: string }
+export type Settings = Omit<PearOptions, 'clock' | 'homes'> &
+  typeof DEFAULTS & { blobTypes?: string }
 
 interface Kind {
   expected: string
@@ -84,6 +114,13 @@ function secondsUpTo(max: number): Kind {
   }
 }
 
+function wholeNumber(min: number, max: number): Kind {
+  return {
+    expected: `a whole number from ${min} to ${max}`,
+    parse: (text) => (/^\d+$/.test(text) && +text >= min && +text <= max ? +text : undefined),
+  }
+}
+
 function matching(pattern: RegExp, expected: string): Kind {
   return { expected, parse: (text) => (pattern.test(text) ? text : undefined) }
 }
@@ -102,17 +139,38 @@ const mediaTypes: Kind = {
       : undefined
   },
 }
+const admission: Kind = {
+  expected: 'off, on, or a list of PDS host names, such as pds.example.com,*.host.bsky.network',
+  parse(text) {
+    const isOn = flag.parse(text)
+    if (isOn !== undefined) return isOn ? 'on' : 'off'
+    const names = text
+      .toLowerCase()
+      .split(/[\s,;]+/)
+      .filter(Boolean)
+      .map((name) => name.replace(/^https?:\/\/|\/$/g, ''))
+    // A name has a dot, so that a misspelt `off` is not taken for one.
+    const isName = /^((\*|[a-z\d-]+)(\.[a-z\d-]+)+|localhost)(:\d+)?$/
+    return names.length > 0 && names.every((name) => isName.test(name)) ? names.join() : undefined
+  },
+}
+// One listens. With fewer than two each for reads and writes, one long job would hold up all others.
+const connections = wholeNumber(5, 1000)
 const seconds = secondsUpTo(1_000_000_000)
 
-const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
+const VARIABLES: Record<Exclude<keyof PearOptions, 'clock'>, [variable: string, kind: Kind]> = {
   dbLocation: ['PEAR_DB_LOCATION', path],
   databaseUrl: ['PEAR_DATABASE_URL', matching(/^postgres(ql)?:\/\//, 'a postgres:// URL')],
   databaseSchema: [
     'PEAR_DATABASE_SCHEMA',
     matching(/^[a-z_][a-z0-9_]{0,62}$/, 'up to 63 lower-case letters, digits and underscores'),
   ],
+  databaseConnections: ['PEAR_DATABASE_CONNECTIONS', connections],
   quotaBytes: ['PEAR_QUOTA_BYTES', bytes],
   writerBytes: ['PEAR_WRITER_BYTES', bytes],
+  // An import costs 50.
+  writePoints: ['PEAR_WRITE_POINTS', wholeNumber(50, 1_000_000_000)],
+  maxSockets: ['PEAR_MAX_SOCKETS', wholeNumber(0, 1_000_000)],
   blobGraceSeconds: ['PEAR_BLOB_GRACE_SECONDS', seconds],
   historySeconds: ['PEAR_HISTORY_SECONDS', seconds],
   accessLogSeconds: ['PEAR_ACCESS_LOG_SECONDS', seconds],
@@ -129,6 +187,11 @@ const VARIABLES: Record<keyof PearOptions, [variable: string, kind: Kind]> = {
   blobTypes: ['PEAR_BLOB_TYPES', mediaTypes],
   hooks: ['PEAR_HOOKS', path],
   hookSeconds: ['PEAR_HOOK_SECONDS', secondsUpTo(300)],
+  homes: ['PEAR_HOMES', admission],
+  homeBytes: ['PEAR_HOME_BYTES', bytes],
+  homesPerFounder: ['PEAR_HOMES_PER_FOUNDER', wholeNumber(1, 200)],
+  maxHomes: ['PEAR_MAX_HOMES', wholeNumber(1, 1_000_000)],
+  homesPerHour: ['PEAR_HOMES_PER_HOUR', wholeNumber(1, 100_000)],
 }
 
 export function readSettings(options: PearOptions = {}, env = process.env): Settings {
