@@ -1,9 +1,10 @@
-import { PearError } from '../client/errors.js'
 import http from 'node:http'
 import https from 'node:https'
 import { Readable } from 'node:stream'
 import { ReadableStream } from 'node:stream/web'
-import type { AgentLike } from '../client/connection.js'
+import { PearError } from '../client/errors.js'
+import type { AgentLike } from '../client/options.js'
+import { isLoopback } from '../client/routes/locator.js'
 import { messageOf } from '../server/util/message-of.js'
 
 /** A failure of the bytes that are being sent, and not of the host that they go to. */
@@ -12,7 +13,9 @@ export class SourceFailure extends Error {}
 type Fields = Record<string, string>
 
 export function originOf(service: string): string {
-  const url = /^https?:\/\//i.test(service) ? service : `https://${service}`
+  // A host on this machine has no certificate.
+  const scheme = isLoopback(`http://${service.toLowerCase()}`) ? 'http' : 'https'
+  const url = /^https?:\/\//i.test(service) ? service : `${scheme}://${service}`
   if (!URL.canParse(url)) throw new Error(`${service} is not the address of a host`)
   return new URL(url).origin
 }
@@ -22,7 +25,7 @@ export function atHost(service: string): (error: unknown) => never {
   return (error) => {
     if (!(error instanceof PearError)) throw error
     const cause = error.error !== 'Unknown' ? error.message : proxyFault(error.status)
-    throw new Error(`${originOf(service)}: ${cause}`)
+    throw new Error(`${originOf(service)}: ${cause}`, { cause: error })
   }
 }
 
@@ -42,7 +45,10 @@ export function agentFor(service: string, authorization?: string, did?: string):
       const headers = { ...init.headers, ...(authorization && { authorization }) }
       return send(new URL(path, origin), { ...init, headers }).catch((error) => {
         if (error instanceof SourceFailure) throw error
-        throw new Error(`The call to ${origin} failed: ${messageOf(error)}`)
+        const cause = /wrong version number/.test(messageOf(error))
+          ? 'it does not speak HTTPS'
+          : messageOf(error)
+        throw new Error(`The call to ${origin} failed: ${cause}`)
       })
     },
   }

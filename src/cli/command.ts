@@ -1,5 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 
+export type Flags = Record<string, string | undefined>
+
 export interface Command {
   /** The arguments after the command's name, for the help. */
   usage: string
@@ -8,7 +10,7 @@ export interface Command {
   arity: [number, number]
   /** Flags, which all take a value. */
   flags: string[]
-  run(args: string[], flags: Record<string, string | undefined>): Promise<void>
+  run(args: string[], flags: Flags): Promise<void>
 }
 
 /** Progress and results go to stderr and stdout, so that results can be piped. */

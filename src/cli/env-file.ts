@@ -4,12 +4,16 @@ import { messageOf } from '../server/util/message-of.js'
 const ASSIGNMENT = /^(?:export\s+)?([A-Za-z_]\w*)\s*=\s*(.*)$/
 const QUOTED = /^(["'])(.*?)\1\s*(?:#.*)?$/
 
+/** Follows a byte-order mark, as Windows writes one. */
+export function decodeText(bytes: Uint8Array): string {
+  const encoding = bytes[0] === 0xff ? 'utf-16le' : bytes[0] === 0xfe ? 'utf-16be' : 'utf-8'
+  return new TextDecoder(encoding).decode(bytes)
+}
+
 /** Not Node's own parser, which skips a broken line in silence and cuts a password at a `#`. */
 export function parseEnvFile(bytes: Uint8Array, name: string): Record<string, string> {
-  const encoding = bytes[0] === 0xff ? 'utf-16le' : bytes[0] === 0xfe ? 'utf-16be' : 'utf-8'
   const variables = new Map<string, string>()
-  for (const [index, raw] of new TextDecoder(encoding)
-    .decode(bytes)
+  for (const [index, raw] of decodeText(bytes)
     .split(/\r\n?|\n/)
     .entries()) {
     const line = raw.trim()

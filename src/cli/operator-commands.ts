@@ -1,25 +1,8 @@
 import * as calls from '../../codegen/calls.js'
 import type { Methods } from '../../codegen/plain.js'
-import { connect } from '../client/connection.js'
-import * as transport from '../client/transport.js'
-import { agentFor, atHost } from './agent.js'
-import { type Command, required } from './command.js'
 import { parseBytes } from '../server/util/quantities.js'
-
-type Flags = Record<string, string | undefined>
-
-const flags = ['env-file', 'service']
-
-function call<T>(
-  { service }: Flags,
-  method: calls.Call<T>,
-  request: { params?: object; json?: object },
-): Promise<T> {
-  const password = required(process.env.PDS_ADMIN_PASSWORD, 'PDS_ADMIN_PASSWORD')
-  const url = service ?? `http://localhost:${process.env.PDS_PORT ?? 2583}`
-  const agent = agentFor(url, `Basic ${Buffer.from(`admin:${password}`).toString('base64')}`)
-  return transport.call(connect(agent), method, request).catch(atHost(url))
-}
+import type { Command } from './command.js'
+import { OPERATOR_FLAGS as flags, callAsOperator as call } from './operator-call.js'
 
 export const usage: Command = {
   usage: '[<account>]',

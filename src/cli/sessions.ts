@@ -1,6 +1,6 @@
-import { errorOf, isPearError } from '../client/errors.js'
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
+import { errorOf, isPearError } from '../client/errors.js'
 import { PearClient } from '../client/index.js'
 import { accountName } from '../protocol/account-names.js'
 import { agentFor, atHost } from './agent.js'
@@ -9,6 +9,7 @@ import { withTidyUp } from './command.js'
 export interface Session {
   service: string
   did: string
+  accessJwt: string
   pear: PearClient
 }
 
@@ -51,7 +52,7 @@ export async function withSession<T>(
       .fetchHandler('/xrpc/com.atproto.server.deleteSession', { method: 'POST' })
       .catch(() => undefined)
   const pear = new PearClient(agentFor(service, `Bearer ${accessJwt}`, did))
-  return withTidyUp(signOut, () => work({ service, did, pear }))
+  return withTidyUp(signOut, () => work({ service, did, accessJwt, pear }))
 }
 
 async function ask(question: string, alternative: string): Promise<string> {

@@ -25,43 +25,75 @@ async function* withProgress(
   report()
 }
 
-function brokeOff({ service }: Session, detail = ''): Error {
+/** Where an export comes from, and whose it is. */
+interface Source {
+  service: string
+  did: string
+  open(): Promise<Response>
+}
+
+function sourceOf({ service, did, pear }: Session): Source {
+  return { service, did, open: () => pear.exportRepo().catch(atHost(service)) }
+}
+
+function brokeOff({ service }: Pick<Source, 'service'>, detail = ''): Error {
   return new SourceFailure(
     `${originOf(service)}: The export broke off${detail}. If that happens again, the host's log says why`,
   )
 }
 
-async function download(session: Session, verb: string): Promise<AsyncIterable<Uint8Array>> {
+async function download(source: Source, verb: string): Promise<AsyncIterable<Uint8Array>> {
   progress('Preparing the export')
-  const { body } = await session.pear.exportRepo().catch(atHost(session.service))
+  const { body } = await source.open()
   async function* chunks(): AsyncGenerator<Uint8Array> {
     try {
       yield* body as unknown as AsyncIterable<Uint8Array>
     } catch {
-      throw brokeOff(session)
+      throw brokeOff(source)
     }
   }
   return withProgress(verb, chunks())
 }
 
-async function assertWhole(file: string, session: Session): Promise<void> {
+async function assertWhole(file: string, source: Source): Promise<void> {
   const { verifyExport } = await import('../server/upkeep/transfer/file/import-checks.js')
-  await verifyExport(createReadStream(file), session.did).catch((error) => {
-    throw error.error === 'InvalidExport' ? brokeOff(session, `: ${error.reason}`) : error
+  await verifyExport(createReadStream(file), source.did).catch((error) => {
+    throw error.error === 'InvalidExport' ? brokeOff(source, `: ${error.reason}`) : error
   })
 }
 
-function upload(
-  { pear }: Session,
-  car: AsyncIterable<Uint8Array>,
-  keepDeleted?: boolean,
-): Promise<ImportCounts> {
-  return pear.importRepo(Readable.toWeb(Readable.from(car)) as ReadableStream<Uint8Array>, {
-    keepDeleted,
-  })
+export function saveExport(file: string, source: Source): Promise<void> {
+  // An earlier export under that name stays until this one is known to be whole.
+  const partial = `${file}.partial`
+  return withTidyUp(
+    () => rmSync(partial, { force: true }),
+    async () => {
+      await pipeline(
+        await download(source, 'Received'),
+        createWriteStream(partial, { mode: 0o600, flush: true }),
+      )
+      await assertWhole(partial, source)
+      await rename(partial, file)
+      console.log(`Saved ${file}`)
+    },
+  )
 }
 
-function report({ records, blobs, permissions, cliques, removed, conflicts }: ImportCounts): void {
+export async function assertFile(file: string): Promise<void> {
+  const stats = await stat(file).catch(() => undefined)
+  if (!stats || stats.isDirectory()) throw new Error(`There is no file ${file}`)
+}
+
+function streamOf(car: AsyncIterable<Uint8Array>): ReadableStream<Uint8Array> {
+  return Readable.toWeb(Readable.from(car)) as ReadableStream<Uint8Array>
+}
+
+export function sendFile(file: string): ReadableStream<Uint8Array> {
+  return streamOf(withProgress('Sent', createReadStream(file)))
+}
+
+export function reportImport(counts: ImportCounts): void {
+  const { records, blobs, permissions, cliques, removed, conflicts } = counts
   console.log(
     `Imported ${records} records, ${blobs} blobs, ${permissions} permissions and ${cliques} cliques`,
   )
@@ -81,22 +113,7 @@ export const exportRepo: Command = {
       required(service, '--service'),
       required(account, '--account'),
       'PDS_PASSWORD',
-      (session) => {
-        // An earlier export under that name stays until this one is known to be whole.
-        const partial = `${file}.partial`
-        return withTidyUp(
-          () => rmSync(partial, { force: true }),
-          async () => {
-            await pipeline(
-              await download(session, 'Received'),
-              createWriteStream(partial, { mode: 0o600, flush: true }),
-            )
-            await assertWhole(partial, session)
-            await rename(partial, file)
-            console.log(`Saved ${file}`)
-          },
-        )
-      },
+      (session) => saveExport(file, sourceOf(session)),
     ),
 }
 
@@ -106,17 +123,12 @@ export const importRepo: Command = {
   arity: [1, 1],
   flags: ['service', 'account'],
   async run([file = ''], { service, account }) {
-    const stats = await stat(file).catch(() => undefined)
-    if (!stats || stats.isDirectory()) throw new Error(`There is no file ${file}`)
+    await assertFile(file)
     await withSession(
       required(service, '--service'),
       required(account, '--account'),
       'PDS_PASSWORD',
-      (session) =>
-        upload(session, withProgress('Sent', createReadStream(file))).then(
-          report,
-          atHost(session.service),
-        ),
+      ({ pear, service }) => pear.importRepo(sendFile(file)).then(reportImport, atHost(service)),
     )
   },
 }
@@ -139,10 +151,11 @@ export const migrate: Command = {
         for (const [index, { features }] of hosts.entries()) {
           if (features?.includes('lineage')) continue
           progress(
-            `Warning: ${originOf([source, target][index]!)} runs the first release of Pear, so this only adds. What ${originOf(target)} already holds stays, even if you have since deleted or revoked it`,
+            `Warning: ${originOf([source, target][index]!)} runs a release of Pear without the feature lineage, so this only adds. What ${originOf(target)} already holds stays, even if you have since deleted or revoked it`,
           )
         }
-        await upload(arrived, await download(old, 'Moved'), true).then(report, (error) => {
+        const car = streamOf(await download(sourceOf(old), 'Moved'))
+        await arrived.pear.importRepo(car, { keepDeleted: true }).then(reportImport, (error) => {
           // The file has been nowhere else, so one that is cut short was sent that way.
           if (error.error === 'InvalidExport' && /cut short/.test(error.message))
             throw brokeOff(old)
