@@ -1,13 +1,13 @@
 import type { Patch } from '../../protocol/patch.js'
+import type { Intent } from '../engine/writes.js'
 import type { PearError } from '../errors.js'
 import type { GranteeInput, RecordValue } from '../types.js'
 import type { RecordSchema } from './schema.js'
-import type { ReplicaStore } from './store.js'
-import type { QueuedWrite } from './writes.js'
+import type { ReplicaStore } from '../stores/store.js'
 
 export interface ReplicaOptions<T = RecordValue> {
   subjects?: string[]
-  /** By default the copy and the unsent writes are in memory only. */
+  /** In place of the client's. */
   store?: ReplicaStore
   /** Changes per request. */
   limit?: number
@@ -17,6 +17,13 @@ export interface ReplicaOptions<T = RecordValue> {
 
 /** `offline` and `error` keep the copy and the queue, and keep trying. An `error` needs someone to act. */
 export type ReplicaStatus = 'loading' | 'syncing' | 'live' | 'offline' | 'error' | 'stopped'
+
+export interface SyncState {
+  status: ReplicaStatus
+  pending: number
+  error?: unknown
+  retryAt?: number
+}
 
 /** A value to write. A `Blob` or a `File` can stand for a blob, and is uploaded before its record. */
 export type Writable<T> = T extends { mimeType: string }
@@ -38,10 +45,14 @@ export interface CreateOptions {
 
 export interface Rejection<T = RecordValue> {
   uri: string
-  action: QueuedWrite['action']
+  action: Intent['action']
   /** `InvalidSwap` is a put over a change that the person had not seen. */
   error: PearError
   /** The record as the person left it, with each new blob as a `Blob`. A delete has none. */
   value?: Writable<T>
   patch?: Patch
+  /** For a create, the clique that it was for. */
+  clique?: string
+  /** Takes it out of `rejections`, in every tab and for good. */
+  dismiss(): Promise<void>
 }

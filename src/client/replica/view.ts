@@ -1,87 +1,120 @@
 import { compareListed, positionOfUri } from '../../protocol/list-order.js'
 import { compareQueried } from '../../protocol/query-pages.js'
 import { parseQuery, type Query } from '../../protocol/query.js'
+import type { ReplicaRecord } from '../engine/replay.js'
 import { ownerIn } from '../keys.js'
 import { FEW_CHANGES } from '../tuning.js'
 import type { Change } from '../types.js'
-import { setOrDelete } from './local-state.js'
+import { copyOf } from '../values.js'
 import { parseValue, type RecordSchema } from './schema.js'
-import type { ReplicaRecord } from './writes.js'
 
-/** The records as the app sees them: parsed, in order, and the same objects until they change. */
-export interface View<T> {
-  /** Before parsing. */
-  json: Map<string, ReplicaRecord>
-  records: Map<string, ReplicaRecord<T>>
-  list(query?: Query): ReplicaRecord<T>[]
-  /** Gives what has changed for the app. */
-  update(uris: Iterable<string>, find: (uri: string) => ReplicaRecord | undefined): Change[]
+interface Entry<T> {
+  uri: string
+  /** The engine's own, which the app must never get. */
+  json: ReplicaRecord
+  /** The app's copy. Undefined if the schema refuses the value. */
+  shown?: ReplicaRecord<T>
 }
 
-/** The app does not get to see a value that the schema refuses. */
-export function createView<T>(schema?: RecordSchema<T>): View<T> {
-  const json = new Map<string, ReplicaRecord>()
-  const records = new Map<string, ReplicaRecord<T>>()
-  const listed = new Map<string, ReplicaRecord<T>[]>()
-  let sorted: ReplicaRecord<T>[] | undefined
+/** The records as the app sees them: parsed, in order, and the same objects until they change. */
+export class View<T> {
+  readonly #entries = new Map<string, Entry<T>>()
+  readonly #listed = new Map<string, ReplicaRecord<T>[]>()
+  /** Those that are shown, and beside them the app's copies, so that a new list is one quick copy. */
+  #sorted?: { entries: Entry<T>[]; records: ReplicaRecord<T>[] }
 
-  const select = (from: ReplicaRecord<T>[], query: Query): ReplicaRecord<T>[] => {
-    const { matches, keyOf } = parseQuery(query)
-    return from
-      .flatMap((record) => {
-        const { value } = json.get(record.uri)!
-        return matches(value) ? { ...positionOfUri(record), key: keyOf(value), record } : []
-      })
-      .sort(compareQueried)
-      .map(({ record }) => record)
+  constructor(
+    private readonly find: (uri: string) => ReplicaRecord | undefined,
+    private readonly schema?: RecordSchema<T>,
+  ) {}
+
+  get(uri: string): ReplicaRecord<T> | undefined {
+    return this.#entries.get(uri)?.shown
   }
 
-  const parse = (record?: ReplicaRecord): ReplicaRecord<T> | undefined => {
+  list(query?: Query): ReplicaRecord<T>[] {
+    const id = JSON.stringify(query)
+    if (!this.#sorted) {
+      const entries = select(
+        [...this.#entries.values()].filter(({ shown }) => shown),
+        {},
+      )
+      this.#sorted = { entries, records: entries.map(({ shown }) => shown!) }
+    }
+    if (!this.#listed.has(id)) {
+      const { entries, records } = this.#sorted
+      this.#listed.set(
+        id,
+        query ? select(entries, query).map(({ shown }) => shown!) : records.slice(),
+      )
+    }
+    return this.#listed.get(id)!
+  }
+
+  invalid(): ReplicaRecord[] {
+    return [...this.#entries.values()].flatMap(({ json, shown }) => (shown ? [] : copyOf(json)))
+  }
+
+  /** Gives what has changed for the app. */
+  update(uris: Iterable<string>, find = this.find): Change[] {
+    const changes: Change[] = []
+    for (const uri of uris) {
+      const [json, before] = [find(uri), this.#entries.get(uri)]
+      if (json === before?.json) continue
+      if (json && before && JSON.stringify(json) === JSON.stringify(before.json)) {
+        before.json = json
+        continue
+      }
+      const entry = json && { uri, json, shown: this.#parse(json) }
+      if (entry) this.#entries.set(uri, entry)
+      else this.#entries.delete(uri)
+      if (!entry?.shown && !before?.shown) continue
+      this.#listed.clear()
+      const action = entry?.shown ? 'put' : 'remove'
+      changes.push({ action, did: ownerIn(uri), uri, ...(entry?.shown as object) })
+      if (changes.length > FEW_CHANGES) this.#sorted = undefined
+      this.#place(uri, !!before?.shown, entry?.shown && entry)
+    }
+    return changes
+  }
+
+  clear(): Change[] {
+    return this.update([...this.#entries.keys()], () => undefined)
+  }
+
+  #place(uri: string, wasShown: boolean, entry?: Entry<T>): void {
+    if (!this.#sorted) return
+    const { entries, records } = this.#sorted
+    const [place, removed] = [placeOf(uri, entries), wasShown ? 1 : 0]
+    entries.splice(place, removed, ...(entry ? [entry] : []))
+    records.splice(place, removed, ...(entry ? [entry.shown!] : []))
+  }
+
+  #parse(record: ReplicaRecord): ReplicaRecord<T> | undefined {
     try {
-      return record && { ...record, value: parseValue(record.value, schema) }
+      return { ...record, value: parseValue(record.value, this.schema) }
     } catch {
       return undefined
     }
   }
+}
 
-  return {
-    json,
-    records,
-
-    list(query) {
-      const id = JSON.stringify(query)
-      sorted ??= select([...records.values()], {})
-      if (!listed.has(id)) listed.set(id, query ? select(sorted, query) : sorted.slice())
-      return listed.get(id)!
-    },
-
-    update(uris, find) {
-      const changes: Change[] = []
-      for (const uri of uris) {
-        const [now, before] = [find(uri), json.get(uri)]
-        if (now === before || (now && before && JSON.stringify(now) === JSON.stringify(before)))
-          continue
-        const record = parse(now)
-        const wasShown = records.has(uri)
-        setOrDelete(json, uri, now)
-        setOrDelete(records, uri, record)
-        if (!record && !wasShown) continue
-        listed.clear()
-        const action = record ? 'put' : 'remove'
-        changes.push({ action, did: ownerIn(uri), uri, ...(record as object) })
-        if (changes.length > FEW_CHANGES) sorted = undefined
-        sorted?.splice(placeOf(uri, sorted), +wasShown, ...(record ? [record] : []))
-      }
-      return changes
-    },
-  }
+function select<T>(entries: Entry<T>[], query: Query): Entry<T>[] {
+  const { matches, keyOf } = parseQuery(query)
+  return entries
+    .flatMap((entry) => {
+      const { value } = entry.json
+      return matches(value) ? { ...positionOfUri(entry), key: keyOf(value), entry } : []
+    })
+    .sort(compareQueried)
+    .map(({ entry }) => entry)
 }
 
 function placeOf(uri: string, sorted: { uri: string }[]): number {
   const position = positionOfUri({ uri })
   let low = 0
   for (let high = sorted.length; low < high;) {
-    const middle = (low + high) >> 1
+    const middle = Math.floor((low + high) / 2)
     if (compareListed(positionOfUri(sorted[middle]!), position) < 0) low = middle + 1
     else high = middle
   }

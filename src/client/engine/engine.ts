@@ -1,0 +1,313 @@
+import { ownerIn } from '../keys.js'
+import type { ReplicaEdit, ReplicaStore } from '../stores/store.js'
+import { atMost, pause } from '../timing.js'
+import { DIRECT_TIMEOUT_MS, SAVE_AGAIN_MS } from '../tuning.js'
+import { type CLEARED, tabsName } from './clear.js'
+import { type Asked, Drafts, type Validate, stoppedError } from './drafts.js'
+import { WRITE_ROW, feedKeyOf } from './format.js'
+import { type Health, SYNCING, packHealth, unpackHealth } from './health.js'
+import { randomDigits } from './ids.js'
+import { LocalState, type Update } from './local-state.js'
+import { hadPear } from './own-writes.js'
+import type { Remote } from './remote.js'
+import { type ReplicaRecord, replay } from './replay.js'
+import { Syncer } from './syncer.js'
+import { Tabs } from './tabs.js'
+import type { Rejected } from './writes.js'
+
+/** What the engine needs of the client that it runs in. */
+export interface EngineHost {
+  did: string
+  store?: ReplicaStore
+  remote: Remote
+  addOwner(owner: string): Promise<void>
+  /** The account's data is being deleted, by another tab or with the whole database. */
+  onCleared(): void
+  /** After every update, also of a collection that no replica watches. */
+  onUpdate(): void
+}
+
+/** A replica, as the engine sees it. */
+export interface Watcher {
+  feed: string
+  /** Changes per request. */
+  limit: number
+  /** Also with no updates, when only the status may have changed. */
+  onUpdate(updates: Update[]): void
+}
+
+type TabMessage =
+  | { kind: 'edit'; name: string; edit: ReplicaEdit }
+  | { kind: 'health'; feeds: [feed: string, health: Health][] }
+  /** The leader follows the feeds of all tabs. It asks for them when it takes over. */
+  | { kind: 'wants'; tab: string; feeds: [feed: string, limit: number][] }
+  | { kind: 'ask' }
+  | { kind: 'replan' }
+  | typeof CLEARED
+
+/** One account's queue and feeds in one store, shared by its replicas, and with the other tabs. */
+export class Engine {
+  readonly state: LocalState
+  readonly #drafts: Drafts
+  readonly #syncer: Syncer
+  readonly #started: Promise<void>
+  readonly #stopping = new AbortController()
+  readonly #watchers = new Set<Watcher>()
+  readonly #tab = randomDigits(12)
+  readonly #wantedByOthers = new Map<string, [feed: string, limit: number][]>()
+  /** Undefined for a store that no other tab can share. */
+  #tabs?: Tabs<TabMessage>
+  #isStarted = false
+  #health = new Map<string, Health>()
+  #toldHealth?: string
+  #isSaveDue = false
+
+  constructor(private readonly host: EngineHost) {
+    const { did, store, remote, addOwner, onCleared } = host
+    const state = (this.state = new LocalState(did, store, {
+      onUpdate: (updates) => this.#advance(updates),
+      onSaved: (name, edit) => this.#tabs?.tell({ kind: 'edit', name, edit }),
+      onCleared,
+    }))
+    this.#drafts = new Drafts({
+      did,
+      state,
+      addOwner,
+      open: (feed) => this.#open(feed),
+      onShown: (uri) => this.#show([{ uris: [uri] }]),
+    })
+    this.#syncer = new Syncer(
+      {
+        did,
+        state,
+        remote,
+        stopped: this.#stopping.signal,
+        isActive: () => this.#isActive,
+        onStep: () => this.#advance([]),
+      },
+      (cid, blob) => this.#drafts.renamed.set(cid, blob),
+    )
+    this.#started = this.#start()
+  }
+
+  /** Resolves once its feed is loaded. */
+  async watch(watcher: Watcher): Promise<void> {
+    this.#watchers.add(watcher)
+    await this.#open(watcher.feed)
+    this.#tellWants()
+  }
+
+  unwatch(watcher: Watcher): void {
+    this.#watchers.delete(watcher)
+    this.#tellWants()
+    this.#advance([])
+    const inUse = [...this.#wanted().keys(), ...this.state.queue.all().map(({ feed }) => feed)]
+    this.state.keepOnly(new Set(inUse))
+  }
+
+  /** The record in this feed, with the user's writes on top. */
+  find(feed: string, uri: string): ReplicaRecord | undefined {
+    const chain = this.state.queue.chain(uri)
+    const owner = ownerIn(uri)
+    const isOwner = (did: string): boolean =>
+      did === owner || (did === this.host.did && owner === this.state.home)
+    const isShown =
+      chain.some((write) => write.feed === feed) ||
+      (chain.length > 0 && (feedKeyOf(feed).subjects?.some(isOwner) ?? true))
+    return replay(isShown ? chain : [], this.state.feed(feed)?.records.get(uri), this.host.did)
+  }
+
+  healthOf(feed: string): Health {
+    return withStoreError(this.#health.get(feed) ?? SYNCING, this.state.error)
+  }
+
+  write(feed: string, asked: Asked, validate: Validate): Promise<void> {
+    return this.#drafts.add(feed, asked, validate)
+  }
+
+  /** The URI that a new record will keep, if that can be found out now. Until then, the one given serves. */
+  async settledUri(feed: string, uri: string): Promise<string> {
+    const { did, remote } = this.host
+    const { state } = this
+    const isWaiting = ownerIn(state.addressOf(uri)) === did && !this.#stopping.signal.aborted
+    if (isWaiting && remote.ownHome && !hadPear(state, feed))
+      await atMost(DIRECT_TIMEOUT_MS, this.#syncer.addressOwnWrites())
+    return state.addressOf(uri)
+  }
+
+  /** The CID that a blob has by now, and its bytes if they are still on the device. */
+  blobIn(uri: string, cid: string): { cid: string; blob?: Blob } {
+    const drafts = this.#drafts
+    return { cid: drafts.renamed.get(cid)?.ref.$link ?? cid, blob: drafts.blobIn(uri, cid) }
+  }
+
+  /** Removes the rejections that `pick` gives in its turn, and resolves to them. So only one tab gets each. */
+  async takeRejections(pick: () => Rejected[]): Promise<Rejected[]> {
+    let taken: Rejected[] = []
+    await this.state.changeQueue(() => {
+      taken = pick()
+      return taken.length > 0 ? taken.map(({ key }) => [WRITE_ROW + key]) : undefined
+    })
+    return taken
+  }
+
+  async sync(collection?: string): Promise<void> {
+    await this.#started
+    await Promise.all([...this.#watchers].map(({ feed }) => this.#open(feed)))
+    await this.#drafts.flush()
+    this.#tabs?.reconsider()
+    // Another process cannot tell this one of what it has queued.
+    await this.state.catchUp()
+    if (this.#stopping.signal.aborted) throw stoppedError()
+    await this.#syncer.sync(collection)
+  }
+
+  /** The person may be looking at this tab now, or no longer. */
+  onFocusChanged(): void {
+    this.#tabs?.reconsider()
+    this.#syncer.retry()
+    if (this.state.error) void this.state.catchUp()
+  }
+
+  /** A page that is left may come back, or may never run again. */
+  onPageChanged(isShown: boolean): void {
+    this.#tabs?.tell({ kind: 'wants', tab: this.#tab, feeds: isShown ? this.#ownWants() : [] })
+  }
+
+  onNetworkChanged(): void {
+    this.#syncer.restart()
+    this.#advance([])
+  }
+
+  onCliquesChanged(): void {
+    this.#syncer.replan()
+    this.#tabs?.tell({ kind: 'replan' })
+  }
+
+  /** Resolves once nothing more will be saved. Unless it `discards` them, the drafts are saved first. */
+  async stop(discards = false): Promise<void> {
+    this.#stopping.abort()
+    this.#syncer.follow(new Map())
+    this.#syncer.restart()
+    if (discards) this.state.close()
+    await this.#started
+    await this.#drafts.flush()
+    await this.state.idle()
+    this.state.close()
+    this.#drafts.abandonUnsaved()
+    this.#tabs?.leave()
+  }
+
+  /** A tab whose store fails cannot hand its writes to the leader, nor hear from it. */
+  get #isActive(): boolean {
+    if (!this.#isStarted || this.#stopping.signal.aborted) return false
+    return (this.#tabs?.isLeader ?? true) || !!this.state.error
+  }
+
+  async #start(): Promise<void> {
+    const { state } = this
+    const { did, store } = this.host
+    await state.start()
+    if (store?.commit && state.meta) {
+      this.#tabs = new Tabs(tabsName(did, store, state.meta), {
+        onMessage: (message) => this.#hear(message),
+        onRole: () => this.#onRole(),
+      })
+      if (!this.#stopping.signal.aborted) this.#tabs.reconsider()
+    }
+    await state.adoptStranded()
+    this.#isStarted = true
+    this.#advance([])
+  }
+
+  async #open(feed: string): Promise<void> {
+    await this.#started
+    await this.state.open(feed)
+    this.#advance([])
+  }
+
+  #onRole(): void {
+    this.#wantedByOthers.clear()
+    this.#toldHealth = undefined
+    if (this.#tabs?.isLeader) {
+      this.#tabs.tell({ kind: 'ask' })
+      void this.state.catchUp()
+    } else this.#tellWants()
+    this.#syncer.restart()
+    this.#advance([])
+  }
+
+  #hear(message: TabMessage): void {
+    switch (message.kind) {
+      case 'edit':
+        return void this.state.hear(message.name, message.edit)
+      case 'health':
+        if (this.#isActive) return
+        this.#health = new Map(message.feeds.map(([feed, health]) => [feed, unpackHealth(health)]))
+        return this.#show([])
+      case 'wants':
+        if (!this.#tabs?.isLeader) return
+        this.#wantedByOthers.set(message.tab, message.feeds)
+        this.#toldHealth = undefined
+        for (const [feed] of message.feeds) void this.#open(feed)
+        return this.#advance([])
+      case 'ask':
+        return this.#tellWants()
+      case 'replan':
+        return this.#syncer.replan()
+      case 'cleared':
+        return this.host.onCleared()
+    }
+  }
+
+  #ownWants(): [feed: string, limit: number][] {
+    return [...this.#watchers].map(({ feed, limit }) => [feed, limit])
+  }
+
+  #wanted(): Map<string, number> {
+    return new Map([...[...this.#wantedByOthers.values()].flat(), ...this.#ownWants()])
+  }
+
+  #tellWants(): void {
+    this.#tabs?.tell({ kind: 'wants', tab: this.#tab, feeds: this.#ownWants() })
+  }
+
+  #advance(updates: Update[]): void {
+    if (!this.#stopping.signal.aborted) {
+      this.#syncer.follow(this.#wanted())
+      this.#syncer.advance()
+    }
+    if (this.#isActive) this.#health = this.#syncer.health()
+    if (this.#isActive && this.#tabs?.isLeader) this.#tellHealth()
+    if (this.state.error) void this.#retrySaving()
+    this.#show(updates)
+  }
+
+  async #retrySaving(): Promise<void> {
+    if (this.#isSaveDue) return
+    this.#isSaveDue = true
+    await pause(SAVE_AGAIN_MS, this.#stopping.signal)
+    this.#isSaveDue = false
+    if (!this.#stopping.signal.aborted) await this.state.catchUp()
+  }
+
+  #show(updates: Update[]): void {
+    for (const watcher of [...this.#watchers]) watcher.onUpdate(updates)
+    this.host.onUpdate()
+    this.#drafts.settleUnsaved((owner) => this.#syncer.cannotSend(owner))
+  }
+
+  #tellHealth(): void {
+    const feeds = [...this.#health.keys()].map((feed): [string, Health] => [
+      feed,
+      packHealth(this.healthOf(feed)),
+    ])
+    const text = JSON.stringify(feeds)
+    if (text !== this.#toldHealth) this.#tabs?.tell({ kind: 'health', feeds })
+    this.#toldHealth = text
+  }
+}
+
+function withStoreError(health: Health, error: unknown): Health {
+  return error ? { ...health, status: 'error', error, retryAt: undefined } : health
+}

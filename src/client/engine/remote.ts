@@ -1,0 +1,93 @@
+import * as calls from '../../../codegen/calls.js'
+import type { Methods } from '../../../codegen/plain.js'
+import { uploadBlob } from '../blobs.js'
+import type { Connection } from '../connection.js'
+import {
+  type LiveRequest,
+  assertRouteFor,
+  hasDirectSocket,
+  heldCall,
+  liveCall,
+} from '../live-calls.js'
+import { recall } from '../memory.js'
+import { ensureOwnHome, usesOwnHome } from '../own-home.js'
+import { sharersOf } from '../reads.js'
+import { withDeadline } from '../timing.js'
+import { blobLimitOf, hasPear } from '../transport.js'
+import { ANSWER_MS, PUSH_TIMEOUT_MS, UPLOAD_TIMEOUT_MS } from '../tuning.js'
+import type { BlobJson, ChangePage, ChangesParams } from '../types.js'
+import type { StoredFile, Verdict } from './writes.js'
+
+export type Push = Omit<Methods['sync.pushWrites']['input'], 'repo'>
+
+/** Whose host a call is for. Without `owner`, or with `isViaOwnHost`, a user of Pear asks their own. */
+export type Target = Pick<LiveRequest, 'owner' | 'isViaOwnHost' | 'signal'>
+
+/** All that the engine asks of the network, so that its tests need none. */
+export interface Remote {
+  runsPear(): Promise<'yes' | 'no' | 'probably not'>
+  /** The DIDs of `subjects`, or of everyone who is known to share with the user. `followed` stay if that cannot be told. */
+  owners(subjects: string[] | undefined, followed: string[]): Promise<string[]>
+  /** Missing without a `homeHost`. It resolves to nothing if the user's own data is not in a home, or not yet. */
+  ownHome?(mayCreate: boolean): Promise<string | undefined>
+  hasDirectSocket(owner: string, collection: string): Promise<boolean>
+  blobLimit(owner: string): Promise<number | undefined>
+  /** With `isHeld`, it waits for news, and resolves to nothing if it ended early. */
+  listChanges(
+    target: Target,
+    params: ChangesParams,
+    isHeld: boolean,
+  ): Promise<ChangePage | undefined>
+  /** Throws unless a push could leave now. */
+  assertRoute(target: Target, collection: string): Promise<void>
+  upload(target: Target, file: StoredFile): Promise<BlobJson>
+  push(target: Target, push: Push): Promise<Verdict>
+}
+
+/** Each call is made as `did`, or fails. */
+export function remoteFor(connection: Connection, did: string): Remote {
+  const as = (target: Target, more: LiveRequest): LiveRequest => {
+    connection.pds.assertUser(did)
+    return { ...target, ...more, as: did }
+  }
+  const ownHome = async (mayCreate: boolean): Promise<string | undefined> => {
+    connection.pds.assertUser(did)
+    if (!(await usesOwnHome(connection))) return undefined
+    connection.pds.assertUser(did)
+    return mayCreate ? ensureOwnHome(connection) : (await recall(connection, did)).home
+  }
+  return {
+    async runsPear() {
+      connection.pds.assertUser(did)
+      await hasPear(connection)
+      return connection.pds.runsPear!
+    },
+    owners: (subjects, followed) => sharersOf(connection, subjects, followed),
+    ownHome: connection.homeHost ? ownHome : undefined,
+    hasDirectSocket(owner, collection) {
+      connection.hosts.markers.note(collection)
+      return hasDirectSocket(connection, owner)
+    },
+    blobLimit: (owner) => blobLimitOf(connection, owner),
+    listChanges: async (target, params, isHeld) =>
+      (isHeld ? heldCall : liveCall)(
+        connection,
+        calls.listChanges,
+        as(target, { params, timeoutMs: ANSWER_MS }),
+      ),
+    assertRoute: async (target, collection) =>
+      assertRouteFor(connection, as(target, { needs: 'pushes', params: { collection } })),
+    upload: ({ owner, signal: stopped }, [bytes, type]) =>
+      withDeadline(UPLOAD_TIMEOUT_MS, stopped, (signal) =>
+        uploadBlob(connection, bytes, type, owner, { as: did, signal }),
+      ),
+    async push(target, push) {
+      const json = { repo: target.owner, ...push }
+      return liveCall(
+        connection,
+        calls.pushWrites,
+        as(target, { json, needs: 'pushes', timeoutMs: PUSH_TIMEOUT_MS }),
+      )
+    },
+  }
+}

@@ -1,0 +1,82 @@
+import 'fake-indexeddb/auto'
+import { mkdtempSync, readFileSync, readdirSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { DatabaseSync } from 'node:sqlite'
+import Sqlite from 'better-sqlite3'
+import { afterAll, expect, test, vi } from 'vitest'
+import { checkStore, indexedDbStore, memoryStore, sqliteStore } from '../../src/client/core.js'
+
+const folder = mkdtempSync(join(tmpdir(), 'pear-stores-'))
+afterAll(() => rmSync(folder, { recursive: true }))
+const memory = memoryStore()
+const shared = new DatabaseSync(':memory:')
+
+test.each([
+  ['IndexedDB', () => indexedDbStore('checked')],
+  ['memory', () => memory],
+  ['node:sqlite', () => sqliteStore(new DatabaseSync(join(folder, 'node.db')))],
+  ['better-sqlite3', () => sqliteStore(new Sqlite(join(folder, 'better.db')))],
+  [
+    "a driver with expo-sqlite's interface",
+    () => sqliteStore({ getAllAsync: async (sql, values) => shared.prepare(sql).all(...values) }),
+  ],
+])('the store for %s keeps every guarantee', async (_, open) => {
+  await expect(checkStore(open)).resolves.toBeUndefined()
+})
+
+test.each([
+  {
+    fault: 'ignores the version',
+    broken: (store) => ({
+      commit: async (name, edit) => store.commit(name, edit, await store.load(name)),
+    }),
+    named: 'another cursor or revision',
+  },
+  {
+    fault: 'loses bytes',
+    broken: (store) => ({
+      load: async (name) => JSON.parse(JSON.stringify(await store.load(name))),
+    }),
+    named: 'bytes and all',
+  },
+  {
+    fault: 'ignores resets',
+    broken: (store) => ({
+      commit: (name, edit, from) =>
+        store.commit(
+          name,
+          { ...edit, changes: edit.changes.filter(({ action }) => action !== 'reset') },
+          from,
+        ),
+    }),
+    named: 'apply in order',
+  },
+  { fault: 'deletes nothing', broken: () => ({ delete: async () => {} }), named: 'until delete' },
+  { fault: 'has no commit', broken: () => ({ commit: undefined }), named: 'has no commit' },
+])('the check fails a store that $fault', async ({ broken, named }) => {
+  const store = memoryStore()
+  await expect(checkStore(() => ({ ...store, ...broken(store) }))).rejects.toThrow(named)
+})
+
+test("a deleted name leaves nothing in SQLite's files", async () => {
+  const store = sqliteStore(new DatabaseSync(join(folder, 'secret.db')))
+  await store.commit('name', { changes: [], rows: [['row', 'a secret']], revision: 1 }, {})
+  const holding = () =>
+    readdirSync(folder).filter((file) => readFileSync(join(folder, file)).includes('a secret'))
+  expect(holding()).not.toEqual([])
+  await store.delete('name')
+  expect(holding()).toEqual([])
+})
+
+test('IndexedDB is asked to keep a new write through a power cut and a low disk', async () => {
+  const persist = vi.fn(async () => true)
+  vi.stubGlobal('navigator', { storage: { persist } })
+  const begun = vi.spyOn(IDBDatabase.prototype, 'transaction')
+  const edit = { changes: [], rows: [['row', 1]], revision: 1, isDurable: true }
+  await indexedDbStore('durable')
+    .commit('name', edit, {})
+    .finally(() => vi.unstubAllGlobals())
+  expect(begun).toHaveBeenCalledWith(expect.anything(), 'readwrite', { durability: 'strict' })
+  expect(persist).toHaveBeenCalledOnce()
+})
