@@ -3,14 +3,17 @@ import { type Fields, isObject } from '../protocol/json.js'
 import { invalidAnswer } from './errors.js'
 
 /** The body of a 200, if it is what the method's lexicon says. */
-export function parseAnswer<Output>([, shape]: Call<Output>, text: string): Output {
+export function parseAnswer<Output>(method: Call<Output>, text: string): Output {
   try {
-    const answer = JSON.parse(text || '{}')
-    if (fits(answer, shape ?? {})) return shape && answer
+    return checkAnswer(method, JSON.parse(text || '{}'))
   } catch {
-    // It is not JSON.
+    throw invalidAnswer()
   }
-  throw invalidAnswer()
+}
+
+export function checkAnswer<Output>([, shape]: Call<Output>, answer: unknown): Output {
+  if (!fits(answer, shape ?? {})) throw invalidAnswer()
+  return (shape && answer) as Output
 }
 
 /** A shape is the name of a type, a list of one shape, or fields, whose names end in `?` if optional. */

@@ -5,11 +5,14 @@ import type { Fields } from '../protocol/json.js'
 import type { Patch } from '../protocol/patch.js'
 import { getBlob, uploadBlob } from './blobs.js'
 import { listCliques } from './cliques.js'
-import { PearError, invalidAnswer, isPearError } from './errors.js'
+import { type Connection, userOf } from './connection.js'
+import { PearError, isPearError } from './errors.js'
 import { assertKnowsSharers, countRecords, listRecords, queryRecords } from './finding.js'
+import { CAR_TYPE, assertCar, moveHome } from './home-moves.js'
+import { callHome } from './homes.js'
 import { badInput, ownerIn, parseUri, toWire, usesRoles } from './keys.js'
 import { CONNECTION, LocalFirstClient } from './local-first-client.js'
-import { addOwner } from './memory.js'
+import { addOwnerAfter } from './memory.js'
 import { paged } from './paging.js'
 import { post } from './post.js'
 import { listChanges } from './reads.js'
@@ -18,35 +21,41 @@ import { call, open, resolve } from './transport.js'
 import type * as T from './types.js'
 
 const SWAP_ATTEMPTS = 20
-const CAR_TYPE = 'application/vnd.ipld.car'
 
-/** Private data for the account that an @atproto/api agent is signed in to, on any kind of host. */
+/**
+ * Private data for the account that a session is signed in to, on any kind of host. A refusal throws a `PearError`.
+ *
+ * @example
+ * const pear = new PearClient(session, { store: indexedDbStore('notes') })
+ * const notes = pear.replica('com.example.note')
+ * await notes.create({ text: 'Hello' })
+ */
 export class PearClient extends LocalFirstClient {
-  readonly #connection = this[CONNECTION]
-
   describeServer(): Promise<T.ServerDescription> {
-    return this.#get(calls.describeServer)
+    return get(this[CONNECTION], calls.describeServer)
   }
 
-  describeRepo(): Promise<T.RepoDescription> {
-    return this.#get(calls.describeRepo)
+  describeRepo({ repo }: T.InRepo = {}): Promise<T.RepoDescription> {
+    return get(this[CONNECTION], calls.describeRepo, { repo }, repo)
   }
 
   async createRecord(input: T.KeyOrUri<T.CreateInput>): Promise<T.Created> {
-    const created = await this.#write(calls.createRecord, toWire(input))
-    if (input.clique) await addOwner(this.#connection, cliqueOwner(input.clique))
-    return created
+    const created = change(this[CONNECTION], calls.createRecord, toWire(input))
+    return input.clique
+      ? addOwnerAfter(this[CONNECTION], cliqueOwner(input.clique), created)
+      : created
   }
 
   async putRecord(input: T.KeyOrUri<T.PutInput>): Promise<T.Stored> {
-    return this.#write(calls.putRecord, toWire(input))
+    return change(this[CONNECTION], calls.putRecord, toWire(input))
   }
 
   /** Changes some fields, and leaves those that others may be changing. */
   patchRecord(uri: string, patch: Patch): Promise<T.Patched>
   patchRecord(input: T.KeyOrUri<T.PatchInput>): Promise<T.Patched>
   async patchRecord(input: string | object, patch?: Patch): Promise<T.Patched> {
-    return this.#write(
+    return change(
+      this[CONNECTION],
       calls.patchRecord,
       toWire(typeof input === 'string' ? { uri: input, patch } : input),
       'patches',
@@ -54,7 +63,8 @@ export class PearClient extends LocalFirstClient {
   }
 
   async deleteRecord(input: string | T.KeyOrUri<T.DeleteInput>): Promise<void> {
-    return this.#write(
+    return change(
+      this[CONNECTION],
       calls.deleteRecord,
       toWire(typeof input === 'string' ? { uri: input } : input),
     )
@@ -76,17 +86,17 @@ export class PearClient extends LocalFirstClient {
       ? 'patches'
       : typed.some(usesRoles) && 'roles'
     const input = { repo, writes: typed.map((write) => ({ ...write, repo: undefined })) }
-    return (await this.#write(calls.applyWrites, input, needs)).results
+    return (await change(this[CONNECTION], calls.applyWrites, input, needs)).results
   }
 
-  /** Replaces a record with `change(value)`. If it changes meanwhile, this starts over. */
+  /** Replaces a record with `replace(value)`. If it changes meanwhile, this starts over. */
   async update(
     uri: string,
-    change: (value: T.RecordValue) => object | Promise<object>,
+    replace: (value: T.RecordValue) => object | Promise<object>,
   ): Promise<T.Stored> {
     for (let attempt = 1; ; attempt++) {
       const { cid, value } = await this.getRecord(uri)
-      const record = await change(value)
+      const record = await replace(value)
       try {
         return await this.putRecord({ uri, record, swapRecord: cid })
       } catch (error) {
@@ -102,13 +112,13 @@ export class PearClient extends LocalFirstClient {
   ): Promise<T.PrivateRecord> {
     const { owner, collection, rkey } = parseUri(uri)
     const params = { repo: owner, collection, rkey, ...options }
-    return this.#get(calls.getRecord, params, owner, !!options.asOf && 'history')
+    return get(this[CONNECTION], calls.getRecord, params, owner, !!options.asOf && 'history')
   }
 
   /** One page. It tells which owners were unreachable. */
   async listRecords(params: T.ListParams): Promise<T.RecordPage> {
-    await assertKnowsSharers(this.#connection, params)
-    return listRecords(this.#connection, params)
+    await assertKnowsSharers(this[CONNECTION], params)
+    return listRecords(this[CONNECTION], params)
   }
 
   /** Every page. */
@@ -120,7 +130,7 @@ export class PearClient extends LocalFirstClient {
 
   /** One page, which may be short or empty and still have a cursor. */
   queryRecords(params: T.QueryParams): Promise<T.RecordPage> {
-    return queryRecords(this.#connection, params)
+    return queryRecords(this[CONNECTION], params)
   }
 
   /** Every page. */
@@ -131,18 +141,19 @@ export class PearClient extends LocalFirstClient {
   }
 
   countRecords(params: T.CountParams): Promise<T.RecordCount> {
-    return countRecords(this.#connection, params)
+    return countRecords(this[CONNECTION], params)
   }
 
-  /** For the user's own collection. With only `collection`, it tells how things stand. */
+  /** For the user's own collection, or a home's. With only `collection`, it tells how things stand. */
   configureCollection(input: T.ConfigureInput): Promise<T.CollectionSettings> {
-    return post(this.#connection, calls.configureCollection, input, undefined, 'history')
+    return post(this[CONNECTION], calls.configureCollection, input, input.repo, 'history')
   }
 
   /** Newest first. */
   versions(uri: string, params: { limit?: number } = {}): AsyncGenerator<T.RecordVersion> {
     return paged('versions', (cursor) =>
-      this.#get(
+      get(
+        this[CONNECTION],
         calls.listVersions,
         { ...toWire({ uri }), ...params, cursor },
         ownerIn(uri),
@@ -151,24 +162,37 @@ export class PearClient extends LocalFirstClient {
     )
   }
 
-  async restoreVersion(uri: string, cid: string): Promise<T.Stored> {
-    return this.#write(calls.restoreVersion, toWire({ uri, cid }), 'history')
+  /** Those that still have versions, the last deleted first. Give a `cid` to `restoreVersion`. */
+  deletedRecords(
+    params: { collection: string; limit?: number } & T.InRepo,
+  ): AsyncGenerator<T.DeletedRecord> {
+    return paged('records', async (cursor) => {
+      const key = await ownKey(this[CONNECTION], params)
+      return get(this[CONNECTION], calls.listDeleted, { ...key, cursor }, key.repo, 'people')
+    })
+  }
+
+  /** With `inClique`, a deleted record also returns to the clique that it was in. */
+  async restoreVersion(
+    uri: string,
+    cid: string,
+    { inClique }: { inClique?: boolean } = {},
+  ): Promise<T.Stored & { clique?: string }> {
+    const needs = inClique ? 'restoreInClique' : 'history'
+    return change(this[CONNECTION], calls.restoreVersion, toWire({ uri, cid, inClique }), needs)
   }
 
   /** For good. Without a key, those of the whole collection. */
-  async purgeVersions(input: string | { collection: string; rkey?: string }): Promise<void> {
-    return post(
-      this.#connection,
-      calls.purgeVersions,
-      await this.#ownKey(typeof input === 'string' ? { uri: input } : input),
-      undefined,
-      'history',
-    )
+  async purgeVersions(
+    input: string | ({ collection: string; rkey?: string } & T.InRepo),
+  ): Promise<void> {
+    const key = await ownKey(this[CONNECTION], typeof input === 'string' ? { uri: input } : input)
+    return post(this[CONNECTION], calls.purgeVersions, key, key.repo, 'history')
   }
 
   async listChanges(params: T.ChangesParams, signal?: AbortSignal): Promise<T.ChangePage> {
-    await assertKnowsSharers(this.#connection, params)
-    return listChanges(this.#connection, params, signal)
+    await assertKnowsSharers(this[CONNECTION], params)
+    return listChanges(this[CONNECTION], params, signal)
   }
 
   /** Put the result in a record before the host's grace period ends. `repo` is that record's owner, or its clique. */
@@ -177,109 +201,178 @@ export class PearClient extends LocalFirstClient {
     type?: string,
     options: { repo?: string } = {},
   ): Promise<T.BlobJson> {
-    return uploadBlob(this.#connection, body, type, options.repo)
+    return uploadBlob(this[CONNECTION], body, type, options.repo)
   }
 
   /** `owner` may also be the URI of a record that references the blob. */
   getBlob(owner: string, cid: string): Promise<Blob> {
-    return getBlob(this.#connection, ownerIn(owner), cid)
+    return getBlob(this[CONNECTION], ownerIn(owner), cid)
   }
 
   /** A link for `<img>` and `<video>`. It stops working when it expires or access is revoked. */
   getBlobUrl(owner: string, cid: string, expiresIn?: number): Promise<T.BlobUrl> {
     const did = ownerIn(owner)
-    return this.#get(calls.getBlobUrl, { did, cid, expiresIn }, did)
+    return get(this[CONNECTION], calls.getBlobUrl, { did, cid, expiresIn }, did)
   }
 
   async addPermission(input: T.KeyOrUri<T.AddPermissionInput>): Promise<void> {
-    return post(this.#connection, calls.addPermission, await this.#ownKey(input))
+    const key = await ownKey(this[CONNECTION], input)
+    return post(this[CONNECTION], calls.addPermission, key, key.repo)
   }
 
+  /** With `only`, it removes just the entry that is named, and leaves no deny. */
   async removePermission(input: T.KeyOrUri<T.RemovePermissionInput>): Promise<void> {
-    return post(this.#connection, calls.removePermission, await this.#ownKey(input))
+    const key = await ownKey(this[CONNECTION], input)
+    return post(this[CONNECTION], calls.removePermission, key, key.repo, !!input.only && 'people')
   }
 
   permissions(params: T.KeyOrUri<T.PermissionsParams> = {}): AsyncGenerator<T.Permission> {
-    return paged('permissions', async (cursor) =>
-      this.#get(calls.listPermissions, { ...(await this.#ownKey(params)), cursor }),
-    )
+    return paged('permissions', async (cursor) => {
+      const key = await ownKey(this[CONNECTION], params)
+      const needs = params.grantee !== undefined && 'people'
+      return get(this[CONNECTION], calls.listPermissions, { ...key, cursor }, key.repo, needs)
+    })
   }
 
   async checkPermission(
-    params: T.KeyOrUri<{ did: string; collection: string; rkey: string }>,
+    params: T.KeyOrUri<{ did: string; collection: string; rkey: string } & T.InRepo>,
   ): Promise<T.PermissionCheck> {
-    return this.#get(calls.checkPermission, await this.#ownKey(params))
+    const key = await ownKey(this[CONNECTION], params)
+    return get(this[CONNECTION], calls.checkPermission, key, key.repo)
   }
 
-  accessLog(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.AccessEvent> {
-    return paged('events', (cursor) => this.#get(calls.listAccessLog, { ...params, cursor }))
+  /**
+   * One page of who reaches a record, or without `rkey` a whole collection. It may be short or empty and
+   * still have a cursor. The members of the cliques in `unreachable` may have more than it says.
+   *
+   * @example
+   * const { people, anyone, unreachable } = await pear.listAccess({ uri })
+   */
+  async listAccess(params: T.KeyOrUri<T.AccessParams>): Promise<T.AccessPage> {
+    const key = await ownKey(this[CONNECTION], params)
+    return get(this[CONNECTION], calls.listAccess, key, key.repo, 'people')
+  }
+
+  /** One page of all that an account reaches, with the same cautions as `listAccess`. The app needs every collection. */
+  async listReach(params: T.ReachParams): Promise<T.ReachPage> {
+    const key = await ownKey(this[CONNECTION], params)
+    return get(this[CONNECTION], calls.listReach, key, key.repo, 'people')
+  }
+
+  /** Shuts an account out of everything. Lifting the block gives back all of its entries and memberships. */
+  async setBlocked(did: string, blocked: boolean, { repo }: T.InRepo = {}): Promise<void> {
+    const input = await ownKey(this[CONNECTION], { did, blocked, repo })
+    return post(this[CONNECTION], calls.setBlocked, input, input.repo, 'people')
+  }
+
+  blocked(params: { limit?: number } & T.InRepo = {}): AsyncGenerator<T.Block> {
+    return paged('blocked', async (cursor) => {
+      const key = await ownKey(this[CONNECTION], params)
+      return get(this[CONNECTION], calls.listBlocked, { ...key, cursor }, key.repo, 'people')
+    })
+  }
+
+  /** One page, with the names of the cliques that it mentions. With `did` or `uri` it may be empty and have a cursor. */
+  listAccessLog(params: T.AccessLogParams = {}): Promise<T.AccessLogPage> {
+    const needs = (params.did ?? params.uri) !== undefined && 'people'
+    return get(this[CONNECTION], calls.listAccessLog, params, params.repo, needs)
+  }
+
+  /** Every page. */
+  accessLog(params: Omit<T.AccessLogParams, 'cursor'> = {}): AsyncGenerator<T.AccessEvent> {
+    return paged('events', (cursor) => this.listAccessLog({ ...params, cursor }))
   }
 
   members(clique: string, params: { limit?: number } = {}): AsyncGenerator<string> {
     return paged('members', (cursor) =>
-      this.#get(calls.getMembers, { ...params, clique, cursor }, cliqueOwner(clique)),
+      get(this[CONNECTION], calls.getMembers, { ...params, clique, cursor }, cliqueOwner(clique)),
     )
   }
 
   async isMember(clique: string, did: string): Promise<boolean> {
-    return (await this.#get(calls.isMember, { clique, did }, cliqueOwner(clique))).found
+    return (await get(this[CONNECTION], calls.isMember, { clique, did }, cliqueOwner(clique))).found
   }
 
   cliques(params: { limit?: number } = {}): AsyncGenerator<T.Clique> {
-    return listCliques(this.#connection, params)
+    return listCliques(this[CONNECTION], params)
   }
 
   shares(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.Share> {
-    return paged('shares', (cursor) => this.#get(calls.listShares, { ...params, cursor }))
+    return paged('shares', (cursor) =>
+      get(this[CONNECTION], calls.listShares, { ...params, cursor }),
+    )
   }
 
   setMuted(did: string, muted: boolean): Promise<void> {
-    return post(this.#connection, calls.setMuted, { did, muted })
+    return post(this[CONNECTION], calls.setMuted, { did, muted })
   }
 
   /** The response's body is the CAR file, as a stream. */
-  exportRepo(): Promise<Response> {
-    return open(this.#connection, calls.exportRepo, {}, (response) => {
-      if (response.headers.get('content-type') !== CAR_TYPE) throw invalidAnswer()
-      return response
-    })
+  exportRepo({ repo }: T.InRepo = {}): Promise<Response> {
+    return open(this[CONNECTION], calls.exportRepo, { owner: repo, params: { repo } }, assertCar)
   }
 
   /** With `keepDeleted`, a record that was deleted here after the export was made stays deleted. */
   async importRepo(
     car: Blob | Uint8Array | ReadableStream<Uint8Array>,
-    params: { keepDeleted?: boolean } = {},
+    params: { keepDeleted?: boolean } & T.InRepo = {},
   ): Promise<T.ImportCounts> {
     // A stream cannot be sent twice. Any call, even a refused one, renews a stale nonce or token.
-    if ('getReader' in car) await this.#get(calls.listCliques, { limit: 1 }).catch(() => undefined)
-    return call(this.#connection, calls.importRepo, {
+    if ('getReader' in car)
+      await get(
+        this[CONNECTION],
+        calls.listCliques,
+        { limit: 1, repo: params.repo },
+        params.repo,
+      ).catch(() => undefined)
+    return call(this[CONNECTION], calls.importRepo, {
+      owner: params.repo,
       params,
       bytes: { body: car as BodyInit, type: CAR_TYPE },
     })
   }
 
-  #get<Output>(
-    method: calls.Call<Output>,
-    params?: object,
-    owner?: string,
-    needs?: Feature | false,
-  ): Promise<Output> {
-    return call(this.#connection, method, { params, owner, needs })
+  /** Puts a `did:key` of the user's in the home's DID, for when its host is gone. No key removes theirs. */
+  setRotationKey(home: string, key?: string): Promise<T.Home> {
+    return callHome(this[CONNECTION], calls.setRotationKey, home, { key })
   }
 
-  #write<Output>(
-    method: calls.Call<Output>,
-    input: { repo?: string },
-    needs?: Feature | false,
-  ): Promise<Output> {
-    const { repo = this.did } = input
-    return post(this.#connection, method, { ...input, repo }, repo, needs)
+  /**
+   * Moves a home, with its DID and all of its data, to another Pear host. Replicas keep their writes
+   * meanwhile, and follow it. After a failure it is safe to call this again.
+   *
+   * @example
+   * await pear.moveHome(home, { to: 'https://homes.example.org' })
+   */
+  moveHome(home: string, { to }: { to: string }): Promise<T.Home> {
+    return moveHome(this[CONNECTION], home, to)
   }
+}
 
-  /** These methods name no owner, so another's URI would mean the user's own record with that key. */
-  async #ownKey(input: object): Promise<Fields> {
-    const { repo, ...rest } = toWire(input)
-    if (!repo || (await resolve(this.#connection, repo)) === this.did) return rest
-    throw new PearError(403, 'Forbidden', "Only a record's owner can do this")
-  }
+function get<Output>(
+  connection: Connection,
+  method: calls.Call<Output>,
+  params?: object,
+  owner?: string,
+  needs?: Feature | false,
+): Promise<Output> {
+  return call(connection, method, { params, owner, needs })
+}
+
+function change<Output>(
+  connection: Connection,
+  method: calls.Call<Output>,
+  input: { repo?: string },
+  needs?: Feature | false,
+): Promise<Output> {
+  const { repo = userOf(connection) } = input
+  return post(connection, method, { ...input, repo }, repo, needs)
+}
+
+/** A host without homes ignores `repo` here, so another's URI would mean the user's own record with that key. */
+async function ownKey(connection: Connection, input: object): Promise<Fields & T.InRepo> {
+  const { repo, ...rest } = toWire(input)
+  if (!repo || (await resolve(connection, repo)) === userOf(connection)) return rest
+  if (connection.homeHost && repo.startsWith('did:')) return { ...rest, repo }
+  throw new PearError(403, 'Forbidden', "Only a record's owner can do this")
 }

@@ -5,16 +5,19 @@ import { cliqueOwner } from '../protocol/ids.js'
 import { compareText } from '../protocol/list-order.js'
 import { ROLES } from '../protocol/roles.js'
 import { announce, type Connection, userOf } from './connection.js'
+import { discover } from './discovery.js'
 import { isOwnerGone, isPearError, needsFixing } from './errors.js'
+import { homeOriginOf } from './home-routes.js'
+import { type LiveRequest, heldCall, liveCall } from './live-calls.js'
 import { createLive, type Live } from './live.js'
-import { addOwner, dropOwner, recall, remember } from './memory.js'
+import { dropOwner, recall, remember, rememberer, union, withHome, without } from './memory.js'
 import { collect, paged } from './paging.js'
 import { sharersOf } from './reads.js'
 import { call, hasPear } from './transport.js'
-import { LIST_AGAIN_MS, OLD_HOST_AGAIN_MS, WAIT_MS } from './tuning.js'
+import { ANSWER_MS, LIST_AGAIN_MS, OLD_HOST_AGAIN_MS } from './tuning.js'
 import type { Clique, CliqueState, Member } from './types.js'
 
-/** With `revision`, waits a while for the clique to differ from it. */
+/** With `revision`, waits a while for the clique to differ from it. A follower gives a `signal`. */
 export async function describeClique(
   connection: Connection,
   clique: string,
@@ -22,14 +25,22 @@ export async function describeClique(
   signal?: AbortSignal,
 ): Promise<CliqueState> {
   const owner = cliqueOwner(clique)
+  const note = rememberer(connection)
+  const request = (more: object): LiveRequest => ({
+    owner,
+    params: { clique, ...more },
+    isViaOwnHost: true,
+    needsAllMarkers: true,
+    signal,
+    timeoutMs: ANSWER_MS,
+  })
+  // A single call is not worth a socket.
   const ask = (more: object): Promise<Methods['clique.getMembers']['output']> =>
-    call(connection, calls.getMembers, {
-      owner,
-      params: { clique, ...more },
-      signal,
-      timeoutMs: 2 * WAIT_MS,
-    })
-  const first = await ask(revision ? { revision, waitMs: WAIT_MS } : {})
+    (signal ? liveCall : call)(connection, calls.getMembers, request(more))
+  let first = revision ? undefined : await ask({})
+  while (!first && !signal?.aborted)
+    first = await heldCall(connection, calls.getMembers, request({ revision }))
+  if (!first) throw new Error('Nobody follows the clique any more')
   const members: Member[] = []
   for (let page = first; ; page = await ask({ cursor: page.cursor })) {
     const roles =
@@ -38,10 +49,15 @@ export async function describeClique(
       members.push({ ...member, role: ROLES.find((role) => role === member.role) ?? 'reader' })
     if (!page.cursor) break
   }
-  await addOwner(connection, owner)
-  const { name, collections, nested = [] } = first
-  const role = members.find(({ did }) => did === userOf(connection))?.role ?? 'reader'
-  return { clique, name, collections, role, members, nested, revision: first.revision }
+
+  const { name, collections, nested = [], isSteward = false } = first
+  if (isSteward && connection.homeHost) await note((known) => withHome(known, owner))
+  const user = userOf(connection)
+  // One who is `unasked` stays so: an app may look at each clique that it lists.
+  if (owner !== user) await note((known) => ({ ...known, owners: union(known.owners, [owner]) }))
+  const role = isSteward ? 'manager' : (members.find(({ did }) => did === user)?.role ?? 'reader')
+  const isOwner = isSteward || owner === user
+  return { clique, name, collections, role, isOwner, members, nested, revision: first.revision }
 }
 
 export function followClique(connection: Connection, clique: string): Live<CliqueState> {
@@ -59,34 +75,51 @@ export function followClique(connection: Connection, clique: string): Live<Cliqu
   })
 }
 
-/** Notes in `unreachable` the owners who did not answer. */
+/** Notes in `unreachable` the owners who did not answer. Without it, a list that lacks unknown owners ends in an error. */
 export async function* listCliques(
   connection: Connection,
   params: object,
-  unreachable: string[] = [],
+  unreachable?: string[],
+  send: typeof liveCall = call,
 ): AsyncGenerator<Clique> {
   const listFrom = (owner?: string): AsyncGenerator<Clique> =>
     paged('cliques', async (cursor) => {
-      const page = await call(connection, calls.listCliques, {
+      // With `repo`, a host that the owner has left says so, and does not just list nothing.
+      const repo = (await homeOriginOf(connection, owner)) && owner
+      const page = await send(connection, calls.listCliques, {
         owner,
-        params: { ...params, cursor },
-        timeoutMs: WAIT_MS,
+        needsAllMarkers: true,
+        params: { ...params, repo, cursor },
+        timeoutMs: ANSWER_MS,
       })
-      unreachable.push(...(page.unreachable ?? []))
+      unreachable?.push(...(page.unreachable ?? []))
       return page
     })
-  if (await hasPear(connection)) return yield* listFrom()
-  const lists = (await sharersOf(connection)).sort().map((owner) =>
-    collect(listFrom(owner)).then(
-      (cliques) => cliques.filter(({ clique }) => cliqueOwner(clique) === owner),
-      (error) => {
-        if (needsFixing(error)) throw error
-        if (!isOwnerGone(error)) unreachable.push(owner)
-        return []
-      },
-    ),
-  )
+  // A follower does not keep asking a stock PDS whether it has gained Pear. A running replica finds out.
+  const known = send === liveCall && connection.pds.runsPear
+  const runsPear = known ? known === 'yes' : await hasPear(connection)
+  if (runsPear && !connection.homeHost) return yield* listFrom()
+  if (runsPear) await discover(connection)
+  const owners = runsPear ? ((await recall(connection)).homes ?? []) : await sharersOf(connection)
+  // The user's own host knows only what they are a member of.
+  if (runsPear)
+    for await (const one of listFrom()) if (!owners.includes(cliqueOwner(one.clique))) yield one
+  const lists = without(owners, connection.homeHost ? [userOf(connection)] : [])
+    .sort()
+    .map((owner) =>
+      collect(listFrom(owner)).then(
+        (cliques) => cliques.filter(({ clique }) => cliqueOwner(clique) === owner),
+        (error) => {
+          if (needsFixing(error)) throw error
+          if (!isOwnerGone(error)) unreachable?.push(owner)
+          return []
+        },
+      ),
+    )
   yield* (await Promise.all(lists)).flat()
+  if (runsPear || unreachable || !connection.homeHost) return
+  const { isPartial, error } = await discover(connection)
+  if (isPartial) throw error
 }
 
 export function followCliques(connection: Connection): Live<Clique[]> {
@@ -94,13 +127,14 @@ export function followCliques(connection: Connection): Live<Clique[]> {
     const known = (await recall(connection)).cliques
     if (known) show(known)
     const unreachable: string[] = []
-    const found = await collect(listCliques(connection, {}, unreachable))
+    const found = await collect(listCliques(connection, {}, unreachable, liveCall))
+    const look = connection.homeHost && !signal.aborted ? await discover(connection) : undefined
     if (signal.aborted) return 0
     // An outage takes no clique off the list.
     const kept = known?.filter(({ clique }) => unreachable.includes(cliqueOwner(clique))) ?? []
     const cliques = [...found, ...kept].sort((a, b) => compareText(a.clique, b.clique))
     await remember(connection, (old) => ({ ...old, cliques }))
-    show(cliques)
+    show(cliques, look?.isPartial ? look.error : look?.saveError)
     return LIST_AGAIN_MS
   })
 }
@@ -116,5 +150,6 @@ export async function forgetClique(connection: Connection, clique: string): Prom
     cliques: known.cliques?.filter((one) => one.clique !== clique),
   }))
   if (isDone) await dropOwner(connection, owner)
+  if (isDone && connection.homeHost) await discover(connection, 0)
   announce(connection)
 }

@@ -1,54 +1,81 @@
-import { signedOut } from './errors.js'
+import type { AgentLike, PearClientOptions } from './options.js'
+import { Hosts } from './routes/hosts.js'
+import { isLoopback } from './routes/locator.js'
+import { Pds } from './routes/pds.js'
 import { type InTurn, takingTurns } from './timing.js'
 
-/** What the client needs of an @atproto/api `Agent` or `AtpAgent`, or an OAuth session. */
-export interface AgentLike {
-  readonly did?: string
-  fetchHandler(path: string, init: RequestInit): Promise<Response>
-}
-
-/** `localStorage` fits, and so does React Native's `AsyncStorage`. */
-export interface TextStorage {
-  getItem(key: string): string | null | Promise<string | null>
-  setItem(key: string, value: string): unknown
-  removeItem(key: string): unknown
-}
-
-export interface PearClientOptions {
-  /** On a PDS without Pear, whose records to list beside those of the owners of joined cliques. */
-  sharers?: string[]
-  /** Where to remember the user's cliques. In a browser it is `localStorage` by default. */
-  storage?: TextStorage
-}
-
-/** One client's state. Plain functions work on it, because a bundler can drop and rename those, unlike methods. */
-export interface Connection {
-  agent: AgentLike
-  options: PearClientOptions
-  /** For each route, when it was asked, and its host's features. Undefined for a host without Pear. */
-  probes: Map<string, [at: number, features: Promise<string[] | undefined>]>
-  /** Stands in for storage that is missing or failing. */
-  unsaved: Map<string, string>
+/** One client's state, which the functions beside this file work on. */
+export class Connection {
   /** For changes to storage. */
-  inTurn: InTurn
+  readonly inTurn: InTurn = takingTurns()
   /** They hear when the user's cliques change. */
-  listeners: Set<() => void>
-}
+  readonly listeners = new Set<() => void>()
+  /** They hear when the client stops, and whether it was cleared too. */
+  readonly stopListeners = new Set<(isCleared: boolean) => void>()
+  /** The origin of the option with that name. */
+  readonly homeHost?: string
+  #pds: Pds
+  #pdsUser?: string
+  #hosts?: Hosts
 
-export function connect(agent: AgentLike, options: PearClientOptions = {}): Connection {
-  return {
-    agent,
-    options,
-    probes: new Map(),
-    unsaved: new Map(),
-    inTurn: takingTurns(),
-    listeners: new Set(),
+  constructor(
+    agent: AgentLike,
+    readonly options: PearClientOptions = {},
+  ) {
+    this.homeHost =
+      options.homeHost === undefined ? undefined : originIn(options.homeHost, 'homeHost')
+    if (this.homeHost && options.direct === false)
+      throw new TypeError('Homes need the direct route, so homeHost rules out direct: false')
+    this.#pds = new Pds(agent)
+    // Vue wraps no sealed object in a proxy, and private fields do not work through one.
+    Object.seal(this)
+  }
+
+  /** That of the account that is signed in now. An agent can sign in as another, at another PDS. */
+  get pds(): Pds {
+    const { agent } = this.#pds
+    if (agent.did && this.#pdsUser && agent.did !== this.#pdsUser) this.#pds = new Pds(agent)
+    this.#pdsUser = agent.did ?? this.#pdsUser
+    return this.#pds
+  }
+
+  /** That account's too. */
+  get hosts(): Hosts {
+    const did = userOf(this)
+    if (this.#hosts?.pds !== this.pds) {
+      this.#hosts?.close()
+      this.#hosts = new Hosts(did, this.pds, this.options)
+    }
+    return this.#hosts
+  }
+
+  /** Lets the next calls try the hosts that have failed. */
+  wake(hasNetworkChanged = false): void {
+    this.#hosts?.wake(hasNetworkChanged)
+  }
+
+  /** Closes the sockets that no call is using. */
+  closeIdle(): void {
+    this.#hosts?.closeIdle()
+  }
+
+  /** Ends the sockets and the sessions. */
+  disconnect(): void {
+    this.#hosts?.close()
+    this.#hosts = undefined
   }
 }
 
-export function userOf({ agent }: Connection): string {
-  if (!agent.did) throw signedOut('AuthMissing', 'The agent is not signed in')
-  return agent.did
+/** Sessions and private data go there, so plain HTTP will do only on this machine. */
+export function originIn(url: string, name: string): string {
+  const origin = /^https?:\/\/[\w.[\]:-]+(?=\/?$)/.exec(`${url}`.toLowerCase())?.[0]
+  if (origin?.startsWith('https:')) return origin.replace(/:443$/, '')
+  if (origin && isLoopback(origin)) return origin
+  throw new TypeError(`${name} must be the https:// address of a host, with no path`)
+}
+
+export function userOf({ pds }: Connection): string {
+  return pds.user
 }
 
 /** Tells followers that the user's cliques have changed. */
@@ -56,16 +83,10 @@ export function announce({ listeners }: Connection): void {
   for (const listener of listeners) listener()
 }
 
-/** Listens for that, and to a browser's events where there are any. Returns a way to stop. */
-export function onNews(
-  { listeners }: Connection,
-  events: string[],
-  listener: () => void,
-): () => void {
-  listeners.add(listener)
-  for (const name of events) globalThis.addEventListener?.(name, listener)
+/** Listens to a browser's events, where there are any. Returns a way to stop. */
+export function onEvents(names: string[], listener: (event: Event) => void): () => void {
+  for (const name of names) globalThis.addEventListener?.(name, listener)
   return () => {
-    listeners.delete(listener)
-    for (const name of events) globalThis.removeEventListener?.(name, listener)
+    for (const name of names) globalThis.removeEventListener?.(name, listener)
   }
 }

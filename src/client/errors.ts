@@ -27,18 +27,29 @@ export function isSessionError(error: unknown): error is PearError {
   )
 }
 
+/** By Pear's name for it, the reference PDS's, or that of other PDSes. */
+export function isScopeError(error: unknown): error is PearError {
+  return isPearError(
+    error,
+    'ScopeMissing',
+    'ScopeMissingError',
+    'InsufficientScope',
+    'insufficient_scope',
+  )
+}
+
+/** Whether a host, or the way to it, is down. */
+export function isOutage(error: unknown): boolean {
+  if (error instanceof PearError) return error.status >= 502
+  return (error as Error | undefined)?.name !== 'AbortError'
+}
+
 /** Whether the user or the app must do something before any retry can work. */
 export function needsFixing(error: unknown): error is PearError {
   return (
     isSessionError(error) ||
-    isPearError(
-      error,
-      'ScopeMissing',
-      'ScopeMissingError',
-      'AccountTakedown',
-      'AccountDeactivated',
-      'AccountNotFound',
-    )
+    isScopeError(error) ||
+    isPearError(error, 'AccountTakedown', 'AccountDeactivated', 'AccountNotFound')
   )
 }
 
@@ -51,8 +62,27 @@ export function invalidAnswer(): PearError {
   )
 }
 
+export function upstreamFailure(message: string): PearError {
+  return new PearError(502, 'UpstreamFailure', message)
+}
+
+export function tooLarge(): PearError {
+  return new PearError(413, 'PayloadTooLarge', 'A write holds at most 1 MB. Store more as a Blob')
+}
+
+export function blobTooLarge(limit: number): PearError {
+  return new PearError(
+    413,
+    'BlobTooLarge',
+    `The owner's host takes blobs of at most ${limit} bytes`,
+  )
+}
+
+/** By the word of the user's own PDS, or of the agent. */
+export class SignedOut extends PearError {}
+
 export function signedOut(error: string, reason: string, status = 401): PearError {
-  return new PearError(status, error, `The session has ended. Sign in again. (${reason})`)
+  return new SignedOut(status, error, `The session has ended. Sign in again. (${reason})`)
 }
 
 export async function errorOf(response: Response): Promise<PearError> {
@@ -60,12 +90,28 @@ export async function errorOf(response: Response): Promise<PearError> {
   const body = await response.json().catch(() => undefined)
   const name = typeof body?.error === 'string' ? body.error : 'Unknown'
   const message = String(body?.message ?? `Status ${status}`)
-  const fix =
-    name === 'ScopeMissingError' ? '. Sign in with the scope that privateScopeFor gives' : ''
+  const isScope = name === 'ScopeMissingError' || name === 'InsufficientScope'
+  const fix = isScope ? '. Sign in with the scope that markerScopeFor gives' : ''
   return new PearError(status, name, message + fix, Number(headers.get('retry-after')) || undefined)
 }
 
 /** Whether the owner has nothing to show, rather than that nobody could tell. */
 export function isOwnerGone(error: unknown): error is PearError {
   return isPearError(error, 'RepoNotFound', 'RepoTakendown', 'RepoDeactivated', 'BadJwtAudience')
+}
+
+/** Another's host has no say about the user's session, account or network. */
+export function fromOwnersHost(error: unknown): unknown {
+  if (error instanceof SignedOut || isScopeError(error)) return error
+  return needsFixing(error) || isPearError(error, 'InvalidResponse')
+    ? upstreamFailure("The owner's host gives no usable answer")
+    : error
+}
+
+/** Whether the operator of `homeHost` makes no home for the user. The limit of an hour passes by itself. */
+export function isHomeRefused(error: unknown): error is PearError {
+  return (
+    isPearError(error, 'HomesOff', 'PdsNotAdmitted', 'HomeLimitExceeded', 'RefusedByHost') &&
+    error.status !== 429
+  )
 }

@@ -5,18 +5,18 @@ import { PearError } from './errors.js'
 import { recall } from './memory.js'
 import { countThroughProxy, queryThroughProxy } from './proxied-queries.js'
 import { listThroughProxy } from './proxied-reads.js'
-import { asNamed, sharersOf } from './reads.js'
+import { asNamed, ownHostReads, sharersOf } from './reads.js'
 import { call, hasPear } from './transport.js'
 import type { CountParams, ListParams, QueryParams, RecordCount, RecordPage } from './types.js'
 
 export async function listRecords(connection: Connection, params: ListParams): Promise<RecordPage> {
   if (params.subjects?.length === 0) return { records: [] }
-  if (await hasPear(connection)) return call(connection, calls.listRecords, { params })
+  if (await ownHostReads(connection, params)) return call(connection, calls.listRecords, { params })
   return listThroughProxy(connection, await sharersOf(connection, params.subjects), asNamed(params))
 }
 
 export async function queryRecords(connection: Connection, json: QueryParams): Promise<RecordPage> {
-  if (await hasPear(connection))
+  if (await ownHostReads(connection, json))
     return call(connection, calls.queryRecords, { json, needs: 'queries' })
   await assertKnowsSharers(connection, json)
   return queryThroughProxy(connection, await sharersOf(connection, json.subjects), asNamed(json))
@@ -26,7 +26,7 @@ export async function countRecords(
   connection: Connection,
   json: CountParams,
 ): Promise<RecordCount> {
-  if (await hasPear(connection))
+  if (await ownHostReads(connection, json))
     return call(connection, calls.countRecords, { json, needs: 'queries' }) as Promise<RecordCount>
   await assertKnowsSharers(connection, json)
   return countThroughProxy(connection, await sharersOf(connection, json.subjects), asNamed(json))
@@ -39,6 +39,7 @@ export async function assertKnowsSharers(
 ): Promise<void> {
   if (
     subjects ||
+    connection.homeHost ||
     connection.options.sharers ||
     (await hasPear(connection)) ||
     (await recall(connection)).owners.length > 0

@@ -10,7 +10,7 @@ import {
 import { cliqueOfInvite, inviteIn } from '../protocol/invites.js'
 import type { Fields } from '../protocol/json.js'
 import { PearError } from './errors.js'
-import type { Request } from './transport.js'
+import type { Request } from './routes/request.js'
 import type { GranteeInput } from './types.js'
 
 interface Named {

@@ -1,27 +1,28 @@
-import { type Connection, onNews } from './connection.js'
-import { createLoop } from './loop.js'
+import { onClearing } from './clearing.js'
+import { type Connection, onEvents } from './connection.js'
+import { Loop } from './loop.js'
 import { pause } from './timing.js'
 
 /** A value that is kept up to date while anyone subscribes. */
 export interface Live<T> {
   /** The same object until it changes. Undefined before the first answer, and once access is lost. */
   current?: T
-  /** Why the last request failed. */
+  /** Why the last request failed, or why the value is incomplete here or on other devices. */
   error?: unknown
   /** Tells of each new value or error. Returns a way to stop. */
   readonly subscribe: (listener: (current?: T) => void) => () => void
 }
 
-/** Looks once, and gives how long to wait before the next look. `show` takes each value on the way. */
+/** Looks once, and gives how long to wait before the next look. `show` takes each value on the way, and what it lacks. */
 type Look<T> = (
-  show: (value: T | undefined) => void,
+  show: (value: T | undefined, flaw?: unknown) => void,
   signal: AbortSignal,
   last?: T,
 ) => Promise<number>
 
 export function createLive<T>(connection: Connection, look: Look<T>): Live<T> {
   const listeners = new Set<(current?: T) => void>()
-  let unlisten: () => void
+  let unlisten: (() => void)[] | undefined
 
   const set = (value?: T, error?: unknown): void => {
     const isSame = JSON.stringify(value) === JSON.stringify(live.current)
@@ -31,30 +32,49 @@ export function createLive<T>(connection: Connection, look: Look<T>): Live<T> {
     for (const listener of listeners) queueMicrotask(() => listener(live.current))
   }
 
-  const loop = createLoop(
+  const loop = new Loop(
     async (signal) => {
-      const show = (value?: T): void => void (signal.aborted || set(value, live.error))
+      let flaw: unknown
+      const show = (value?: T, itsFlaw?: unknown): void => {
+        flaw = itsFlaw
+        if (!signal.aborted) set(value, flaw ?? live.error)
+      }
       const ms = await look(show, signal, live.error ? undefined : live.current).catch((error) => {
         if (!signal.aborted) set(live.current, error)
         throw error
       })
-      set(live.current)
+      if (!signal.aborted) set(live.current, flaw)
       await pause(ms, signal)
       return true
     },
     () => listeners.size > 0,
   )
 
+  const wake = (): void => loop.wake()
+
+  const stop = (isCleared: boolean): void => {
+    if (isCleared) set(undefined)
+    listeners.clear()
+    unlisten?.forEach((one) => one())
+    unlisten = undefined
+    connection.listeners.delete(wake)
+    connection.stopListeners.delete(stop)
+    wake()
+  }
+
   const live: Live<T> = {
     subscribe(listener) {
-      unlisten = onNews(connection, ['online', 'focus'], loop.wake)
+      unlisten ??= [
+        onEvents(['online', 'focus'], wake),
+        onClearing(connection, connection.pds.agent.did, () => stop(true)),
+      ]
+      connection.listeners.add(wake)
+      connection.stopListeners.add(stop)
       listeners.add(listener)
-      void loop.start()
+      loop.start()
       return () => {
         listeners.delete(listener)
-        if (listeners.size > 0) return
-        unlisten()
-        loop.wake()
+        if (listeners.size === 0) stop(false)
       }
     },
   }

@@ -3,68 +3,118 @@ import type { Feature } from '../protocol/features.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Role } from '../protocol/roles.js'
 import { describeClique, followClique, followCliques, forgetClique } from './cliques.js'
-import {
-  type AgentLike,
-  announce,
-  connect,
-  type Connection,
-  type PearClientOptions,
-  userOf,
-} from './connection.js'
+import { Connection, announce, userOf } from './connection.js'
+import { discover } from './discovery.js'
 import { PearError } from './errors.js'
+import { callHome, createHome, listHomes, setStewards } from './homes.js'
 import { inviteRequest } from './keys.js'
 import type { Live } from './live.js'
-import { addOwner, dropOwner, recall, remember } from './memory.js'
+import { addOwner, dropOwner, forget, recall, rememberer, without } from './memory.js'
+import type { AgentLike, PearClientOptions } from './options.js'
 import { post } from './post.js'
-import { Replica } from './replica/replica.js'
+import type { Replica } from './replica/replica.js'
+import { Replicas } from './replica/replicas.js'
 import type { RecordSchema } from './replica/schema.js'
-import type { ReplicaOptions } from './replica/types.js'
+import type { ReplicaOptions, ReplicaStatus, SyncState } from './replica/types.js'
 import { call, hasPear } from './transport.js'
 import type * as T from './types.js'
 
 /** For `PearClient`. A name could collide with one in an app's own subclass. */
 export const CONNECTION: unique symbol = Symbol()
 
-/** Replicas, cliques and invites: the part of `PearClient` that a local-first app needs, in a smaller bundle. */
-export class LocalFirstClient {
-  protected readonly [CONNECTION]: Connection
+const REPLICAS: unique symbol = Symbol()
+const STATE: unique symbol = Symbol()
 
-  constructor(agent: AgentLike, options?: PearClientOptions) {
-    this[CONNECTION] = connect(agent, options)
+// The clients have no #private members, which would fail behind a Proxy such as Vue's.
+
+/** The part of `PearClient` that has replicas, cliques and invites. */
+export class LocalFirstClient {
+  /** The worst status among the replicas that are running, or `stopped` if there is none. */
+  declare status: ReplicaStatus
+  /** How many writes the hosts have yet to acknowledge, in all collections. */
+  declare pending: number
+  /** Why the status is `offline` or `error`. */
+  declare error?: unknown
+  /** When the client tries again after that error, in milliseconds since 1970. */
+  declare retryAt?: number
+
+  protected readonly [CONNECTION]: Connection
+  private readonly [REPLICAS]: Replicas
+  private [STATE]: SyncState = { status: 'stopped', pending: 0 }
+
+  /** Takes an OAuth session, an agent of `@atproto/api`, or a `Client` of `@atproto/lex`. */
+  constructor(agent: AgentLike | { agent: AgentLike }, options?: PearClientOptions) {
+    const isWrapped = 'agent' in agent && !('fetchHandler' in agent)
+    this[CONNECTION] = new Connection(isWrapped ? agent.agent : (agent as AgentLike), options)
+    this[REPLICAS] = new Replicas(this[CONNECTION], (state) => (this[STATE] = state))
   }
 
   get did(): string {
     return userOf(this[CONNECTION])
   }
 
-  /** Whether the user's PDS runs Pear. If not, they own no private data, but can work on that of others. */
+  /** Whether the user's PDS runs Pear. If not, their own private data needs a `homeHost`. */
   hasPear(): Promise<boolean> {
     return hasPear(this[CONNECTION])
   }
 
-  /** A live copy of a collection, to read and write with or without a network. A record schema names its collection. */
+  /**
+   * A live copy of a collection, to read and write with or without a network. A record schema names its collection.
+   *
+   * @example
+   * const items = pear.replica<Item>('com.example.item')
+   * items.subscribe(() => render(items.list()))
+   */
   replica<Value = T.RecordValue>(
     collection: string | (RecordSchema<Value> & { $type: string }),
     options: ReplicaOptions<Value> = {},
   ): Replica<Value> {
-    if (typeof collection === 'string') return new Replica(this[CONNECTION], collection, options)
-    return new Replica(this[CONNECTION], collection.$type, { ...options, schema: collection })
+    if (typeof collection === 'string') return this[REPLICAS].open(collection, options)
+    return this[REPLICAS].open(collection.$type, { ...options, schema: collection })
+  }
+
+  /** Tells of each new `status`, `pending`, `error` or `retryAt`. Returns a way to stop. */
+  subscribe(listener: () => void): () => void {
+    return this[REPLICAS].subscribe(listener)
+  }
+
+  /** Resolves once all earlier writes are applied or rejected, and every replica's feed is in. Rejects if a request fails. */
+  sync(): Promise<void> {
+    return this[REPLICAS].sync()
+  }
+
+  /** Stops every replica and follower, and closes the connections. Unsent writes stay in the store. */
+  stop(): void {
+    this[REPLICAS].stop()
+  }
+
+  /**
+   * For signing out: stops this account's replicas in every tab, and deletes all that the device
+   * holds of it, unsent writes included. Rejects if the store fails, and can then be called again.
+   *
+   * @example
+   * if (pear.pending === 0 || confirm('Unsent changes will be lost.')) await pear.clear()
+   */
+  clear(): Promise<void> {
+    return this[REPLICAS].clear()
   }
 
   /** Resolves to the clique's id. Its contributors may create records for it in `collections`. */
-  async createClique(input: T.CliqueDetails & { members?: string[] } = {}): Promise<string> {
-    const { clique } = await post(this[CONNECTION], calls.createClique, { ...input })
+  async createClique(
+    input: T.CliqueDetails & T.InRepo & { members?: string[] } = {},
+  ): Promise<string> {
+    const { clique } = await post(this[CONNECTION], calls.createClique, { ...input }, input.repo)
     announce(this[CONNECTION])
     return clique
   }
 
   async updateClique(clique: string, details: T.CliqueDetails): Promise<void> {
-    await this.#change(calls.updateClique, clique, details, 'roles')
+    await changeClique(this[CONNECTION], calls.updateClique, clique, details, 'roles')
     announce(this[CONNECTION])
   }
 
   async deleteClique(clique: string): Promise<void> {
-    await this.#change(calls.deleteClique, clique)
+    await changeClique(this[CONNECTION], calls.deleteClique, clique)
     await forgetClique(this[CONNECTION], clique)
   }
 
@@ -74,18 +124,18 @@ export class LocalFirstClient {
     members: string[],
     options: Role | { role?: Role } = {},
   ): Promise<void> {
-    return this.#change(calls.addMembers, clique, {
+    return changeClique(this[CONNECTION], calls.addMembers, clique, {
       members,
       role: typeof options === 'string' ? options : options.role,
     })
   }
 
   async removeMembers(clique: string, members: string[]): Promise<void> {
-    await this.#change(calls.removeMembers, clique, { members })
+    await changeClique(this[CONNECTION], calls.removeMembers, clique, { members })
   }
 
   async leaveClique(clique: string): Promise<void> {
-    await this.#change(calls.leaveClique, clique, {}, 'roles')
+    await changeClique(this[CONNECTION], calls.leaveClique, clique, {}, 'roles')
     await forgetClique(this[CONNECTION], clique)
   }
 
@@ -106,7 +156,7 @@ export class LocalFirstClient {
 
   /** Put `invite` in a link's fragment, after the `#`, which no server sees. */
   createInvite(clique: string, terms: T.InviteTerms = {}): Promise<T.NewInvite> {
-    return this.#change(calls.createInvite, clique, terms, 'roles')
+    return changeClique(this[CONNECTION], calls.createInvite, clique, terms, 'roles')
   }
 
   async listInvites(clique: string): Promise<T.OpenInvite[]> {
@@ -115,7 +165,7 @@ export class LocalFirstClient {
   }
 
   revokeInvite(clique: string, id: string): Promise<void> {
-    return this.#change(calls.revokeInvite, clique, { id }, 'roles')
+    return changeClique(this[CONNECTION], calls.revokeInvite, clique, { id }, 'roles')
   }
 
   /** Takes an invite, or a link that holds one. */
@@ -126,34 +176,98 @@ export class LocalFirstClient {
   async acceptInvite(invite: string): Promise<T.InviteOffer> {
     const request = inviteRequest(invite)
     // First, so that the clique is found even if the answer is lost.
-    const wasKnown = (await recall(this[CONNECTION])).owners.includes(request.owner)
+    const { owners, isPartial } = await recall(this[CONNECTION])
+    const wasKnown = isPartial || owners.includes(request.owner)
     await addOwner(this[CONNECTION], request.owner)
+    const remember = rememberer(this[CONNECTION])
     const offer = await call(this[CONNECTION], calls.acceptInvite, request).catch(async (error) => {
-      if (!wasKnown && error instanceof PearError && error.status < 500)
+      // Another device may have joined, and must not lose its place in the list at `homeHost`.
+      const isListed = (await recall(this[CONNECTION])).saved?.includes(request.owner)
+      if (!wasKnown && !isListed && error instanceof PearError && error.status < 500)
         await dropOwner(this[CONNECTION], request.owner)
       throw error
     })
+    if (this[CONNECTION].homeHost) {
+      // Another device may have left since this one saved the owner, so it is saved again.
+      await remember((known) => ({
+        ...known,
+        saved: known.saved && without(known.saved, [request.owner]),
+      }))
+      await discover(this[CONNECTION], 0)
+    }
     announce(this[CONNECTION])
     return offer
   }
 
-  /** Clears what this device remembers of the user's cliques, as at sign-out. */
-  forgetCliques(): Promise<void> {
-    return remember(this[CONNECTION], () => undefined)
+  /**
+   * Makes a home at `homeHost` for a group that can be handed over, and resolves to its DID. Its operator
+   * can refuse with `HomesOff`, `PdsNotAdmitted`, `HomeLimitExceeded` or `RefusedByHost`.
+   *
+   * @example
+   * const home = await pear.createHome({ name, collections })
+   * const club = await pear.createClique({ repo: home, name, collections })
+   */
+  createHome(input: T.NewHome): Promise<string> {
+    return createHome(this[CONNECTION], input)
   }
 
-  #change<Output>(
-    method: calls.Call<Output>,
-    clique: string,
-    more?: object,
-    needs?: Feature,
-  ): Promise<Output> {
-    return post(
-      this[CONNECTION],
-      method,
-      { ...more, clique: { clique } },
-      cliqueOwner(clique),
-      needs,
-    )
+  /** Only for its stewards. Anyone else gets `HomeNotFound`. */
+  getHome(home: string): Promise<T.Home> {
+    return callHome(this[CONNECTION], calls.getHome, home)
   }
+
+  /** The homes of which the user is a steward, on any host. It rejects if one of those hosts does not answer. */
+  listHomes(): Promise<T.Home[]> {
+    return listHomes(this[CONNECTION])
+  }
+
+  /** Replaces the stewards. A new one must be in one of the home's cliques, and one who is left out stays in theirs. */
+  setStewards(home: string, stewards: string[]): Promise<T.Home> {
+    return setStewards(this[CONNECTION], home, stewards)
+  }
+
+  updateHome(home: string, changes: T.HomeChanges): Promise<T.Home> {
+    return callHome(this[CONNECTION], calls.updateHome, home, changes)
+  }
+
+  /** Closes it at once. Until `erasesAt`, a steward can undo that with `restoreHome`. */
+  deleteHome(home: string): Promise<T.Home> {
+    return callHome(this[CONNECTION], calls.deleteHome, home, {})
+  }
+
+  restoreHome(home: string): Promise<T.Home> {
+    return callHome(this[CONNECTION], calls.restoreHome, home, {})
+  }
+
+  /** Clears what this device remembers of the user's cliques. `clear` does that too. */
+  forgetCliques(): Promise<void> {
+    return forget(this[CONNECTION]).catch(() => undefined)
+  }
+}
+
+function changeClique<Output>(
+  connection: Connection,
+  method: calls.Call<Output>,
+  clique: string,
+  more?: object,
+  needs?: Feature,
+): Promise<Output> {
+  return post(connection, method, { ...more, clique: { clique } }, cliqueOwner(clique), needs)
+}
+
+// An app's subclass may have a field of one of these names. It then stays the app's own.
+for (const name of ['status', 'pending', 'error', 'retryAt'] as const) {
+  Object.defineProperty(LocalFirstClient.prototype, name, {
+    get(this: LocalFirstClient) {
+      return this[STATE][name]
+    },
+    set(this: LocalFirstClient, value: unknown) {
+      Object.defineProperty(this, name, {
+        value,
+        writable: true,
+        enumerable: true,
+        configurable: true,
+      })
+    },
+  })
 }

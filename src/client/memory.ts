@@ -1,5 +1,7 @@
 // What the client keeps on the device about the user's cliques.
-import { announce, type Connection, type TextStorage, userOf } from './connection.js'
+import { announce, type Connection, userOf } from './connection.js'
+import type { TextStorage } from './options.js'
+import { textStorageIn } from './stores/text-storage.js'
 import type { Clique } from './types.js'
 
 export interface Remembered {
@@ -7,62 +9,182 @@ export interface Remembered {
   owners: string[]
   /** As last seen, for when there is no network. */
   cliques?: Clique[]
+  /** The user's own home, by the word of `homeHost` alone. */
+  home?: string
+  /** The homes of which the user is a steward. Each is among `owners` too. */
+  homes?: string[]
+  /** Those of `owners` who have added the user at `homeHost`, with no act of the user's. They are never saved. */
+  unasked?: string[]
+  /** The owners whom `homeHost` is known to have had in its list. Undefined until it has first answered. */
+  saved?: string[]
+  /** The `homeHost` of that list. A later version of the app may name another. */
+  savedAt?: string
+  /** The user's PDS has been seen to run Pear. */
+  hadPear?: boolean
 }
 
-export async function recall(connection: Connection): Promise<Remembered> {
-  const key = keyFor(connection)
+type Change = (known: Remembered) => Remembered
+
+export type Remember = (change: Change) => Promise<void>
+
+interface Memory {
+  /** Changes that the storage has failed to take, by key. They count as if it had. */
+  unsaved: Map<string, Change[]>
+  /** Where there is no storage at all. */
+  texts: Map<string, string>
+  timesForgotten: number
+}
+
+const memories = new WeakMap<Connection, Memory>()
+
+/** `isPartial` means that the storage could not be read, so there may be more. */
+export async function recall(
+  connection: Connection,
+  did = userOf(connection),
+): Promise<Remembered & { isPartial?: boolean }> {
+  const key = keyFor(did)
+  let [text, isPartial]: [string | null, boolean] = [null, false]
   try {
-    const known = JSON.parse(
-      connection.unsaved.get(key) ?? (await storageOf(connection).getItem(key)) ?? '',
-    )
-    if (Array.isArray(known.owners)) return known
+    text = await storageOf(connection).getItem(key)
   } catch {
-    // Nothing is stored, or it cannot be read.
+    isPartial = true
   }
-  return { owners: [] }
+  const changes = memoryOf(connection).unsaved.get(key) ?? []
+  const known = changes.reduce((before, change) => change(before), parse(text))
+  return isPartial ? { ...known, isPartial } : known
 }
 
 export function remember(
   connection: Connection,
-  change: (known: Remembered) => Remembered | undefined,
+  change: Change,
+  did = userOf(connection),
 ): Promise<void> {
   return connection.inTurn(async () => {
-    const key = keyFor(connection)
-    const known = await recall(connection)
+    const key = keyFor(did)
+    const { unsaved } = memoryOf(connection)
+    const { isPartial, ...known } = await recall(connection, did)
     const next = change(known)
-    const text = JSON.stringify(next ?? null)
+    const text = JSON.stringify(next)
     if (text === JSON.stringify(known)) return
+    unsaved.set(key, [...(unsaved.get(key) ?? []), change])
     try {
-      const storage = storageOf(connection)
-      await (next ? storage.setItem(key, text) : storage.removeItem(key))
-      connection.unsaved.delete(key)
+      // Otherwise it would replace what could not be read.
+      if (!isPartial) await storageOf(connection).setItem(key, text)
+      if (!isPartial) unsaved.delete(key)
     } catch {
-      connection.unsaved.set(key, text)
+      // The next change tries again.
     }
-    if (`${next?.owners}` !== `${known.owners}`) announce(connection)
+    if (`${[next.owners, next.homes, next.home]}` !== `${[known.owners, known.homes, known.home]}`)
+      announce(connection)
   })
 }
 
-export function addOwner(connection: Connection, owner: string): Promise<void> {
-  return remember(connection, (known) =>
-    owner === userOf(connection)
-      ? known
-      : { ...known, owners: [...new Set([...known.owners, owner])] },
-  )
+/** For what a call will find out. It remembers for the present user, and nothing once they have signed out or another is in. */
+export function rememberer(connection: Connection): Remember {
+  const did = userOf(connection)
+  const before = memoryOf(connection).timesForgotten
+  return async (change) => {
+    // What has been found since a switch of accounts is the other's.
+    if (connection.pds.agent.did !== did) return
+    if (memoryOf(connection).timesForgotten === before) await remember(connection, change, did)
+  }
 }
 
+/** By the user's own act. */
+export function withChosen(known: Remembered, owner: string): Remembered {
+  const unasked = known.unasked && without(known.unasked, [owner])
+  return { ...known, owners: union(known.owners, [owner]), unasked }
+}
+
+export function withHome(known: Remembered, home: string): Remembered {
+  return { ...known, owners: union(known.owners, [home]), homes: union(known.homes ?? [], [home]) }
+}
+
+export function union(...lists: string[][]): string[] {
+  return [...new Set(lists.flat())]
+}
+
+export function without(list: string[], others: string[]): string[] {
+  return list.filter((one) => !others.includes(one))
+}
+
+/** Rejects if the storage fails. */
+export function forget(connection: Connection, did = userOf(connection)): Promise<void> {
+  memoryOf(connection).timesForgotten++
+  return connection.inTurn(async () => {
+    memoryOf(connection).unsaved.delete(keyFor(did))
+    await storageOf(connection).removeItem(keyFor(did))
+    announce(connection)
+  })
+}
+
+export async function addOwner(
+  connection: Connection,
+  owner: string,
+  did = userOf(connection),
+): Promise<void> {
+  if (owner !== did) await remember(connection, (known) => withChosen(known, owner), did)
+}
+
+/** Adds the owner once the call has succeeded, unless the user has signed out meanwhile. */
+export async function addOwnerAfter<T>(
+  connection: Connection,
+  owner: string,
+  call: Promise<T>,
+): Promise<T> {
+  const { timesForgotten } = memoryOf(connection)
+  const result = await call
+  if (memoryOf(connection).timesForgotten === timesForgotten) await addOwner(connection, owner)
+  return result
+}
+
+/** A steward goes on following their home, with or without a clique there. */
 export function dropOwner(connection: Connection, owner: string): Promise<void> {
   return remember(connection, (known) => ({
     ...known,
-    owners: known.owners.filter((did) => did !== owner),
+    owners: known.owners.filter((did) => did !== owner || known.homes?.includes(did)),
   }))
 }
 
-function keyFor(connection: Connection): string {
-  return `pear cliques ${userOf(connection)}`
+function keyFor(did: string): string {
+  return `pear cliques ${did}`
 }
 
-/** Undefined outside a browser, and its callers catch what that throws. */
-function storageOf({ options }: Connection): TextStorage {
-  return options.storage ?? (globalThis.document && localStorage)
+function parse(text?: string | null): Remembered {
+  try {
+    const known = JSON.parse(text ?? '')
+    if (Array.isArray(known.owners)) return known
+  } catch {
+    // Nothing is stored, or it is damaged.
+  }
+  return { owners: [] }
+}
+
+function memoryOf(connection: Connection): Memory {
+  if (!memories.has(connection))
+    memories.set(connection, { unsaved: new Map(), texts: new Map(), timesForgotten: 0 })
+  return memories.get(connection)!
+}
+
+function storageOf(connection: Connection): TextStorage {
+  const { storage, store } = connection.options
+  const { texts } = memoryOf(connection)
+  return (
+    storage ??
+    browserStorage() ??
+    (store?.commit && textStorageIn(store)) ?? {
+      getItem: (key) => texts.get(key) ?? null,
+      setItem: (key, text) => texts.set(key, text),
+      removeItem: (key) => texts.delete(key),
+    }
+  )
+}
+
+function browserStorage(): TextStorage | undefined {
+  try {
+    return globalThis.document && localStorage
+  } catch {
+    // The person has blocked it.
+    return undefined
+  }
 }

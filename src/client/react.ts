@@ -1,33 +1,59 @@
 import { useCallback, useEffect, useMemo, useState, useSyncExternalStore } from 'react'
 import type { Query } from '../protocol/query.js'
+import type { ReplicaRecord } from './engine/replay.js'
 import type { Live } from './live.js'
 import type { LocalFirstClient } from './local-first-client.js'
 import type { Replica } from './replica/replica.js'
-import type { ReplicaRecord } from './replica/writes.js'
+import type { Rejection, SyncState } from './replica/types.js'
 import type { Clique, CliqueState } from './types.js'
 import { toJson } from './values.js'
 
-function useReplicaValue<T, Value>(replica: Replica<T>, read: () => Value): Value {
-  const subscribe = useCallback((listener: () => void) => replica.subscribe(listener), [replica])
-  return useSyncExternalStore(subscribe, read, read)
+interface Subscribable {
+  subscribe(listener: () => void): () => void
+}
+
+const NONE: never[] = []
+const LOADING = JSON.stringify({ status: 'loading', pending: 0, unreachable: [] })
+
+/** `onServer` is what a server renders, and so what hydration must start from. */
+function useValue<Value>(source: Subscribable, read: () => Value, onServer: Value): Value {
+  const subscribe = useCallback((listener: () => void) => source.subscribe(listener), [source])
+  return useSyncExternalStore(subscribe, read, () => onServer)
 }
 
 export function useRecords<T>(replica: Replica<T>, query?: Query): ReplicaRecord<T>[] {
-  return useReplicaValue(replica, () => replica.list(query))
+  return useValue(replica, () => replica.list(query), NONE)
 }
 
 export function useRecord<T>(replica: Replica<T>, uri: string): ReplicaRecord<T> | undefined {
-  return useReplicaValue(replica, () => replica.get(uri))
+  return useValue(replica, () => replica.get(uri), undefined)
 }
 
+/** Refused writes, until each is dismissed. */
+export function useRejections<T>(replica: Replica<T>): Rejection<T>[] {
+  return useValue(replica, () => replica.rejections, NONE)
+}
+
+/** Of one replica, or of all of a client's. Only a replica has owners in `unreachable`. */
 export function useSyncState<T>(
-  replica: Replica<T>,
-): Pick<Replica<T>, 'status' | 'pending' | 'error' | 'unreachable'> {
-  useReplicaValue(replica, () =>
-    [replica.status, replica.pending, replica.error, replica.unreachable].join(),
-  )
-  const { status, pending, error, unreachable } = replica
-  return { status, pending, error, unreachable }
+  source: Replica<T> | LocalFirstClient,
+): SyncState & { unreachable: string[] } {
+  const read = (): string => {
+    const { status, pending, retryAt, error } = source
+    const unreachable = 'unreachable' in source ? source.unreachable : []
+    return JSON.stringify({
+      status,
+      pending,
+      retryAt,
+      unreachable,
+      error: error ? `${error}` : undefined,
+    })
+  }
+  const text = useValue(source, read, LOADING)
+  return useMemo(() => {
+    const state = JSON.parse(text)
+    return { ...state, error: state.error && source.error }
+  }, [source, text])
 }
 
 function useLive<T>(live: Live<T>): T | undefined {
@@ -57,7 +83,7 @@ export function useBlobUrl<T>(replica: Replica<T>, uri: string, blob?: object): 
   const [loaded, setLoaded] = useState<{ key: string; url: string }>()
   const url = loaded?.key === key ? loaded.url : undefined
   // One that failed is tried again when the connection changes.
-  const connection = useReplicaValue(replica, () => `${replica.status} ${replica.unreachable}`)
+  const connection = useValue(replica, () => `${replica.status} ${replica.unreachable}`, '')
   useEffect(() => {
     if (!blob || url) return undefined
     let isWanted = true

@@ -1,4 +1,4 @@
-import type { AgentLike } from './connection.js'
+import type { AgentLike } from './options.js'
 
 /** What `resumeSession` needs of a `BrowserOAuthClient`. */
 export interface OAuthClientLike {
@@ -32,8 +32,10 @@ export async function resumeSession(oauth: OAuthClientLike): Promise<Session | u
     did,
     // Each time, because another tab may have signed in again.
     fetchHandler: async (path, init) => (await oauth.restore(did, false)).fetchHandler(path, init),
+    getTokenInfo: async (refresh) => (await oauth.restore(did, false)).getTokenInfo?.(refresh),
     async signOut() {
-      localStorage.removeItem(KEY)
+      // Another tab may have signed in as someone else since.
+      if (localStorage.getItem(KEY) === did) localStorage.removeItem(KEY)
       await oauth.revoke(did).catch(() => undefined)
     },
   }

@@ -1,6 +1,6 @@
 // React Native and older browsers lack AbortSignal.any, AbortSignal.timeout and throwIfAborted.
 import type { PearError } from './errors.js'
-import { FIRST_BACKOFF_MS, LONGEST_BACKOFF_MS } from './tuning.js'
+import { FIRST_BACKOFF_MS, LONGEST_BACKOFF_MS, LONGEST_RETRY_AFTER_MS } from './tuning.js'
 
 /**
  * Runs the work with a signal that aborts after `ms`, when `outer` does, or when the work calls `abort`.
@@ -39,10 +39,25 @@ export async function pause(ms: number, outer?: AbortSignal): Promise<void> {
     )
 }
 
+/** Waits for the work, but no longer than `ms`. The work goes on, and its failure is ignored. */
+export function atMost(ms: number, work: Promise<unknown>): Promise<void> {
+  return withDeadline(undefined, undefined, (signal, _, abort) => {
+    work.then(abort, abort)
+    return pause(ms, signal)
+  })
+}
+
 /** How long to wait after this many failures in a row. */
-export function backoffMs(failures: number, error?: unknown): number {
-  const asked = 1000 * ((error as PearError)?.retryAfterSeconds ?? 0)
-  const own = Math.min(FIRST_BACKOFF_MS * 2 ** (failures - 1), LONGEST_BACKOFF_MS)
+export function backoffMs(
+  failures: number,
+  error?: unknown,
+  longestMs = LONGEST_BACKOFF_MS,
+): number {
+  const asked = Math.min(
+    1000 * ((error as PearError)?.retryAfterSeconds ?? 0),
+    LONGEST_RETRY_AFTER_MS,
+  )
+  const own = Math.min(FIRST_BACKOFF_MS * 2 ** (failures - 1), longestMs)
   return Math.max(asked, own * (0.5 + Math.random() / 2))
 }
 

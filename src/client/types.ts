@@ -69,6 +69,16 @@ export type Permission = Defs['permissions.defs#permission']
 export type PermissionsParams = Methods['permissions.listPermissions']['params']
 export type PermissionCheck = Output<'permissions.checkPermission'>
 export type AccessEvent = Defs['permissions.listAccessLog#event']
+export type AccessLogParams = Methods['permissions.listAccessLog']['params']
+export type AccessLogPage = Output<'permissions.listAccessLog'>
+export type AccessParams = Methods['permissions.listAccess']['params']
+export type AccessPage = Output<'permissions.listAccess'>
+export type PersonAccess = Defs['permissions.listAccess#person']
+export type ReachParams = Methods['permissions.listReach']['params']
+export type ReachPage = Output<'permissions.listReach'>
+export type Reach = Defs['permissions.listReach#reach']
+export type Block = Defs['permissions.listBlocked#block']
+export type DeletedRecord = Defs['repo.listDeleted#record']
 export type Clique = Defs['clique.listCliques#clique']
 export type Share = Defs['inbox.listShares#share']
 export type NewInvite = Output<'clique.createInvite'>
@@ -80,12 +90,16 @@ export interface Member {
   role: Role
   /** True if they are in the clique only through a nested one. */
   inherited?: boolean
+  /** True for a steward of the home that owns the clique. */
+  isSteward?: boolean
 }
 
 export interface CliqueState extends CliqueDetails {
   clique: string
   /** The user's. */
   role: Role
+  /** Whether the user has the owner's powers: as the owner, or as a steward of the home that is. */
+  isOwner: boolean
   members: Member[]
   /** The cliques that are members. Only the owner sees these. */
   nested: Defs['clique.getMembers#nested'][]
@@ -98,3 +112,19 @@ export type RecordCount = Count & { unreachable?: string[] }
 export type RecordVersion = Defs['repo.listVersions#version']
 export type CollectionSettings = Output<'repo.configureCollection'>
 export type ConfigureInput = Input<'repo.configureCollection'>
+
+export type Home = Defs['home.defs#home']
+export interface NewHome {
+  /** A label that only stewards see. */
+  name?: string
+  /** Where its stewards have the owner's powers. */
+  collections: string[]
+  /** The same for each try of one creation. Without it, only this client's own retries count as such. */
+  key?: string
+}
+export type HomeChanges = Omit<Input<'home.updateHome'>, 'home'>
+
+export interface InRepo {
+  /** A home of which the user is a steward. By default the user's own data. */
+  repo?: string
+}

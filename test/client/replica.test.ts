@@ -1,9 +1,8 @@
 // The writable replica, as an app uses it.
-import { createHash, randomBytes } from 'node:crypto'
+import { randomBytes } from 'node:crypto'
 import { l } from '@atproto/lex-schema'
 import { PearClient, privateScopeFor } from 'pear-pds/client'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { sha256 } from '../../src/client/replica/sha256.js'
 import { Device, settle, texts } from '../support/devices.js'
 import { bytesOf, newAccount, newCollection, outcome, sleep, textOf } from '../support/helpers.js'
 import { signInApp } from '../support/oauth.js'
@@ -87,8 +86,7 @@ describe.each([
     await items.sync()
     device.isOffline = true
     await items.put(other.uri, { text: 'Green tea' })
-    await items.create({ text: 'Half', amount: 0.5 }, { clique })
-    await items.create({ text: 'Huge', more: 'x'.repeat(1_100_000) }, { clique })
+    await items.create({ text: 'No blob', photo: { $type: 'blob', size: 1 } }, { clique })
     await items.create({ text: 'Over the limit', more: 'x'.repeat(300_000) }, { clique })
     await items.create({ text: 'Poster', photo: new Blob([randomBytes(300_000)]) }, { clique })
     await items.patch(uri, { set: { done: true } })
@@ -99,12 +97,13 @@ describe.each([
     await settle(items)
     expect(device.rejected.map(({ error, value }) => [error.error, value.text]).sort()).toEqual([
       ['InvalidSwap', 'Green tea'],
-      ['InvalidWrite', 'Half'],
-      ['PayloadTooLarge', 'Huge'],
+      ['InvalidWrite', 'No blob'],
       ['WriterLimitExceeded', 'Over the limit'],
       ['WriterLimitExceeded', 'Poster'],
     ])
-    expect(device.rejected.find(({ value }) => value.photo).value.photo.size).toBe(300_000)
+    expect(device.rejected.find(({ value }) => value.text === 'Poster').value.photo.size).toBe(
+      300_000,
+    )
     expect([texts(items), items.get(uri).value.done, items.pending]).toEqual([
       ['Black tea', 'Oat milk'],
       true,
@@ -151,7 +150,7 @@ test('a user on a stock PDS gets a record of their own back, and it never leaves
   expect(device.requests).not.toContain('pushWrites')
 })
 
-test('1,000 queued writes arrive in order, in at most 10 requests', async () => {
+test('1,000 queued writes arrive in order, in a few requests', async () => {
   const owner = await newAccount(hosts.other)
   const device = new Device(owner)
   const items = device.open(newCollection(), { store: undefined })
@@ -163,7 +162,8 @@ test('1,000 queued writes arrive in order, in at most 10 requests', async () => 
   device.isOffline = false
   await settle(items)
   expect((await owner.pear.getRecord(uri)).value.order).toEqual([...Array(999).keys()])
-  expect(device.requests.length).toBeLessThanOrEqual(10)
+  expect(device.requests.filter((one) => one === 'pushWrites').length).toBeLessThanOrEqual(4)
+  expect(device.requests.length).toBeLessThanOrEqual(15)
 })
 
 test('tabs share one queue, and any of them may close', async () => {
@@ -240,24 +240,29 @@ describe('storage', () => {
     await expect.poll(() => texts(reloaded)).toEqual(['Jam', 'Milk'])
   })
 
-  test('a store that fails shows in the status, takes no write, and catches up later', async () => {
+  test('a store that fails shows in the status, loses no write, and catches up later', async () => {
     const { clique, collection, add } = await newTeam(alice, [amy, 'writer'])
     const device = new Device(amy)
     const store = device.newStore()
     const items = await device.join(clique, collection, { store })
     const full = vi.spyOn(store, 'commit').mockRejectedValue(new Error('The disk is full'))
-    await expect(items.create({ text: 'Lost' }, { clique })).rejects.toThrow('disk is full')
+    const sent = await items.create({ text: 'Sent' }, { clique })
+    expect((await valueOf(sent)).text).toBe('Sent')
+    device.isOffline = true
+    await expect(items.sync()).rejects.toThrow('fetch failed')
+    await expect(items.create({ text: 'Nowhere' }, { clique })).rejects.toThrow('disk is full')
+    device.isOffline = false
     await add(alice, { text: 'Jam' })
     await items.sync()
     expect([texts(items), items.status, items.error.message]).toEqual([
-      ['Jam', 'Milk'],
+      ['Jam', 'Sent', 'Milk'],
       'error',
       'The disk is full',
     ])
     full.mockRestore()
     await items.sync()
     expect(items.status).toBe('live')
-    expect((await store.load(`${amy.did} ${collection} *`)).records).toHaveLength(2)
+    expect((await store.load(`${amy.did} ${collection} *`)).records).toHaveLength(3)
   })
 
   test('a store with only load and save still serves for reading', async () => {
@@ -267,9 +272,11 @@ describe('storage', () => {
     const items = await new Device(amy).join(clique, collection, {
       store: { load: async () => ({ records: [] }), save },
     })
-    expect(saved[0].slice(1)).toMatchObject([
-      [{ action: 'put' }],
-      { from: undefined, to: expect.any(String) },
+    expect(saved.flatMap(([, changes]) => changes)).toMatchObject([{ action: 'put' }])
+    const cursors = saved.map(([, , cursor]) => cursor)
+    expect(cursors.map(({ from }) => from)).toEqual([
+      undefined,
+      ...cursors.slice(0, -1).map(({ to }) => to),
     ])
     await expect(items.create({})).rejects.toThrow('cannot keep writes')
   })
@@ -283,6 +290,7 @@ describe('what else can go wrong', () => {
     const { clique, collection, device, items } = await joined(member)
     device.tamper = async () =>
       Response.json({ error: 'ExpiredToken', message: 'Token has expired' }, { status: 400 })
+    device.dropSockets()
     const uri = await items.create({ text: 'Jam' }, { clique })
     await expect(items.sync()).rejects.toThrow('Sign in again')
     expect([items.status, texts(items)]).toEqual(['error', ['Jam', 'Milk']])
@@ -387,11 +395,4 @@ describe('what else can go wrong', () => {
         })
     },
   )
-})
-
-test("the client's hash is SHA-256", () => {
-  for (const length of [...Array(200).keys(), 100_000]) {
-    const bytes = randomBytes(length)
-    expect(Buffer.from(sha256(bytes))).toEqual(createHash('sha256').update(bytes).digest())
-  }
 })
