@@ -1,5 +1,6 @@
 import type { ComponentChildren, JSX } from 'preact'
-import { useState } from 'preact/hooks'
+import { useLayoutEffect, useRef, useState } from 'preact/hooks'
+import { explain } from './errors.js'
 
 // A busy button is not disabled, because that would take the keyboard's focus away.
 export function useAction(): {
@@ -21,7 +22,7 @@ export function useAction(): {
     run,
     problem: error && (
       <p class="error" role="alert">
-        {error.message}
+        {explain(error)}
       </p>
     ),
   }
@@ -30,7 +31,7 @@ export function useAction(): {
 interface ButtonProps {
   action(): Promise<unknown>
   kind?: 'primary' | 'danger'
-  /** A question to confirm first. */
+  /** A question to confirm first. An action whose question needs a look-up calls `confirm` itself. */
   confirm?: string
   children: ComponentChildren
 }
@@ -42,10 +43,20 @@ export function ActionButton({
   children,
 }: ButtonProps): JSX.Element {
   const { isBusy, problem, run } = useAction()
+  const button = useRef<HTMLButtonElement>(null)
+  // A button that removes itself would send the keyboard back to the top of the page.
+  useLayoutEffect(() => {
+    const element = button.current!
+    return () => {
+      if (document.activeElement === element)
+        element.closest<HTMLElement>('[tabindex="-1"]')?.focus({ preventScroll: true })
+    }
+  }, [])
   return (
     <>
       {problem}
       <button
+        ref={button}
         class={kind}
         aria-busy={isBusy}
         onClick={() => (!question || confirm(question)) && run(action)}
@@ -58,7 +69,7 @@ export function ActionButton({
 
 interface FormProps {
   submit: string
-  /** `field` gives a value with its spaces trimmed. */
+  /** `field` gives a value with its spaces trimmed. A result of false keeps what was typed. */
   action(field: (name: string) => string, data: FormData): Promise<unknown>
   children: ComponentChildren
 }
@@ -70,7 +81,9 @@ export function ActionForm({ submit, action, children }: FormProps): JSX.Element
     const form = event.currentTarget as HTMLFormElement
     const data = new FormData(form)
     void run(() =>
-      action((name) => String(data.get(name) ?? '').trim(), data).then(() => form.reset()),
+      action((name) => String(data.get(name) ?? '').trim(), data).then(
+        (isDone) => isDone !== false && form.reset(),
+      ),
     )
   }
   return (

@@ -3,6 +3,7 @@ import { accountNames } from 'pear-pds/client'
 interface Identity {
   did: string
   handle: string
+  didDoc: { service?: { id: string; serviceEndpoint: string }[] }
 }
 
 const known = new Map<string, Promise<Identity>>()
@@ -25,4 +26,10 @@ export function identify(id: string): Promise<Identity> {
 /** Takes what a person typed. */
 export function didsOf(text: string): Promise<string[]> {
   return Promise.all(accountNames(text).map(async (name) => (await identify(name)).did))
+}
+
+export async function oneDidOf(text: string): Promise<string> {
+  const [did, other] = await didsOf(text)
+  if (!did || other) throw new Error('Type one handle.')
+  return did
 }

@@ -3,9 +3,11 @@ import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
 import { ActionButton, ActionForm } from './actions.js'
 import { List } from './loading.js'
-import { Handle, formatTime, href } from './names.js'
+import { href } from './address.js'
+import { formatTime } from './format.js'
+import { Handle } from './names.js'
 import { RoleField, roleName } from './roles.js'
-import { useUser } from './session.js'
+import { useUser } from './user.js'
 
 const USES = { 'One person': 1, 'Up to 10': 10, 'Up to 100': 100 }
 

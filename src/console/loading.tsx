@@ -1,5 +1,6 @@
 import type { ComponentChildren, JSX } from 'preact'
 import { useEffect, useRef, useState } from 'preact/hooks'
+import { explain } from './errors.js'
 
 const PAGE_SIZE = 50
 
@@ -34,7 +35,7 @@ export function Loaded<T>({
   if (of.error) {
     return (
       <div role="alert">
-        <p class="error">That did not load: {of.error.message}</p>
+        <p class="error">That did not load: {explain(of.error)}</p>
         <button onClick={of.reload}>Try again</button>
       </div>
     )
@@ -76,22 +77,50 @@ export function List<T>({ items, version, empty, children }: ListProps<T>): JSX.
     }
     return { shown: taken.slice(0, wanted), hasMore: taken.length > wanted }
   }, [version, wanted])
+  const box = useRef<HTMLDivElement>(null)
+  const pressed = useRef<Element | null>(null)
+  // A button that removes its own row would send the keyboard back to the top of the page.
+  useEffect(() => {
+    if (pressed.current?.isConnected !== false) return
+    pressed.current = null
+    if (document.activeElement === document.body) box.current?.focus({ preventScroll: true })
+  }, [page.value])
   return (
-    <Loaded of={page}>
-      {({ shown, hasMore }) =>
-        shown.length === 0 ? (
-          <p class="quiet">{empty}</p>
-        ) : (
-          <>
-            <ul class="rows">
-              {shown.map((item) => (
-                <li key={JSON.stringify(item)}>{children(item)}</li>
-              ))}
-            </ul>
-            {hasMore && <button onClick={() => setWanted(wanted + PAGE_SIZE)}>Show more</button>}
-          </>
-        )
-      }
-    </Loaded>
+    <div ref={box} tabIndex={-1} onClick={() => (pressed.current = document.activeElement)}>
+      <Loaded of={page}>
+        {({ shown, hasMore }) =>
+          shown.length === 0 ? (
+            <p class="quiet">{empty}</p>
+          ) : (
+            <>
+              <ul class="rows">
+                {shown.map((item) => (
+                  <li key={JSON.stringify(item)}>{children(item)}</li>
+                ))}
+              </ul>
+              {hasMore && <button onClick={() => setWanted(wanted + PAGE_SIZE)}>Show more</button>}
+            </>
+          )
+        }
+      </Loaded>
+    </div>
   )
+}
+
+/** Each page of a method that gives one at a time. An empty page is not the end while it has a cursor. */
+export async function* pagesOf<Page extends { cursor?: string }>(
+  load: (cursor?: string) => Promise<Page>,
+): AsyncGenerator<Page> {
+  let cursor: string | undefined
+  do {
+    const page = await load(cursor)
+    yield page
+    cursor = page.cursor
+  } while (cursor)
+}
+
+/** A number for the lists of a page to depend on, and a way to make them all load again. */
+export function useVersion(): [version: number, changed: () => void] {
+  const [version, setVersion] = useState(0)
+  return [version, () => setVersion((n) => n + 1)]
 }

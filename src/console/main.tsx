@@ -1,83 +1,131 @@
 import './console.css'
 import type { OAuthSession } from '@atproto/oauth-client-browser'
-import { PearClient } from 'pear-pds/client'
 import { type JSX, render } from 'preact'
 import { useEffect, useMemo, useRef, useState } from 'preact/hooks'
 import { ActionButton } from './actions.js'
-import { useLoad } from './loading.js'
+import { href } from './address.js'
+import { connect } from './connect.js'
+import { Loaded, useLoad } from './loading.js'
 import { Handle } from './names.js'
-import { ActivityPage } from './pages/activity.js'
-import { CliquePage } from './pages/clique.js'
-import { CliquesPage, JoinPage } from './pages/cliques.js'
-import { DataPage } from './pages/data.js'
-import { CollectionPage, RecordPage } from './pages/records.js'
-import { SharedPage } from './pages/shared.js'
 import { WelcomePage } from './pages/welcome.js'
-import { UserContext, restoreSession } from './session.js'
+import { route } from './pages/routes.js'
+import { restoreSession, signOut } from './session.js'
+import { type Account, type User, UserContext, homeName, newCache, useUser } from './user.js'
 
-const TABS = { '': 'Your data', shared: 'Shared', cliques: 'Cliques', log: 'Access log' }
-
-function route(hash: string, did: string): { tab: keyof typeof TABS; page: JSX.Element } {
-  const parts = hash.split('/').slice(1)
-  // Unlike decodeURIComponent, this does not throw on a mistyped address.
-  const [name, id, collection, rkey] = parts.map(
-    (part) => new URLSearchParams(`part=${part}`).get('part') ?? '',
+function Tabs({ current }: { current: string }): JSX.Element {
+  const { home, homes, hasPear, link } = useUser()
+  const hasData = hasPear || !!home
+  const tabs: [path: string, label: string, isShown: boolean][] = [
+    ['', home ? 'Data' : 'Your data', hasData],
+    ['people', 'People', hasData],
+    ['cliques', 'Cliques', hasData],
+    ['log', 'Log', hasData],
+    ['shared', 'Shared', hasPear && !home],
+    ['home', 'This home', !!home],
+    ['homes', 'Homes', !home && (!hasPear || homes.length > 0)],
+  ]
+  return (
+    <nav aria-label="Sections">
+      {tabs.map(
+        ([path, label, isShown]) =>
+          isShown && (
+            <a key={path} href={link(path)} aria-current={path === current ? 'page' : undefined}>
+              {label}
+            </a>
+          ),
+      )}
+    </nav>
   )
-  if (name === 'shared') return { tab: name, page: <SharedPage /> }
-  if (name === 'log') return { tab: name, page: <ActivityPage /> }
-  if (name === 'cliques') return { tab: name, page: <CliquesPage /> }
-  if (name === 'join' && id) return { tab: 'cliques', page: <JoinPage invite={id} /> }
-  if (name === 'clique' && id) return { tab: 'cliques', page: <CliquePage clique={id} /> }
-  if (name !== 'records' || !id || !collection) return { tab: '', page: <DataPage /> }
-  const key = { owner: id, collection }
-  return {
-    tab: id === did ? '' : 'shared',
-    page: rkey ? <RecordPage {...key} rkey={rkey} /> : <CollectionPage {...key} />,
-  }
 }
 
-function Console({ session }: { session: OAuthSession }): JSX.Element {
-  const user = useMemo(() => ({ did: session.did, pear: new PearClient(session) }), [session])
-  const [hash, setHash] = useState(location.hash)
+interface ConsoleProps {
+  account: Account
+  reloadHomes(): void
+  leave(): Promise<void>
+}
+
+function Console({ account, reloadHomes, leave }: ConsoleProps): JSX.Element {
+  // A count, since a page can change its own address without an event.
+  const [visit, setVisit] = useState(0)
   const main = useRef<HTMLElement>(null)
-  useEffect(() => addEventListener('hashchange', () => setHash(location.hash)), [])
+  useEffect(() => {
+    const onVisit = (): void => setVisit((n) => n + 1)
+    addEventListener('hashchange', onVisit)
+    return () => removeEventListener('hashchange', onVisit)
+  }, [])
   // As after a real page load, the keyboard starts at the new content.
-  useEffect(() => main.current?.focus({ preventScroll: true }), [hash])
-  const { tab, page } = route(hash, user.did)
+  useEffect(() => main.current?.focus({ preventScroll: true }), [visit])
+  const { home, tab, page } = useMemo(() => route(location.hash, account), [visit, account])
+  const user = useMemo(
+    (): User => ({
+      ...account,
+      home,
+      repo: home?.did,
+      owner: home?.did ?? account.did,
+      link: (...parts) => href(...(home ? ['in', home.did] : []), ...parts),
+      reloadHomes,
+      once: newCache(),
+    }),
+    [visit, account],
+  )
   return (
     <UserContext.Provider value={user}>
       <header>
         <div>
           <span class="brand">Pear</span>
-          <nav aria-label="Sections">
-            {Object.entries(TABS).map(([path, label]) => (
-              <a key={path} href={`#/${path}`} aria-current={path === tab ? 'page' : undefined}>
-                {label}
-              </a>
-            ))}
-          </nav>
+          <Tabs current={tab} />
           <div class="account">
             <span class="quiet">
               <Handle did={user.did} />
             </span>
-            <ActionButton
-              action={() => session.signOut().finally(() => location.replace('/pear/'))}
-            >
-              Sign out
-            </ActionButton>
+            <ActionButton action={leave}>Sign out</ActionButton>
           </div>
         </div>
       </header>
-      <main key={hash} ref={main} tabIndex={-1}>
+      <main key={`${visit} ${user.owner}`} ref={main} tabIndex={-1}>
+        {home && (
+          <p class="notice place">
+            <span class="grow">
+              Managing{' '}
+              <strong>
+                <bdi>{homeName(home)}</bdi>
+              </strong>
+            </span>
+            <a href={href('homes')}>Switch</a>
+          </p>
+        )}
         {page}
       </main>
     </UserContext.Provider>
   )
 }
 
+function SignedIn({ session }: { session: OAuthSession }): JSX.Element {
+  const pear = useMemo(() => connect(session), [session])
+  const account = useLoad(async (): Promise<Account> => {
+    const hasPear = await pear.hasPear()
+    // An account's own pages need no homes. The page of homes asks again, and shows the failure.
+    const homes = await pear.listHomes().catch((error) => (hasPear ? [] : Promise.reject(error)))
+    return { did: session.did, pear, hasPear, homes }
+  }, [pear])
+  const leave = (): Promise<void> => signOut(session)
+  if (account.value)
+    return <Console account={account.value} reloadHomes={account.reload} leave={leave} />
+  return (
+    <main class="welcome">
+      <Loaded of={account}>{() => null}</Loaded>
+      {account.error && (
+        <div class="buttons">
+          <ActionButton action={leave}>Sign out</ActionButton>
+        </div>
+      )}
+    </main>
+  )
+}
+
 function App(): JSX.Element {
   const { value: session, error } = useLoad(async () => (await restoreSession()) ?? null, [])
-  if (session) return <Console session={session} />
+  if (session) return <SignedIn session={session} />
   if (session === undefined && !error)
     return (
       <main class="welcome">

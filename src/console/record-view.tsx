@@ -1,59 +1,56 @@
-import type { BlobJson, RecordValue } from 'pear-pds/client'
+import type { RecordValue } from 'pear-pds/client'
 import type { JSX } from 'preact'
-import { useEffect } from 'preact/hooks'
-import { useLoad } from './loading.js'
-import { useUser } from './session.js'
+import { useState } from 'preact/hooks'
+import { Attachment, Picture, imagesIn, isBlob } from './attachments.js'
+import { visible } from './format.js'
 
-const PREVIEWED = /^image\/(png|jpeg|gif|webp|avif)$/
-const LARGEST_PREVIEW_BYTES = 10_000_000
+const ITEMS_AT_ONCE = 100
 
-export function imagesIn(value: unknown): BlobJson[] {
-  if (typeof value !== 'object' || value === null) return []
-  const blob = value as BlobJson
-  if (blob.$type !== 'blob') return Object.values(value).flatMap(imagesIn)
-  return PREVIEWED.test(blob.mimeType) && blob.size <= LARGEST_PREVIEW_BYTES ? [blob] : []
+function firstText(value: unknown): string | undefined {
+  if (typeof value !== 'object' || value === null) return visible(value)
+  if (isBlob(value)) return undefined
+  for (const [name, field] of Object.entries(value)) {
+    const text = !name.startsWith('$') && firstText(field)
+    if (text) return text
+  }
+  return undefined
 }
 
 /** A line of text by which to know a record. */
 export function titleOf(value: RecordValue): string | undefined {
-  const texts = [
-    value.title,
-    value.name,
-    value.text,
-    ...plainFields(value).map(([, field]) => field),
-  ]
-  const title = texts.find((text): text is string => typeof text === 'string' && text !== '')
+  const title = firstText([value.title, value.name, value.text, value])
   return title && title.length > 100 ? `${title.slice(0, 100)}…` : title
 }
 
-function plainFields(value: RecordValue): [string, unknown][] {
-  return Object.entries(value).filter(
-    ([name, field]) => name !== '$type' && typeof field !== 'object',
-  )
-}
-
-/** Fetched through this host, so that the page contacts no other. */
-export function Picture({
-  owner,
-  blob,
-  kind,
-}: {
-  owner: string
-  blob: BlobJson
-  kind: 'thumbnail' | 'preview'
-}): JSX.Element {
-  const { pear } = useUser()
-  const { value: url, error } = useLoad(async () => {
-    const bytes = await pear.getBlob(owner, blob.ref.$link)
-    // The owner's host chose the other type, and a blob: URL has this page's origin.
-    return URL.createObjectURL(bytes.slice(0, bytes.size, blob.mimeType))
-  }, [owner, blob.ref.$link])
-  useEffect(() => () => url && URL.revokeObjectURL(url), [url])
-  if (url) return <img class={kind} src={url} alt="Attached picture" />
+function Value({ owner, value }: { owner: string; value: unknown }): JSX.Element {
+  const [shown, setShown] = useState(ITEMS_AT_ONCE)
+  if (typeof value !== 'object' || value === null) return <>{String(value)}</>
+  if (isBlob(value)) return <Attachment key={value.ref.$link} owner={owner} blob={value} />
+  const fields = Object.entries(value).filter(([name]) => name !== '$type')
+  if (fields.length === 0) return <span class="quiet">Empty</span>
+  const some = fields.slice(0, shown)
   return (
-    <p class="quiet">
-      {kind === 'preview' && (error ? 'The picture did not load.' : 'Loading the picture…')}
-    </p>
+    <>
+      {Array.isArray(value) ? (
+        <ol>
+          {some.map(([index, item]) => (
+            <li key={index}>
+              <Value owner={owner} value={item} />
+            </li>
+          ))}
+        </ol>
+      ) : (
+        <dl>
+          {some.map(([name, field]) => [
+            <dt>{name}</dt>,
+            <dd>
+              <Value owner={owner} value={field} />
+            </dd>,
+          ])}
+        </dl>
+      )}
+      {fields.length > shown && <button onClick={() => setShown(shown * 2)}>Show more</button>}
+    </>
   )
 }
 
@@ -65,9 +62,7 @@ export function RecordView({ owner, value }: { owner: string; value: RecordValue
         .map((blob) => (
           <Picture key={blob.ref.$link} owner={owner} blob={blob} kind="preview" />
         ))}
-      <dl>
-        {plainFields(value).map(([name, field]) => [<dt>{name}</dt>, <dd>{String(field)}</dd>])}
-      </dl>
+      <Value owner={owner} value={value} />
       <details>
         <summary>All fields, as JSON</summary>
         <pre>{JSON.stringify(value, null, 2)}</pre>

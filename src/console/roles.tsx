@@ -8,6 +8,11 @@ const MEANINGS: Record<Role, string> = {
   manager: 'also invites',
 }
 
+/** Higher for a role that may do more, and -1 for none. */
+export function rank(role?: string): number {
+  return ROLES.findIndex((one) => one === role)
+}
+
 export function roleName(role = 'reader'): string {
   return role[0]!.toUpperCase() + role.slice(1)
 }

@@ -1,10 +1,11 @@
-import type { RecordVersion } from 'pear-pds/client'
+import { type RecordVersion, splitRecordUri } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { canonicalJson, isMap } from '../protocol/json.js'
 import { ActionButton, ActionForm } from './actions.js'
-import { List, useLoad } from './loading.js'
-import { Handle, formatTime } from './names.js'
-import { useUser } from './session.js'
+import { List, Loaded, useLoad } from './loading.js'
+import { counted, formatTime } from './format.js'
+import { Handle } from './names.js'
+import { useUser } from './user.js'
 
 type Step = RecordVersion & { before?: RecordVersion; isLatest: boolean }
 
@@ -59,7 +60,33 @@ export function Versions({
   version: unknown
   onChange(): void
 }): JSX.Element {
-  const { pear } = useUser()
+  const { pear, repo } = useUser()
+
+  async function restore(cid: string): Promise<void> {
+    const { collection } = splitRecordUri(uri)!
+    // Only the owner can tell whether the value that this replaces is kept.
+    const kept = isOwn
+      ? (await pear.configureCollection({ repo, collection })).keepVersions
+      : undefined
+    const { value: latest } = await pear.versions(uri, { limit: 1 }).next()
+    const question =
+      kept === 0
+        ? 'Versions are turned off here, so the present value will be lost for good. Restore anyway?'
+        : 'This replaces the present value, which is lost if the owner has turned versions off. Restore?'
+    if (latest?.cid && !kept && !confirm(question)) return
+    await pear.restoreVersion(uri, cid)
+    onChange()
+  }
+
+  async function purge(): Promise<void> {
+    const [, ...earlier] = await Array.fromAsync(pear.versions(uri, { limit: 500 }))
+    const count = earlier.filter(({ cid }) => cid).length
+    if (count === 0) throw new Error('There are no earlier versions.')
+    if (!confirm(`Delete ${counted(count, 'earlier version')} for good?`)) return
+    await pear.purgeVersions(uri)
+    onChange()
+  }
+
   async function* steps(): AsyncGenerator<Step> {
     let later: Step | undefined
     for await (const before of pear.versions(uri)) {
@@ -71,28 +98,21 @@ export function Versions({
   return (
     <section>
       <h2>History</h2>
+      <p class="quiet">The versions that were kept, each compared with the one below it.</p>
       <List items={steps} version={version} empty="There is none that you can see.">
         {({ at, by, cid, value, before, isLatest }) => (
           <>
             <div class="grow">
-              <Handle did={by} /> {!cid ? 'deleted it' : before?.cid ? 'changed it' : 'wrote it'}{' '}
+              <Handle did={by} /> {!cid ? 'deleted it' : 'saved this version'}{' '}
               <span class="quiet">{formatTime(at)}</span>
-              {cid && <Difference from={before?.value} to={value} />}
+              {cid && (before || !isLatest) && <Difference from={before?.value} to={value} />}
             </div>
-            {cid && !isLatest && (
-              <ActionButton action={() => pear.restoreVersion(uri, cid).then(onChange)}>
-                Restore
-              </ActionButton>
-            )}
+            {cid && !isLatest && <ActionButton action={() => restore(cid)}>Restore</ActionButton>}
           </>
         )}
       </List>
       {isOwn && (
-        <ActionButton
-          kind="danger"
-          confirm="Delete the earlier versions for good?"
-          action={() => pear.purgeVersions(uri).then(onChange)}
-        >
+        <ActionButton kind="danger" action={purge}>
           Delete earlier versions
         </ActionButton>
       )}
@@ -101,23 +121,25 @@ export function Versions({
 }
 
 export function KeptVersions({ collection }: { collection: string }): JSX.Element {
-  const { pear } = useUser()
-  const settings = useLoad(() => pear.configureCollection({ collection }), [])
-  const kept = settings.value?.keepVersions
+  const { pear, repo } = useUser()
+  const settings = useLoad(() => pear.configureCollection({ repo, collection }), [])
   return (
     <section>
       <h2>History</h2>
-      <p class="quiet">
-        {kept === 0
-          ? 'Earlier versions are not kept.'
-          : kept &&
-            `Up to ${kept} earlier versions of each record are kept, and count toward your storage.`}
-      </p>
+      <Loaded of={settings}>
+        {({ keepVersions }) => (
+          <p class="quiet">
+            {keepVersions === 0
+              ? 'Earlier versions are not kept, so a record that is deleted cannot be restored.'
+              : `Up to ${keepVersions} earlier versions of each record are kept, and count toward storage.`}
+          </p>
+        )}
+      </Loaded>
       <ActionForm
         submit="Save"
         action={(field) =>
           pear
-            .configureCollection({ collection, keepVersions: Number(field('keep')) })
+            .configureCollection({ repo, collection, keepVersions: Number(field('keep')) })
             .then(settings.reload)
         }
       >

@@ -1,69 +1,46 @@
-import type { AccessEvent } from 'pear-pds/client'
+import { splitRecordUri } from 'pear-pds/client'
 import type { JSX } from 'preact'
-import { isClique } from '../../protocol/ids.js'
-import { List } from '../loading.js'
-import { GranteeName, Handle, formatTime, href } from '../names.js'
-import { useUser } from '../session.js'
-
-// The words before the subject, and those before the record, collection or clique.
-const PHRASES: Record<string, [string, string?]> = {
-  read: ['read'],
-  readBlob: ['opened a file in'],
-  list: ['listed'],
-  readVersions: ['read the history of'],
-  configure: ['changed the settings of'],
-  purgeVersions: ['deleted earlier versions of'],
-  allow: ['let', 'read'],
-  deny: ['blocked', 'from'],
-  removeAllow: ['stopped', 'from reading'],
-  removeDeny: ['unblocked', 'from'],
-  addMember: ['added', 'to'],
-  removeMember: ['removed', 'from'],
-  deleteClique: ['deleted'],
-  create: ['created'],
-  update: ['changed'],
-  delete: ['deleted'],
-  uploadBlob: ['uploaded a file'],
-  setRole: ['changed the role of', 'in'],
-  keepDeny: ['made a change that leaves', 'blocked from'],
-  updateClique: ['changed'],
-  createInvite: ['made an invite to'],
-  revokeInvite: ['revoked an invite to'],
-}
+import { ActionForm, HandleField } from '../actions.js'
+import { option, withOptions } from '../address.js'
+import { Events } from '../events.js'
+import { oneDidOf } from '../identities.js'
+import { GranteeName, PersonLink, TargetName } from '../names.js'
+import { useUser } from '../user.js'
 
 export function ActivityPage(): JSX.Element {
-  const { pear } = useUser()
+  const { link } = useUser()
+  const [did, uri] = [option('did'), option('uri')]
+  const record = uri && splitRecordUri(uri)
+  async function filter(field: (name: string) => string): Promise<void> {
+    location.hash = withOptions(link('log'), { did: await oneDidOf(field('handles')), uri })
+  }
   return (
     <>
-      <h1>Access log</h1>
+      <h1>Who did what</h1>
       <section>
-        <List
-          items={() => pear.accessLog({ limit: 100 })}
-          empty="Nothing yet. Your shares, and reads and writes by others, appear here."
-        >
-          {(event) => <Event {...event} />}
-        </List>
+        <ActionForm submit="Filter" action={filter}>
+          <HandleField label="Only this person" required />
+        </ActionForm>
+        {did && (
+          <p class="notice">
+            <span class="grow">
+              By or about <PersonLink did={did} />
+            </span>
+            <a href={withOptions(link('log'), { uri })}>Show everyone</a>
+          </p>
+        )}
+        {uri && (
+          <p class="notice">
+            <span class="grow">
+              About {record ? <TargetName {...record} /> : <GranteeName id={uri} />}
+            </span>
+            <a href={withOptions(link('log'), { did })}>Show everything</a>
+          </p>
+        )}
+      </section>
+      <section aria-label="Log">
+        <Events did={did} uri={uri} />
       </section>
     </>
-  )
-}
-
-function Event({ at, actor, action, uri = '', subject, role }: AccessEvent): JSX.Element {
-  const { did } = useUser()
-  const hasLeft = action === 'removeMember' && subject === actor
-  const [verb, link] = hasLeft ? ['left'] : (PHRASES[action] ?? [action])
-  const path = uri.split('/').slice(2)
-  return (
-    <div class="grow">
-      {actor === did ? 'You' : <Handle did={actor} />} {verb}{' '}
-      {subject && uri && !hasLeft && <GranteeName id={subject} />} {link}{' '}
-      {isClique(uri) ? (
-        <GranteeName id={uri} />
-      ) : (
-        <a href={href('records', ...path)}>{path.slice(1).join('/')}</a>
-      )}
-      {role && role !== 'reader' && ` as ${role}`}
-      <div class="quiet">{formatTime(at)}</div>
-    </div>
   )
 }

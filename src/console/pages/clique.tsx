@@ -1,187 +1,89 @@
-import type { CliqueState, Member, Role } from 'pear-pds/client'
+import type { CliqueState } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { useEffect, useMemo, useState } from 'preact/hooks'
-import { cliqueOwner, isClique } from '../../protocol/ids.js'
-import { ActionButton, ActionForm, HandleField, useAction } from '../actions.js'
-import { didsOf } from '../identities.js'
+import { ActionButton, ActionForm } from '../actions.js'
+import { explain } from '../errors.js'
+import { counted, visible } from '../format.js'
 import { Invites } from '../invites.js'
-import { List, Loaded, useLoad } from '../loading.js'
-import { CliqueName, GranteeName, forgetCliques, href, joinedCliques } from '../names.js'
-import { RoleField, RoleOptions, roleName } from '../roles.js'
-import { useUser } from '../session.js'
+import { exceptionsFor, outerCliques } from '../known-cliques.js'
+import { Loaded, useLoad, useVersion } from '../loading.js'
+import { Members } from '../members.js'
+import { CliqueName, GranteeName } from '../names.js'
+import { SharesWith } from '../shares.js'
+import { useUser } from '../user.js'
 
 export function CliquePage({ clique }: { clique: string }): JSX.Element {
-  const { did, pear } = useUser()
+  const { pear, hasPear, home } = useUser()
   const live = useMemo(() => pear.followClique(clique), [clique])
   const [, redraw] = useState({})
   useEffect(() => live.subscribe(() => redraw({})), [live])
+  const [version, onChange] = useVersion()
   const { current } = live
-  const isOwn = cliqueOwner(clique) === did
-
-  async function end(): Promise<void> {
-    await (isOwn ? pear.deleteClique(clique) : pear.leaveClique(clique))
-    forgetCliques()
-    location.hash = href('cliques')
-  }
+  const error = live.error as Error | undefined
 
   return (
     <>
       <h1>
         <CliqueName clique={clique} name={current?.name} />
       </h1>
+      {current && error && (
+        <p class="notice warning place" role="status">
+          This may be out of date. {explain(error)}
+        </p>
+      )}
       <Loaded
-        of={{
-          value: current,
-          error: current ? undefined : (live.error as Error),
-          reload: () => location.reload(),
-        }}
+        of={{ value: current, error: current ? undefined : error, reload: () => location.reload() }}
       >
-        {(state) => (
-          <>
-            <Members {...state} />
-            {state.role === 'manager' && (
-              <Invites
-                clique={clique}
-                upTo={isOwn ? 'manager' : 'writer'}
-                version={state.revision}
-              />
-            )}
-            {isOwn && <Rename {...state} />}
-            <ActionButton
-              kind="danger"
-              action={end}
-              confirm={
-                isOwn
-                  ? 'Delete this clique? Its members lose what is shared with it.'
-                  : 'Leave this clique? What you added stays with its owner.'
-              }
-            >
-              {isOwn ? 'Delete this clique' : 'Leave this clique'}
-            </ActionButton>
-          </>
-        )}
+        {(state) => <Members {...state} />}
       </Loaded>
+      {/* Also while its members cannot be listed, so that a share can always be undone. */}
+      {(hasPear || home) && (
+        <SharesWith
+          grantee={clique}
+          title={home ? 'What it opens here' : 'What it opens of yours'}
+          version={version}
+          onChange={onChange}
+        />
+      )}
+      {current?.isOwner && <Outer clique={clique} />}
+      {current?.role === 'manager' && (
+        <Invites
+          clique={clique}
+          upTo={current.isOwner ? 'manager' : 'writer'}
+          version={current.revision}
+        />
+      )}
+      {current?.isOwner && <Rename {...current} />}
+      {current && <End {...current} />}
     </>
   )
 }
 
-function Members({
-  clique,
-  role,
-  members,
-  nested,
-  collections,
-  revision,
-}: CliqueState): JSX.Element {
+function Outer({ clique }: { clique: string }): JSX.Element {
   const user = useUser()
-  const owner = cliqueOwner(clique)
-  const isOwn = owner === user.did
-  const { value: cliques = [] } = useLoad(() => joinedCliques(user), [])
-  const nestable = cliques.filter(
-    (one) => isOwn && one.clique !== clique && cliqueOwner(one.clique) === owner,
-  )
-  const mayChange = (member: Member): boolean =>
-    member.did !== owner &&
-    !member.inherited &&
-    (isOwn || (role === 'manager' && member.role !== 'manager'))
-
-  async function* rows(): AsyncGenerator<Member> {
-    yield* nested.map((inner) => ({ did: inner.clique, role: inner.role as Role }))
-    yield* members
-  }
-
-  async function add(field: (name: string) => string): Promise<void> {
-    const added = [...(await didsOf(field('handles'))), field('clique')].filter(Boolean)
-    if (added.length === 0) throw new Error('Type a handle.')
-    await user.pear.addMembers(clique, added, field('role') as Role)
-  }
-
+  const outer = useLoad(() => outerCliques(user, clique), [clique])
   return (
-    <section>
-      <h2>Members</h2>
-      {collections && (
-        <p class="quiet">Contributors can add records to {collections.join(', ')}.</p>
-      )}
-      <List items={rows} version={revision} empty="Nobody.">
-        {(member) => (
-          <>
-            <div class="grow">
-              <GranteeName id={member.did} />
-              {member.inherited && <div class="quiet">Through a nested clique</div>}
-            </div>
-            {mayChange(member) ? (
-              <MemberControls
-                clique={clique}
-                member={member}
-                upTo={isOwn && !isClique(member.did) ? 'manager' : 'writer'}
-              />
-            ) : (
-              <span class="quiet">{member.did === owner ? 'Owner' : roleName(member.role)}</span>
-            )}
-          </>
-        )}
-      </List>
-      {role === 'manager' && (
-        <ActionForm submit="Add" action={add}>
-          <HandleField label="Add members" />
-          {nestable.length > 0 && (
-            <label>
-              Or all of a clique
-              <select name="clique">
-                <option value="">None</option>
-                {nestable.map((one) => (
-                  <option key={one.clique} value={one.clique}>
-                    <CliqueName clique={one.clique} />
-                  </option>
-                ))}
-              </select>
-            </label>
-          )}
-          <RoleField label="Add as" upTo={isOwn ? 'manager' : 'writer'} />
-        </ActionForm>
-      )}
-    </section>
-  )
-}
-
-function MemberControls({
-  clique,
-  member,
-  upTo,
-}: {
-  clique: string
-  member: Member
-  upTo: Role
-}): JSX.Element {
-  const { pear } = useUser()
-  const { problem, run } = useAction()
-  return (
-    <>
-      {problem}
-      <select
-        aria-label="Role"
-        value={member.role}
-        onChange={({ currentTarget: { value } }) =>
-          run(() => pear.addMembers(clique, [member.did], value as Role))
-        }
-      >
-        <RoleOptions upTo={upTo} />
-      </select>
-      <ActionButton kind="danger" action={() => pear.removeMembers(clique, [member.did])}>
-        Remove
-      </ActionButton>
-    </>
+    <Loaded of={outer}>
+      {(cliques) =>
+        cliques.map((one) => (
+          <p key={one} class="notice place">
+            <span>
+              Its members are also in <GranteeName id={one} />, so see what that opens too.
+            </span>
+          </p>
+        ))
+      }
+    </Loaded>
   )
 }
 
 function Rename({ clique }: CliqueState): JSX.Element {
   const { pear } = useUser()
-
   async function rename(field: (name: string) => string): Promise<void> {
-    await pear.updateClique(clique, { name: field('name') })
-    forgetCliques()
+    const name = visible(field('name'))
+    if (!name) throw new Error('Give the clique a name.')
+    await pear.updateClique(clique, { name })
   }
-
   return (
     <section>
       <ActionForm submit="Rename" action={rename}>
@@ -191,5 +93,32 @@ function Rename({ clique }: CliqueState): JSX.Element {
         </label>
       </ActionForm>
     </section>
+  )
+}
+
+function End({ clique, isOwner, members }: CliqueState): JSX.Element {
+  const user = useUser()
+  const { pear, repo, hasPear, link } = user
+  async function end(): Promise<void> {
+    const entries =
+      hasPear || repo ? await Array.fromAsync(pear.permissions({ repo, grantee: clique })) : []
+    const allows = entries.filter(({ effect }) => effect === 'allow').length
+    const denies = isOwner ? await exceptionsFor(user, clique) : 0
+    // The host refuses this, so no question may promise it.
+    if (denies > 0)
+      throw new Error(
+        `It cannot be deleted while its members are kept out by ${counted(denies, 'exception')}, for it or for a clique that it is in. Remove that first.`,
+      )
+    const question = isOwner
+      ? `Delete this clique of ${counted(members.length, 'member')}? That ends ${counted(allows, 'share')} here, and any that others have made with it.`
+      : `Leave this clique? What you added stays with its owner. It stops ${counted(allows, 'share')} of yours with it.`
+    if (!confirm(question)) return
+    await (isOwner ? pear.deleteClique(clique) : pear.leaveClique(clique))
+    location.hash = link('cliques')
+  }
+  return (
+    <ActionButton kind="danger" action={end}>
+      {isOwner ? 'Delete this clique' : 'Leave this clique'}
+    </ActionButton>
   )
 }

@@ -2,40 +2,47 @@ import type { JSX } from 'preact'
 import { cliqueOwner } from '../../protocol/ids.js'
 import { inviteIn } from '../../protocol/invites.js'
 import { ActionButton, ActionForm, HandleField } from '../actions.js'
+import { href } from '../address.js'
+import { counted, visible } from '../format.js'
 import { didsOf } from '../identities.js'
+import { cliquesInSight } from '../known-cliques.js'
 import { List, Loaded, useLoad } from '../loading.js'
-import { GranteeName, Handle, counted, forgetCliques, href } from '../names.js'
+import { GranteeName, Handle } from '../names.js'
 import { roleName } from '../roles.js'
-import { useUser } from '../session.js'
+import { useUser } from '../user.js'
+
+function OpenInvites({ clique }: { clique: string }): JSX.Element {
+  const { pear } = useUser()
+  const { value = [], error } = useLoad(() => pear.listInvites(clique), [clique])
+  if (error) return <> · its invite links did not load</>
+  return <>{value.length > 0 && <strong> · {counted(value.length, 'open invite link')}</strong>}</>
+}
 
 export function CliquesPage(): JSX.Element {
-  const { pear } = useUser()
+  const user = useUser()
+  const { pear, repo, link } = user
   async function create(field: (name: string) => string): Promise<void> {
-    const clique = await pear.createClique({
-      name: field('name'),
-      members: await didsOf(field('handles')),
-    })
-    forgetCliques()
-    location.hash = href('clique', clique)
+    const name = visible(field('name'))
+    if (!name) throw new Error('Give the clique a name.')
+    const clique = await pear.createClique({ repo, name, members: await didsOf(field('handles')) })
+    location.hash = link('clique', clique)
   }
   return (
     <>
       <h1>Cliques</h1>
-      <section>
-        <h2>Yours, and those you are in</h2>
-        <List
-          items={() => pear.cliques()}
-          empty="None yet. A clique is a group that you can share with."
-        >
+      <section aria-label="Cliques">
+        <p class="quiet">A clique is a group that you can share with.</p>
+        <List items={() => cliquesInSight(user)} empty="None yet.">
           {({ clique, memberCount, role }) => (
-            <>
-              <div class="grow">
-                <GranteeName id={clique} />
+            <div class="grow">
+              <GranteeName id={clique} />
+              <div class="quiet">
+                {memberCount === undefined
+                  ? 'Named in your shares'
+                  : `${counted(memberCount, 'member')} · ${roleName(role)}`}
+                {role === 'manager' && <OpenInvites clique={clique} />}
               </div>
-              <span class="quiet">
-                {counted(memberCount, 'member')} · {roleName(role)}
-              </span>
-            </>
+            </div>
           )}
         </List>
       </section>
@@ -74,7 +81,6 @@ export function JoinPage({ invite }: { invite: string }): JSX.Element {
 
   async function accept(): Promise<void> {
     const { clique } = await pear.acceptInvite(invite)
-    forgetCliques()
     // Not a new entry, so that the secret leaves the browser's history.
     location.replace(href('clique', clique))
   }
@@ -84,12 +90,12 @@ export function JoinPage({ invite }: { invite: string }): JSX.Element {
       <h1>An invite</h1>
       <section>
         <Loaded of={offer}>
-          {({ clique, name = 'a clique', role }) => (
+          {({ clique, name, role }) => (
             <>
               <p>
                 Join{' '}
                 <strong>
-                  <bdi>{name}</bdi>
+                  <bdi>{visible(name) ?? 'a clique'}</bdi>
                 </strong>
                 , which belongs to <Handle did={cliqueOwner(clique)} />, as a {role}? Its members
                 will see that you are in it.

@@ -2,8 +2,9 @@ import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
 import { ActionButton } from '../actions.js'
 import { List } from '../loading.js'
-import { Handle, href } from '../names.js'
-import { useUser } from '../session.js'
+import { href } from '../address.js'
+import { Handle } from '../names.js'
+import { useUser } from '../user.js'
 
 export function SharedPage(): JSX.Element {
   const { pear } = useUser()
@@ -23,7 +24,8 @@ export function SharedPage(): JSX.Element {
                 <a href={href('records', did, collection)}>{collection}</a>
                 <div class="quiet">
                   From <Handle did={did} />
-                  {muted && ' · muted, so your apps leave it out'}
+                  {muted &&
+                    ' · muted, so your apps leave it out. Muting hides nothing of yours from them'}
                 </div>
               </div>
               <ActionButton

@@ -1,9 +1,10 @@
 import { PearClient, accountName } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { useState } from 'preact/hooks'
-import { ActionButton, ActionForm } from '../actions.js'
+import { ActionButton, ActionForm, HandleField } from '../actions.js'
 import { downloadExport } from '../download.js'
-import { signIn } from '../session.js'
+import { explain } from '../errors.js'
+import { signInElsewhere, signInHere } from '../session.js'
 
 export function WelcomePage({ error }: { error?: Error }): JSX.Element {
   return (
@@ -14,10 +15,7 @@ export function WelcomePage({ error }: { error?: Error }): JSX.Element {
           See the private data that apps keep for you on this server, and decide who can read it.
         </p>
         {location.hash.startsWith('#/join/') && (
-          <p class="notice">
-            You are invited to a clique. If your account is on another server, paste this page's
-            address into the console there, or into the app that the clique is for.
-          </p>
+          <p class="notice">You are invited to a clique. Sign in to see the invite.</p>
         )}
         <p>
           {' '}
@@ -30,12 +28,19 @@ export function WelcomePage({ error }: { error?: Error }): JSX.Element {
         </p>
         {error && (
           <p class="error" role="alert">
-            Signing in did not work: {error.message}
+            Signing in did not work: {explain(error)}
           </p>
         )}
-        <ActionButton kind="primary" action={signIn}>
+        <ActionButton kind="primary" action={signInHere}>
           Sign in
         </ActionButton>
+      </section>
+      <section>
+        <h2>Is your account on another server?</h2>
+        <p>Sign in there, to manage the data that this server keeps for you or for your groups.</p>
+        <ActionForm submit="Continue" action={(field) => signInElsewhere(field('handles'))}>
+          <HandleField label="Your handle" required />
+        </ActionForm>
       </section>
       <LeftBehind />
     </main>
