@@ -1,4 +1,4 @@
-// `npm start`: a PLC directory, two hosts with Pear and a stock one, all on loopback.
+// `npm start`: a PLC directory, two hosts with Pear and a stock one, all on loopback. The first makes homes.
 import { once } from 'node:events'
 import { existsSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
@@ -18,18 +18,25 @@ function explain(error) {
   process.exit(1)
 }
 
+// As in production, so that a developer meets the limits before their users do.
+const env = { PDS_RATE_LIMITS_ENABLED: 'true' }
+
 console.error('Starting three hosts.')
 const network = await startNetwork({
   directory,
   plcPort: port,
+  homeHost: 'one',
   hosts: {
-    one: { port: port + 1, accounts: ['alice', 'bob'] },
-    two: { port: port + 2, accounts: ['carol'] },
-    stock: { port: port + 3, accounts: ['dave'], pear: false },
+    one: { port: port + 1, env, accounts: ['alice', 'bob'] },
+    two: { port: port + 2, env, accounts: ['carol'] },
+    stock: { port: port + 3, env, accounts: ['dave', 'erin'], pear: false },
   },
 }).catch(explain)
 const { hosts, accounts, plcUrl } = network
-const lists = await serveLists(port + 4, { plcUrl, handleResolver: hosts.one.url }).catch(explain)
+const homeHost = hosts.one.url
+const lists = await serveLists(port + 4, { plcUrl, handleResolver: homeHost, homeHost }).catch(
+  explain,
+)
 
 const seeded = join(directory, 'seeded')
 if (!existsSync(seeded)) {
@@ -43,10 +50,11 @@ const logins = Object.values(accounts).map(
     `  ${handle.padEnd(17)}${password.padEnd(16)}${host.url}${host.pear ? '' : '  (no Pear)'}`,
 )
 console.log(`
-Pear is running. Its data is in ${directory}; Ctrl-C stops it.
+Pear is running. Its data is in ${directory}; Ctrl-C stops it. Rate limits are on.
 
 Console    ${hosts.one.url}/pear
 Lists app  ${lists.url}
+homeHost   ${homeHost}
 
 ${logins.join('\n')}
 

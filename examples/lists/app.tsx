@@ -1,11 +1,11 @@
 import { cliqueOwner, resumeSession, type Role } from 'pear-client'
-import { useCliques, useRecords } from 'pear-client/react'
+import { useCliques, useRecords, useSyncState } from 'pear-client/react'
 import { type JSX, useSyncExternalStore } from 'react'
 import { createRoot } from 'react-dom/client'
 import { type Lists, openLists } from './data.js'
 import { Items } from './items.js'
 import { Join, Members } from './members.js'
-import { Form, Name, useAnswer } from './parts.js'
+import { Form, Name, attempt, forgetNames, useAnswer } from './parts.js'
 import { oauth, signIn } from './session.js'
 import { Problems, Status } from './status.js'
 
@@ -18,6 +18,8 @@ function App({ lists }: { lists: Lists }): JSX.Element {
   const hash = useSyncExternalStore(onNavigation, () => location.hash)
   const [, page, id = ''] = /^#(\w+)\/(.*)/.exec(hash) ?? []
   const list = useCliques(lists.pear)?.find(({ clique }) => clique === id)
+  // The person has signed out, in this tab or another.
+  if (useSyncState(lists.pear).status === 'stopped') return <Welcome />
   return (
     <>
       <header>
@@ -35,24 +37,25 @@ function App({ lists }: { lists: Lists }): JSX.Element {
             <Members lists={lists} list={id} />
           </div>
         ) : (
-          <Home lists={lists} />
+          <Home lists={lists} linked={page === 'list' ? id : ''} />
         )}
       </main>
     </>
   )
 }
 
-function Home({ lists }: { lists: Lists }): JSX.Element {
+function Home({ lists, linked }: { lists: Lists; linked: string }): JSX.Element {
+  // Someone who was added to a list without an invite finds it by its link.
+  useAnswer(async () => linked && lists.pear.getClique(linked), linked)
   const cliques = useCliques(lists.pear)
   const items = useRecords(lists.items)
-  const hasPear = useAnswer(() => lists.pear.hasPear(), '').value
   const create = async (form: FormData): Promise<void> => {
-    location.hash = `list/${await lists.createList(String(form.get('name')))}`
+    location.hash = `list/${await lists.createList(String(form.get('name')), form.has('group'))}`
   }
   async function signOut(): Promise<void> {
-    if (lists.items.pending > 0 && !confirm('Unsent changes will be lost. Sign out?')) return
+    if (lists.pear.pending > 0 && !confirm('Unsent changes will be lost. Sign out?')) return
     await lists.signOut()
-    location.reload()
+    forgetNames()
   }
   return (
     <>
@@ -64,7 +67,7 @@ function Home({ lists }: { lists: Lists }): JSX.Element {
               <span>
                 {name}
                 <small>
-                  <Name did={cliqueOwner(clique)} />
+                  <Name did={cliqueOwner(clique)} otherwise="" />
                 </small>
               </span>
             </a>
@@ -74,16 +77,15 @@ function Home({ lists }: { lists: Lists }): JSX.Element {
           </li>
         ))}
       </ul>
-      {hasPear === false ? (
-        <p className="quiet">Your host keeps no private data, so join a list by someone’s link.</p>
-      ) : (
-        <Form button="Create" action={create}>
-          <input name="name" aria-label="New list" placeholder="New list" required />
-        </Form>
-      )}
+      <Form button="Create" action={create}>
+        <input name="name" aria-label="New list" placeholder="New list" required />
+        <label className="wide quiet">
+          <input type="checkbox" name="group" /> It can be handed over
+        </label>
+      </Form>
       <p className="quiet">
         <Name did={lists.pear.did} /> ·{' '}
-        <button className="plain" onClick={signOut}>
+        <button className="plain" onClick={() => attempt(signOut())}>
           Sign out
         </button>
       </p>

@@ -1,12 +1,17 @@
 import { l } from '@atproto/lex-schema'
 import {
+  cliqueOwner,
   indexedDbStore,
-  LocalFirstClient,
+  PearClient,
   type ReplicaRecord,
   type Role,
   type Session,
   splitRecordUri,
 } from 'pear-client'
+import { createGroup } from './groups.js'
+
+/** Filled in by the bundler. */
+declare const NETWORK: { homeHost: string; plcUrl: string }
 
 export const Item = l.record(
   'tid',
@@ -24,8 +29,12 @@ export type Lists = ReturnType<typeof openLists>
 
 /** A list is a clique, and its items are the records in that clique. */
 export function openLists(session: Session) {
-  const pear = new LocalFirstClient(session)
-  const items = pear.replica(Item, { store: indexedDbStore('lists') })
+  const pear = new PearClient(session, {
+    store: indexedDbStore('lists'),
+    homeHost: NETWORK.homeHost,
+    plcUrl: NETWORK.plcUrl,
+  })
+  const items = pear.replica(Item)
 
   async function change(
     { uri, value }: ItemRecord,
@@ -36,9 +45,14 @@ export function openLists(session: Session) {
     return () => items.patch(uri, { set: { [field]: value[field] } })
   }
 
+  /** For the list's owner: whether it has a home to itself, and so can be handed over. */
+  const isGroup = async (list: string): Promise<boolean> =>
+    cliqueOwner(list) !== pear.did && !(await pear.getHome(cliqueOwner(list))).isOwn
+
   return {
     pear,
     items,
+    isGroup,
 
     // These work offline.
     add: (list: string, text: string, photo?: File) =>
@@ -53,7 +67,15 @@ export function openLists(session: Session) {
     },
 
     // These decide who has access, so they ask the host.
-    createList: (name: string) => pear.createClique({ name, collections: [Item.$type] }),
+    async createList(name: string, asGroup = false) {
+      const details = { name, collections: [Item.$type] }
+      return asGroup ? createGroup(pear, details) : pear.createClique(details)
+    },
+    async handOver(list: string, did: string) {
+      // A manager can remove anyone of a lower role, even a steward.
+      await pear.addMembers(list, [did, pear.did], 'manager')
+      await pear.setStewards(cliqueOwner(list), [did])
+    },
     async invite(list: string, role: Role) {
       const { invite } = await pear.createInvite(list, { role })
       return `${location.origin}/#join/${invite}`
@@ -63,13 +85,13 @@ export function openLists(session: Session) {
     removeMember: (list: string, did: string) => pear.removeMembers(list, [did]),
     leave: (list: string) => pear.leaveClique(list),
     async deleteList(list: string) {
+      if (await isGroup(list)) return void (await pear.deleteHome(cliqueOwner(list)))
       await pear.deleteClique(list)
       for (const item of items.list()) if (item.clique === list) await items.delete(item.uri)
     },
 
     async signOut() {
-      items.stop()
-      indexedDB.deleteDatabase('lists')
+      await pear.clear()
       await session.signOut()
     },
   }

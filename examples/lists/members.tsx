@@ -2,7 +2,7 @@ import { cliqueOwner, type Role } from 'pear-client'
 import { useClique } from 'pear-client/react'
 import { type JSX, useState } from 'react'
 import type { Lists } from './data.js'
-import { Form, Name, attempt, explain, useAnswer } from './parts.js'
+import { Form, Name, attempt, explain, nameOf, useAnswer } from './parts.js'
 
 const ROLE_NAMES: Record<Role, string> = {
   reader: 'Can view',
@@ -14,7 +14,10 @@ const ROLE_NAMES: Record<Role, string> = {
 export function Members({ lists, list }: { lists: Lists; list: string }): JSX.Element {
   const clique = useClique(lists.pear, list)
   const [link, setLink] = useState('')
-  const isOwner = cliqueOwner(list) === lists.pear.did
+  const isOwner = clique?.isOwner ?? cliqueOwner(list) === lists.pear.did
+  const isGroup = useAnswer(async () => isOwner && lists.isGroup(list), `${isOwner}`).value
+  const owners = clique?.members.filter((one) => one.isSteward).map(({ did }) => did) ?? []
+  const owns = (did: string): boolean => did === cliqueOwner(list) || owners.includes(did)
   const isManager = clique?.role === 'manager'
   const options = Object.entries(ROLE_NAMES)
     .filter(([role]) => isOwner || role !== 'manager')
@@ -30,6 +33,15 @@ export function Members({ lists, list }: { lists: Lists; list: string }): JSX.El
     location.hash = ''
   }
 
+  async function handOver(did: string): Promise<void> {
+    const question = `Hand this list over to ${nameOf(did)}? You cannot take it back. You stay in it as a manager.`
+    if (confirm(question)) await lists.handOver(list, did)
+  }
+
+  async function remove(did: string): Promise<void> {
+    if (confirm(`Remove ${nameOf(did)} from this list?`)) await lists.removeMember(list, did)
+  }
+
   return (
     <section>
       <h2>People</h2>
@@ -38,9 +50,18 @@ export function Members({ lists, list }: { lists: Lists; list: string }): JSX.El
         {clique?.members.map(({ did, role }) => (
           <li key={did}>
             <span className="grow">
-              <Name did={did} />
+              <span>
+                <Name did={did} />
+                {isGroup && !owns(did) && (
+                  <small>
+                    <button className="plain" onClick={() => attempt(handOver(did))}>
+                      Hand over
+                    </button>
+                  </small>
+                )}
+              </span>
             </span>
-            {did !== cliqueOwner(list) && (isOwner || (isManager && role !== 'manager')) ? (
+            {!owns(did) && (isOwner || (isManager && role !== 'manager')) ? (
               <>
                 <select
                   aria-label="Role"
@@ -54,15 +75,13 @@ export function Members({ lists, list }: { lists: Lists; list: string }): JSX.El
                 <button
                   className="icon"
                   aria-label="Remove this person"
-                  onClick={() => attempt(lists.removeMember(list, did))}
+                  onClick={() => attempt(remove(did))}
                 >
                   ×
                 </button>
               </>
             ) : (
-              <span className="quiet">
-                {did === cliqueOwner(list) ? 'Owner' : ROLE_NAMES[role]}
-              </span>
+              <span className="quiet">{owns(did) ? 'Owner' : ROLE_NAMES[role]}</span>
             )}
           </li>
         ))}
@@ -102,7 +121,7 @@ export function Join({ lists, invite }: { lists: Lists; invite: string }): JSX.E
     <>
       <h1>{offer.name}</h1>
       <p>
-        <Name did={cliqueOwner(offer.clique)} /> shares this list with you.
+        <Name did={cliqueOwner(offer.clique)} otherwise="Someone" /> shares this list with you.
       </p>
       <Form
         button="Join"

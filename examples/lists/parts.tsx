@@ -1,4 +1,4 @@
-import { type FormEvent, type JSX, type ReactNode, useEffect, useState } from 'react'
+import { type FormEvent, type JSX, type ReactNode, useEffect, useRef, useState } from 'react'
 import { oauth } from './session.js'
 
 export function useAnswer<T>(ask: () => Promise<T>, key: string): { value?: T; error?: Error } {
@@ -28,14 +28,21 @@ export function Form(props: {
   children?: ReactNode
 }): JSX.Element {
   const [error, setError] = useState('')
+  const isBusy = useRef(false)
   function onSubmit(event: FormEvent<HTMLFormElement>): void {
     event.preventDefault()
+    // A double click must not do it twice.
+    if (isBusy.current) return
+    isBusy.current = true
     const form = event.currentTarget
     setError('')
-    props.action(new FormData(form)).then(
-      () => form.reset(),
-      (failure) => setError(explain(failure)),
-    )
+    props
+      .action(new FormData(form))
+      .then(
+        () => form.reset(),
+        (failure) => setError(explain(failure)),
+      )
+      .finally(() => (isBusy.current = false))
   }
   return (
     <form onSubmit={onSubmit}>
@@ -46,12 +53,22 @@ export function Form(props: {
   )
 }
 
-/** A person's handle. The last one seen serves while offline. */
-export function Name({ did }: { did: string }): JSX.Element {
-  const { value } = useAnswer(async () => {
-    const { handle } = await oauth.identityResolver.resolve(did)
-    if (handle !== 'handle.invalid') localStorage.setItem(did, handle)
-    return localStorage.getItem(did)
-  }, did)
-  return <>{value ?? localStorage.getItem(did) ?? did}</>
+const NAME = 'name of '
+
+/** A person's handle. The last one seen serves while offline. A home has none. */
+export function Name({ did, otherwise = did }: { did: string; otherwise?: string }): JSX.Element {
+  const { value } = useAnswer(() => oauth.identityResolver.resolve(did), did)
+  const handle = value?.handle === 'handle.invalid' ? undefined : value?.handle
+  useEffect(() => void (handle && localStorage.setItem(NAME + value!.did, handle)), [value])
+  return <>{handle ?? localStorage.getItem(NAME + did) ?? otherwise}</>
+}
+
+/** What `Name` shows, as text for a dialog. */
+export function nameOf(did: string): string {
+  return localStorage.getItem(NAME + did) ?? did
+}
+
+export function forgetNames(): void {
+  for (const key of Object.keys(localStorage))
+    if (key.startsWith(NAME)) localStorage.removeItem(key)
 }

@@ -1,11 +1,11 @@
 import { BrowserOAuthClient } from '@atproto/oauth-client-browser'
-import { accountName, privateScopeFor } from 'pear-client'
+import { accountName, markerScopeFor } from 'pear-client'
 import { Item } from './data.js'
 
 /** Filled in by the bundler. */
 declare const NETWORK: { plcUrl: string; handleResolver: string }
 
-const scope = privateScopeFor({ share: [Item.$type] })
+const scope = markerScopeFor({ share: [Item.$type] })
 
 // On 127.0.0.1 a client needs no registration.
 export const oauth = await BrowserOAuthClient.load({

@@ -3,8 +3,9 @@ import { mkdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { AtpAgent } from '@atproto/api'
 import { PDS, envToCfg, envToSecrets, readEnv } from '@atproto/pds'
-import { PearClient } from '../client/index.js'
+import { PearClient, type PearClientOptions } from '../client/index.js'
 import { type Pear, type PearOptions, installPear } from '../index.js'
+import { TestClock } from './clock.js'
 import { LOOPBACK } from './ports.js'
 
 export interface HostOptions {
@@ -26,7 +27,10 @@ export interface TestAccount {
   host: TestHost
   /** Signed in with the password. */
   agent: AtpAgent
+  /** It has the network's `homeHost`, if there is one. */
   pear: PearClient
+  /** Another client, as on a new device. */
+  newClient(options?: PearClientOptions): PearClient
 }
 
 /** A real PDS in this process, on loopback. */
@@ -36,9 +40,13 @@ export class TestHost {
   readonly adminPassword = 'admin-password'
   /** The stock settings, with which another process can serve the same host. */
   readonly env: Record<string, string>
+  /** The time that Pear reads here. It follows the network's, and keeps its lead across restarts. */
+  readonly clock: TestClock
   /** Both are new after each start. */
   pds!: PDS
   pear?: Pear
+  /** For the clients of its accounts. */
+  homeHost?: string
   #isRunning = false
 
   constructor(
@@ -49,7 +57,10 @@ export class TestHost {
     /** Changes count from the next start. */
     readonly options: HostOptions,
     private readonly resolveHandle: (handle: string) => Promise<string | undefined>,
+    /** The `clock` of the network that this host is in. */
+    readonly networkClock = new TestClock(),
   ) {
+    this.clock = new TestClock(networkClock)
     this.url = `http://localhost:${port}`
     this.did = `did:web:localhost%3A${port}`
     const secret = hash('sha256', this.did)
@@ -83,7 +94,9 @@ export class TestHost {
       listen(this.options.listenPort ?? port, LOOPBACK)) as typeof listen
     const { pear = {} } = this.options
     const databaseSchema = this.env.PEAR_DATABASE_SCHEMA
-    this.pear = pear ? await installPear(pds, { databaseSchema, ...pear }) : undefined
+    this.pear = pear
+      ? await installPear(pds, { databaseSchema, clock: this.clock, ...pear })
+      : undefined
     this.pds = pds
     this.#isRunning = true
     await pds.start()
@@ -108,13 +121,16 @@ export class TestHost {
     const agent = new AtpAgent({ service: this.url })
     if (await this.didOfHandle(handle)) await agent.login({ identifier: handle, password })
     else await agent.createAccount({ handle, password, email: `${name}@pear.test` })
+    const newClient = (options?: PearClientOptions): PearClient =>
+      new PearClient(agent, { homeHost: this.homeHost, ...options })
     return {
       did: agent.assertDid,
       handle,
       password,
       host: this,
       agent,
-      pear: new PearClient(agent),
+      pear: newClient(),
+      newClient,
     }
   }
 }

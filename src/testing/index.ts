@@ -1,12 +1,13 @@
 import { mkdir, mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { TestClock } from './clock.js'
 import { type HostOptions, type TestAccount, TestHost } from './host.js'
 import { startPlc } from './plc.js'
 import { freePort } from './ports.js'
 
 export { freePort }
-export type { HostOptions, TestAccount, TestHost }
+export type { HostOptions, TestAccount, TestClock, TestHost }
 
 type Hosts = Record<string, HostOptions>
 
@@ -16,10 +17,14 @@ export interface NetworkOptions<H extends Hosts> {
   /** Keep the data here. By default it goes in a temporary folder, which `close` removes. */
   directory?: string
   plcPort?: number
+  /** The name of a host. It makes homes, unless its options say otherwise, and every account's client uses it. */
+  homeHost?: NoInfer<keyof H>
 }
 
 export interface TestNetwork<H extends Hosts> extends AsyncDisposable {
   plcUrl: string
+  /** Advancing it moves the time of every host. */
+  clock: TestClock
   hosts: Record<keyof H, TestHost>
   accounts: Record<
     Extract<H[keyof H], { accounts: unknown }>['accounts'] extends readonly (infer Name extends
@@ -33,6 +38,11 @@ export interface TestNetwork<H extends Hosts> extends AsyncDisposable {
 
 const DEFAULT_HOSTS = { main: { accounts: ['alice', 'bob', 'carol'] } } as const
 
+function withHomes({ pear = {}, ...options }: HostOptions): HostOptions {
+  if (!pear) throw new TypeError('The homeHost must run Pear')
+  return { ...options, pear: { homes: 'on', ...pear } }
+}
+
 /** Starts a PLC directory and real PDS hosts on loopback, with accounts that are signed in. */
 export async function startNetwork<const H extends Hosts = typeof DEFAULT_HOSTS>(
   options: NetworkOptions<H> = {},
@@ -40,6 +50,7 @@ export async function startNetwork<const H extends Hosts = typeof DEFAULT_HOSTS>
   const directory = options.directory ?? (await mkdtemp(join(tmpdir(), 'pear-')))
   await mkdir(directory, { recursive: true })
   const plc = await startPlc(options.plcPort ?? (await freePort()), join(directory, 'plc.json'))
+  const clock = new TestClock()
   const hosts: Record<string, TestHost> = {}
   const accounts: Record<string, TestAccount> = {}
 
@@ -64,17 +75,30 @@ export async function startNetwork<const H extends Hosts = typeof DEFAULT_HOSTS>
         port,
         plc.url,
         domain,
-        { ...hostOptions },
+        name === options.homeHost ? withHomes(hostOptions) : { ...hostOptions },
         resolveHandle,
+        clock,
       ))
       await host.start()
       if (host.pear?.failure) throw host.pear.failure
-      for (const account of hostOptions.accounts ?? [])
+    }
+    const homeHost = hosts[options.homeHost as string]?.url
+    if (options.homeHost && !homeHost) throw new TypeError('homeHost must name one of the hosts')
+    for (const host of Object.values(hosts)) {
+      host.homeHost = homeHost
+      for (const account of host.options.accounts ?? [])
         accounts[account] = await host.account(account)
     }
   } catch (error) {
     await close()
     throw error
   }
-  return { plcUrl: plc.url, hosts, accounts, close, [Symbol.asyncDispose]: close } as TestNetwork<H>
+  return {
+    plcUrl: plc.url,
+    clock,
+    hosts,
+    accounts,
+    close,
+    [Symbol.asyncDispose]: close,
+  } as TestNetwork<H>
 }
