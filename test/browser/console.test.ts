@@ -1,8 +1,8 @@
-import { mkdirSync, readFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { readFileSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
 import { NOTES, addDemoData } from '../../scripts/demo-data.mjs'
 import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
+import { expectFitsPhone as expectFits } from '../support/console.js'
 import { listed, newAccount, reads, useNetwork } from '../support/helpers.js'
 import { Traveller } from '../support/moving.js'
 
@@ -23,29 +23,34 @@ test('the console has a strict policy, and can be turned off', async () => {
   expect((await fetch(`${hosts.two.url}/pear/`)).status).toBe(404)
 })
 
+test('the cookie for signing in elsewhere adds at most two origins to the policy, and nothing else', async () => {
+  const policyWith = async (value) => {
+    const headers = { cookie: `other=1; pear-console-servers=${value}` }
+    const response = await fetch(`${hosts.one.url.replace('localhost', '127.0.0.1')}/pear/`, {
+      headers,
+    })
+    return response.headers.get('content-security-policy')
+  }
+  const plain = await policyWith('')
+  for (const bad of [
+    '*',
+    'http:',
+    'http://localhost:1/path',
+    "http://localhost:1 'unsafe-inline'",
+    'http://localhost:*',
+  ])
+    expect(await policyWith(bad), bad).toBe(plain)
+  expect(await policyWith('http://localhost:1|http://localhost:2|http://localhost:3')).toBe(
+    plain.replace('; base-uri', ' http://localhost:1 http://localhost:2; base-uri'),
+  )
+})
+
 describe.skipIf(!hasBrowser)('in a browser', () => {
   const problems = []
   const ports = new Set()
   let page
 
-  /** With SCREENSHOTS set to a folder, saves the page on a desktop in light, and on a phone in dark. */
-  async function expectFitsPhone(name) {
-    await expect.poll(() => page.getByText(/…$/).count()).toBe(0)
-    const folder = process.env.SCREENSHOTS
-    if (folder) mkdirSync(folder, { recursive: true })
-    for (const [width, colorScheme] of [
-      [360, 'dark'],
-      [900, 'light'],
-    ]) {
-      await page.setViewportSize({ width, height: 560 })
-      await page.emulateMedia({ colorScheme })
-      expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(
-        width,
-      )
-      if (folder)
-        await page.screenshot({ path: join(folder, `${name}-${colorScheme}.png`), fullPage: true })
-    }
-  }
+  const expectFitsPhone = (name) => expectFits(page, name)
   async function signIn(account) {
     page = await (await browser.newContext()).newPage()
     page.on('dialog', (dialog) => dialog.accept())
@@ -89,7 +94,7 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await expectFitsPhone('empty')
     await page.route('**/*listShares*', (route) => route.abort(), { times: 1 })
     await open('Shared')
-    await expectText('That did not load')
+    await expectText('That did not load: The server did not answer. Check your connection')
     await expectFitsPhone('error')
     await press('Try again')
     await expectText('Nobody shares anything')
@@ -103,7 +108,7 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await expectFitsPhone('data')
     await open(NOTES)
     await expectPicture()
-    await expectText(/the whole collection\s+Only you/)
+    await expectText('Nobody else has the whole collection')
     await expectFitsPhone('collection')
     await open('The view from the cabin')
     await expectPicture()
@@ -116,13 +121,11 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await page.getByLabel('Share with a handle').fill(`@${erin.handle}`)
     await page.getByLabel('Expires').selectOption('In a week')
     await press('Share')
-    await expectText(/@erin\.one\.test\s+Allowed this record, until/)
+    await expectText(/@erin\.one\.test\s+Can read until .*; after that: no access/)
     expect(await reads(erin, uri)).toBe('ok')
-    await page.getByLabel('Can this person read it?').fill(carol.handle)
-    await page.keyboard.press('Enter')
-    await expectText('@carol.two.test can read this. The entry for Family decides')
+    await expectText(/@carol.two.test\s+Can read\s+The record is shared with Family/)
     await expectFitsPhone('record')
-    await press('Revoke', erin.handle)
+    await press('Undo this share', erin.handle)
     await expect.poll(() => reads(erin, uri)).toBe('Forbidden')
   })
 
@@ -147,34 +150,23 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     expect(await joined(erin)).toEqual([])
   })
 
-  test('shares a collection with a role, and says when a revoked person still reads', async () => {
+  test('shares a collection with a role, and says who wrote and stored what', async () => {
     await open('Your data')
     await open(NOTES)
-    await expectText('only you')
     await page.getByLabel('Share with a handle').fill(carol.handle)
     await page.getByLabel('Role').selectOption('writer')
     await press('Share')
-    await expectText('Allowed the whole collection as writer')
-    await expect.poll(() => page.locator('main').innerText()).not.toContain('only you')
-    const [{ uri }, other] = (
-      await alice.pear.listRecords({ collection: NOTES, subjects: [alice.did] })
-    ).records
+    await expectText(/@carol.two.test\s+Can read, add, change and delete/)
+    const [, other] = (await alice.pear.listRecords({ collection: NOTES, subjects: [alice.did] }))
+      .records
     await carol.pear.patchRecord(other.uri, { set: { liked: true } })
-    await press('Revoke', carol.handle)
-    await expectText('@carol.two.test can still read records here through Family')
+    await press('Undo this share', carol.handle)
+    await expect.poll(() => reads(carol, other.uri)).toBe('Forbidden')
 
     await open('Birthday present ideas')
     await expectText('Created by @alice.one.test, last changed by @carol.two.test')
-    await page.goBack()
-    await open('The view from the cabin')
-    await page.getByLabel('Share with a handle').fill(carol.handle)
-    await press('Share')
-    await expectText(/@carol.two.test\s+Allowed this record/)
-    await press('Revoke', carol.handle)
-    await expectText('can still read this through Family')
-    await expectFitsPhone('still-reads')
-    await press('Block them')
-    await expect.poll(() => reads(carol, uri)).toBe('Forbidden')
+    // Versions are off, so the history cannot know who wrote it.
+    await expectText(/History[^]*@carol.two.test saved this version/)
     await open('Your data')
     await expectText(/Stored by others[^]*@carol/)
   })
@@ -192,9 +184,19 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await alice.pear.patchRecord(uri, { set: { serves: 6 } })
     await page.getByLabel('Search').fill('CREME')
     await page.keyboard.press('Enter')
-    await expect.poll(() => page.locator('main').innerText()).toMatch(/^(?![^]*cabin)[^]*Crème/)
+    await page
+      .getByRole('region', { name: 'Records', exact: true })
+      .getByText('cabin')
+      .waitFor({ state: 'detached' })
     await open('Crème brûlée')
-    await expectText(/changed it.*\s+serves\s+4 6/)
+    await expectText('Created by')
+    await page.goBack()
+    await expect.poll(() => page.getByLabel('Search').inputValue()).toBe('CREME')
+    await expect
+      .poll(() => page.getByRole('region', { name: 'Records', exact: true }).innerText())
+      .toMatch(/^(?![^]*cabin)[^]*Crème/)
+    await open('Crème brûlée')
+    await expectText(/saved this version.*\s+serves\s+4 6/)
     await expectFitsPhone('history')
     await alice.pear.deleteRecord(uri)
     await page.reload()
@@ -262,13 +264,13 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
   })
 
   test('shows the access log, and downloads the export', async () => {
-    await open('Access log')
-    await expectText(`@erin.one.test read ${NOTES}/`)
+    await open('Log')
+    await expectText('@erin.one.test read The view from the cabin')
     await expectFitsPhone('log')
     await open('Your data')
     const [download] = await Promise.all([
       page.waitForEvent('download'),
-      press('Download your export'),
+      press('Download the export'),
     ])
     expect(readFileSync(await download.path()).includes('The view from the cabin')).toBe(true)
   })

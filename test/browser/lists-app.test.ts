@@ -1,89 +1,100 @@
-import { join } from 'node:path'
 import { freePort } from 'pear-pds/testing'
-import { afterAll, expect, test } from 'vitest'
+import { afterAll, expect, onTestFinished, test } from 'vitest'
 import { demoPhoto } from '../../scripts/demo-data.mjs'
 import { serveLists } from '../../scripts/serve-lists.mjs'
-import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
+import { SOCKET_PATH } from '../../src/protocol/direct.js'
+import { storedIn } from '../support/browser-storage.js'
+import { hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
+import {
+  add,
+  expectFitsPhone,
+  expectRows,
+  expectStatus,
+  press,
+  rowsOf,
+  signIn,
+} from '../support/lists.js'
 
 const { accounts, hosts, plcUrl } = await useNetwork({
   hosts: {
-    one: { accounts: ['alice'] },
+    one: { accounts: ['alice', 'dave', 'erin'] },
     two: { accounts: ['bob'] },
     stock: { accounts: ['carol'], pear: false },
   },
 })
-const { alice, bob, carol } = accounts
+const { alice, bob, carol, dave, erin } = accounts
 const app = await serveLists(await freePort(), { plcUrl, handleResolver: hosts.one.url })
 afterAll(app.close)
 const browser = await useBrowser()
 
-const press = (page, name) => page.getByRole('button', { name, exact: true }).click()
-const expectStatus = (page, text) =>
-  expect.poll(() => page.getByRole('status').innerText(), { timeout: 30_000 }).toBe(text)
-const rowsOf = (page) =>
-  page
-    .getByRole('list', { name: 'Items' })
-    .locator('li')
-    .evaluateAll((rows) =>
-      rows.map(
-        (row) =>
-          `${row.querySelector('input').checked ? 'x ' : ''}${row.querySelector('.text').textContent}`,
-      ),
-    )
-const expectRows = (page, rows) =>
-  expect.poll(() => rowsOf(page), { timeout: 30_000 }).toEqual(rows)
+/** For each page, what it has sent and received on sockets to the owner's host, and how many are open. */
+const traffic = new Map()
 
-async function expectFitsPhone(page, name) {
-  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(390)
-  if (process.env.SCREENSHOTS)
-    await page.screenshot({ path: join(process.env.SCREENSHOTS, `lists-${name}.png`) })
-}
-
-async function signIn(account, url = app.url) {
-  const page = await (await browser.newContext({ viewport: { width: 390, height: 720 } })).newPage()
+async function open(url = app.url) {
+  const context = await browser.newContext({ viewport: { width: 390, height: 720 } })
+  onTestFinished(() => context.close())
+  const page = await context.newPage()
+  const seen = { sent: '', received: '', sockets: new Set() }
+  traffic.set(page, seen)
+  page.on('websocket', (socket) => {
+    if (socket.url() !== hosts.one.url.replace('http', 'ws') + SOCKET_PATH) return
+    socket.on('framesent', ({ payload }) => (seen.sent += payload))
+    socket.on('framereceived', ({ payload }) => {
+      seen.received += payload
+      seen.sockets.add(socket)
+    })
+    socket.on('close', () => seen.sockets.delete(socket))
+  })
   await page.goto(url)
-  await page.getByLabel('Your handle').fill(account.handle)
-  await page.keyboard.press('Enter')
-  await authorize(page, account)
-  await page.evaluate(() => navigator.serviceWorker.ready.then(() => {}))
   return page
 }
 
-async function add(page, text) {
-  await page.getByLabel('New item').fill(text)
-  await page.keyboard.press('Enter')
-  await expect.poll(() => page.getByLabel('New item').inputValue()).toBe('')
+/** Each page's write goes up on its one socket to the owner's host, and comes down on those of the others. */
+async function expectSocketsCarry(pages, word) {
+  for (const page of pages) await expect.poll(() => traffic.get(page).sockets.size).toBe(1)
+  for (const [index, writer] of pages.entries()) {
+    const text = `${word} ${index}`
+    await add(writer, text)
+    await expect.poll(() => traffic.get(writer).sent).toContain(text)
+    for (const page of pages) await expect.poll(() => traffic.get(page).received).toContain(text)
+    await press(writer, `Remove ${text}`)
+  }
+  for (const page of pages)
+    await expect.poll(async () => `${await rowsOf(page)}`).not.toContain(word)
 }
 
 test.skipIf(!hasBrowser)(
-  'three people on three hosts edit offline, reload, and end up with one list',
+  'four people on three hosts edit offline, reload, and end up with one list',
   { timeout: 240_000 },
   async () => {
-    const owner = await signIn(alice)
+    const owner = await signIn(await open(), alice)
     await owner.getByLabel('New list').fill('Cabin weekend')
     await owner.keyboard.press('Enter')
     await add(owner, 'Milk')
     await add(owner, 'Firewood')
     const pages = [owner]
-    for (const [index, account] of [bob, carol].entries()) {
+    let link
+    for (const [index, account] of [bob, carol, dave].entries()) {
       await press(owner, 'Make an invite link')
-      await expect
-        .poll(
-          async () =>
-            (await alice.pear.listInvites((await alice.pear.cliques().next()).value.clique)).length,
-        )
-        .toBe(1)
-      await owner.waitForTimeout(200)
-      const page = await signIn(account, await owner.getByLabel('Invite link').inputValue())
+      const field = owner.getByLabel('Invite link')
+      await expect.poll(() => field.inputValue()).not.toBe(link)
+      link = await field.inputValue()
+      const page = await signIn(await open(link), account)
       await press(page, 'Join')
       await expectRows(page, ['Firewood', 'Milk'])
       await expect.poll(() => owner.getByLabel('Role').count()).toBe(index + 1)
       pages.push(page)
     }
-    const [, onPear, onStock] = pages
+    const [, onPear, onStock, onOwnersHost] = pages
+    await expectSocketsCarry(pages, 'Before')
+    for (const page of pages) await expectStatus(page, 'Synced')
 
+    // This refuses new sockets, but only stalls an open one. It is the client that closes it.
     for (const page of pages) await page.context().setOffline(true)
+    for (const page of pages) await expectStatus(page, 'Offline')
+    for (const page of pages) await expect.poll(() => traffic.get(page).sockets.size).toBe(0)
+    await onOwnersHost.getByRole('checkbox', { name: /Firewood/ }).press('Space')
     await owner.getByRole('checkbox', { name: /Milk/ }).press('Space')
     onPear.once('dialog', (dialog) => dialog.accept('Oat milk'))
     await press(onPear, 'Edit Milk')
@@ -93,7 +104,7 @@ test.skipIf(!hasBrowser)(
       .setInputFiles({ name: 'view.png', mimeType: 'image/png', buffer: demoPhoto() })
     await add(onStock, 'Map of the hills')
     for (const [index, page] of pages.entries()) {
-      const status = `Offline · ${[1, 2, 1][index]} unsent`
+      const status = `Offline · ${[1, 2, 1, 1][index]} unsent`
       await expectStatus(page, status)
       const before = await rowsOf(page)
       await page.reload()
@@ -102,16 +113,22 @@ test.skipIf(!hasBrowser)(
     }
     await expect.poll(() => onStock.locator('img').evaluate((img) => img.naturalWidth)).toBe(480)
     await expectFitsPhone(onStock, 'offline')
+    const { records } = await alice.pear.listRecords({ collection: 'com.example.list.item' })
+    expect(records.map(({ value }) => value)).toMatchObject([
+      { text: 'Firewood', done: false },
+      { text: 'Milk', done: false },
+    ])
 
     for (const page of pages) await page.context().setOffline(false)
     for (const page of pages) {
-      await expectRows(page, ['Map of the hills', 'Board games', 'Firewood', 'x Oat milk'])
+      await expectRows(page, ['Map of the hills', 'Board games', 'x Firewood', 'x Oat milk'])
       await expectStatus(page, 'Synced')
       await expect.poll(() => page.locator('img').evaluate((img) => img.naturalWidth)).toBe(480)
     }
     await expect.poll(() => owner.locator('li').first().innerText()).toContain(carol.handle)
     await owner.getByLabel('Role').first().waitFor()
     await expectFitsPhone(owner, 'synced')
+    await expectSocketsCarry(pages, 'After')
 
     await onPear.getByLabel('Search').fill('MILK')
     await expectRows(onPear, ['x Oat milk'])
@@ -151,7 +168,45 @@ test.skipIf(!hasBrowser)(
       .poll(() => onStock.getByRole('alert').innerText())
       .toContain('“Too late” was not saved')
     await expectFitsPhone(onStock, 'refused')
+    await onStock.reload()
+    await expect.poll(() => onStock.getByRole('alert').innerText()).toContain('“Too late”')
+    await press(onStock, 'Dismiss')
+    await onStock.getByRole('alert').waitFor({ state: 'detached' })
+    await onStock.reload()
+    await expectStatus(onStock, 'Synced')
+    expect(await onStock.getByRole('alert').count()).toBe(0)
     await owner.getByRole('link', { name: 'Lists' }).click()
     await expectFitsPhone(owner, 'home')
+  },
+)
+
+test.skipIf(!hasBrowser)(
+  'a sign-out reaches the other tab, and leaves nothing behind',
+  async () => {
+    const page = await signIn(await open(), erin)
+    await page.getByLabel('New list').fill('Secret plans')
+    await page.keyboard.press('Enter')
+    await add(page, 'Secret present')
+    const other = await page.context().newPage()
+    await other.goto(page.url())
+    await expectRows(other, ['Secret present'])
+    // The OAuth client keeps public DID documents and handles for a minute, and has no way to drop them.
+    const traces = async () =>
+      (await storedIn(page))
+        .filter((line) => !/^@atproto-oauth-client\/(did|handle)Cache /.test(line))
+        .filter((line) => [erin.did, erin.handle, 'Secret'].some((word) => line.includes(word)))
+    for (const word of [erin.handle, 'Secret plans', 'Secret present'])
+      await expect.poll(async () => `${await traces()}`).toContain(word)
+
+    await page.getByRole('link', { name: 'Lists' }).click()
+    await press(page, 'Sign out')
+    await other.getByLabel('Your handle').waitFor()
+    await expect.poll(traces).toEqual([])
+
+    await signIn(page, bob)
+    await expectStatus(page, 'Synced')
+    for (const tab of [page, other])
+      expect(await tab.locator('body').innerText()).not.toContain('Secret')
+    expect(await traces()).toEqual([])
   },
 )

@@ -1,14 +1,19 @@
 import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { connect } from 'node:http2'
 import { delimiter, dirname, join } from 'node:path'
+import { json } from 'node:stream/consumers'
 import { PearClient } from 'pear-pds/client'
-import { freePort } from 'pear-pds/testing'
-import { describe, expect, onTestFinished, test } from 'vitest'
+import { freePort, startNetwork } from 'pear-pds/testing'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { makeCertificate } from '../support/certificate.mjs'
 import { docBlock } from '../support/docs.js'
 import {
   bearer,
   blobFiles,
   filesUnder,
+  http,
   newAccount,
   newCollection,
   sleep,
@@ -16,6 +21,8 @@ import {
 } from '../support/helpers.js'
 import { arriveAt } from '../support/moving.js'
 import { cli, launch } from '../support/process.js'
+import { follow } from '../support/replicas.js'
+import { SOCKET, caughtUp, socketWith, visitorSession } from '../support/socket.js'
 
 const { hosts } = await useNetwork({
   hosts: { old: {}, main: { env: { PDS_RATE_LIMITS_ENABLED: 'true' } } },
@@ -35,11 +42,16 @@ const [nginx, caddy] = [locate('nginx'), locate('caddy')]
 
 /** Each runs a configuration on loopback, in front of a host, with all logs in its output. */
 const PROXIES = {
-  nginx(folder, port, config) {
+  nginx(folder, port, config, tls) {
     const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
       (name) => `${name}_temp_path ${folder}/${name};`,
     )
-    const site = config.replace('443 ssl', `127.0.0.1:${port}`).replaceAll(/ssl_certificate.*/g, '')
+    const site = tls
+      ? config
+          .replace('443', `127.0.0.1:${port}`)
+          .replace(/\S+fullchain.pem/, tls.certificate)
+          .replace(/\S+privkey.pem/, tls.key)
+      : config.replace(/443 ssl[^;]*/, `127.0.0.1:${port}`).replaceAll(/ssl_certificate.*/g, '')
     writeFileSync(
       join(folder, 'config'),
       `daemon off; master_process off; pid ${folder}/pid; error_log stderr info; events {}
@@ -59,14 +71,17 @@ const PROXIES = {
   },
 }
 
-async function inFrontOf(host, name, config) {
-  const port = await freePort()
+async function inFrontOf(host, name, config, tls?) {
+  // A host that listens elsewhere leaves its own port to the proxy.
+  const { listenPort } = host.options
+  const port = listenPort ? host.env.PDS_PORT : await freePort()
   const folder = join(dirname(host.directory), `proxy-${port}`)
   mkdirSync(folder)
   const server = await PROXIES[name](
     folder,
     port,
-    config.replaceAll('localhost:3000', `127.0.0.1:${host.env.PDS_PORT}`),
+    config.replaceAll('localhost:3000', `127.0.0.1:${listenPort ?? host.env.PDS_PORT}`),
+    tls,
   )
   const logs = () =>
     server.output +
@@ -74,7 +89,7 @@ async function inFrontOf(host, name, config) {
       .filter((file) => file.endsWith('.log'))
       .map((file) => readFileSync(file))
       .join()
-  return { url: `http://localhost:${port}`, logs }
+  return { url: `${tls ? 'https' : 'http'}://localhost:${port}`, logs }
 }
 
 async function withVideo() {
@@ -136,6 +151,106 @@ describe.each([
       expect(proxy.logs()).not.toContain(pathname.split('/').at(-1))
     },
   )
+
+  async function behindProxy() {
+    const network = await startNetwork({
+      hosts: {
+        behind: { listenPort: await freePort(), env: { PDS_RATE_LIMITS_ENABLED: 'true' } },
+        stock: { pear: false, accounts: ['dave'] },
+      },
+    })
+    onTestFinished(() => network.close())
+    const { behind: host } = network.hosts
+    const { dave: member } = network.accounts
+    const proxy = await inFrontOf(host, name, docBlock('proxies.md', language))
+    const [owner, collection] = [await newAccount(host), newCollection()]
+    await owner.pear.addPermission({ collection, grantees: [member.did], role: 'writer' })
+    return { host, proxy, owner, member, collection, plcUrl: network.plcUrl }
+  }
+
+  test.skipIf(!program)('carries the socket and its close code, and logs no session', async () => {
+    const { host, proxy, owner, member, collection } = await behindProxy()
+    const session = await visitorSession(member, host, `${collection}.privateWrite`)
+    const socket = await socketWith(host, session)
+    const waiting = (await caughtUp(socket, { collection, subjects: owner.did }))()
+    const input = { repo: owner.did, collection, record: { text: 'x'.repeat(900_000) } }
+    expect(await socket.verdict('repo.createRecord', { input })).toBe('ok')
+    expect((await waiting).output.changes).toMatchObject([{ value: input.record }])
+    await http(host, `Bearer ${session}`, 'clique.listCliques')
+    await host.stop()
+    expect(await socket.closed).toBe(1001)
+    await expect.poll(proxy.logs).toContain(SOCKET)
+    expect(proxy.logs()).not.toContain(session)
+  })
+
+  test.skipIf(!program)("carries the client's sockets, also after a restart", async () => {
+    const { host, owner, member, collection, plcUrl } = await behindProxy()
+    async function onSocket({ agent }) {
+      const heard = []
+      class Recording extends WebSocket {
+        constructor(url) {
+          super(url)
+          this.addEventListener('message', ({ data }) => heard.push(data))
+        }
+      }
+      const pear = new PearClient(agent, { plcUrl, sharers: [owner.did], WebSocket: Recording })
+      const replica = await follow({ pear }, collection)
+      return (text) =>
+        heard.join().includes(text) && replica.list().some(({ value }) => value.text === text)
+    }
+    const readers = [await onSocket(owner), await onSocket(member)]
+    // A replica may catch up by plain requests while its socket is being opened again.
+    async function isLive() {
+      const text = randomBytes(8).toString('hex')
+      await owner.pear.createRecord({ collection, record: { text } })
+      await vi.waitFor(() => expect(readers.map((has) => has(text))).toEqual([true, true]), 2000)
+    }
+    await vi.waitFor(isLive, 30_000)
+    await host.stop()
+    await host.start()
+    await vi.waitFor(isLive, 60_000)
+  })
+})
+
+describe.skipIf(!nginx)("over HTTP/2, the docs' set-up for nginx", () => {
+  async function oneConnection(user) {
+    const tls = makeCertificate(dirname(main.directory))
+    const config = docBlock('proxies.md', 'nginx').replace('100m', '2m')
+    const proxy = await inFrontOf(main, 'nginx', config, tls)
+    const session = connect(proxy.url, { ca: readFileSync(tls.certificate) })
+    onTestFinished(() => session.destroy())
+    await once(session, 'connect')
+    return async (path, body?, type = 'application/json') => {
+      const stream = session.request({
+        ':path': `/xrpc/network.habitat.${path}`,
+        ...(body && { ':method': 'POST', 'content-type': type }),
+        ...bearer(user),
+      })
+      const [headers] = await once(stream.end(body), 'response')
+      return { status: headers[':status'], json: await json(stream) }
+    }
+  }
+
+  test('carries a write beside ten waiting feeds, on one connection', async () => {
+    const user = await newAccount(main)
+    const call = await oneConnection(user)
+    const collection = newCollection()
+    const feeds = Array.from({ length: 10 }, () =>
+      call(`sync.listChanges?collection=${collection}&waitMs=20000`),
+    )
+    await call('repo.createRecord', JSON.stringify({ repo: user.did, collection, record: {} }))
+    const counts = (await Promise.all(feeds)).map((answer) => answer.json.changes.length)
+    expect(counts).toEqual(Array(10).fill(1))
+  })
+
+  test('carries an import of unstated length, past the limit on other bodies', async () => {
+    const { owner, moved } = await withVideo()
+    const car = await (await owner.pear.exportRepo()).bytes()
+    const call = await oneConnection(moved)
+    expect(await call('repo.importRepo', car, 'application/vnd.ipld.car')).toMatchObject({
+      status: 200,
+    })
+  })
 })
 
 test.skipIf(!nginx)(

@@ -87,7 +87,7 @@ function mutate(value, random) {
 
 async function furnish(url) {
   const { host, alice, bob } = await stoppedHost(url)
-  await serve(host, MEMORY_CAP)
+  await serve(host, { ...MEMORY_CAP, PEAR_HOMES: 'on' })
   const blob = await alice.pear.uploadBlob(bytesOf('bytes'))
   const clique = await alice.pear.createClique({ members: [bob.did], name: 'name' })
   for (const rkey of 'abc')
@@ -107,8 +107,21 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
     const random = seeded(SEED)
     const grantees = [{ $type: 'network.habitat.grantee#didGrantee', did: bob.did }]
     const write = { collection, rkey: 'a', record: { blob, list: [1, 'a'] }, grantees }
+    const home = (await post(alice, 'home.createHome', { collections: [collection] })).json.did
+    const key = host.pds.ctx.plcRotationKey.did()
     const valid = {
       ...write,
+      home,
+      key,
+      steward: alice.did,
+      stewards: [alice.did],
+      addCollections: [collection],
+      rotationKeys: [{ steward: alice.did, key }],
+      signingKey: key,
+      hostKeys: [key],
+      ticket: 'a.b.c',
+      add: [bob.did],
+      remove: [bob.did],
       repo: alice.did,
       did: alice.did,
       recipient: alice.did,
@@ -147,6 +160,8 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
       expiresIn: 9,
       quota: 1e9,
       muted: false,
+      blocked: false,
+      only: true,
       applied: false,
       reverse: true,
       includePermissions: true,

@@ -104,7 +104,8 @@ describe.each(STORES)('on %s', (_, url) => {
       await settle(items)
       const { value } = await alice.pear.getRecord(team.uri)
       // The one patch that was under way may have committed.
-      expect([value.queued, [0, 1].includes(value.direct - patched)]).toEqual([totals.queued, true])
+      expect(value.queued).toBe(totals.queued)
+      expect(value.direct - patched).toBeOneOf([0, 1])
       totals.patches += patched
       totals.batches += acknowledged.length
       totals.revocations += revoked.length

@@ -6,6 +6,7 @@ import Sqlite from 'better-sqlite3'
 import { freePort } from 'pear-pds/testing'
 import pg from 'pg'
 import { describe, expect, onTestFinished, test } from 'vitest'
+import { PostgresSignals } from '../../src/server/store/postgres/signals.js'
 import {
   bearer,
   blobFiles,
@@ -156,7 +157,9 @@ test('a PostgreSQL server that goes away, even before Pear starts, is used again
   const replica = new ManualReplica(alice, { collection })
   expect(await replica.catchUp()).toEqual(['put a'])
 
-  await sleep(1000)
+  await expect
+    .poll(() => PostgresSignals.hasListeners(postgres.url, host.env.PEAR_DATABASE_SCHEMA))
+    .toBe(true)
   const page = replica.page({ waitMs: 25_000 })
 
   const port = await freePort()

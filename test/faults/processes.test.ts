@@ -1,27 +1,41 @@
+import { createServiceJwt } from '@atproto/xrpc-server'
 import { PearClient } from 'pear-pds/client'
 import { freePort, startNetwork } from 'pear-pds/testing'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { bearer, listed, outcome, reads, seeded, sleep } from '../support/helpers.js'
+import { bearer, get, listed, outcome, reads, seeded, sleep } from '../support/helpers.js'
 import { ManualReplica } from '../support/history.js'
+import { startImpostor } from '../support/impostor.js'
 import { serve } from '../support/process.js'
 import { listen } from '../support/proxy.js'
 import { follow } from '../support/replicas.js'
+import {
+  audienceFor,
+  caughtUp,
+  exchange,
+  ownSession,
+  socketWith,
+  verdictOf,
+} from '../support/socket.js'
+import { heldElsewhere } from '../support/waiting.js'
 import { SEED, STORES, stoppedHost } from './stores.js'
 
 const collection = 'com.example.note'
+const NODE_OPTIONS = `--import=${new URL('../support/listen-elsewhere.mjs', import.meta.url)}`
 
 /** Each account as a pair: calling the first process, and calling the second. */
-async function twoProcesses(url) {
+async function twoProcesses(url, { hasOneOrigin = false } = {}) {
   const { host, ...accounts } = await stoppedHost(url, { PEAR_QUOTA_BYTES: '200000' })
   const port = await freePort()
-  await Promise.all([serve(host), serve(host, { PDS_PORT: port })])
+  const env = hasOneOrigin ? { NODE_OPTIONS, LISTEN_PORT: port } : { PDS_PORT: port }
+  await Promise.all([serve(host), serve(host, env)])
   const onSecond = (account) => {
     const fetchHandler = (path, init) =>
       fetch(`http://localhost:${port}${path}`, {
         ...init,
         headers: { ...init.headers, ...bearer(account) },
       })
-    return { ...account, pear: new PearClient({ did: account.did, fetchHandler }) }
+    const second = { url: `http://localhost:${port}` }
+    return { ...account, host: second, pear: new PearClient({ did: account.did, fetchHandler }) }
   }
   return Object.fromEntries(
     Object.entries(accounts).map(([name, account]) => [name, [account, onSecond(account)]]),
@@ -40,7 +54,6 @@ async function balancedHosts(databaseUrl) {
   })
   onTestFinished(() => network.close())
   const { pick } = seeded(SEED)
-  const NODE_OPTIONS = `--import=${new URL('../support/listen-elsewhere.mjs', import.meta.url)}`
   for (const one of Object.values(network.hosts)) {
     await one.stop()
     const ports = [await freePort(), await freePort()]
@@ -111,8 +124,9 @@ describe.each(STORES)('two processes on %s', (_, url) => {
     const share = (owner) =>
       owner.pear.createRecord({ collection, record: {}, grantees: [bob[0].did] })
     const replica = new ManualReplica(bob[1], { collection, limit: 7 })
-    const page = replica.page({ waitMs: 25_000 })
-    await sleep(300)
+    const { answer: page } = await heldElsewhere(() =>
+      bob[1].pear.listChanges({ collection, waitMs: 25_000 }),
+    )
     await share(alice[0])
     expect((await Promise.race([page, sleep(15_000, {}, { ref: false })])).changes).toHaveLength(1)
 
@@ -126,6 +140,42 @@ describe.each(STORES)('two processes on %s', (_, url) => {
     expect(replica.held.size).toBe(401)
   })
 
+  test("a token serves once in all, and a socket follows the other's writes and removals", async () => {
+    const { alice, bob } = await twoProcesses(url, { hasOneOrigin: true })
+    const [first, second] = alice.map(({ host }) => host)
+    const { json: description } = await get(alice[0], 'server.describeServer')
+    const { did, keypair } = await startImpostor(description)
+    const claims = { iss: did, aud: audienceFor(first), lxm: `${collection}.privateRead`, keypair }
+    for (let round = 0; round < 10; round++) {
+      const tokens = [await createServiceJwt(claims), await createServiceJwt(claims)]
+      const racing = [exchange(first, tokens), exchange(second, tokens.toReversed())]
+      expect((await Promise.all(racing)).map(verdictOf).sort()).toEqual(['TokenSpent', 'ok'])
+    }
+
+    const { session } = (await exchange(first, [await createServiceJwt(claims)])).json
+    const sockets = [
+      await socketWith(second, session),
+      await socketWith(second, await ownSession(bob[0])),
+    ]
+    const { pear } = alice[0]
+    const members = [did, bob[0].did]
+    const clique = await pear.createClique({ members })
+    await pear.addPermission({ collection, grantees: [clique] })
+    for (const [change, action] of [
+      [() => pear.createRecord({ collection, record: {} }), 'put'],
+      [() => pear.removeMembers(clique, members), 'reset'],
+    ]) {
+      const answers = []
+      for (const socket of sockets) {
+        answers.push((await caughtUp(socket, { collection, subjects: alice[0].did }))())
+        await socket.probe()
+      }
+      await change()
+      for (const { output } of await Promise.all(answers))
+        expect(output.changes).toMatchObject([{ action }])
+    }
+  })
+
   test('a group on two hosts stays live when any call may reach either process', async () => {
     const { alice, amy, bob, ben } = await balancedHosts(url)
     const clique = await bob.pear.createClique({ members: [alice.did, amy.did] })
@@ -134,6 +184,7 @@ describe.each(STORES)('two processes on %s', (_, url) => {
     const replicas = [await follow(bob, collection), await follow(ben, collection)]
     const counts = () => replicas.map((replica) => replica.list().length)
     for (let round = 1; round <= 6; round++) {
+      // No call shows that the watches between the hosts are idle again. The pauses make that likely.
       await sleep(400)
       await [alice, amy][round % 2].pear.createRecord({ collection, record: {} })
       await expect.poll(counts).toEqual([round, 0])

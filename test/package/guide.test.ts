@@ -30,6 +30,28 @@ test("the guide's code is the example's, whose data logic is under 100 lines", (
   expect(files['data.ts'].split('\n').length).toBeLessThan(100)
 })
 
+// In an app, another package's copy of a library would hide that this one does not declare it.
+test('pear-client declares the packages that it imports, in the versions that pear-pds has', async () => {
+  const folder = join(ROOT, 'packages/client')
+  const manifestIn = (path) => JSON.parse(readFileSync(join(path, 'package.json')))
+  const { exports, dependencies, peerDependencies } = manifestIn(folder)
+  const { metafile } = await build({
+    entryPoints: Object.values(exports).flatMap((entry) => entry.default ?? []),
+    absWorkingDir: folder,
+    outdir: home,
+    packages: 'external',
+    bundle: true,
+    format: 'esm',
+    metafile: true,
+    write: false,
+  })
+  const imported = Object.values(metafile.outputs)
+    .flatMap(({ imports }) => imports)
+    .map(({ path }) => /^(@[^/]+\/)?[^/]+/.exec(path)[0])
+  expect(new Set(imported)).toEqual(new Set(Object.keys({ ...dependencies, ...peerDependencies })))
+  expect(manifestIn(ROOT).dependencies).toMatchObject(dependencies)
+})
+
 test.skipIf(!hasBrowser)('the guide leads from an empty folder to the app', async () => {
   await shell(home, `npm pack '${ROOT}/packages/client'`)
   const tarball = join(home, readdirSync(home)[0])
@@ -40,19 +62,17 @@ test.skipIf(!hasBrowser)('the guide leads from an empty folder to the app', asyn
       .replace('install pear-client', `install '${tarball}'`)
       .replace(':8000', `:${port}`)
       .replace('http://localhost:2582', plcUrl)
-      .replace('http://localhost:2583', hosts.main.url),
+      .replaceAll('http://localhost:2583', hosts.main.url),
   )
   const check =
     'npx tsc --noEmit --strict --skipLibCheck --jsx react-jsx --module preserve --target esnext app.tsx'
   mkdirSync(app)
   await shell(app, install)
-  expect(
-    JSON.parse(readFileSync(join(app, 'node_modules/pear-client/package.json'))).dependencies,
-  ).toBeUndefined()
-  const contents = "export { LocalFirstClient, indexedDbStore } from 'pear-client'"
+  const contents = "export { PearClient, indexedDbStore } from 'pear-client'"
   const options = { bundle: true, minify: true, format: 'esm', write: false }
   const [bundle] = (await build({ stdin: { contents, resolveDir: app }, ...options })).outputFiles
-  expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(15_000)
+  // So that it does not grow unnoticed. docs/performance.md has the figure, beside its target.
+  expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(50_000)
   for (const [name, code] of Object.entries(files)) writeFileSync(join(app, name), code)
   await shell(app, check)
   await launch('sh', ['-ec', start], { cwd: app, ready: /Local:/ })

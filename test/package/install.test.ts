@@ -5,6 +5,7 @@ import { dirname, join } from 'node:path'
 import { PearClient } from 'pear-pds/client'
 import { startNetwork } from 'pear-pds/testing'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { docBlock } from '../support/docs.js'
 import {
   bytesOf,
   deleteAccount,
@@ -136,6 +137,15 @@ describe.each([
       ['stock.js'],
       { ...env, NODE_OPTIONS: `--import=${pear('register')}` },
     ],
+    async 'the recipe for the official image, outside a container'(env) {
+      const here = (text) => text.trim().replaceAll('/pds/', `${home}/`)
+      await mustRun(
+        project,
+        ...here(/npm install.*/.exec(docBlock('docker.md', 'sh'))[0]).split(' '),
+      )
+      const NODE_OPTIONS = here(docBlock('docker.md', 'ini')).replace('NODE_OPTIONS=', '')
+      return [['stock.js'], { ...env, NODE_OPTIONS }]
+    },
     'pear-pds serve, from another folder'(env) {
       writeFileSync(
         join(project, 'pds.env'),

@@ -1,10 +1,10 @@
-// The promises to users, checked against the release itself.
+// The promises to users, checked against the releases themselves.
 import 'fake-indexeddb/auto'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import * as client from 'pear-pds/client'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { readSettings } from '../src/server/settings.js'
+import { readSettings } from '../../src/server/settings.js'
 import {
   bytesOf,
   inMs,
@@ -14,43 +14,27 @@ import {
   outcome,
   reads,
   textOf,
+  sleep,
   useNetwork,
-} from './support/helpers.js'
-import { History, ManualReplica } from './support/history.js'
-import { Traveller, arriveAt, exportOf } from './support/moving.js'
-import { ROOT, cli, launch, run } from './support/process.js'
-import { buildRelease } from './support/released.js'
-import { follow } from './support/replicas.js'
+} from '../support/helpers.js'
+import { History, ManualReplica } from '../support/history.js'
+import { Traveller, arriveAt, exportOf } from '../support/moving.js'
+import { ROOT, cli } from '../support/process.js'
+import { FIRST, SECOND, loadRelease } from '../support/released.js'
+import { follow } from '../support/replicas.js'
 
-const release = await buildRelease()
-const fromRelease = (path) => import(join(release, 'dist/src', path))
-const releasedCli = (args, env) =>
-  run(process.execPath, [join(release, 'dist/src/cli/main.js'), ...args], { env })
+const [first, second] = [await loadRelease(FIRST), await loadRelease(SECOND)]
+const {
+  load: fromRelease,
+  cli: releasedCli,
+  serve: runRelease,
+  withClient: withReleasedClient,
+} = first ?? {}
 const { hosts } = await useNetwork({
-  hosts: release
+  hosts: first
     ? { current: {}, first: { pear: false }, second: { pear: false }, third: { pear: false } }
     : {},
 })
-
-/** Serves a host from the release, until `upgrade` hands it to this checkout. */
-async function runRelease(host) {
-  await host.stop()
-  const server = await launch(process.execPath, [join(release, 'dist/src/cli/main.js'), 'serve'], {
-    env: host.env,
-    ready: /Serving/,
-  })
-  return async function upgrade() {
-    await server.stop()
-    host.options.pear = {}
-    await host.start()
-    expect(host.pear.failure).toBeUndefined()
-  }
-}
-
-async function withReleasedClient(account) {
-  const { PearClient } = await fromRelease('client/index.js')
-  return { ...account, pear: new PearClient(account.agent) }
-}
 
 // What the release does not have.
 const withoutRoles = (items) =>
@@ -90,28 +74,29 @@ async function furnish(owner, reader) {
   return { collection, uri, clique, cid: blob.ref.$link }
 }
 
-describe.skipIf(!release)('against the release', () => {
+describe.each([first, second].filter(Boolean))('against $commit', (release) => {
   test('its exports, methods, commands, settings and lexicons are all still there', async () => {
     const manifestOf = (folder) => JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'))
-    const { exports, bin } = manifestOf(release)
+    const { exports, bin } = manifestOf(release.folder)
     expect(manifestOf(ROOT)).toMatchObject({
       bin,
       exports: Object.fromEntries(Object.keys(exports).map((name) => [name, expect.anything()])),
     })
-    const old = await fromRelease('client/index.js')
+    const old = await release.load('client/index.js')
     const includesAll = (now, then) => expect(now).toEqual(expect.arrayContaining(then))
     includesAll(Object.keys(client), Object.keys(old))
-    includesAll(Object.keys(await import('pear-pds')), Object.keys(await fromRelease('index.js')))
+    includesAll(Object.keys(await import('pear-pds')), Object.keys(await release.load('index.js')))
     includesAll(
       Object.keys(await import('pear-pds/testing')),
-      Object.keys(await fromRelease('testing/index.js')),
+      Object.keys(await release.load('testing/index.js')),
     )
     for (const name of Object.getOwnPropertyNames(old.PearClient.prototype))
       expect(name in client.PearClient.prototype, name).toBe(true)
     // A field of an app's subclass could collide with one.
     expect(Object.keys(new client.PearClient({}))).toEqual([])
+    expect(Object.assign(new client.PearClient({}), { status: 'mine' }).status).toBe('mine')
     const commands = ({ stdout }) => stdout.match(/^ {2}(db )?\w+|--\w[\w-]*/gm)
-    includesAll(commands(await cli(['--help'])), commands(await releasedCli(['--help'])))
+    includesAll(commands(await cli(['--help'])), commands(await release.cli(['--help'])))
 
     const request = {
       collections: ['com.example.note'],
@@ -122,16 +107,21 @@ describe.skipIf(!release)('against the release', () => {
         ),
     }
     expect(client.scopeFor(request)).toBe(old.scopeFor(request))
-    const names = readFileSync(join(release, 'docs/settings.md'), 'utf8').match(
+    const names = readFileSync(join(release.folder, 'docs/settings.md'), 'utf8').match(
       /(?<=^\| `)PEAR_\w+/gm,
     )
     const env = {
       ...Object.fromEntries(names.map((name) => [name, '1'])),
       PEAR_DATABASE_URL: 'postgres://localhost/a',
       PEAR_DATABASE_SCHEMA: 'a',
+      PEAR_ENCRYPTION_KEY: 'ab'.repeat(32),
+      PEAR_ENCRYPTION_OLD_KEY: 'cd'.repeat(32),
+      PEAR_BLOB_TYPES: 'image/*',
     }
     expect(readSettings({}, env)).toMatchObject(
-      (await fromRelease('settings.js')).readSettings({}, env),
+      (
+        await release.load(release.commit === FIRST ? 'settings.js' : 'server/settings.js')
+      ).readSettings({}, env),
     )
 
     // Each field keeps its type, and no input has become required.
@@ -150,10 +140,12 @@ describe.skipIf(!release)('against the release', () => {
       ),
     )
   })
+})
 
+describe.skipIf(!first)('against the first release', () => {
   test('its store, cursors, links, backup and IndexedDB open whole', async () => {
     const host = hosts.first
-    const upgrade = await runRelease(host)
+    const { upgrade } = await runRelease(host)
     const [alice, bob] = [
       await withReleasedClient(await newAccount(host)),
       await withReleasedClient(await newAccount(host)),
@@ -253,6 +245,8 @@ describe.skipIf(!release)('against the release', () => {
     expect(await Promise.all(tooNew.map(outcome))).toEqual(tooNew.map(() => 'HostTooOld'))
 
     const history = new History(41, [onOld, onNew], everyone)
+    // The release has no clock to advance.
+    history.letPass = sleep
     // The release lets a save replace a grant, which the model no longer does.
     const put = history.put.bind(history)
     history.put = (owner) => put(owner, owner !== onOld)
@@ -269,7 +263,7 @@ describe.skipIf(!release)('against the release', () => {
 
   test('exports go both ways, its own merge as before, and an untraced move brings no grant back', async () => {
     const reader = await newAccount(hosts.current)
-    const upgrade = await runRelease(hosts.third)
+    const { upgrade } = await runRelease(hosts.third)
     const owner = await newAccount(hosts.third)
     const { collection, uri, clique } = await furnish(owner, reader)
     const before = await everything(owner, collection)

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { type TestAccount, startNetwork } from 'pear-pds/testing'
 import { afterAll, expect } from 'vitest'
 
+export { seeded } from './random.js'
 export { sleep }
 
 export const isPostgres = Boolean(process.env.PEAR_DATABASE_URL)
@@ -56,7 +57,8 @@ export async function http(
 }
 
 export const get = (who: TestAccount, method, params?) => http(who.host, who, method, { params })
-export const post = (who: TestAccount, method, body) => http(who.host, who, method, { body })
+export const post = (who: TestAccount, method, body, headers?) =>
+  http(who.host, who, method, { body, headers })
 export const admin = (host) => `Basic ${btoa(`admin:${host.adminPassword}`)}`
 
 /** `ok`, or the name of the error. */
@@ -75,7 +77,8 @@ export async function listed(who, collection, params = {}) {
 
 export const textOf = async (blob: Promise<Blob>) => (await blob).text()
 export const bytesOf = (text: string) => new TextEncoder().encode(text)
-export const inMs = (ms) => new Date(Date.now() + ms).toISOString()
+/** A time that far ahead. In a file that advances a clock, pass it. */
+export const inMs = (ms, clock = Date) => new Date(clock.now() + ms).toISOString()
 
 export function expectRefusal(response, status, message) {
   expect({ status: response.status, message: response.json?.message }).toEqual({
@@ -85,7 +88,7 @@ export function expectRefusal(response, status, message) {
 }
 
 /** Pear may hold an account's status for up to a second. */
-export const statusSettles = () => sleep(1000)
+export const statusSettles = ({ host }) => host.networkClock.advance(1000)
 
 export async function setTakedown(account, applied) {
   const subject = { $type: 'com.atproto.admin.defs#repoRef', did: account.did }
@@ -97,7 +100,7 @@ export async function setTakedown(account, applied) {
     { body },
   )
   expect(response.status).toBe(200)
-  await statusSettles()
+  statusSettles(account)
 }
 
 export async function deleteAccount({ host, did }) {
@@ -131,18 +134,6 @@ export const blobFiles = ({ host, did }) =>
 
 export const filesHolding = (directory, text) =>
   filesUnder(directory).filter((file) => readFileSync(file).includes(text))
-
-/** A small seeded generator (mulberry32). */
-export function seeded(seed: number) {
-  const next = () => {
-    seed = (seed + 0x6d2b79f5) | 0
-    let t = Math.imul(seed ^ (seed >>> 15), 1 | seed)
-    t = (t + Math.imul(t ^ (t >>> 7), 61 | t)) ^ t
-    return ((t ^ (t >>> 14)) >>> 0) / 2 ** 32
-  }
-  const int = (below) => Math.floor(next() * below)
-  return { int, chance: (p) => next() < p, pick: (items) => items[int(items.length)] }
-}
 
 /** Sets a collection's indexes, and waits until they are built. */
 export async function index(owner, collection, indexes) {

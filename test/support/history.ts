@@ -1,5 +1,5 @@
 import { expect } from 'vitest'
-import { admin, bytesOf, http, newCollection, outcome, seeded, sleep } from './helpers.js'
+import { admin, bytesOf, http, newCollection, outcome, seeded } from './helpers.js'
 import { Model } from './model.js'
 
 const RKEYS = ['a_b', 'aXb', 'Key', 'key', '~z', '3k']
@@ -14,7 +14,11 @@ export class History {
 
   constructor(seed, owners, readers) {
     Object.assign(this, { seed, owners, readers, random: seeded(seed) })
+    this.model.clock = this.clock = owners[0].host.networkClock
   }
+
+  /** Replace it by `sleep` where time must really pass. */
+  letPass = (ms) => this.clock.advance(ms)
 
   async step() {
     const { pick } = this.random
@@ -66,7 +70,8 @@ export class History {
     const record = { n: random.int(1000), blob }
     const { uri, cid } = await owner.pear.putRecord({ collection, rkey, record, grantees })
     const isUpdate = this.model.records.has(uri)
-    const createdBy = this.model.records.get(uri)?.createdBy ?? owner.did
+    const author = (owner.steward ?? owner).did
+    const createdBy = this.model.records.get(uri)?.createdBy ?? author
     this.model.records.set(uri, {
       owner: owner.did,
       rkey,
@@ -74,7 +79,7 @@ export class History {
       blob: blob?.ref.$link,
       n: record.n,
       createdBy,
-      updatedBy: owner.did,
+      updatedBy: author,
     })
     if (blob && !this.blobs.some(([did, cid]) => did === owner.did && cid === blob.ref.$link)) {
       this.blobs.push([owner.did, blob.ref.$link])
@@ -114,11 +119,11 @@ export class History {
 
   /** Nothing is compared while the entry is about to expire, but replicas may poll in that time. */
   async expiring(owner) {
-    const expiresAt = Date.now() + 1000
+    const expiresAt = this.clock.now() + 1000
     await this.grant(owner, expiresAt)
     this.noteReadable()
     await this.whileExpiring?.()
-    await sleep(Math.max(0, expiresAt + 5 - Date.now()))
+    await this.letPass(Math.max(0, expiresAt + 5 - this.clock.now()))
   }
 
   async revoke(owner) {

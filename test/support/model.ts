@@ -1,5 +1,6 @@
 // The access rule as the docs state it, written naively and sharing nothing with the server.
 export class Model {
+  clock = Date
   records = new Map() // uri -> { owner, rkey, cid, blob }
   entries = [] // { owner, rkey, grantee, effect, expiresAt }
   cliques = new Map() // id -> { owner, members }
@@ -18,7 +19,7 @@ export class Model {
   }
 
   matches({ owner, grantee, expiresAt }, reader) {
-    if (expiresAt !== undefined && expiresAt <= Date.now()) return false
+    if (expiresAt !== undefined && expiresAt <= this.clock.now()) return false
     return (
       [reader, 'anyone'].includes(grantee) ||
       (this.roleIn(grantee, reader) >= 0 && this.roleIn(grantee, owner) >= 0)
@@ -66,7 +67,7 @@ export class Model {
         e.owner === owner &&
         e.rkey === rkey &&
         e.grantee === grantee &&
-        !(e.expiresAt <= Date.now()),
+        !(e.expiresAt <= this.clock.now()),
     )
   }
 

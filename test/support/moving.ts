@@ -4,7 +4,7 @@ import { cidForCbor } from '@atproto/lex-data'
 import { readCarStream, writeCarStream } from '@atproto/repo'
 import { createUpdateOp } from '@did-plc/lib'
 import { PearClient } from 'pear-pds/client'
-import { statusSettles } from './helpers.js'
+import { sleep } from './helpers.js'
 
 /** Makes the account on another host, where it starts out deactivated. */
 export async function arriveAt(host, account) {
@@ -35,7 +35,9 @@ export async function switchOver(old, moved) {
   )
   await plcClient.sendOperation(old.did, operation)
   await moved.agent.com.atproto.server.activateAccount()
-  await statusSettles()
+  // Hosts cache the status and the DID document. The documents age on real time, and so does the
+  // status in a released version, which has no clock to advance.
+  await sleep(1000)
 }
 
 export const exportOf = async (account) =>

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { createServer, request } from 'node:http'
+import { connect } from 'node:net'
 import { freePort, startNetwork } from 'pear-pds/testing'
 import { afterAll, onTestFinished } from 'vitest'
 import { sleep } from './helpers.js'
@@ -7,8 +8,8 @@ import { sleep } from './helpers.js'
 export const errorPage = (res, status, headers = {}) =>
   res.writeHead(status, { 'content-type': 'text/html', ...headers }).end(`<h1>${status}</h1>`)
 
-/** Resolves to a way to close it. `intercept` resolves to true for what it has answered itself. */
-export async function listen(port, targetOf, intercept?) {
+/** Resolves to a way to close it. `intercept` resolves to true for what it has answered itself, and `onUpgrade` gives true to refuse a socket. */
+export async function listen(port, targetOf, intercept?, onUpgrade?) {
   // It passes on the PDS's promise to keep an idle connection, so it must not close one sooner.
   const server = createServer({ keepAliveTimeout: 0 }, async (req, res) => {
     const hungUp = new AbortController()
@@ -35,8 +36,25 @@ export async function listen(port, targetOf, intercept?) {
       else errorPage(res, 502)
     }
   })
+  const sockets = new Set()
+  server.on('upgrade', (req, socket, head) => {
+    sockets.add(socket.on('error', () => {}).on('close', () => sockets.delete(socket)))
+    if (onUpgrade?.(socket)) return socket.destroy()
+    const upstream = connect(new URL(targetOf()).port, '127.0.0.1').on('error', () => {})
+    const headers = Object.entries(req.headers).map(([name, value]) => `${name}: ${value}\r\n`)
+    upstream.write(`GET ${req.url} HTTP/1.1\r\n${headers.join('')}\r\n`)
+    upstream.write(head)
+    upstream
+      .setNoDelay()
+      .on('close', () => socket.end())
+      .pipe(socket)
+    socket.on('close', () => upstream.destroy()).pipe(upstream)
+  })
   await once(server.listen(port, '127.0.0.1'), 'listening')
-  return () => void server.close().closeAllConnections()
+  return () => {
+    server.close().closeAllConnections()
+    for (const socket of sockets) socket.destroy()
+  }
 }
 
 export function relay(answer, res) {
@@ -70,6 +88,12 @@ class Front {
     return this.#fault?.(req, res, forward)
   }
 
+  /** Devices of other hosts' accounts come this way too, so a fault refuses every socket. */
+  onUpgrade = (socket) => {
+    this.#open.add(socket.on('close', () => this.#open.delete(socket)))
+    return this.#fault !== undefined
+  }
+
   /** Cuts the calls that are open, and hands later ones to `fault` until it is called with none. */
   spoil(fault?) {
     this.#fault = fault
@@ -84,7 +108,14 @@ export async function useProxiedNetwork(wanted) {
   for (const [name, host] of Object.entries(wanted)) {
     const [port, listenPort] = [await freePort(), await freePort()]
     fronts[name] = new Front()
-    afterAll(await listen(port, () => `http://127.0.0.1:${listenPort}`, fronts[name].intercept))
+    afterAll(
+      await listen(
+        port,
+        () => `http://127.0.0.1:${listenPort}`,
+        fronts[name].intercept,
+        fronts[name].onUpgrade,
+      ),
+    )
     options[name] = { ...host, port, listenPort, env: { PDS_RATE_LIMITS_ENABLED: 'true' } }
   }
   const network = await startNetwork({ hosts: options })

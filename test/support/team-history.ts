@@ -77,13 +77,22 @@ export class TeamHistory extends History {
   /** Runs a change of cliques in the model, with what follows for invites and denies. */
   async changing(actor, change) {
     const { model } = this
+    const ownRole = (id, did) => {
+      const { members, roles } = model.cliques.get(id)
+      return members.has(did) ? (roles.get(did) ?? 0) : -1
+    }
     const places = [...model.cliques.keys()].flatMap((id) =>
-      this.readers.map(({ did }) => [id, did, model.roleIn(id, did)]),
+      this.readers.map(({ did }) => [id, did, model.roleIn(id, did), ownRole(id, did)]),
     )
     await change()
-    for (const [id, did, before] of places) {
-      if (!model.cliques.has(id) || model.roleIn(id, did) >= before) continue
+    for (const [id, did, before, ownBefore] of places) {
+      if (
+        !model.cliques.has(id) ||
+        (model.roleIn(id, did) >= before && ownRole(id, did) >= ownBefore)
+      )
+        continue
       this.bar(id, did, actor)
+      this.barFromNested(id, did, actor)
       if (model.roleIn(id, did) >= 0 || actor.did === model.cliques.get(id).owner) continue
       for (const deny of model.entries.filter(
         (e) => e.grantee === id && e.effect === 'deny' && !e.expiresAt,
@@ -95,7 +104,14 @@ export class TeamHistory extends History {
   bar(id, did, actor) {
     for (const invite of this.invites.filter((one) => one.clique === id)) {
       if (invite.maker === did) invite.left = 0
-      if (did !== actor.did) invite.barred.add(did)
+      if (did !== actor.did && this.mayManage(actor, id, invite.role)) invite.barred.add(did)
+    }
+  }
+
+  barFromNested(id, did, actor) {
+    for (const invite of did === actor.did ? [] : this.invites) {
+      const isNested = invite.clique !== id && this.reach(invite.clique).includes(id)
+      if (isNested && this.mayManage(actor, id, invite.role)) invite.barred.add(did)
     }
   }
 
@@ -138,6 +154,7 @@ export class TeamHistory extends History {
     ]
     const expected = this.mayManage(actor, id, this.model.roleIn(id, did)) ? 'ok' : 'Forbidden'
     if (!(await this.expectOutcome('remove', actor.pear.removeMembers(id, [did]), expected))) return
+    if (actor === owner) this.barFromNested(id, did, actor)
     await this.changing(actor, () => clique.members.delete(did))
     this.bar(id, did, actor)
   }
@@ -290,6 +307,9 @@ export class TeamHistory extends History {
       const expected = this.readers.flatMap(({ did }) =>
         model.roleIn(id, did) < 0 ? [] : `${did} ${ROLES[model.roleIn(id, did)]}`,
       )
+      // In a home's clique, the steward who made it stands in the owner's place.
+      const { steward } = this.owners.find(({ did }) => did === model.cliques.get(id).owner)
+      if (steward) expected.push(`${steward.did} manager`)
       const { members } = await reader.pear.getClique(id)
       expect(
         members.map(({ did, role }) => `${did} ${role}`),
