@@ -1,3 +1,7 @@
+export function applyMutation(code, { start, end, text }) {
+  return code.slice(0, start) + text + code.slice(end)
+}
+
 /** Applies the edit in MUTATION, `{ file, start, end, text }`, as the file loads. No file changes. */
 export function mutationPlugin() {
   const mutation = process.env.MUTATION && JSON.parse(process.env.MUTATION)
@@ -6,10 +10,7 @@ export function mutationPlugin() {
     enforce: 'pre',
     transform(code, id) {
       if (!mutation || !id.endsWith(`/${mutation.file}`)) return undefined
-      return {
-        code: code.slice(0, mutation.start) + mutation.text + code.slice(mutation.end),
-        map: null,
-      }
+      return { code: applyMutation(code, mutation), map: null }
     },
   }
 }

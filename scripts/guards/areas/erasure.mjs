@@ -1,0 +1,51 @@
+// Deleted accounts and deleted content.
+export default [
+  {
+    name: 'an account is erased only when it is known to be deleted',
+    file: 'src/server/upkeep/eraser.ts',
+    text: 'account.deletion_begun === 1 || (await deletions.isGone(owner))',
+    off: 'true',
+    test: 'operator.test.ts',
+    title: 'not assumed',
+  },
+  {
+    name: 'an erasure that has begun is finished',
+    file: 'src/server/upkeep/eraser.ts',
+    text: 'account.deletion_begun === 1 ||',
+    off: '',
+    test: 'operator.test.ts',
+    title: 'first step',
+  },
+  {
+    name: 'an account that is gone is erased',
+    file: 'src/server/upkeep/eraser.ts',
+    text: '|| (await deletions.isGone(owner))',
+    off: '',
+    test: 'operator.test.ts',
+    title: 'still arriving',
+  },
+  {
+    name: 'an erasure is followed by a scrub',
+    file: 'src/server/upkeep/eraser.ts',
+    text: 'await tx.run(upsertMeta,',
+    off: 'void (upsertMeta,',
+    test: 'operator.test.ts',
+    title: 'free pages',
+  },
+  {
+    name: 'a lost account database does not look like a deletion',
+    file: 'src/server/host/deletions.ts',
+    text: '!(await this.ctx.actorStore.exists(did as DidString))',
+    off: 'true',
+    test: 'operator.test.ts',
+    title: 'is lost',
+  },
+  {
+    name: 'SQLite overwrites deleted content',
+    file: 'src/server/store/sqlite/database.ts',
+    text: 'secure_delete = on',
+    off: 'secure_delete = off',
+    test: 'sync.test.ts',
+    title: 'not kept',
+  },
+]
