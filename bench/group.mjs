@@ -1,25 +1,24 @@
 // Hosts with rate limits on, and people who use them through the real client.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { PearClient } from 'pear-pds/client'
+import { deviceOf } from './device.mjs'
 import { Host } from './rig.mjs'
 
 export const startLimitedHost = (rig, name) =>
   Host.start(rig, name, { PDS_DEV_MODE: 'true', PDS_RATE_LIMITS_ENABLED: 'true' })
 
 let people = 0
+const devices = []
 
 /** Each person has an address of their own, as a proxy would report it. The hosts all share one. */
 export async function signUpPeople(host, count) {
   const signUp = async () => {
     const number = ++people
-    const address = { 'x-forwarded-for': `127.1.${number >> 8}.${number & 255}` }
-    const { did, authorization } = await host.signUp(`p${number}`, address)
-    const fetchHandler = (path, init) =>
-      fetch(`http://127.0.0.1:${host.port}${path}`, {
-        ...init,
-        headers: { ...init.headers, ...address, authorization },
-      })
-    return { did, pear: new PearClient({ did, fetchHandler }) }
+    const address = `127.1.${number >> 8}.${number & 255}`
+    const account = await host.signUp(`p${number}`, { 'x-forwarded-for': address })
+    // These sections measure the calls between hosts, which the direct route would go around.
+    const device = deviceOf(host, account, { address, direct: false })
+    devices.push({ host, device })
+    return device
   }
   const signedUp = []
   while (signedUp.length < count) {
@@ -33,7 +32,11 @@ export async function signUpPeople(host, count) {
 export async function trafficOf(hosts) {
   const all = await Promise.all(hosts.map((host) => host.command('traffic')))
   const sum = (field) => all.reduce((total, one) => total + one[field], 0)
-  return { calls: sum('calls'), limited: sum('limited'), cpuMs: sum('cpuMs') }
+  // A host's count has only plain requests.
+  const onSockets = devices
+    .filter(({ host }) => hosts.includes(host))
+    .reduce((total, { device }) => total + device.counts.limitedOnSockets, 0)
+  return { calls: sum('calls'), limited: sum('limited') + onSockets, cpuMs: sum('cpuMs') }
 }
 
 export async function trafficDuring(hosts, work) {

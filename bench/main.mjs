@@ -8,17 +8,22 @@ const SECTIONS = [
   'peer',
   'stock',
   'teams',
+  'people',
   'encryption',
   'replica',
+  'collections',
+  'idle',
   'federation',
   'groups',
   'soak',
   'sharers',
   'waiters',
+  'sockets',
   'transfer',
   'imports',
   'growth',
   'queries',
+  'bystander',
 ]
 const wanted = process.argv.length > 2 ? process.argv.slice(2) : SECTIONS
 if (wanted.some((name) => !SECTIONS.includes(name)))

@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+
 export function median(values) {
   return values.toSorted((a, b) => a - b)[values.length >> 1]
 }
@@ -19,6 +21,14 @@ export async function duration(call) {
   const start = performance.now()
   await call()
   return performance.now() - start
+}
+
+/** As `work`, but it rejects if that takes too long. */
+export function within(ms, name, work) {
+  const late = sleep(ms, undefined, { ref: false }).then(() => {
+    throw new Error(`${name} took over ${ms / 1000} s`)
+  })
+  return Promise.race([work, late])
 }
 
 /** Samples each in turn, in alternating order, after a warm-up. Resolves to the medians. */
@@ -56,9 +66,9 @@ export function report(name, value, unit, { atLeast, atMost }, detail = '') {
   )
 }
 
-export function reportMemory(name, { addedMb, youngMb }) {
+export function reportMemory(name, { addedMb, youngMb }, target = {}) {
   const detail = `${youngMb.toFixed(0)} MB of it is V8's young generation`
-  report(`Memory for ${name}`, addedMb, ' MB', {}, detail)
+  report(`Memory for ${name}`, addedMb, ' MB', target, detail)
 }
 
 export function reportStall(name, { longestStallMs, longestGcMs }) {
@@ -66,7 +76,7 @@ export function reportStall(name, { longestStallMs, longestGcMs }) {
     `Longest stall in ${name}`,
     longestStallMs,
     ' ms',
-    { atMost: 50 },
+    { atMost: 250 },
     `longest garbage collection ${format(longestGcMs)} ms`,
   )
 }

@@ -184,6 +184,13 @@ export class Host {
   }
 }
 
+/** A host with Pear and one without, which clients and each other can reach. */
+export const startPearAndStock = (rig, env) =>
+  Promise.all([
+    Host.start(rig, 'pear', { PDS_DEV_MODE: 'true', ...env }),
+    Host.start(rig, 'stock', { PDS_DEV_MODE: 'true', WITHOUT_PEAR: '1', ...env }),
+  ])
+
 function bytesOf(res) {
   const chunks = []
   return new Promise((resolve, reject) => {

@@ -1,7 +1,7 @@
 // Fills a store through Pear's own writers, which is many times faster than HTTP.
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { Ledger } from '../dist/src/server/store/ledger.js'
+import { Transactor } from '../dist/src/server/store/transactor.js'
 import { createClique } from '../dist/src/server/features/cliques/clique-life.js'
 import { openDatabase } from '../dist/src/server/store/open.js'
 import { logAccessChanges } from '../dist/src/server/features/audit/events.js'
@@ -12,9 +12,8 @@ import { NOTES, TEXT, madeUpDid } from './rig.mjs'
 
 export const keyAt = (index) => `3k${String(index).padStart(11, '0')}`
 
-/** `fill` gets a way to run one owner's transaction, with helpers for records, grants and cliques. */
-export async function seed(host, fill) {
-  const db = await openDatabase(
+export function openStore(host) {
+  return openDatabase(
     {
       databaseUrl: process.env.PEAR_DATABASE_URL,
       databaseSchema: host.schema,
@@ -25,15 +24,19 @@ export async function seed(host, fill) {
       sqliteDriverPath: () => createRequire(import.meta.url).resolve('better-sqlite3'),
     },
   )
-  const ledger = new Ledger(db, [logAccessChanges])
+}
+
+/** `fill` gets a way to run one owner's transaction, with helpers for records, grants and cliques. */
+export async function seed(host, fill) {
+  const db = await openStore(host)
+  const transactor = new Transactor(db, [logAccessChanges])
   await fill((owner, work) =>
-    ledger.write(owner, async (write) => {
-      const grant = (rkey, grantee) =>
-        putEntry(write, { collection: NOTES, rkey, grantee }, 'allow')
+    transactor.transact(owner, async (ctx) => {
+      const grant = (rkey, grantee) => putEntry(ctx, { collection: NOTES, rkey, grantee }, 'allow')
       const record = (rkey, fields) => {
         const value = { $type: NOTES, text: TEXT, rkey, ...fields }
         const cid = cidOfCbor(jsonToCbor(value)).toString()
-        return storeRecord(write, {
+        return storeRecord(ctx, {
           collection: NOTES,
           rkey,
           cid,
@@ -41,7 +44,7 @@ export async function seed(host, fill) {
           blobCids: [],
         })
       }
-      await work({ grant, record, clique: (members) => createClique(write, members) })
+      await work({ grant, record, clique: (members) => createClique(ctx, members) })
     }),
   )
   await db.close()

@@ -44,6 +44,7 @@ const youngBytes = () =>
   getHeapSpaceStatistics().find((space) => space.space_name === 'new_space').physical_space_size
 
 const inspector = new Session()
+const requests = []
 let watch
 const commands = {
   // Signing up 10,000 accounts would take an hour, and Pear needs only their rows.
@@ -58,6 +59,20 @@ const commands = {
     ...traffic,
     cpuMs: (process.cpuUsage().user + process.cpuUsage().system) / 1000,
   }),
+  startLoggingRequests() {
+    pds.server.prependListener('request', ({ url, headers }, res) => {
+      // With no listener for upgrades, Node hands those over as requests.
+      const entry = { path: url.split('?')[0], isUpgrade: !!headers.upgrade, start: Date.now() }
+      requests.push(entry)
+      res.on('close', () => (entry.end = Date.now()))
+    })
+    if (pds.server.listenerCount('upgrade') > 0)
+      pds.server.prependListener('upgrade', ({ url }) =>
+        requests.push({ path: url.split('?')[0], isUpgrade: true, start: Date.now() }),
+      )
+  },
+  loggedRequests: () =>
+    requests.map(({ start, end = Date.now(), ...rest }) => ({ ...rest, ms: end - start })),
   sweep: () => pear.sweep(),
   async startProfiling() {
     inspector.connect()
@@ -86,6 +101,10 @@ const commands = {
       watch.peak = Math.max(watch.peak, process.memoryUsage.rss())
       watch.youngPeak = Math.max(watch.youngPeak, youngBytes())
     }, 10)
+  },
+  forgetStalls() {
+    watch.delays.reset()
+    watch.longestGcMs = 0
   },
   stopWatching() {
     clearInterval(watch.timer)

@@ -11,12 +11,17 @@ import {
 import { duration, median, report, reportRatio } from '../measure.mjs'
 import { NOTES, TEXT } from '../rig.mjs'
 
-const ROUNDS = 21
+const ROUNDS = Number(process.env.ROUNDS ?? 21)
+// At least 11: the small group's readers, and one who joins.
+const GROUP = Number(process.env.GROUP ?? 100)
 const LARGE = 'com.example.large'
 
 export default async function groups(rig) {
   const hosts = [await startLimitedHost(rig, 'owners'), await startLimitedHost(rig, 'readers')]
-  const [owners, readers] = [await signUpPeople(hosts[0], 100), await signUpPeople(hosts[1], 100)]
+  const [owners, readers] = [
+    await signUpPeople(hosts[0], GROUP),
+    await signUpPeople(hosts[1], GROUP),
+  ]
 
   const small = await formGroup(NOTES, owners.slice(0, 10), readers.slice(0, 10))
   await idle(hosts, '10 owners and 10 readers')
@@ -27,8 +32,8 @@ export default async function groups(rig) {
 
   let large
   const ms = await duration(async () => (large = await formGroup(LARGE, owners, readers)))
-  report('Forming a group of 100 owners and 100 live readers', ms / 1000, ' s', {})
-  await idle(hosts, '100 owners and 100 readers')
+  report(`Forming a group of ${GROUP} owners and ${GROUP} live readers`, ms / 1000, ' s', {})
+  await idle(hosts, `${GROUP} owners and ${GROUP} readers`)
   await oneLargeWrite(hosts, owners[0], large.replicas)
   for (const replica of large.replicas) replica.stop()
   assert.equal((await trafficOf(hosts)).limited, 0)
@@ -68,7 +73,7 @@ async function oneLargeWrite(hosts, owner, replicas) {
     ms = await duration(() => untilAll(replicas, (replica) => replica.get(uri)))
     await sleep(2000)
   })
-  report('Requests for one write to reach 100 readers', calls, '', {}, `${ms.toFixed(0)} ms`)
+  report(`Requests for one write to reach ${GROUP} readers`, calls, '', {}, `${ms.toFixed(0)} ms`)
 }
 
 async function joining({ clique, keeper, replicas: [held] }, newcomer) {

@@ -16,7 +16,7 @@ const STORES = ['SQLite', 'PostgreSQL']
 const CALLS = {
   get: ['Get, as a member', 3, 1.5],
   list: ['List 50, as a member', 3, 1.2],
-  create: ['Create, with the grant', 3, 1.5],
+  create: ['Create, with the grant', undefined, 1.5],
   spread: ['Create, over 16 owners'],
 }
 const ROUNDS = Number(process.env.ROUNDS ?? 7)

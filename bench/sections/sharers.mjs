@@ -4,7 +4,7 @@ import { signUpPeople, startLimitedHost, trafficDuring, trafficOf, untilAll } fr
 import { duration, report } from '../measure.mjs'
 import { NOTES } from '../rig.mjs'
 
-const SHARERS = 1000
+const SHARERS = Number(process.env.SHARERS ?? 1000)
 
 export default async function sharers(rig) {
   const hosts = [await startLimitedHost(rig, 'sharers'), await startLimitedHost(rig, 'reader')]
@@ -12,7 +12,7 @@ export default async function sharers(rig) {
   const share = ({ pear }) =>
     pear.createRecord({ collection: NOTES, record: {}, grantees: [reader.did] })
   while (owners.length < SHARERS) {
-    const more = await signUpPeople(hosts[0], 20)
+    const more = await signUpPeople(hosts[0], Math.min(20, SHARERS - owners.length))
     await Promise.all(more.map(share))
     owners.push(...more)
   }
