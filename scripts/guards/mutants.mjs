@@ -8,6 +8,7 @@ const TOKEN_TESTS = [...files('callers'), { test: 'federation.test.ts', title: '
 /** Each file with the tests that should notice, the likeliest first. */
 const TARGETS = {
   'src/server/access/rule.ts': files('grants', 'access/histories', 'sync'),
+  'src/server/access/past-state.ts': files('access/histories', 'sync', 'versions'),
   'src/server/access/policy.ts': files('policy', 'membership', 'version-holds'),
   'src/server/access/clique-access.ts': files('policy', 'grants', 'membership'),
   'src/server/access/callers/authenticator.ts': files('callers', 'repo-scopes', 'marker-scopes'),

@@ -5,7 +5,8 @@ import type { RecordKey } from '../../protocol/ids.js'
 import type { Reader } from '../store/sql/database.js'
 import { int, matches, type Slots, statement, text } from '../store/sql/statement.js'
 import { pacer } from '../util/async.js'
-import { type FoundEntries, historyByKey, NAMES_GROUP } from './rule.js'
+import { type FoundEntries, historyByKey } from './past-state.js'
+import { NAMES_GROUP } from './rule.js'
 
 const CHANGES_PER_STEP = 2000
 

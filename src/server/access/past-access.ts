@@ -2,17 +2,16 @@
 import { type Expression, type RawBuilder, sql } from 'kysely'
 import type { Dialect } from '../store/sql/dialect.js'
 import { pick, type Slots } from '../store/sql/statement.js'
+import { type FoundEntries, pastState } from './past-state.js'
 import { LEAST_RANK, STRANGER } from './policy.js'
 import {
   decision,
   DENIED,
   mayRead,
-  pastState,
   currentState,
   type Target,
   type Principal,
   type AccessState,
-  type FoundEntries,
 } from './rule.js'
 
 /** The `until` of the present version. */

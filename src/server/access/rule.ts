@@ -39,13 +39,6 @@ export interface AccessState {
   isBlockedBy(owner: Expression<string>): RawBuilder<boolean>
 }
 
-/** The result of a search of the history for the ended entries that matter. */
-export interface FoundEntries {
-  endedSeqs: string[]
-  /** The last change that was searched. The rule searches any later ones itself. */
-  searchedThrough: number
-}
-
 /** Whether the grantee of `e` is a clique or `anyone`, which sorts just before the cliques. */
 export const NAMES_GROUP = sql<boolean>`e.grantee >= 'anyone' and e.grantee < 'clique;'`
 
@@ -87,47 +80,6 @@ export function currentState(p: Slots<Principal>, dialect: Dialect): AccessState
       when ${isAmong(sql`e.grantee || ' 1'`, p.vouchedRoles)} then 1
       else 0 end`,
     isBlockedBy: (owner) => isBlocked(owner, p.reader, dialect),
-  }
-}
-
-/** Left to itself SQLite takes the primary key, and reads the later changes of the whole collection. */
-export function historyByKey(alias: string, dialect: Dialect): RawBuilder<unknown> {
-  return sql.raw(dialect.pinned('history_by_key', `history ${alias}`))
-}
-
-/**
- * The entries as they were, when the collection's history ended at `seq`.
- * Without `found`, each run of the rule reads every later change of the record.
- */
-export function pastState(
-  reader: Expression<string>,
-  watermark: { seq: Expression<number>; time: Expression<number>; cliques: Expression<string[]> },
-  dialect: Dialect,
-  found?: Slots<FoundEntries> & Omit<Target, 'rkey'>,
-): AccessState {
-  const { seq, time, cliques } = watermark
-  const wasPresent = sql<boolean>`e.born_seq <= ${seq} and e.seq + 0 > ${seq}`
-  const searchedAfter = (start: Expression<number>): AccessState['entries'][number] => ({
-    from: historyByKey('e', dialect),
-    isPresent: sql`${wasPresent} and e.seq > ${start} and ${dialect.via('history_by_key', 'e')}`,
-  })
-  const lookedUp = ({ owner, collection, endedSeqs }: NonNullable<typeof found>) => ({
-    from: sql`${dialect.itemsOf(endedSeqs)} ended ${dialect.lookUp(
-      'history e',
-      sql`e.owner = ${owner} and e.collection = ${collection} and e.seq = ${int(sql`ended.value`)}`,
-    )}`,
-    isPresent: wasPresent,
-  })
-  return {
-    reader,
-    time,
-    entries: [
-      { from: sql`entry e`, isPresent: sql`e.seq <= ${seq}` },
-      ...(found ? [lookedUp(found), searchedAfter(found.searchedThrough)] : [searchedAfter(seq)]),
-    ],
-    isInClique: sql`e.grantee || '' in ${dialect.itemsOf(cliques)}`,
-    role: sql`0`,
-    isBlockedBy: () => sql`false`,
   }
 }
 

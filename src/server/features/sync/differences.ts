@@ -1,6 +1,7 @@
 // Finds the records that may differ between two watermarks, judged by the rule at each.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { historyByKey, mayRead, pastState } from '../../access/rule.js'
+import { historyByKey, pastState } from '../../access/past-state.js'
+import { mayRead } from '../../access/rule.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import { type Slots, int, statement } from '../../store/sql/statement.js'
 import type { Watermark } from './watermarks.js'
