@@ -79,10 +79,12 @@ export async function checkJsonBody(
   size: number,
   account: string,
 ): Promise<JsonBody> {
-  checkDataModel(fields, '', ENVELOPE_DEPTH)
-  await turnFor(size, account)
+  const pause = (): Promise<void> | undefined => turnFor(size, account)
+  await pause()
   if (size >= LARGE_BYTES) assertFewContainers(fields, 'The body')
-  return { fields, pause: () => turnFor(size, account) }
+  await pause()
+  checkDataModel(fields, '', ENVELOPE_DEPTH)
+  return { fields, pause }
 }
 
 /** Await it before a step that walks this many bytes. */

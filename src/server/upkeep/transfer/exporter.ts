@@ -82,7 +82,9 @@ export class Exporter {
         for (const [index, { json }] of records.entries()) {
           await (json.length < LARGE_BYTES ? pause() : beforeLongStep(owner))
           const { cid } = page.items[index] as ItemOf<'records'>
-          const bytes = jsonToCbor(JSON.parse(json))
+          const value: unknown = JSON.parse(json)
+          await pause()
+          const bytes = jsonToCbor(value)
           size += framedSize(bytes.length)
           yield { cid, bytes }
         }

@@ -157,7 +157,7 @@ export class Importer {
         if (block.bytes.length >= LARGE_BYTES) await beforeLongStep(owner)
         reserve(await checkRecord(item, block), sizes.get(`${item.collection}/${item.rkey}`))
         if (this.hooks.has('beforeWrite'))
-          await this.#review(caller, { ...item, owner }, decodeRecord(block).json)
+          await this.#review(caller, { ...item, owner }, (await decodeRecord(block)).json)
         yield block
         await pause()
       }

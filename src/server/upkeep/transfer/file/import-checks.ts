@@ -35,12 +35,14 @@ export class PageChecker {
 
   parse(block: Block): ExportPage {
     const page = unwrapped(decodeBlock(block))
-    return checking(`the page ${block.cid}`, () => {
+    try {
       // `parse` would build an error for each optional field that is absent.
       const parsed = pageSchema.validate(page)
       this.#check(parsed)
       return parsed
-    })
+    } catch (error) {
+      throw notValid(`the page ${block.cid}`, error)
+    }
   }
 
   #check(page: ExportPage): void {
@@ -125,12 +127,15 @@ export async function verifyExport(bytes: AsyncIterable<Uint8Array>, owner: stri
   await file.end()
 }
 
-export function decodeRecord(block: Block): { json: string; blobCids: string[] } {
-  const value = lexToJson(decodeBlock(block) as LexValue)
-  return {
-    json: JSON.stringify(value),
-    blobCids: checkDataModel(value, 'record').map(({ cid }) => cid),
-  }
+/** Each stage walks the whole record, so other requests get a turn between them. */
+export async function decodeRecord(block: Block): Promise<{ json: string; blobCids: string[] }> {
+  const pause = pacer()
+  const decoded = decodeBlock(block)
+  await pause()
+  const value = lexToJson(decoded as LexValue)
+  const blobCids = checkDataModel(value, 'record').map(({ cid }) => cid)
+  await pause()
+  return { json: JSON.stringify(value), blobCids }
 }
 
 /** Gives the number of bytes that the record will take. */
@@ -138,18 +143,21 @@ export async function checkRecord(
   { collection, rkey }: ItemOf<'records'>,
   block: Block,
 ): Promise<number> {
-  const [what, pause] = [`the record ${collection}/${rkey}`, pacer()]
-  const { json } = checking(what, () => decodeRecord(block))
-  await pause()
-  return checking(what, () => {
+  const pause = pacer()
+  try {
+    const { json } = await decodeRecord(block)
     const size = Buffer.byteLength(json)
     if (size > LARGEST_RECORD_BYTES) throw new Error(`it is over ${LARGEST_RECORD_BYTES} bytes`)
+    await pause()
     const value = JSON.parse(json)
     if (value?.$type !== collection) throw new Error('its $type is not its collection')
+    await pause()
     if (!cidOfCbor(jsonToCbor(value)).equals(block.cid))
       throw new Error('it is not in canonical form')
     return size
-  })
+  } catch (error) {
+    throw notValid(`the record ${collection}/${rkey}`, error)
+  }
 }
 
 /** Both are empty for a deletion. */
@@ -169,10 +177,6 @@ function assertCanonical(id: string): void {
     throw new Error('a DID is not in lower case')
 }
 
-function checking<T>(what: string, check: () => T): T {
-  try {
-    return check()
-  } catch (error) {
-    throw new InvalidExport(`${what} is not valid: ${messageOf(error).slice(0, 300)}`)
-  }
+function notValid(what: string, error: unknown): InvalidExport {
+  return new InvalidExport(`${what} is not valid: ${messageOf(error).slice(0, 300)}`)
 }

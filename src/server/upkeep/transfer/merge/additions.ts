@@ -80,7 +80,11 @@ export class Additions {
       sides.conflicts++
       if (old.updated_at >= updatedAt) return
     }
-    await storeRecord(ctx, { ...record.content(), stamp: wasDeleted ? ctx.stamp : stamp }, old)
+    await storeRecord(
+      ctx,
+      { ...(await record.content()), stamp: wasDeleted ? ctx.stamp : stamp },
+      old,
+    )
     if (old?.cid !== cid) await this.#protect(ctx, key)
   }
 

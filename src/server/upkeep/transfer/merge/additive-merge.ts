@@ -41,7 +41,7 @@ export class AdditiveMerge {
     const old = await ctx.head(record)
     if (old?.cid === record.cid) return
     if (old && old.updated_at >= record.updatedAt) this.#newerHere.add(`${collection}/${rkey}`)
-    else await storeRecord(ctx, record.content(), old)
+    else await storeRecord(ctx, await record.content(), old)
   }
 
   async #entry(ctx: WriteContext, item: ItemOf<'permissions'>): Promise<void> {

@@ -21,7 +21,7 @@ const ITEMS_PER_WRITE = 50
 /** A record of the file. Its value is decoded only if it is wanted. */
 export interface IncomingRecord extends Omit<ItemOf<'records'>, 'cid'> {
   cid: string
-  content(): RecordContent
+  content(): Promise<RecordContent>
 }
 
 /** The pages that each merge applies in its own way. `pages` must handle every other kind. */
@@ -124,7 +124,7 @@ export class ImportWrites {
       const { collection, rkey } = item
       const cid = item.cid.toString()
       const updatedAt = Math.min(item.updatedAt, this.transactor.clock.now() * 1000)
-      const content = (): RecordContent => ({
+      const content = async (): Promise<RecordContent> => ({
         collection,
         rkey,
         cid,
@@ -132,7 +132,7 @@ export class ImportWrites {
         created_by: this.#author(item.createdBy),
         updated_by: this.#author(item.updatedBy),
         clique: item.clique ?? '',
-        ...decodeRecord(block),
+        ...(await decodeRecord(block)),
       })
       batch.push({ ...item, cid, updatedAt, content })
       if ((bytes += block.bytes.length) < BATCH_BYTES && item !== items.at(-1)) continue
