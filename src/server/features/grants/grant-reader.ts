@@ -76,13 +76,15 @@ export async function allowedGrantees(
   key: RecordKey,
   now: number,
   reader?: string,
+  /** The entries of each owner's collection, for a caller who asks about many of its records. */
+  cache = new Map<string, Entry[]>(),
 ): Promise<Grant[]> {
+  const onCollection = cache.get(key.owner) ?? (await db.all(selectEntriesAt, { ...key, rkey: '' }))
+  cache.set(key.owner, onCollection)
+  const onRecord = key.rkey ? await db.all(selectEntriesAt, key) : []
   const deciding = new Map<string, Entry>()
-  for (const rkey of new Set(['', key.rkey])) {
-    for (const entry of await db.all(selectEntriesAt, { ...key, rkey })) {
-      if (isInForce(entry, now)) deciding.set(entry.grantee, entry)
-    }
-  }
+  for (const entry of onCollection.concat(onRecord))
+    if (isInForce(entry, now)) deciding.set(entry.grantee, entry)
   return [...deciding.values()]
     .filter(
       ({ effect, grantee }) => effect === 'allow' && (grantee !== ANYONE || reader === key.owner),

@@ -5,7 +5,7 @@ import { LIMITS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
 import { LAST_TEXT } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
-import type { Grant } from '../grants/entries.js'
+import type { Entry, Grant } from '../grants/entries.js'
 import { allowedGrantees } from '../grants/grant-reader.js'
 import {
   countRecent,
@@ -102,6 +102,7 @@ async function toPage(
   const { collection } = query
   const records: ReadableRecord[] = []
   const pause = query.includePermissions ? pacer() : undefined
+  const collectionEntries = new Map<string, Entry[]>()
   let bytes = 0
   for (const {
     owner,
@@ -114,13 +115,13 @@ async function toPage(
     updated_by,
     clique,
   } of rows.slice(0, query.limit)) {
+    const key = { owner, collection, rkey }
     const grantees = query.includePermissions
-      ? await allowedGrantees(tx, { owner, collection, rkey }, principal.now, principal.reader)
+      ? await allowedGrantees(tx, key, principal.now, principal.reader, collectionEntries)
       : undefined
     bytes += size + granteeBytes(grantees)
     if (bytes > LIMITS.pageBytes && records.length > 0) break
-    const value =
-      json ?? (await readRecord(tx, principal, { owner, collection, rkey })).record!.json
+    const value = json ?? (await readRecord(tx, principal, key)).record!.json
     records.push({
       owner,
       collection,
