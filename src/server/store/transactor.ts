@@ -131,7 +131,7 @@ export class Transactor {
           await this.#runBatch(new RowCache(tx, this.db.dialect), owner, jobs, answers)
           isCommitting = true
         },
-        { isBulk: jobs[0]!.isBulk },
+        { isBulk: jobs[0]!.isBulk, mayBeLong: !jobs[0]!.batchSize },
       )
     } catch (error) {
       // A commit whose answer was lost may have taken effect, so its writes must not run again.

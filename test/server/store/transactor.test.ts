@@ -83,3 +83,13 @@ test('a commit whose answer was lost fails the writes that it ran, and no others
   expect(results.map(({ status }) => status)).toEqual(['rejected', 'fulfilled'])
   expect(await stored()).toMatchObject({ record_count: 2 })
 })
+
+test('on SQLite, a small write commits before a long one behind it begins', async () => {
+  const { transactor } = await newTransactor()
+  const order = []
+  await Promise.all([
+    transactor.transact(owner, countRecord, SMALL).then(() => order.push('small committed')),
+    transactor.transact('did:example:bob', async () => order.push('long began')),
+  ])
+  expect(order).toEqual(['small committed', 'long began'])
+})

@@ -57,6 +57,8 @@ export interface WriteOptions {
   durable?: boolean
   /** One step of a long job. On SQLite it runs on another thread, where each answer that it waits for costs a turn of the event loop. */
   isBulk?: boolean
+  /** It may take long. On SQLite no earlier transaction then waits for it, to share its commit. */
+  mayBeLong?: boolean
   /** Its statements take as long as the store is large, so the usual time limit is lifted. */
   isSlow?: boolean
 }

@@ -9,7 +9,7 @@ import { writeOnThread } from './thread-transaction.js'
 
 const GROUP_LIMIT_MS = 10
 
-interface Job extends Required<Pick<WriteOptions, 'durable' | 'isBulk'>> {
+interface Job extends Required<Pick<WriteOptions, 'durable' | 'isBulk' | 'mayBeLong'>> {
   change(tx: Writer): Promise<unknown>
   resolve(result: unknown): void
   reject(error: unknown): void
@@ -32,10 +32,10 @@ export class SqliteWriter {
 
   write<T>(
     change: (tx: Writer) => Promise<T>,
-    { durable = true, isBulk = false }: WriteOptions = {},
+    { durable = true, isBulk = false, mayBeLong = isBulk }: WriteOptions = {},
   ): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.#queue.push({ change, durable, isBulk, resolve, reject })
+      this.#queue.push({ change, durable, isBulk, mayBeLong, resolve, reject })
       this.#draining ??= this.#drain()
     })
   }
@@ -54,8 +54,8 @@ export class SqliteWriter {
         await writeOnThread(this.thread, this.signals, change).then(resolve, reject)
         continue
       }
-      const nextBulk = this.#queue.findIndex(({ isBulk }, index) => isBulk && index > 0)
-      const waiting = this.#queue.splice(0, nextBulk < 0 ? Infinity : nextBulk)
+      const nextLong = this.#queue.findIndex(({ mayBeLong }, index) => mayBeLong && index > 0)
+      const waiting = this.#queue.splice(0, nextLong < 0 ? Infinity : nextLong)
       try {
         const unstarted = await this.#commitGroup(waiting)
         this.#queue = unstarted.concat(this.#queue)
