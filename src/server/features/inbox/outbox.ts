@@ -10,6 +10,7 @@ import { type Slots, matches, pick, statement } from '../../store/sql/statement.
 import { bufferedInsert, orUpdate } from '../../store/sql/tables.js'
 import { WriteContext } from '../../store/write-context.js'
 import type { BlockEvent, CliqueEvent, EntryEvent, MembersEvent } from '../../store/write-events.js'
+import { pacer } from '../../util/async.js'
 import { selectClique } from '../cliques/clique-rows.js'
 
 /**
@@ -47,6 +48,8 @@ const upsertQuietJobs = bufferedInsert(
   sql`${orUpdate('outbox', ['attempts', 'due_at', 'queued_at'])}
     where outbox.queued_at <= excluded.queued_at - ${sql.lit(QUIET_MS)}`,
 )
+
+const upsertJobs = bufferedInsert('outbox', orUpdate('outbox')).many
 
 export const selectCliqueShares = statement((p: Slots<{ clique: string }>, _, dialect) => {
   const allows = sql`${entriesOfShare(dialect)} and e.effect = 'allow'`
@@ -105,7 +108,9 @@ export async function queueNotices(ctx: WriteContext): Promise<void> {
   const { events } = ctx
   const announced = new Set<string>()
   const newCliques = new Set<string>()
+  const pause = pacer()
   for (const event of events) {
+    await pause()
     if (
       event.kind === 'entry' &&
       event.action === 'put' &&
@@ -164,18 +169,23 @@ async function announceChange(
   isNew: boolean,
 ): Promise<void> {
   const { clique } = event
-  const queue = (target: string): Promise<void> =>
-    enqueue(tx, { owner, collection: '', target }, now, 0)
+  const queue = async (targets: string[]): Promise<void> => {
+    if (targets.length === 0) return
+    const job = { owner, collection: '', attempts: 0, due_at: now, queued_at: now }
+    // PostgreSQL refuses a statement that would update one row twice.
+    const rows = JSON.stringify([...new Set(targets)].map((target) => ({ ...job, target })))
+    await tx.pipeline(upsertJobs, { rows })
+    tx.signal(OUTBOX_TOPIC)
+  }
   const followers = isNew ? [] : await tx.all(takeFollowers, { owner, clique })
-  for (const { did } of followers) await queue(`changed ${clique} ${did}`)
+  await queue(followers.map(({ did }) => `changed ${clique} ${did}`))
   if (event.action !== 'add') return
   const hasGrants = await tx.first(selectCliqueShares, { clique })
   // A clique that is made with its grant is announced as that share.
   if (isNew && hasGrants) return
   const size = (await tx.first(selectClique, { clique }))?.member_count ?? 0
   const blocked = await blockedAmong(tx, owner, event.dids)
-  for (const did of event.dids.filter((one) => !blocked.includes(one))) {
-    if (size <= LARGEST_ANNOUNCED_CLIQUE) await queue(`changed ${clique} ${did}`)
-    if (hasGrants) await queue(`${clique} ${did}`)
-  }
+  const added = event.dids.filter((one) => !blocked.includes(one))
+  if (size <= LARGEST_ANNOUNCED_CLIQUE) await queue(added.map((did) => `changed ${clique} ${did}`))
+  if (hasGrants) await queue(added.map((did) => `${clique} ${did}`))
 }
