@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { connect } from 'node:http2'
 import { delimiter, dirname, join } from 'node:path'
 import { json } from 'node:stream/consumers'
+import { getCACertificates, setDefaultCACertificates } from 'node:tls'
 import { PearClient } from 'pear-pds/client'
 import { freePort, startNetwork } from 'pear-pds/testing'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
@@ -16,13 +17,13 @@ import {
   http,
   newAccount,
   newCollection,
-  sleep,
   useNetwork,
 } from '../support/helpers.js'
 import { arriveAt } from '../support/moving.js'
 import { cli, launch } from '../support/process.js'
 import { follow } from '../support/replicas.js'
 import { SOCKET, caughtUp, socketWith, visitorSession } from '../support/socket.js'
+import { held } from '../support/waiting.js'
 
 const { hosts } = await useNetwork({
   hosts: { old: {}, main: { env: { PDS_RATE_LIMITS_ENABLED: 'true' } } },
@@ -59,10 +60,13 @@ const PROXIES = {
     )
     return launch(nginx, ['-e', 'stderr', '-c', join(folder, 'config')], { ready: /getrlimit/ })
   },
-  caddy(folder, port, config) {
+  caddy(folder, port, config, tls) {
+    const start = tls
+      ? `https://localhost:${port} {\ntls ${tls.certificate} ${tls.key}`
+      : `http://localhost:${port} {`
     const site = config
-      .replace('*.pds.example.com, pds.example.com {', `http://localhost:${port} {\nbind 127.0.0.1`)
-      .replace('\n{\n', '\n{\nadmin off\n')
+      .replace('*.pds.example.com, pds.example.com {', `${start}\nbind 127.0.0.1`)
+      .replace('\n{\n', '\n{\nadmin off\nauto_https off\n')
     writeFileSync(join(folder, 'config'), site)
     return launch(caddy, ['run', '--adapter', 'caddyfile', '--config', join(folder, 'config')], {
       env: { XDG_DATA_HOME: folder, XDG_CONFIG_HOME: folder },
@@ -90,6 +94,22 @@ async function inFrontOf(host, name, config, tls?) {
       .map((file) => readFileSync(file))
       .join()
   return { url: `${tls ? 'https' : 'http'}://localhost:${port}`, logs }
+}
+
+/** A certificate that every `fetch` and `WebSocket` in this process trusts, until the test ends. */
+function trustedCertificate(folder) {
+  const tls = makeCertificate(folder)
+  const usual = getCACertificates()
+  setDefaultCACertificates([readFileSync(tls.certificate, 'utf8')])
+  onTestFinished(() => setDefaultCACertificates(usual))
+  return tls
+}
+
+/** A PDS on `localhost` says that it is at http://, so this points the account's DID at the proxy's address. */
+async function publishAddress({ did, host, agent }) {
+  const { plcClient, plcRotationKey } = host.pds.ctx
+  await plcClient.updatePds(did, plcRotationKey, host.url)
+  agent.sessionManager.pdsUrl = undefined
 }
 
 async function withVideo() {
@@ -129,8 +149,9 @@ describe.each([
             fetch(proxy.url + path, { ...init, headers: { ...init.headers, ...bearer(who) } }),
         })
       const collection = newCollection()
-      const waiting = through(user).listChanges({ collection, waitMs: 20_000 })
-      await sleep(200)
+      const { answer: waiting } = await held(user, () =>
+        through(user).listChanges({ collection, waitMs: 20_000 }),
+      )
       await user.pear.createRecord({ collection, record: {} })
       expect((await waiting).changes).toHaveLength(1)
       const firehose = new WebSocket(
@@ -152,7 +173,7 @@ describe.each([
     },
   )
 
-  async function behindProxy() {
+  async function behindProxy(scheme = 'ws') {
     const network = await startNetwork({
       hosts: {
         behind: { listenPort: await freePort(), env: { PDS_RATE_LIMITS_ENABLED: 'true' } },
@@ -162,8 +183,11 @@ describe.each([
     onTestFinished(() => network.close())
     const { behind: host } = network.hosts
     const { dave: member } = network.accounts
-    const proxy = await inFrontOf(host, name, docBlock('proxies.md', language))
+    const tls = scheme === 'wss' ? trustedCertificate(host.directory) : undefined
+    const proxy = await inFrontOf(host, name, docBlock('proxies.md', language), tls)
+    host.url = proxy.url
     const [owner, collection] = [await newAccount(host), newCollection()]
+    if (tls) await publishAddress(owner)
     await owner.pear.addPermission({ collection, grantees: [member.did], role: 'writer' })
     return { host, proxy, owner, member, collection, plcUrl: network.plcUrl }
   }
@@ -183,33 +207,41 @@ describe.each([
     expect(proxy.logs()).not.toContain(session)
   })
 
-  test.skipIf(!program)("carries the client's sockets, also after a restart", async () => {
-    const { host, owner, member, collection, plcUrl } = await behindProxy()
-    async function onSocket({ agent }) {
-      const heard = []
-      class Recording extends WebSocket {
-        constructor(url) {
-          super(url)
-          this.addEventListener('message', ({ data }) => heard.push(data))
+  test.skipIf(!program).each(['ws', 'wss'])(
+    "carries the client's sockets over %s://, also after a restart",
+    async (scheme) => {
+      const { host, owner, member, collection, plcUrl } = await behindProxy(scheme)
+      const opened = new Set()
+      async function onSocket({ agent }, addressFor = (url) => url) {
+        const heard = []
+        class Recording extends WebSocket {
+          constructor(url) {
+            super(addressFor(url))
+            opened.add(this.url)
+            this.addEventListener('message', ({ data }) => heard.push(data))
+          }
         }
+        const pear = new PearClient(agent, { plcUrl, sharers: [owner.did], WebSocket: Recording })
+        const replica = await follow({ pear }, collection)
+        return (text) =>
+          heard.join().includes(text) && replica.list().some(({ value }) => value.text === text)
       }
-      const pear = new PearClient(agent, { plcUrl, sharers: [owner.did], WebSocket: Recording })
-      const replica = await follow({ pear }, collection)
-      return (text) =>
-        heard.join().includes(text) && replica.list().some(({ value }) => value.text === text)
-    }
-    const readers = [await onSocket(owner), await onSocket(member)]
-    // A replica may catch up by plain requests while its socket is being opened again.
-    async function isLive() {
-      const text = randomBytes(8).toString('hex')
-      await owner.pear.createRecord({ collection, record: { text } })
-      await vi.waitFor(() => expect(readers.map((has) => has(text))).toEqual([true, true]), 2000)
-    }
-    await vi.waitFor(isLive, 30_000)
-    await host.stop()
-    await host.start()
-    await vi.waitFor(isLive, 60_000)
-  })
+      // The member finds the scheme in the DID document. The owner asks their PDS, which says http://.
+      const withScheme = (url) => url.replace(/^ws:/, `${scheme}:`)
+      const readers = [await onSocket(owner, withScheme), await onSocket(member)]
+      // A replica may catch up by plain requests while its socket is being opened again.
+      async function isLive() {
+        const text = randomBytes(8).toString('hex')
+        await owner.pear.createRecord({ collection, record: { text } })
+        await vi.waitFor(() => expect(readers.map((has) => has(text))).toEqual([true, true]), 2000)
+      }
+      await vi.waitFor(isLive, 30_000)
+      await host.stop()
+      await host.start()
+      await vi.waitFor(isLive, 60_000)
+      expect([...opened]).toEqual([`${scheme}://localhost:${host.env.PDS_PORT}/xrpc/${SOCKET}`])
+    },
+  )
 })
 
 describe.skipIf(!nginx)("over HTTP/2, the docs' set-up for nginx", () => {
