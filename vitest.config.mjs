@@ -5,6 +5,11 @@ import { mutationPlugin } from './scripts/guards/plugin.mjs'
 
 const source = (path) => fileURLToPath(new URL(`src/${path}`, import.meta.url))
 
+// Workers and the programs that tests start each load the PDS. This spares them compiling it.
+process.env.NODE_COMPILE_CACHE ??= fileURLToPath(
+  new URL('node_modules/.cache/node-compile', import.meta.url),
+)
+
 const MAIN = ['test/*.test.ts', 'test/!(unit|browser|released|package|faults)/**/*.test.ts']
 const RELEASED = ['test/released/*.test.ts']
 
