@@ -118,10 +118,10 @@ test('usage, quota, takedown and restore', async () => {
     cliProcess(['takedown', uri], main.env),
     cliProcess(['takedown', alice.did, cid], main.env),
   ])
-  expect([await reads(alice, uri), await outcome(alice.pear.getBlob(alice.did, cid))]).toEqual([
-    'RecordNotFound',
-    'BlobNotFound',
-  ])
+  expect({
+    record: await reads(alice, uri),
+    blob: await outcome(alice.pear.getBlob(alice.did, cid)),
+  }).toEqual({ record: 'RecordNotFound', blob: 'BlobNotFound' })
   await cli(['restore', uri.replace(alice.did, alice.handle)], main.env)
   expect(await reads(alice, uri)).toBe('ok')
   expect((await cli(['usage'], { ...main.env, PDS_ADMIN_PASSWORD: 'wrong' })).code).toBe(1)
@@ -148,10 +148,10 @@ test('export, import and migrate', async () => {
     env,
   )
   expect(migrated.stdout).toContain('2 records, 2 blobs')
-  expect([
-    await reads(moved, first.uri),
-    await textOf(moved.pear.getBlob(owner.did, second.cid)),
-  ]).toEqual(['ok', 'another'])
+  expect({
+    record: await reads(moved, first.uri),
+    blob: await textOf(moved.pear.getBlob(owner.did, second.cid)),
+  }).toEqual({ record: 'ok', blob: 'another' })
 })
 
 test('export, migrate and backup fail on a damaged blob, and say so', async () => {

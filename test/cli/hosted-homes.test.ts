@@ -75,12 +75,12 @@ test("usage, quota and the takedowns of records and blobs take a home's DID", as
   const { blob, cid } = await founder.post('repo.uploadBlob', bytesOf('minutes'), upload)
   const { uri } = await write(founder, 'file', { record: { blob } })
   const cases = [
-    [[uri], () => read(founder, 'file')],
-    [[home, cid], () => founder.get('repo.getBlob', { did: home, cid })],
+    [[uri], () => read(founder, 'file'), 'RecordNotFound'],
+    [[home, cid], () => founder.get('repo.getBlob', { did: home, cid }), 'BlobNotFound'],
   ]
-  for (const [subject, get] of cases) {
+  for (const [subject, get, refusal] of cases) {
     expect((await operate('takedown', ...subject)).code).toBe(0)
-    expect(await outcome(get())).not.toBe('ok')
+    expect(await outcome(get())).toBe(refusal)
     await operate('restore', ...subject)
     expect(await outcome(get())).toBe('ok')
   }

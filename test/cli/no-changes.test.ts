@@ -44,10 +44,10 @@ test('a host that lacks the key does not migrate the store', async () => {
   vi.spyOn(console, 'error').mockImplementation(() => {})
   host.options.pear = {}
   await host.start()
-  expect([host.pear.failure.message, await formatOf(host)]).toEqual([
-    expect.stringContaining('PEAR_ENCRYPTION_KEY'),
-    10,
-  ])
+  expect({ failure: host.pear.failure.message, format: await formatOf(host) }).toEqual({
+    failure: expect.stringContaining('PEAR_ENCRYPTION_KEY'),
+    format: 10,
+  })
 })
 
 test.skipIf(isPostgres)('a rewrite keeps its temporary copy in the data folder', async () => {

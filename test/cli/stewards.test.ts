@@ -116,7 +116,7 @@ test('a recovery that fails at any step leaves the DID alone, and can be run aga
   })
   expect(await recover('--plc', refusing)).toMatchObject(failure('safe to run this again'))
   expect(await hostOf(home)).toBe(old.url)
-  expect(await outcome(read(member.at(next), 'shared'))).not.toBe('ok')
+  expect(await outcome(read(member.at(next), 'shared'))).toBe('RepoNotFound')
 
   // The directory takes the operation, and is not heard from again.
   let isDown = false

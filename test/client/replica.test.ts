@@ -37,7 +37,10 @@ describe.each([
     const added = await items.create({ text: 'Pears', photo }, { clique })
     await items.patch(uri, { set: { done: true } })
     await items.put(added, { ...items.get(added).value, text: 'Ripe pears' })
-    expect([texts(items), items.pending]).toEqual([['Ripe pears', 'Milk'], 3])
+    expect({ texts: texts(items), pending: items.pending }).toEqual({
+      texts: ['Ripe pears', 'Milk'],
+      pending: 3,
+    })
     await expect(items.sync()).rejects.toThrow('fetch failed')
     expect(items.status).toBe('offline')
     items.stop()
@@ -49,7 +52,11 @@ describe.each([
     )
     device.isOffline = false
     await reloaded.sync()
-    expect([reloaded.pending, reloaded.status, device.rejected]).toEqual([0, 'live', []])
+    expect({
+      pending: reloaded.pending,
+      status: reloaded.status,
+      rejected: device.rejected,
+    }).toEqual({ pending: 0, status: 'live', rejected: [] })
     const { role: _role, ...stored } = await alice.pear.getRecord(added)
     expect(stored).toMatchObject({ value: { text: 'Ripe pears' }, createdBy: member.did, clique })
     expect(reloaded.get(added)).toEqual(stored)
@@ -73,11 +80,11 @@ describe.each([
     watch(reloaded)
     device.loseAnswers(2)
     await settle(reloaded)
-    expect([(await valueOf(uri)).count, [...seen], reloaded.get(uri).pending]).toEqual([
-      1,
-      [1],
-      undefined,
-    ])
+    expect({
+      count: (await valueOf(uri)).count,
+      seen: [...seen],
+      pending: reloaded.get(uri).pending,
+    }).toEqual({ count: 1, seen: [1], pending: undefined })
   })
 
   test('merges patches, hands over a put that conflicts, and lets no refusal block another write', async () => {
@@ -104,11 +111,11 @@ describe.each([
     expect(device.rejected.find(({ value }) => value.text === 'Poster').value.photo.size).toBe(
       300_000,
     )
-    expect([texts(items), items.get(uri).value.done, items.pending]).toEqual([
-      ['Black tea', 'Oat milk'],
-      true,
-      0,
-    ])
+    expect({
+      texts: texts(items),
+      done: items.get(uri).value.done,
+      pending: items.pending,
+    }).toEqual({ texts: ['Black tea', 'Oat milk'], done: true, pending: 0 })
   })
 
   test('gets back what they typed after being removed', async () => {
@@ -131,12 +138,15 @@ test('a host that is down holds up only the writes for its own accounts', async 
   const waiting = await items.create({ text: 'Theirs' }, { clique })
   const own = await items.create({ text: 'Mine' })
   await expect
-    .poll(() => [items.pending, items.unreachable, items.status])
-    .toEqual([1, [alice.did], 'live'])
+    .poll(() => ({ pending: items.pending, unreachable: items.unreachable, status: items.status }))
+    .toEqual({ pending: 1, unreachable: [alice.did], status: 'live' })
   expect(await outcome(bob.pear.getRecord(own))).toBe('ok')
   hosts.home.front.spoil()
   await settle(items)
-  expect([(await valueOf(waiting)).text, device.rejected]).toEqual(['Theirs', []])
+  expect({ text: (await valueOf(waiting)).text, rejected: device.rejected }).toEqual({
+    text: 'Theirs',
+    rejected: [],
+  })
 })
 
 test('a user on a stock PDS gets a record of their own back, and it never leaves the device', async () => {
@@ -201,7 +211,7 @@ test('list() is the same array until something changes', async () => {
   await items.sync()
   expect(items.list()).toBe(before)
   await items.create({ text: 'Jam' }, { clique })
-  expect([before.length, items.list().length]).toEqual([1, 2])
+  expect({ before: before.length, after: items.list().length }).toEqual({ before: 1, after: 2 })
   expect(items.list()[1]).toBe(before[0])
 })
 
@@ -211,7 +221,10 @@ test("a schema types the records, refuses a bad write, and hides another member'
   const bad = await add(alice, { text: { not: 'text' } })
   const device = new Device(amy)
   const items = await device.join(clique, l.record('tid', collection, l.object(shape)))
-  expect([texts(items), items.invalid().map(({ uri }) => uri)]).toEqual([['Milk'], [bad.uri]])
+  expect({ texts: texts(items), invalid: items.invalid().map(({ uri }) => uri) }).toEqual({
+    texts: ['Milk'],
+    invalid: [bad.uri],
+  })
   await expect(items.create({ text: 5 }, { clique })).rejects.toThrow(/text/)
   const uri = await items.create(
     { text: 'Jam', photo: new Blob(['jam']), bytes: bytesOf('b') },
@@ -221,11 +234,11 @@ test("a schema types the records, refuses a bad write, and hides another member'
   await items.put(uri, { ...items.get(uri).value, text: 'Plum jam' })
   await items.sync()
   const { photo, bytes } = items.get(uri).value
-  expect([device.rejected, bytes, await textOf(items.getBlob(uri, photo))]).toEqual([
-    [],
-    bytesOf('b'),
-    'jam',
-  ])
+  expect({
+    rejected: device.rejected,
+    bytes,
+    photo: await textOf(items.getBlob(uri, photo)),
+  }).toEqual({ rejected: [], bytes: bytesOf('b'), photo: 'jam' })
 })
 
 describe('storage', () => {
@@ -254,11 +267,11 @@ describe('storage', () => {
     device.isOffline = false
     await add(alice, { text: 'Jam' })
     await items.sync()
-    expect([texts(items), items.status, items.error.message]).toEqual([
-      ['Jam', 'Sent', 'Milk'],
-      'error',
-      'The disk is full',
-    ])
+    expect({ texts: texts(items), status: items.status, error: items.error.message }).toEqual({
+      texts: ['Jam', 'Sent', 'Milk'],
+      status: 'error',
+      error: 'The disk is full',
+    })
     full.mockRestore()
     await items.sync()
     expect(items.status).toBe('live')
@@ -293,7 +306,10 @@ describe('what else can go wrong', () => {
     device.dropSockets()
     const uri = await items.create({ text: 'Jam' }, { clique })
     await expect(items.sync()).rejects.toThrow('Sign in again')
-    expect([items.status, texts(items)]).toEqual(['error', ['Jam', 'Milk']])
+    expect({ status: items.status, texts: texts(items) }).toEqual({
+      status: 'error',
+      texts: ['Jam', 'Milk'],
+    })
     Object.assign(device, { agent: alice.agent, tamper: (_, send) => send() })
     await expect(items.sync()).rejects.toThrow('Another account')
     await sleep(1500)
@@ -314,7 +330,10 @@ describe('what else can go wrong', () => {
     const items = await device.join(clique, collection)
     await items.create({ text: 'Jam' }, { clique })
     await expect(items.sync()).rejects.toThrow(/scope/)
-    expect([items.status, items.pending]).toEqual(['error', 1])
+    expect({ status: items.status, pending: items.pending }).toEqual({
+      status: 'error',
+      pending: 1,
+    })
     await session.signOut()
     await expect(device.newClient().listRecords({ collection })).rejects.toThrow('Sign in again')
   })
@@ -333,10 +352,10 @@ describe('what else can go wrong', () => {
       await tab.sync()
       tab.stop()
     }
-    expect([
-      (await alice.pear.listRecords({ collection })).records.length,
-      device.rejected,
-    ]).toEqual([3, []])
+    expect({
+      records: (await alice.pear.listRecords({ collection })).records.length,
+      rejected: device.rejected,
+    }).toEqual({ records: 3, rejected: [] })
   })
 
   test('it needs nothing that React Native or a browser of three years ago lacks', async () => {
@@ -374,10 +393,10 @@ describe('what else can go wrong', () => {
     const uri = await items.create({ text: 'Jam' }, { clique })
     await items.put(uri, { text: 'Plum jam' })
     await items.sync()
-    expect([[...texts(items)], (await valueOf(uri)).text]).toEqual([
-      ['Plum jam', 'Milk'],
-      'Plum jam',
-    ])
+    expect({ shown: [...texts(items)], stored: (await valueOf(uri)).text }).toEqual({
+      shown: ['Plum jam', 'Milk'],
+      stored: 'Plum jam',
+    })
   })
 
   test.each([new Set(), new Map(), NaN, 1n, () => {}, new ArrayBuffer(1), new Date(NaN)])(

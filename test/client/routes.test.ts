@@ -232,7 +232,10 @@ describe('when the owner moves, and a stock PDS has the old DID document', () =>
       method === 'resolveDid' ? new Response('', { status: 503 }) : send()
     device.isOffline = false
     await settle(items)
-    expect([texts(items), items.unreachable]).toEqual([['Milk'], [owner.did]])
+    expect({ texts: texts(items), unreachable: items.unreachable }).toEqual({
+      texts: ['Milk'],
+      unreachable: [owner.did],
+    })
   })
 
   test('one that may not go there keeps its records and its writes', async () => {

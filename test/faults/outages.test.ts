@@ -131,7 +131,10 @@ test('a SQLite file that another program locks refuses writes, still reads, and 
   expect(await listed(alice, collection)).toEqual(['a'])
   expect(await refused).toBe('StoreUnavailable')
   intruder.close()
-  expect([await put(alice, 'c'), await listed(alice, collection)]).toEqual(['ok', ['c', 'a']])
+  expect({ write: await put(alice, 'c'), listed: await listed(alice, collection) }).toEqual({
+    write: 'ok',
+    listed: ['c', 'a'],
+  })
 })
 
 test('a PostgreSQL server that goes away, even before Pear starts, is used again when it is back', async () => {
@@ -140,18 +143,18 @@ test('a PostgreSQL server that goes away, even before Pear starts, is used again
   const { host, alice } = await stoppedHost(postgres.url)
   await postgres.crash()
   const server = await serve(host)
-  expect([await put(alice, 'a'), server.output]).toEqual([
-    'PearUnavailable',
-    expect.stringContaining('ECONNREFUSED'),
-  ])
+  expect({ write: await put(alice, 'a'), output: server.output }).toEqual({
+    write: 'PearUnavailable',
+    output: expect.stringContaining('ECONNREFUSED'),
+  })
   await postgres.start()
   await expect.poll(() => put(alice, 'a')).toBe('ok')
 
   await postgres.crash()
-  expect([await put(alice, 'b'), await outcome(listed(alice, collection))]).toEqual([
-    'StoreUnavailable',
-    'StoreUnavailable',
-  ])
+  expect({ write: await put(alice, 'b'), list: await outcome(listed(alice, collection)) }).toEqual({
+    write: 'StoreUnavailable',
+    list: 'StoreUnavailable',
+  })
   expect((await get(alice, 'com.atproto.server.getSession')).status).toBe(200)
   await postgres.start()
   const replica = new ManualReplica(alice, { collection })

@@ -126,7 +126,7 @@ test.each(releases)(
       ...host.env,
       PEAR_ENCRYPTION_KEY: KEY,
     })
-    expect([code, await formatOf(host)]).toEqual([0, format])
+    expect({ code, format: await formatOf(host) }).toEqual({ code: 0, format })
     expect(stdout).toContain('3 revocations and 1 takedowns')
     expect(/no place for.*nesting, invite/.test(stdout)).toBe(format === 2)
     expect(stdout).not.toContain('member.role')

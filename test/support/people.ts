@@ -8,7 +8,7 @@ export async function allPages(who, method, params) {
   let cursor
   do {
     const { status, json } = await get(who, method, { ...params, cursor })
-    expect([status, json.message]).toEqual([200, undefined])
+    expect({ status, message: json.message }).toEqual({ status: 200, message: undefined })
     for (const [name, value] of Object.entries(json))
       whole[name] = Array.isArray(value) ? [...(whole[name] ?? []), ...value] : value
     cursor = json.cursor
@@ -59,7 +59,7 @@ export async function expectPeopleAgree({ collection, seed }, owner, people) {
       const at = (key) =>
         lines.filter((line) => line.collection === collection && line.rkey === key)
       const [line, ...repeats] = at(rkey).length > 0 ? at(rkey) : at(undefined)
-      expect([line?.role, repeats], where).toEqual([real.role, []])
+      expect({ role: line?.role, repeats }, where).toEqual({ role: real.role, repeats: [] })
       counts[real.role ? 'open' : 'closed']++
     }
   }

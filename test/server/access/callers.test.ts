@@ -290,7 +290,10 @@ describe('account status', () => {
     const { owner, collection, uri, otherUri } = await sharingAccount()
     await owner.agent.com.atproto.server.deactivateAccount({})
     statusSettles(owner)
-    expect([await reads(owner, uri), await listed(owner, collection)]).toEqual(['ok', ['own']])
+    expect({ read: await reads(owner, uri), listed: await listed(owner, collection) }).toEqual({
+      read: 'ok',
+      listed: ['own'],
+    })
     expect((await get(owner, 'repo.exportRepo')).status).toBe(200)
     const [repo, , rkey] = otherUri.split('/').slice(2)
     expect((await get(owner, 'repo.getRecord', { repo, collection, rkey })).error).toBe(

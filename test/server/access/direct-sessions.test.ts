@@ -97,7 +97,7 @@ describe('an exchange of tokens', () => {
     ["in another account's name", 'BadJwtSignature', () => ({ iss: bob.did })],
   ])('refuses a token %s', async (_, error, claims) => {
     const answer = await exchange(main, [await signed(dave, claims())])
-    expect([answer.status, answer.error]).toEqual([401, error])
+    expect({ status: answer.status, error: answer.error }).toEqual({ status: 401, error })
   })
 
   test("refuses the host's own accounts", async () => {
@@ -171,7 +171,10 @@ describe('a Pear host gives', () => {
     ],
   ])('no marker token and no session to %s', async (_, signIn) => {
     const app = await signIn()
-    expect([(await appToken(app, READ)).status, (await appSession(app)).status]).toEqual([403, 403])
+    expect({
+      token: (await appToken(app, READ)).status,
+      session: (await appSession(app)).status,
+    }).toEqual({ token: 403, session: 403 })
     for (const name of ['lxm[]', 'lxm[0]']) {
       const query = new URLSearchParams({ aud: audienceFor(main), [name]: READ })
       const { token = '.' } = await asApp(app, `${TOKEN_ROUTE}?${query}`)
@@ -197,11 +200,11 @@ describe('a session', () => {
   test('opens only what its markers name, on the socket and over HTTP', async () => {
     const session = await visitorSession(dave, main, READ)
     const socket = await socketWith(main, session)
-    expect([await read(socket), await read(socket, DIARY), await write(socket)]).toEqual([
-      'ok',
-      'ScopeMissing',
-      'ScopeMissing',
-    ])
+    expect({
+      read: await read(socket),
+      readDiary: await read(socket, DIARY),
+      write: await write(socket),
+    }).toEqual({ read: 'ok', readDiary: 'ScopeMissing', write: 'ScopeMissing' })
     const status = async (collection) =>
       (await overHttp(session, 'repo.getRecord', { params: keyIn(collection) })).status
     expect([await status(NOTES), await status(DIARY)]).toEqual([200, 403])
@@ -211,7 +214,10 @@ describe('a session', () => {
   test("of the host's own account has its app's scopes", async () => {
     const app = await signInApp(plcUrl, privateScopeFor({ write: [NOTES] }), bob)
     const socket = await socketWith(main, (await appSession(app)).session)
-    expect([await write(socket), await read(socket, DIARY)]).toEqual(['ok', 'ScopeMissing'])
+    expect({ write: await write(socket), readDiary: await read(socket, DIARY) }).toEqual({
+      write: 'ok',
+      readDiary: 'ScopeMissing',
+    })
   })
 
   test("of the host's own account is refused over HTTP", async () => {
@@ -340,9 +346,10 @@ describe("an account's status", () => {
     const reader = await newAccount(main)
     const { socket, answer } = await waitingFeed(reader)
     await setTakedown(reader, true)
-    expect([await socket.probe(), verdictOf(await answer)]).toEqual(
-      Array(2).fill('AccountTakedown'),
-    )
+    expect({ probe: await socket.probe(), waiting: verdictOf(await answer) }).toEqual({
+      probe: 'AccountTakedown',
+      waiting: 'AccountTakedown',
+    })
   })
 
   test('a deactivated account reads its own data, and no more', async () => {
@@ -352,12 +359,17 @@ describe("an account's status", () => {
     await alice.pear.addPermission({ collection: NOTES, grantees: [user.did] })
     const socket = await ownSocket(user)
     await deactivate(user)
-    expect([
-      await socket.verdict('repo.getRecord', { params: own }),
-      await socket.verdict('repo.putRecord', { input: { ...own, record: {} } }),
-      await read(socket),
-      (await get(user, TOKEN_ROUTE, { aud: audienceFor(stock), lxm: READ })).error,
-    ]).toEqual(['ok', ...Array(3).fill('AccountDeactivated')])
+    expect({
+      readOwn: await socket.verdict('repo.getRecord', { params: own }),
+      writeOwn: await socket.verdict('repo.putRecord', { input: { ...own, record: {} } }),
+      readShared: await read(socket),
+      token: (await get(user, TOKEN_ROUTE, { aud: audienceFor(stock), lxm: READ })).error,
+    }).toEqual({
+      readOwn: 'ok',
+      writeOwn: 'AccountDeactivated',
+      readShared: 'AccountDeactivated',
+      token: 'AccountDeactivated',
+    })
   })
 
   test.each([

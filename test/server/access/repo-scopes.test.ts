@@ -65,10 +65,10 @@ describe('with real tokens', () => {
           ? {}
           : { method: 'POST', body: '{}', headers: { 'content-type': 'application/json' } }
       const response = await session.fetchHandler(`/xrpc/${id}?${params}`, init)
-      expect([response.status, (await response.json()).message]).toEqual([
-        403,
-        expect.stringContaining(`rpc:${id}?aud=*`),
-      ])
+      expect({ status: response.status, message: (await response.json()).message }).toEqual({
+        status: 403,
+        message: expect.stringContaining(`rpc:${id}?aud=*`),
+      })
     }
   })
 

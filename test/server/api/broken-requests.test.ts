@@ -172,7 +172,10 @@ test('no broken body, encoding, length or hang-up harms the host or leaves anyth
 
   await expect.poll(() => runSql(main, 'select * from loose_object')).toEqual([])
   await expect.poll(openScratchFiles).toEqual([])
-  expect([blobFiles(alice).length, (await alice.pear.describeRepo()).usage]).toEqual([1, before])
+  expect({
+    blobFiles: blobFiles(alice).length,
+    usage: (await alice.pear.describeRepo()).usage,
+  }).toEqual({ blobFiles: 1, usage: before })
   // No place for a transfer has stayed taken.
   await Promise.all([exportOf(alice), exportOf(alice)])
   expect(unhandled).toEqual([])
@@ -208,7 +211,11 @@ test.each([
   const other = await ownSocket(alice)
   const [socket, connection] = await socketAndConnection(await ownSession(alice))
   connection.write(bytes)
-  expect([await socket.closed, await other.probe(), unhandled]).toEqual([code, 'ok', []])
+  expect({ closeCode: await socket.closed, otherSocket: await other.probe(), unhandled }).toEqual({
+    closeCode: code,
+    otherSocket: 'ok',
+    unhandled: [],
+  })
 })
 
 test('each mangled message gets an answer or a clear close, and no frame harms the host', async () => {

@@ -75,7 +75,10 @@ describe('calls', () => {
     'repo.unknown',
   ])('%s is not offered', async (method) => {
     const socket = await ownSocket(alice)
-    expect([(await socket.call(method)).status, await socket.probe()]).toEqual([501, 'ok'])
+    expect({ status: (await socket.call(method)).status, probe: await socket.probe() }).toEqual({
+      status: 501,
+      probe: 'ok',
+    })
   })
 
   test('feeds that wait hold up no other call', async () => {
@@ -188,10 +191,10 @@ describe('limits', () => {
       status: 429,
       retryAfterSeconds: 10,
     })
-    expect([await other.probe(), await (await ownSocket(bob)).probe()]).toEqual([
-      'RateLimitExceeded',
-      'ok',
-    ])
+    expect({
+      sameAccount: await other.probe(),
+      otherAccount: await (await ownSocket(bob)).probe(),
+    }).toEqual({ sameAccount: 'RateLimitExceeded', otherAccount: 'ok' })
     full.ws.terminate()
     await expect.poll(() => other.probe()).toBe('ok')
   })
@@ -272,7 +275,8 @@ describe('with rate limits on', () => {
     for (let i = 0; i < 16; i++)
       expect(await socket.verdict('repo.createRecord', creation(alice))).toBe('ok')
     const { status, retryAfterSeconds } = await socket.call('repo.createRecord', creation(alice))
-    expect([status, retryAfterSeconds > 3000]).toEqual([429, true])
+    expect(status).toBe(429)
+    expect(retryAfterSeconds).toBeGreaterThan(3000)
     expect((await post(alice, 'repo.createRecord', creation(alice).input)).status).toBe(429)
     expect(await socket.probe()).toBe('ok')
   })
@@ -336,7 +340,7 @@ describe('a reader that does not read', () => {
       await once(socket.far.ws, 'pong')
       vi.advanceTimersByTime(20_000)
     }
-    expect(socket.far.ws.readyState).not.toBe(WebSocket.OPEN)
+    expect(socket.far.ws.readyState).toBe(WebSocket.CLOSING)
   })
 })
 

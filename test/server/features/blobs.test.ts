@@ -106,7 +106,10 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
       size: text.length,
     })
     const { bytes, headers } = await get(owner, 'repo.getBlob', { did: owner.did, cid: json.cid })
-    expect([bytes.toString(), headers.get('content-type')]).toEqual([text, storedType])
+    expect({ text: bytes.toString(), type: headers.get('content-type') }).toEqual({
+      text,
+      type: storedType,
+    })
   })
 
   test('takes the limit and no more, and leaves no file behind', async () => {
@@ -219,11 +222,11 @@ describe.each(['disk', 's3'])('on %s', async (store) => {
     const { key, cid } = await shared(bytesOf('0123456789'), 'video/mp4')
     const { url } = await reader.pear.getBlobUrl(owner.did, cid)
     const part = await fetch(url, { headers: { range: 'bytes=2-4' } })
-    expect([part.status, part.headers.get('content-range'), await part.text()]).toEqual([
-      206,
-      'bytes 2-4/10',
-      '234',
-    ])
+    expect({
+      status: part.status,
+      range: part.headers.get('content-range'),
+      text: await part.text(),
+    }).toEqual({ status: 206, range: 'bytes 2-4/10', text: '234' })
     expect(part.headers.get('content-disposition')).toMatch(/^inline/)
     expect(await (await fetch(url, { headers: { range: 'bytes=-3' } })).text()).toBe('789')
     expect((await fetch(url, { headers: { range: 'bytes=10-' } })).status).toBe(416)
@@ -337,10 +340,10 @@ describe('on S3', () => {
     await hosts.s3.stop()
     const { code, output } = await cli(['db', 'restore', folder], hosts.s3.env)
     await hosts.s3.start()
-    expect([code, await textOf(owner.pear.getBlob(owner.did, blob.ref.$link))], output).toEqual([
-      0,
-      'lost',
-    ])
+    expect(
+      { code, text: await textOf(owner.pear.getBlob(owner.did, blob.ref.$link)) },
+      output,
+    ).toEqual({ code: 0, text: 'lost' })
   })
 })
 
@@ -431,9 +434,9 @@ test('on S3, an encrypted blob is served whole and in ranges, and the bucket sho
     cid: (await owner.pear.uploadBlob(bytesOf('medlar jelly'))).ref.$link,
   }
   const part = await http(host, owner, 'repo.getBlob', { params, headers: { range: 'bytes=7-' } })
-  expect([await textOf(owner.pear.getBlob(owner.did, params.cid)), `${part.bytes}`]).toEqual([
-    'medlar jelly',
-    'jelly',
-  ])
+  expect({
+    whole: await textOf(owner.pear.getBlob(owner.did, params.cid)),
+    part: `${part.bytes}`,
+  }).toEqual({ whole: 'medlar jelly', part: 'jelly' })
   expect(objectsOf(owner).filter((file) => readFileSync(file).includes('medlar'))).toEqual([])
 })

@@ -26,7 +26,10 @@ async function mute({ did }) {
 
 test('only owners on other hosts are left out', async () => {
   const answer = await feed({ except: [alice.did, bob.did, carol.did] })
-  expect([ownersIn(answer), answer.excepted]).toEqual([[bob.did], [carol.did]])
+  expect({ owners: ownersIn(answer), excepted: answer.excepted }).toEqual({
+    owners: [bob.did],
+    excepted: [carol.did],
+  })
 })
 
 test('an owner is reset on leaving the feed, and sent again on coming back', async () => {
@@ -60,9 +63,9 @@ test("a visitor's call is not forwarded, and names the owners who are absent", a
   const subjects = [bob, carol].map(({ did }) => ['subjects', did])
   const params = [['collection', collection], ['except', bob.did], ...subjects]
   const { output } = await socket.call('sync.listChanges', { params })
-  expect([ownersIn(output), output.absent, output.excepted]).toEqual([
-    [carol.did],
-    [bob.did],
-    undefined,
-  ])
+  expect({ owners: ownersIn(output), absent: output.absent, excepted: output.excepted }).toEqual({
+    owners: [carol.did],
+    absent: [bob.did],
+    excepted: undefined,
+  })
 })

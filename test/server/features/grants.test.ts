@@ -243,7 +243,10 @@ describe('cliques', () => {
     ]
     const { uri, collection } = await newRecord({ grantees: [clique] })
     await runSql(hosts.main, `update clique set deleted = 1 where clique = '${clique}' returning 1`)
-    expect([await reads(bob, uri), await listed(bob, collection)]).toEqual(['Forbidden', []])
+    expect({ read: await reads(bob, uri), listed: await listed(bob, collection) }).toEqual({
+      read: 'Forbidden',
+      listed: [],
+    })
     await hosts.main.pear.sweep()
     expect(await entries(collection)).toEqual([])
   })
@@ -253,17 +256,20 @@ describe('cliques', () => {
     expect(await outcome(newRecord({ grantees: [clique] }))).toBe('Forbidden')
     await carol.pear.addMembers(clique, [alice.did])
     const { uri, key, collection } = await newRecord({ grantees: [clique] })
-    expect([
-      await reads(bob, uri),
-      await listed(bob, collection),
-      await listed(carol, collection),
-    ]).toEqual(['ok', ['a'], ['a']])
+    expect({
+      read: await reads(bob, uri),
+      listedForBob: await listed(bob, collection),
+      listedForCarol: await listed(carol, collection),
+    }).toEqual({ read: 'ok', listedForBob: ['a'], listedForCarol: ['a'] })
     expect(await reads(await newAccount(hosts.main), uri)).toBe('Forbidden')
     await expect(
       alice.pear.addPermission({ ...key, grantees: [clique], effect: 'deny' }),
     ).rejects.toThrow(/own cliques/)
     await carol.pear.removeMembers(clique, [alice.did])
-    expect([await reads(bob, uri), await listed(bob, collection)]).toEqual(['Forbidden', []])
+    expect({ read: await reads(bob, uri), listed: await listed(bob, collection) }).toEqual({
+      read: 'Forbidden',
+      listed: [],
+    })
   })
 
   test('holds 100,000 members, 1,000 to a call', async () => {

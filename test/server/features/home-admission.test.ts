@@ -146,10 +146,10 @@ test.each(['down', 'lost'])(
     plc.fault = fault
     for (const own of [true, false])
       expect(await outcome(create(app, { own }))).toBe('UpstreamFailure')
-    expect([await app.get('home.listHomes'), (await hosted()).length]).toEqual([
-      { homes: [], joined: [] },
-      before[0],
-    ])
+    expect({ listed: await app.get('home.listHomes'), hosted: (await hosted()).length }).toEqual({
+      listed: { homes: [], joined: [] },
+      hosted: before[0],
+    })
     plc.fault = undefined
     const { did } = await create(app, { own: true })
     expect([...plc.published].slice(before[1])).toEqual([did])

@@ -373,7 +373,7 @@ describe('handing over', () => {
     for (let part = 0; part < 40; part++) await sender.write(new Uint8Array(100_000))
     await handOver(made)
     await sender.close()
-    expect(await outcome(upload)).not.toBe('ok')
+    expect(await outcome(upload)).toBe('WriteConflict')
     expect(
       (await made.member.get('repo.describeRepo', { repo: made.home })).usage.bytes,
     ).toBeLessThan(1000)

@@ -63,10 +63,10 @@ test('the examples in the docs refuse and notify, also across hosts and in a rep
     await items.create({ text, photo: new Blob(['pixels']) }, { clique })
   device.isOffline = false
   await settle(items)
-  expect([device.rejected, await listed(alice, collection)]).toMatchObject([
-    [{ error: refusal }],
-    { length: 2 },
-  ])
+  expect({ rejected: device.rejected, listed: await listed(alice, collection) }).toMatchObject({
+    rejected: [{ error: refusal }],
+    listed: { length: 2 },
+  })
   await expect
     .poll(() => readFileSync(join(folder, 'to-notify.txt'), 'utf8'))
     .toBe(`${alice.did}\n`)
@@ -119,12 +119,15 @@ test.each([
   }
   const bad = create('bad')
   await entered
-  expect([
-    await create('good'),
-    await bad,
-    await outcome(olga.pear.uploadBlob(bytesOf('bytes'))),
-  ]).toEqual(['ok', 'HookFailed', 'HookFailed'])
-  expect([await listed(olga, collection), blobFiles(olga)]).toEqual([['good'], []])
+  expect({
+    good: await create('good'),
+    bad: await bad,
+    upload: await outcome(olga.pear.uploadBlob(bytesOf('bytes'))),
+  }).toEqual({ good: 'ok', bad: 'HookFailed', upload: 'HookFailed' })
+  expect({ listed: await listed(olga, collection), blobFiles: blobFiles(olga) }).toEqual({
+    listed: ['good'],
+    blobFiles: [],
+  })
 })
 
 test('afterCommit hears of records, entries and cliques, and of nothing that was rolled back', async () => {
@@ -167,10 +170,10 @@ describe('blob types', () => {
         ({ status, message }) => `${status} ${message}`,
       )
     const gzip = Buffer.from('1f8b0800000000000003cb48cdc9c90700', 'hex')
-    expect([
-      await upload(demoPhoto(), 'text/html'),
-      await upload(bytesOf('<svg/>'), 'image/svg+xml'),
-    ]).toEqual(['image/png', 'image/svg+xml'])
+    expect({
+      photo: await upload(demoPhoto(), 'text/html'),
+      svg: await upload(bytesOf('<svg/>'), 'image/svg+xml'),
+    }).toEqual({ photo: 'image/png', svg: 'image/svg+xml' })
     for (const [bytes, type] of [
       [gzip, 'image/png'],
       [bytesOf('text'), 'text/plain'],

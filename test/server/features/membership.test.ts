@@ -205,15 +205,17 @@ test.each([
   await expect.poll(() => live.current?.role).toBe('reader')
   await alice.pear.addMembers(clique, [member.did, mallory.did], 'writer')
   await expect
-    .poll(() => [live.current.role, live.current.members.length], { timeout: 5000 })
-    .toEqual(['writer', 3])
+    .poll(() => ({ role: live.current.role, members: live.current.members.length }), {
+      timeout: 5000,
+    })
+    .toEqual({ role: 'writer', members: 3 })
   await alice.pear.updateClique(clique, { name: 'Crew' })
   await expect.poll(() => live.current.name, { timeout: 5000 }).toBe('Crew')
   expect(calls.mock.calls.filter(([path]) => path.includes('getMembers')).length).toBeLessThan(7)
   await alice.pear.removeMembers(clique, [member.did])
   await expect
-    .poll(() => [live.current, live.error?.error], { timeout: 5000 })
-    .toEqual([undefined, 'Forbidden'])
+    .poll(() => ({ current: live.current, error: live.error?.error }), { timeout: 5000 })
+    .toEqual({ current: undefined, error: 'Forbidden' })
 })
 
 test("deleting an account erases its invites, nestings and writers' counts", async () => {

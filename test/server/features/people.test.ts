@@ -150,7 +150,10 @@ test('removePermission with only undoes that one share, and by default goes as f
   await allow(clique, { rkey: 'a' })
   await allow(clique)
   await remove({ only: true })
-  expect([await entries(), await reads(bob, uri)]).toEqual([['allow a'], 'ok'])
+  expect({ entries: await entries(), read: await reads(bob, uri) }).toEqual({
+    entries: ['allow a'],
+    read: 'ok',
+  })
   await allow(clique)
   await remove({ only: true, rkey: 'a' })
   expect(await entries()).toEqual(['allow '])

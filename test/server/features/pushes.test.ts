@@ -51,18 +51,21 @@ test('a repeated push changes nothing, also when the copies race', async () => {
   await push(amy, [300, 305])
   // The same name is another queue for another account.
   await push(owner, [1])
-  expect([await count(), (await push(amy, [7, 6])).error]).toEqual([302, 'InvalidWrite'])
+  expect({ count: await count(), error: (await push(amy, [7, 6])).error }).toEqual({
+    count: 302,
+    error: 'InvalidWrite',
+  })
 })
 
 test('a refusal stays one, though the writer has been let in since', async () => {
   const { owner, clique, push, count } = await counter()
   const first = await push(mallory, [1])
   await owner.pear.addMembers(clique, [mallory.did], 'writer')
-  expect([first.refused[0].error, await push(mallory, [1]), await count()]).toEqual([
-    'Forbidden',
-    first,
-    undefined,
-  ])
+  expect({
+    error: first.refused[0].error,
+    repeated: await push(mallory, [1]),
+    count: await count(),
+  }).toEqual({ error: 'Forbidden', repeated: first, count: undefined })
 })
 
 test('the host keeps a bounded number of queues, and says so when it has forgotten one', async () => {
@@ -103,7 +106,10 @@ test('a write from before a move is not applied again after it', async () => {
   const { owner, push, count } = await counter()
   await push(amy, [1])
   await new Traveller(owner).moveTo(hosts.other)
-  expect([await push(amy, [1, 2]), await count()]).toEqual([{ through: 2, refused: [] }, 2])
+  expect({ answer: await push(amy, [1, 2]), count: await count() }).toEqual({
+    answer: { through: 2, refused: [] },
+    count: 2,
+  })
 })
 
 test('a forgotten queue stays so over several pushes', async () => {

@@ -249,7 +249,7 @@ describe('atomic writes', () => {
       outcome(alice.pear.applyWrites(failing)),
       outcome(alice.pear.putRecord({ collection, rkey: 'beside', record: {} })),
     ])
-    expect([refused, beside]).toEqual(['RecordAlreadyExists', 'ok'])
+    expect({ refused, beside }).toEqual({ refused: 'RecordAlreadyExists', beside: 'ok' })
     expect(await listed(alice, collection)).toEqual(['old', 'beside'])
     expect(await Array.fromAsync(alice.pear.permissions({ collection }))).toEqual([])
     const results = await alice.pear.applyWrites(writes)

@@ -48,7 +48,7 @@ test('rare, common and clustered words page in order, and one request finds a ra
     ).toEqual(keys)
   }
   const { records, cursor } = await bob.pear.queryRecords({ collection, search: 'pear quince' })
-  expect([records.length, cursor]).toEqual([4, undefined])
+  expect({ records: records.length, cursor }).toEqual({ records: 4, cursor: undefined })
 })
 
 test('a record of 100,000 words is found by each, until it loses them', async () => {
@@ -60,10 +60,10 @@ test('a record of 100,000 words is found by each, until it loses them', async ()
   expect(await found(alice, collection, 'w0 w54321 w99999')).toEqual(['a'])
   await put(Array.from({ length: 1000 }, (_, i) => `word${10_000 + i}`).join(' '))
   await put('w0 anew')
-  expect([
-    await found(alice, collection, 'anew'),
-    await found(alice, collection, 'w99999'),
-  ]).toEqual([['a'], []])
+  expect({
+    newWord: await found(alice, collection, 'anew'),
+    oldWord: await found(alice, collection, 'w99999'),
+  }).toEqual({ newWord: ['a'], oldWord: [] })
   expect(await runSql(main, "select part from words where rkey = 'a'")).toHaveLength(1)
 })
 
@@ -76,7 +76,10 @@ test('an erasure leaves no token', async () => {
   const trace = (await runSql(main, select))[0].tokens.toLowerCase().slice(4)
   expect(filesHolding(main.directory, trace).length > 0).toBe(!isPostgres)
   await deleteAccount(owner)
-  expect([await runSql(main, select), filesHolding(main.directory, trace)]).toEqual([[], []])
+  expect({ rows: await runSql(main, select), files: filesHolding(main.directory, trace) }).toEqual({
+    rows: [],
+    files: [],
+  })
 })
 
 test('a store whose words were terms builds its indexes again', async () => {

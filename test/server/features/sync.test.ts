@@ -265,7 +265,10 @@ describe("the client's replica", () => {
     await hosts.main.start()
     await alice.pear.deleteRecord({ collection, rkey: 'first' })
     await expect.poll(() => keys(replica)).toEqual(['a'])
-    expect([replica.status, heard]).toEqual(['live', ['put', 'put', 'remove']])
+    expect({ status: replica.status, heard }).toEqual({
+      status: 'live',
+      heard: ['put', 'put', 'remove'],
+    })
   })
 
   test('resumes from IndexedDB, also after two tabs have shared it', async () => {
@@ -282,7 +285,7 @@ describe("the client's replica", () => {
     const heard = []
     next.subscribe((changes) => heard.push(...changes.map(({ action }) => action)))
     await next.sync()
-    expect([keys(next), heard]).toEqual([['a'], ['remove']])
+    expect({ keys: keys(next), heard }).toEqual({ keys: ['a'], heard: ['remove'] })
   })
 
   test('starts over if its stored cursor is refused', async () => {

@@ -100,10 +100,10 @@ test('sharing never reveals what was edited out before', async () => {
   // The feed's history goes, and the lifted deny must not go with it.
   clock.advance(1100)
   await hosts.home.pear.sweep()
-  expect([await texts(amy, uri), (await texts(alice, uri)).length]).toEqual([
-    ['three', 'two', 'one'],
-    7,
-  ])
+  expect({
+    memberSees: await texts(amy, uri),
+    ownerCount: (await texts(alice, uri)).length,
+  }).toEqual({ memberSees: ['three', 'two', 'one'], ownerCount: 7 })
   await alice.pear.configureCollection({ collection, keepVersions: 0 })
   await put('four')
   clock.advance(1100)
@@ -154,10 +154,10 @@ test('a deleted record comes back with its photo, and with no entries', async ()
   await hosts.home.pear.sweep()
   expect(await texts(alice, uri)).toEqual([undefined, 'one'])
   await alice.pear.restoreVersion(uri, cid)
-  expect([await reads(amy, uri), await textOf(alice.pear.getBlob(uri, photo.ref.$link))]).toEqual([
-    'Forbidden',
-    'kept photo',
-  ])
+  expect({
+    read: await reads(amy, uri),
+    photo: await textOf(alice.pear.getBlob(uri, photo.ref.$link)),
+  }).toEqual({ read: 'Forbidden', photo: 'kept photo' })
 })
 
 test('versions are off at first, are bounded, count toward the quota, and can be purged', async () => {
@@ -168,10 +168,16 @@ test('versions are off at first, are bounded, count toward the quota, and can be
   expect(await texts(owner, uri)).toEqual(['b'])
   await owner.pear.configureCollection({ collection, keepVersions: 2 })
   for (const text of 'cde') await put(text)
-  expect([await texts(owner, uri), await bytesUsed(owner)]).toEqual([['e', 'd', 'c'], 3 * one])
+  expect({ texts: await texts(owner, uri), bytes: await bytesUsed(owner) }).toEqual({
+    texts: ['e', 'd', 'c'],
+    bytes: 3 * one,
+  })
   expect((await cli(['doctor'], hosts.home.env)).code).toBe(0)
   await owner.pear.purgeVersions(uri)
-  expect([await texts(owner, uri), await bytesUsed(owner)]).toEqual([['e'], one])
+  expect({ texts: await texts(owner, uri), bytes: await bytesUsed(owner) }).toEqual({
+    texts: ['e'],
+    bytes: one,
+  })
   await put('f')
   await deleteAccount(owner)
   expect(await runSql(hosts.home, `select * from version where owner = '${owner.did}'`)).toEqual([])
@@ -185,10 +191,10 @@ test('a takedown covers versions, also after the record is deleted', async () =>
   await put('taken down too')
   await setTakedown(true)
   await alice.pear.deleteRecord(uri)
-  expect([await texts(alice, uri), await outcome(alice.pear.restoreVersion(uri, cid))]).toEqual([
-    [],
-    'VersionNotFound',
-  ])
+  expect({
+    texts: await texts(alice, uri),
+    restore: await outcome(alice.pear.restoreVersion(uri, cid)),
+  }).toEqual({ texts: [], restore: 'VersionNotFound' })
   expect((await exportOf(alice)).includes('taken down')).toBe(false)
   await setTakedown(false)
   expect(await texts(alice, uri)).toHaveLength(3)
@@ -207,10 +213,10 @@ test('versions, their blobs and the settings move with the account, and a purge 
   await put('two')
   const before = await versions(owner, uri)
   await traveller.moveTo(to)
-  expect([
-    await versions(owner, uri),
-    await textOf(owner.pear.getBlob(uri, photo.ref.$link)),
-  ]).toEqual([before, 'old photo'])
+  expect({
+    versions: await versions(owner, uri),
+    photo: await textOf(owner.pear.getBlob(uri, photo.ref.$link)),
+  }).toEqual({ versions: before, photo: 'old photo' })
   await expect
     .poll(() => owner.pear.configureCollection({ collection }))
     .toEqual({ keepVersions: 20, indexes: ['text'], isBuilding: false })

@@ -181,7 +181,7 @@ test('a refused write looks the same whether or not the record exists', async ()
           patch: {},
           swapRecord: method === 'patchRecord' ? undefined : null,
         })
-        expect([method, status, bytes]).toEqual([method, 403, refusal])
+        expect({ method, status, bytes }).toEqual({ method, status: 403, bytes: refusal })
       }
     }
   }
@@ -295,7 +295,10 @@ test("a role through another host's clique is asked for each write, and an outag
   const { uri } = await alice.pear.createRecord({ collection, record: {} })
   await alice.pear.addPermission({ uri, grantees: [clique], role: 'writer' })
   const edit = () => outcome(amy.pear.patchRecord(uri, { increment: { n: 1 } }))
-  expect([await edit(), (await amy.pear.getRecord(uri)).role]).toEqual(['ok', 'writer'])
+  expect({ edit: await edit(), role: (await amy.pear.getRecord(uri)).role }).toEqual({
+    edit: 'ok',
+    role: 'writer',
+  })
   hosts.other.front.spoil((_, res) => errorPage(res, 503))
   expect(await edit()).toBe('UpstreamFailure')
   hosts.other.front.spoil()
@@ -350,10 +353,10 @@ test('anyone opens a record to every account that asks, and to no list that name
     expect(await listed(who, collection, { since: '2020-01-01T00:00:00Z' })).toEqual(['named'])
     expect(await new ManualReplica(who, { collection }).catchUp()).toEqual(['put named'])
   }
-  expect([
-    await reads(mallory, uri),
-    await Array.fromAsync(mallory.pear.shares({ collection })),
-  ]).toEqual(['ok', []])
+  expect({
+    read: await reads(mallory, uri),
+    shares: await Array.fromAsync(mallory.pear.shares({ collection })),
+  }).toEqual({ read: 'ok', shares: [] })
   expect(
     (
       await http(hosts.home, undefined, 'repo.getRecord', {
@@ -420,7 +423,10 @@ describe('patches', () => {
       status: 400,
       message: expect.stringMatching(message),
     })
-    expect([(await alice.pear.getRecord(uri)).cid, {}.polluted]).toEqual([cid, undefined])
+    expect({ cid: (await alice.pear.getRecord(uri)).cid, polluted: {}.polluted }).toEqual({
+      cid,
+      polluted: undefined,
+    })
   })
 
   test('need a record, honour a swap, and cannot grow a record without end', async () => {

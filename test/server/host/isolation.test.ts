@@ -126,10 +126,10 @@ test('a browser may send the headers of OAuth and proxying, and read the answers
   })
   expect(preflight.headers.get('access-control-allow-headers')).toBe(asked)
   const { status, headers } = await fetch(url, { headers: { authorization: 'DPoP nonsense' } })
-  expect([status, headers.get('access-control-expose-headers')]).toEqual([
-    401,
-    'DPoP-Nonce, WWW-Authenticate',
-  ])
+  expect({ status, exposed: headers.get('access-control-expose-headers') }).toEqual({
+    status: 401,
+    exposed: 'DPoP-Nonce, WWW-Authenticate',
+  })
 })
 
 test.each([

@@ -62,10 +62,13 @@ test("a preload with another OpenTelemetry API reports a push and its refusals t
   const writes = [1, 2, 3].map((n) => ({ ...create, n }))
   const { json } = await post(alice, 'sync.pushWrites', { repo: alice.did, client: 'a', writes })
   const scopes = await (await fetch(`${main.url}/metrics`)).json()
-  expect([pointsOf(scopes, 'pear.calls'), pointsOf(scopes, 'pear.push.refusals')]).toEqual([
-    [{ method: 'network.habitat.sync.pushWrites', status: 200, value: 1 }],
-    [{ error: json.refused[0].error, value: 2 }],
-  ])
+  expect({
+    calls: pointsOf(scopes, 'pear.calls'),
+    refusals: pointsOf(scopes, 'pear.push.refusals'),
+  }).toEqual({
+    calls: [{ method: 'network.habitat.sync.pushWrites', status: 200, value: 1 }],
+    refusals: [{ error: json.refused[0].error, value: 2 }],
+  })
 })
 
 test('names of errors that another host makes up share one time series', async () => {

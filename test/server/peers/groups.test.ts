@@ -174,7 +174,10 @@ describe('an outage', () => {
     for (const { front } of [hosts.owners, hosts.cliques]) {
       front.spoil(fault)
       await replica.sync()
-      expect([replica.keys(), replica.unreachable]).toEqual([['a', 'b', 'c'], [alice.did]])
+      expect({ keys: replica.keys(), unreachable: replica.unreachable }).toEqual({
+        keys: ['a', 'b', 'c'],
+        unreachable: [alice.did],
+      })
       front.spoil()
       await expect.poll(() => replica.sync().then(() => replica.unreachable)).toEqual([])
     }
@@ -206,10 +209,10 @@ describe('an outage', () => {
       await alice.pear.deleteRecord({ collection, rkey: 'a' })
       await alice.pear.removePermission({ collection, rkey: 'b', grantees: [clique] })
       await expect.poll(replica.keys).toEqual(['c'])
-      expect([replica.list()[0].value.edited, replica.unreachable]).toEqual([
-        undefined,
-        [alice.did],
-      ])
+      expect({ edited: replica.list()[0].value.edited, unreachable: replica.unreachable }).toEqual({
+        edited: undefined,
+        unreachable: [alice.did],
+      })
       expect((await feed.catchUp()).sort()).toEqual(['remove a', 'remove b'])
 
       const params = { repo: alice.did, collection, rkey: 'c' }
@@ -219,10 +222,12 @@ describe('an outage', () => {
       ]
       refusals.push(await get(bea, 'repo.getRecord', { ...params, rkey: 'none' }))
       for (const { status, json } of refusals)
-        expect([status, json]).toEqual([403, refusals[2].json])
+        expect({ status, json }).toEqual({ status: 403, json: refusals[2].json })
 
       hosts.cliques.front.spoil()
-      await expect.poll(() => [replica.keys(), replica.unreachable]).toEqual([['c', 'new'], []])
+      await expect
+        .poll(() => ({ keys: replica.keys(), unreachable: replica.unreachable }))
+        .toEqual({ keys: ['c', 'new'], unreachable: [] })
       expect(replica.list().map(({ value }) => value.edited)).toContain(true)
     },
   )
@@ -243,7 +248,10 @@ describe('an outage', () => {
     await hosts.owners.stop()
     await hosts.owners.start()
     await replica.sync()
-    expect([replica.keys(), replica.unreachable]).toEqual([['a'], [alice.did]])
+    expect({ keys: replica.keys(), unreachable: replica.unreachable }).toEqual({
+      keys: ['a'],
+      unreachable: [alice.did],
+    })
     keeper.isUnresolvable = false
     await expect.poll(() => replica.unreachable).toEqual([])
     expect(replica.actions).toEqual(['put'])
@@ -300,7 +308,10 @@ test('450 records of 9 kB cross a link of 5 Mbit/s', async () => {
     return res.end()
   })
   const replica = await follow(bob, collection, { subjects: [owner.did] })
-  expect([replica.list().length, replica.unreachable]).toEqual([450, []])
+  expect({ records: replica.list().length, unreachable: replica.unreachable }).toEqual({
+    records: 450,
+    unreachable: [],
+  })
 })
 
 test('a reader on a stock PDS follows 8 owners and calls sync() often', async () => {
@@ -482,7 +493,10 @@ describe('calls between hosts', () => {
     expect(refusal.status).toBe(429)
     expect(Number(refusal.headers.get('retry-after'))).toBeGreaterThan(0)
     await replica.sync()
-    expect([replica.keys(), replica.unreachable]).toEqual([['a'], [alice.did]])
+    expect({ keys: replica.keys(), unreachable: replica.unreachable }).toEqual({
+      keys: ['a'],
+      unreachable: [alice.did],
+    })
     expect(await reads(bob, uri)).toBe('ok')
   })
 

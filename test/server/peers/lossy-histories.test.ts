@@ -87,11 +87,11 @@ test.each(seeds([31, 32]))(
     // Nobody calls sync(): hints and retries alone must bring them there.
     for (const [reader, replica] of live) {
       await expect
-        .poll(() => [pairs(replica.list()), replica.unreachable], {
+        .poll(() => ({ records: pairs(replica.list()), unreachable: replica.unreachable }), {
           timeout: 40_000,
           message: `seed ${seed}`,
         })
-        .toEqual([history.expected(reader), []])
+        .toEqual({ records: history.expected(reader), unreachable: [] })
     }
     for (const replica of manual) await replica.expectToMatch(history)
     expect([...everHeld].filter((held) => !history.everReadable.has(held))).toEqual([])

@@ -44,8 +44,11 @@ test('a row that fails an import takes its whole transaction with it, and the im
       ]
   await runSql(hosts.new, refuse)
   const result = await send().finally(() => runSql(hosts.new, allow))
-  expect([result, await stored()]).toEqual(['InternalServerError', keys.slice(0, 50)])
-  expect([await send(), await stored()]).toEqual(['ok', keys])
+  expect({ result, stored: await stored() }).toEqual({
+    result: 'InternalServerError',
+    stored: keys.slice(0, 50),
+  })
+  expect({ result: await send(), stored: await stored() }).toEqual({ result: 'ok', stored: keys })
   expect((await cli(['doctor'], hosts.new.env)).code).toBe(0)
 })
 
@@ -73,8 +76,11 @@ test.skipIf(isPostgres)(
       postMessage.call(this, isLast ? null : steps)
     })
     const result = await send().finally(() => spy.mockRestore())
-    expect([result, await stored()]).toEqual(['StoreUnavailable', keys.slice(0, 50)])
-    expect([await send(), await stored()]).toEqual(['ok', keys])
+    expect({ result, stored: await stored() }).toEqual({
+      result: 'StoreUnavailable',
+      stored: keys.slice(0, 50),
+    })
+    expect({ result: await send(), stored: await stored() }).toEqual({ result: 'ok', stored: keys })
   },
 )
 
@@ -84,5 +90,5 @@ test.skipIf(isPostgres)('a process that may start no thread still imports', asyn
   onTestFinished(() => hosts.new.start())
   const NODE_OPTIONS = '--permission --allow-fs-read=* --allow-fs-write=* --allow-addons'
   await serve(hosts.new, { NODE_OPTIONS })
-  expect([await send(), await stored()]).toEqual(['ok', keys])
+  expect({ result: await send(), stored: await stored() }).toEqual({ result: 'ok', stored: keys })
 })

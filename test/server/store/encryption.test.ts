@@ -66,11 +66,11 @@ async function furnish(owner, extra = 0) {
       search: SECRET,
     })
     const versions = await Array.fromAsync(owner.pear.versions(uri))
-    expect([
-      records.length,
-      versions[1].value.text,
-      (await owner.pear.getClique(clique)).name,
-    ]).toEqual([1, SECRET, SECRET])
+    expect({
+      records: records.length,
+      version: versions[1].value.text,
+      cliqueName: (await owner.pear.getClique(clique)).name,
+    }).toEqual({ records: 1, version: SECRET, cliqueName: SECRET })
     expect(await textOf(owner.pear.getBlob(uri, photo.ref.$link))).toBe(`${SECRET} photo`)
   }
 }
@@ -96,7 +96,10 @@ test('no content is in the store or in a backup, and both serve', async () => {
   await expectWhole()
   const backup = join(dirname(host.directory), 'backup')
   expect((await cli(['backup', backup], env)).code).toBe(0)
-  expect([await traces(host), filesHolding(backup, SECRET)]).toEqual([[], []])
+  expect({ inStore: await traces(host), inBackup: filesHolding(backup, SECRET) }).toEqual({
+    inStore: [],
+    inBackup: [],
+  })
   await host.stop()
   for (const file of blobFiles(alice)) truncateSync(file, 3)
   expect((await cli(['db', 'restore', backup], env)).code).toBe(0)

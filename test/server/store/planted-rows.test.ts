@@ -70,7 +70,10 @@ describe('after encrypt, beside the running host', async () => {
   const { code } = await cli(['encrypt'], withKey(host))
 
   test('what was plain is served half-way through, and at the end', async () => {
-    expect([code, new Set([...halfWay, ...(await outcomes())])]).toEqual([0, new Set(['ok'])])
+    expect({ code, outcomes: new Set([...halfWay, ...(await outcomes())]) }).toEqual({
+      code: 0,
+      outcomes: new Set(['ok']),
+    })
   })
 
   test.each(CASES)('%s in plain is refused', async (_, table, change, call) => {

@@ -140,10 +140,12 @@ describe('db restore', () => {
     const { code, stdout } = await whileStopped(() =>
       cli(['db', 'restore', scratch('monday')], main.env),
     )
-    expect([code, stdout]).toEqual([
-      0,
-      expect.stringMatching(/with \d+ revocations and 2 takedowns[^\n]*\nThe replaced store/),
-    ])
+    expect({ code, stdout }).toEqual({
+      code: 0,
+      stdout: expect.stringMatching(
+        /with \d+ revocations and 2 takedowns[^\n]*\nThe replaced store/,
+      ),
+    })
     main.clock.advance(60_000)
     await main.pear.sweep()
     expect(await listed(bob, collection)).toEqual(['kept'])
@@ -159,10 +161,10 @@ describe('db restore', () => {
     ])
     expect(await textOf(bob.pear.getBlob(alice.did, blob.ref.$link))).toBe('kept')
     expect(await outcome(alice.pear.getBlob(alice.did, banned.ref.$link))).toBe('BlobNotFound')
-    expect([
-      blobFiles(gone),
-      await runSql(main, `select * from record where owner = '${gone.did}'`),
-    ]).toEqual([[], []])
+    expect({
+      blobFiles: blobFiles(gone),
+      rows: await runSql(main, `select * from record where owner = '${gone.did}'`),
+    }).toEqual({ blobFiles: [], rows: [] })
     expect((await cli(['doctor'], main.env)).code).toBe(0)
 
     // The restored store does not take what it has lost for what its owner deleted.
@@ -198,7 +200,10 @@ test('settings that name another, empty store are refused', async () => {
   const elsewhere = { databaseUrl: '', dbLocation: scratch('empty.sqlite') }
   expect(await restart(main, elsewhere)).toMatch(/name an empty store.*pear\.store/)
   expect(await reads(alice, uri)).toBe('PearUnavailable')
-  expect([await restart(main, {}), await reads(alice, uri)]).toEqual([undefined, 'ok'])
+  expect({ failure: await restart(main, {}), read: await reads(alice, uri) }).toEqual({
+    failure: undefined,
+    read: 'ok',
+  })
 })
 
 test.runIf(isPostgres)(
@@ -226,11 +231,11 @@ test.runIf(isPostgres)(
     await lite.stop()
     expect((await copy()).code).toBe(0)
     expect(await restart(lite, {})).toBeUndefined()
-    expect([
-      await dave.pear.listRecords({ collection }),
-      await replica.catchUp(),
-      await reads(erin, uri),
-    ]).toEqual([before, [], 'Forbidden'])
+    expect({
+      listed: await dave.pear.listRecords({ collection }),
+      changes: await replica.catchUp(),
+      read: await reads(erin, uri),
+    }).toEqual({ listed: before, changes: [], read: 'Forbidden' })
 
     expect(await copy()).toMatchObject(failure(/already holds data/))
     expect((await cli(['doctor'], lite.env)).stdout).toContain('pear.sqlite is unused')

@@ -58,7 +58,10 @@ test('a move takes everything along but the key, and the old host erases its cop
   const [{ secrets }] = await runSql(old, `select secrets from home where owner = '${home}'`)
   const file = await founder.get('repo.exportRepo', { repo: home })
   const { key } = JSON.parse(secrets)
-  expect([file.includes(key), file.includes(Buffer.from(key, 'hex'))]).toEqual([false, false])
+  expect({ asText: file.includes(key), asBytes: file.includes(Buffer.from(key, 'hex')) }).toEqual({
+    asText: false,
+    asBytes: false,
+  })
 
   const move = moveOf(founder, home, next)
   expect(await move.run()).toMatchObject({ status: 'left', movedTo: next.url })
@@ -82,7 +85,10 @@ test('a move takes everything along but the key, and the old host erases its cop
   expect(await outcome(write(founder, 'late'))).toBe('RepoNotFound')
   clock.advance(31 * DAY)
   await old.pear.sweep()
-  expect([await recordsOf(old, home), await recordsOf(next, home)]).toEqual([0, 3])
+  expect({ old: await recordsOf(old, home), next: await recordsOf(next, home) }).toEqual({
+    old: 0,
+    next: 3,
+  })
 })
 
 test('a block goes along with a move, and so does its lifting', async () => {
@@ -180,7 +186,10 @@ test('a move that could not be published for a day is given up, and the new host
   await next.pear.sweep()
   plc.fault = undefined
   await old.pear.sweep()
-  expect([await hostOf(home), await recordsOf(next, home)]).toEqual([old.url, 0])
+  expect({ host: await hostOf(home), recordsAtNext: await recordsOf(next, home) }).toEqual({
+    host: old.url,
+    recordsAtNext: 0,
+  })
   expect(await outcome(write(member))).toBe('ok')
 })
 
@@ -210,7 +219,7 @@ test('a key holder who takes the DID cannot read as the home, and the host can t
   })
   expect(
     (await http(old, `Bearer ${token}`, 'repo.getRecord', { params: keyOf('private') })).status,
-  ).not.toBe(200)
+  ).toBe(403)
 
   await http(old, admin(old), 'operator.listUsage', { params: { did: home } })
   await old.pear.sweep()

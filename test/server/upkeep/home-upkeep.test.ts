@@ -68,7 +68,10 @@ test('a deleted home closes at once, can be restored for 30 days, and is then er
   await founder.post('home.deleteHome', { home })
   await passDays(31)
   expect(await outcome(founder.post('home.restoreHome', { home }))).toBe('HomeNotFound')
-  expect([await tablesNaming(main, home), blobFiles({ host: main, did: home })]).toEqual([[], []])
+  expect({
+    tables: await tablesNaming(main, home),
+    blobFiles: blobFiles({ host: main, did: home }),
+  }).toEqual({ tables: [], blobFiles: [] })
   expect(await runSql(main, `select founder, secrets from home where owner = '${home}'`)).toEqual([
     { founder: '', secrets: null },
   ])
@@ -84,10 +87,10 @@ describe('the operator', () => {
   test('sees homes with their stewards and no name, and sets their quotas', async () => {
     const { founder, home, write } = await group()
     const [listed, ...others] = await hosted({ steward: founder.did })
-    expect([listed, others]).toMatchObject([
-      { did: home, stewards: [founder.did], status: 'open' },
-      [],
-    ])
+    expect({ listed, others }).toMatchObject({
+      listed: { did: home, stewards: [founder.did], status: 'open' },
+      others: [],
+    })
     expect(JSON.stringify(listed)).not.toContain('Chess')
     await operator('setQuota', { did: home, quota: listed.bytes })
     expect(await outcome(write(founder))).toBe('QuotaExceeded')
@@ -139,7 +142,10 @@ describe('the operator', () => {
     const { founder, home, write } = await group()
     await write(founder, 'secret', { record: { text: 'unmistakable' } })
     expect((await operator('eraseHome', { home })).status).toBe(200)
-    expect([await tablesNaming(main, home), await hosted({ home })]).toEqual([[], []])
+    expect({ tables: await tablesNaming(main, home), hosted: await hosted({ home }) }).toEqual({
+      tables: [],
+      hosted: [],
+    })
     // Stopped, because reading its files would drop this process's locks on them.
     await main.stop()
     expect(filesHolding(main.directory, 'unmistakable')).toEqual([])

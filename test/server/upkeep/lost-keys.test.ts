@@ -144,7 +144,10 @@ test('with no key and no backup, forget-key lets Pear start, and an export refil
   await host.stop()
   expect(await cli(['forget-key'], keys(host, KEY))).toMatchObject(failure(/No key is lost/))
   const asked = await cli(['forget-key', 'deadbeef'], keys(host, NEXT))
-  expect([asked.code, await runSql(host, 'select rkey from record')]).toMatchObject([1, [{}]])
+  expect({ code: asked.code, rows: await runSql(host, 'select rkey from record') }).toMatchObject({
+    code: 1,
+    rows: [{}],
+  })
   const args = /"pear-pds (.*)"/.exec(asked.output)[1].split(' ')
   expect((await cli(args, keys(host, NEXT))).stdout).toContain('Deleted 1 records and 1 blobs')
 

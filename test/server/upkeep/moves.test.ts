@@ -107,7 +107,10 @@ test('a move back carries deletions, keeps what never left, and can be repeated'
   expect((await migrate(atB, atA)).stdout).toContain('Removed 4 things')
   await owner.pear.deleteRecord({ collection, rkey: 'later' })
   await trip.moveTo(A, migrate)
-  expect([await own(), await entries()]).toEqual([['stranded', 'revoked'], ['allow stranded']])
+  expect({ records: await own(), entries: await entries() }).toEqual({
+    records: ['stranded', 'revoked'],
+    entries: ['allow stranded'],
+  })
   expect(await owner.pear.isMember(clique, dave.did)).toBe(false)
   expect(await Array.fromAsync(owner.pear.shares())).toMatchObject([{ muted: false }])
 
@@ -134,11 +137,11 @@ test('an own backup brings a deleted record back with its denies, and nothing th
   await owner.pear.removeMembers(friends, [carol.did])
   await owner.pear.importRepo(car)
   expect(await entries()).toEqual(['allow ', 'deny a', 'allow b'])
-  expect([
-    await reads(owner, uri('a')),
-    await reads(bob, uri('a')),
-    await reads(carol, uri('b')),
-  ]).toEqual(['ok', 'Forbidden', 'Forbidden'])
+  expect({
+    owner: await reads(owner, uri('a')),
+    bob: await reads(bob, uri('a')),
+    carol: await reads(carol, uri('b')),
+  }).toEqual({ owner: 'ok', bob: 'Forbidden', carol: 'Forbidden' })
 })
 
 test("when both sides have changed a record, neither's grants open the other's content", async () => {
@@ -162,7 +165,10 @@ test("when both sides have changed a record, neither's grants open the other's c
     [atB, fromA],
   ]) {
     expect((await side.pear.importRepo(car)).conflicts).toBeGreaterThan(0)
-    expect([await own(side), await entries(side)]).toEqual([['newerThere', 'kept'], ['deny kept']])
+    expect({ records: await own(side), entries: await entries(side) }).toEqual({
+      records: ['newerThere', 'kept'],
+      entries: ['deny kept'],
+    })
     expect((await side.pear.listRecords({ collection })).records[0].value.side).toBe('B')
   }
 })
@@ -180,7 +186,7 @@ test('a takedown on one host deletes nothing on another, and the record follows 
   await owner.pear.importRepo(await exportOf(atB))
   await takedown('b', false)
   await atB.pear.importRepo(await exportOf(owner), { keepDeleted: true })
-  expect([await own(atB), await own()]).toEqual([['b', 'a'], ['b']])
+  expect({ atB: await own(atB), atA: await own() }).toEqual({ atB: ['b', 'a'], atA: ['b'] })
 })
 
 test('an export with no lineage only adds', async () => {
@@ -193,7 +199,10 @@ test('an export with no lineage only adds', async () => {
   await owner.pear.deleteRecord({ collection, rkey: 'a' })
   await put('b')
   await owner.pear.importRepo(car)
-  expect([await own(), await entries()]).toEqual([['b', 'a'], ['allow a']])
+  expect({ records: await own(), entries: await entries() }).toEqual({
+    records: ['b', 'a'],
+    entries: ['allow a'],
+  })
 })
 
 test('every value that a put accepts survives an export, with its CID', async () => {

@@ -261,7 +261,10 @@ test('a store of the first format opens whole, and one from a later release is r
     await runSql(main, `drop table ${table}`)
   await setFormat(1)
   await restart()
-  expect([await reads(bob, uri), await outcome(bob.pear.createClique())]).toEqual(['ok', 'ok'])
+  expect({ read: await reads(bob, uri), write: await outcome(bob.pear.createClique()) }).toEqual({
+    read: 'ok',
+    write: 'ok',
+  })
 
   const [{ value }] = await runSql(main, "select value from meta where name = 'version'")
   await setFormat(99)

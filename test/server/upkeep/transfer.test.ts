@@ -213,7 +213,10 @@ test('an old export neither overwrites nor shares what is newer, and lifts no de
   })
   await owner.pear.addPermission({ collection, rkey: 'b', grantees: [bob.did], effect: 'deny' })
   await owner.pear.importRepo(car)
-  expect([(await owner.pear.getRecord(uri)).cid, await listed(bob, collection)]).toEqual([cid, []])
+  expect({
+    cid: (await owner.pear.getRecord(uri)).cid,
+    listed: await listed(bob, collection),
+  }).toEqual({ cid, listed: [] })
 })
 
 test("an import outlasts the server's time limit on a request, unless it falls silent", async () => {
