@@ -1,3 +1,4 @@
+import { buffer } from 'node:stream/consumers'
 import { createServiceJwt } from '@atproto/xrpc-server'
 import { PearClient } from 'pear-pds/client'
 import { freePort, startNetwork } from 'pear-pds/testing'
@@ -6,7 +7,7 @@ import { bearer, get, listed, outcome, reads, seeded, sleep } from '../support/h
 import { ManualReplica } from '../support/history.js'
 import { startImpostor } from '../support/impostor.js'
 import { serve } from '../support/process.js'
-import { listen } from '../support/proxy.js'
+import { listen, relay } from '../support/proxy.js'
 import { follow } from '../support/replicas.js'
 import {
   audienceFor,
@@ -54,13 +55,25 @@ async function balancedHosts(databaseUrl) {
   })
   onTestFinished(() => network.close())
   const { pick } = seeded(SEED)
+  const waitingWatches = new Set()
+  async function trackWatch(req, res, forward) {
+    if (!req.url.endsWith('.watchFeeds')) return false
+    res.on('close', () => waitingWatches.delete(res))
+    const body = await buffer(req)
+    if (JSON.parse(body).waitMs > 0 && !res.closed) waitingWatches.add(res)
+    relay(await forward(body), res)
+    return true
+  }
   for (const one of Object.values(network.hosts)) {
     await one.stop()
     const ports = [await freePort(), await freePort()]
     await Promise.all(ports.map((LISTEN_PORT) => serve(one, { NODE_OPTIONS, LISTEN_PORT })))
-    onTestFinished(await listen(one.env.PDS_PORT, () => `http://127.0.0.1:${pick(ports)}`))
+    const anyProcess = () => `http://127.0.0.1:${pick(ports)}`
+    onTestFinished(await listen(one.env.PDS_PORT, anyProcess, trackWatch))
   }
-  return network.accounts
+  /** Resolves once one host is waiting for the other's news, so that a change has to wake it. */
+  const watchWaits = () => expect.poll(() => waitingWatches.size).toBeGreaterThan(0)
+  return { ...network.accounts, watchWaits }
 }
 
 describe.each(STORES)('two processes on %s', (_, url) => {
@@ -177,20 +190,19 @@ describe.each(STORES)('two processes on %s', (_, url) => {
   })
 
   test('a group on two hosts stays live when any call may reach either process', async () => {
-    const { alice, amy, bob, ben } = await balancedHosts(url)
+    const { alice, amy, bob, ben, watchWaits } = await balancedHosts(url)
     const clique = await bob.pear.createClique({ members: [alice.did, amy.did] })
     for (const { pear } of [alice, amy])
       await pear.addPermission({ collection, grantees: [clique] })
     const replicas = [await follow(bob, collection), await follow(ben, collection)]
     const counts = () => replicas.map((replica) => replica.list().length)
     for (let round = 1; round <= 6; round++) {
-      // No call shows that the watches between the hosts are idle again. The pauses make that likely.
-      await sleep(400)
+      await watchWaits()
       await [alice, amy][round % 2].pear.createRecord({ collection, record: {} })
       await expect.poll(counts).toEqual([round, 0])
       await bob.pear.addMembers(clique, [ben.did])
       await expect.poll(counts).toEqual([round, round])
-      await sleep(400)
+      await watchWaits()
       await bob.pear.removeMembers(clique, [ben.did])
       await expect.poll(counts).toEqual([round, 0])
     }

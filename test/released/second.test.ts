@@ -15,7 +15,7 @@ import {
 import { ManualReplica } from '../support/history.js'
 import { Traveller } from '../support/moving.js'
 import { cli } from '../support/process.js'
-import { SECOND, loadRelease } from '../support/released.js'
+import { SECOND, loadRelease, releaseSettles } from '../support/released.js'
 import { follow } from '../support/replicas.js'
 import { runSql } from '../support/store.js'
 
@@ -85,11 +85,11 @@ describe.skipIf(!release)('against the second release', () => {
     expect(await everything(alice, made)).toMatchObject(before)
     expect(await replica.catchUp()).toEqual([])
     await carol.pear.acceptInvite(made.invite.invite)
-    expect([
-      await outcome(bob.pear.patchRecord(made.uri, { set: { by: 'bob' } })),
-      await outcome(carol.pear.patchRecord(made.uri, { set: { by: 'carol' } })),
-      await reads(carol, made.uri),
-    ]).toEqual(['ok', 'Forbidden', 'ok'])
+    expect({
+      bobWrites: await outcome(bob.pear.patchRecord(made.uri, { set: { by: 'bob' } })),
+      carolWrites: await outcome(carol.pear.patchRecord(made.uri, { set: { by: 'carol' } })),
+      carolReads: await reads(carol, made.uri),
+    }).toEqual({ bobWrites: 'ok', carolWrites: 'Forbidden', carolReads: 'ok' })
     expect((await cli(['doctor'], { ...host.env, PEAR_ENCRYPTION_KEY: KEY })).code).toBe(0)
     await runSql(host, `update record set json = '{"text":"planted"}'`)
     expect(await reads(alice, made.uri)).toBe('StoreDamaged')
@@ -128,6 +128,7 @@ describe.skipIf(!release)('against the second release', () => {
       const made = await furnish(owner, await newAccount(from))
       const before = await everything(owner, made)
       await new Traveller(owner).moveTo(to)
+      await releaseSettles()
       const after = await everything(owner, made)
       const [newer, older] = to === onNew ? [after, before] : [before, after]
       expect(newer).toMatchObject(older)
@@ -161,7 +162,10 @@ describe.skipIf(!release)('against the second release', () => {
     await expect.poll(() => isOffline).toBe(true)
     await saved.patch(uri, { increment: { count: 10 } })
     const created = await saved.create({ photo: new Blob(['photo'], { type: 'text/plain' }) })
-    expect([saved.pending, (await alice.pear.getRecord(uri)).value.count]).toEqual([3, 1])
+    expect({
+      pending: saved.pending,
+      count: (await alice.pear.getRecord(uri)).value.count,
+    }).toEqual({ pending: 3, count: 1 })
     saved.stop()
 
     await upgrade()
@@ -171,11 +175,11 @@ describe.skipIf(!release)('against the second release', () => {
     onTestFinished(() => replica.stop())
     await replica.sync()
     const { value } = await alice.pear.getRecord(created)
-    expect([
-      (await alice.pear.getRecord(uri)).value.count,
-      await textOf(alice.pear.getBlob(created, value.photo.ref.$link)),
-      replica.pending,
-      replica.list().length,
-    ]).toEqual([11, 'photo', 0, 2])
+    expect({
+      count: (await alice.pear.getRecord(uri)).value.count,
+      photo: await textOf(alice.pear.getBlob(created, value.photo.ref.$link)),
+      pending: replica.pending,
+      records: replica.list().length,
+    }).toEqual({ count: 11, photo: 'photo', pending: 0, records: 2 })
   })
 })

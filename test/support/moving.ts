@@ -4,7 +4,8 @@ import { cidForCbor } from '@atproto/lex-data'
 import { readCarStream, writeCarStream } from '@atproto/repo'
 import { createUpdateOp } from '@did-plc/lib'
 import { PearClient } from 'pear-pds/client'
-import { sleep } from './helpers.js'
+import { FORCED_REUSE_MS } from '../../src/server/host/identity.js'
+import { sleep, statusSettles } from './helpers.js'
 
 /** Makes the account on another host, where it starts out deactivated. */
 export async function arriveAt(host, account) {
@@ -35,9 +36,9 @@ export async function switchOver(old, moved) {
   )
   await plcClient.sendOperation(old.did, operation)
   await moved.agent.com.atproto.server.activateAccount()
-  // Hosts cache the status and the DID document. The documents age on real time, and so does the
-  // status in a released version, which has no clock to advance.
-  await sleep(1000)
+  statusSettles(moved)
+  // A host reuses a DID document that it has just fetched, and ages it on real time.
+  await sleep(FORCED_REUSE_MS)
 }
 
 export const exportOf = async (account) =>

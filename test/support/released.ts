@@ -1,12 +1,16 @@
 import { existsSync, mkdirSync, renameSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'vitest'
+import { sleep } from './helpers.js'
 import { ROOT, launch, run } from './process.js'
 
 /** Store format 2, export version 1 and IndexedDB version 1. */
 export const FIRST = 'aa04951'
 /** Store format 10, with roles, versions, indexes, encryption and offline writes. */
 export const SECOND = '15c3423'
+
+/** A release holds an account's status for up to a second, and has no clock to advance. */
+export const releaseSettles = () => sleep(1000)
 
 /** Builds a release once, among this checkout's dependencies. Undefined if git lacks the commit. */
 async function buildRelease(commit) {
