@@ -17,6 +17,13 @@ const selectRole = statement(
       and not ${isBlocked(sql`c.owner`, p.did, dialect)}`,
 )
 
+const selectKeptPlace = statement(
+  (p: Slots<{ clique: string; did: string }>, _, dialect) => sql`
+    select 1 as one from clique c cross join member m
+    where c.clique = ${p.clique} and c.deleted = 0 and m.clique = ${p.clique} and m.did = ${p.did}
+      and ${isBlocked(sql`c.owner`, p.did, dialect)}`,
+)
+
 const selectHighestRole = statement(
   (p: Slots<{ clique: string; dids: string[] }>, _, dialect) => sql<{ role: Rank | null }>`
     select max(role) as role from member where clique = ${p.clique} and ${dialect.isAmong('did', p.dids)}`,
@@ -34,6 +41,11 @@ export function noSuchClique(clique: string, did: string): XRPCError {
 export async function rankIn(tx: Reader, clique: string, did: string): Promise<Rank> {
   const member = await tx.first(selectRole, { clique, did })
   return !member ? STRANGER : cliqueOwner(clique) === did ? OWNER : member.role
+}
+
+/** Whether they are blocked, and would be in the clique otherwise. All that they may do with it is leave. */
+export async function hasKeptPlace(tx: Reader, clique: string, did: string): Promise<boolean> {
+  return (await tx.first(selectKeptPlace, { clique, did })) !== undefined
 }
 
 /** Resolves to their rank in it. */

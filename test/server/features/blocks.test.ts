@@ -195,6 +195,33 @@ test('their own listAccess does not show who is in a clique that they once share
   expect(await page()).toEqual({ people: [expect.objectContaining({ did: ex.did })], refused: [] })
 })
 
+test.each([
+  ['this host', main],
+  ['another Pear host', other],
+])('a blocked member on %s can leave, and is answered as a stranger is', async (_, host) => {
+  const { owner, ex, collection, clique, uris } = await household(host)
+  const outer = await owner.pear.createClique({ members: [clique] })
+  await owner.pear.addPermission({ collection, rkey: 'b', grantees: [clique], effect: 'deny' })
+  await setBlocked(owner, ex, true)
+  const leave = async (who, id) => {
+    const { status, json } = await post(who, 'clique.leaveClique', { clique: { clique: id } })
+    return { status, json }
+  }
+  const places = async () =>
+    (await owner.pear.listReach({ did: ex.did })).cliques.map((one) => one.clique).sort()
+  const refusal = await leave(await newAccount(host), clique)
+  expect(refusal.status).toBe(403)
+
+  // A member would be told to leave the inner clique first.
+  expect(await leave(ex, outer)).toEqual(refusal)
+  expect(await places()).toEqual([clique, outer].sort())
+  expect(await leave(ex, clique)).toEqual(refusal)
+  expect(await places()).toEqual([])
+  await setBlocked(owner, ex, false)
+  // The second is shared with them by name, but they have kept the clique's deny.
+  expect([await reads(ex, uris[0]), await reads(ex, uris[1])]).toEqual(['Forbidden', 'Forbidden'])
+})
+
 test('a block is listed and logged, and names neither the owner nor a steward', async () => {
   const { owner, ex } = await household()
   await setBlocked(owner, ex, true)

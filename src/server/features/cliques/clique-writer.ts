@@ -6,11 +6,12 @@ import {
   assertMayChangeMembers,
   assertMayGive,
   cliqueNotFound,
+  hasKeptPlace,
 } from '../../access/clique-access.js'
 import type { Forwarder } from '../../access/forwarder.js'
 import { type Action, mayByOwnership } from '../../access/policy.js'
 import { routeWrite } from '../../access/routing.js'
-import { denied, invalid } from '../../errors.js'
+import { denied, invalid, isNamed } from '../../errors.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Rank } from '../../store/sql/schema.js'
@@ -29,6 +30,7 @@ import {
   cliqueFor,
   detailsOf,
   requireOwnClique,
+  selectClique,
   selectMember,
   setDetails,
 } from './clique-rows.js'
@@ -38,6 +40,7 @@ import { nest, unnest } from './nesting-rows.js'
 
 const { clique: methods } = network.habitat
 const MOST_CLIQUES_PER_CALL = 100
+const LEAVING_REFUSALS = ['InvalidRequest', 'ScopeMissing', 'CliqueInUse']
 
 /** A clique, and the caller's rank in it. */
 type Managed = { row: Clique; rank: Rank }
@@ -133,8 +136,12 @@ export class CliqueWriter {
         body: { clique: { clique } },
       })
     }
+    let isBlocked = false
     const leave = async (ctx: WriteContext): Promise<void> => {
-      const { row } = await cliqueFor(ctx.tx, clique, did, 'leaveClique')
+      isBlocked = await hasKeptPlace(ctx.tx, clique, did)
+      const row = isBlocked
+        ? (await ctx.tx.first(selectClique, { clique }))!
+        : (await cliqueFor(ctx.tx, clique, did, 'leaveClique')).row
       await assertAppMayJoin(ctx.tx, caller, row)
       await removeMembers(ctx, clique, [did])
       if (await ctx.tx.first(selectMember, { clique, did })) {
@@ -143,7 +150,11 @@ export class CliqueWriter {
         )
       }
     }
-    await this.transactor.transact(owner, leave, { caller })
+    // Any answer but a stranger's would tell a blocked member that they were blocked, and not removed.
+    await this.transactor.transact(owner, leave, { caller }).catch((error) => {
+      if (!isBlocked || !LEAVING_REFUSALS.some((name) => isNamed(error, name))) throw error
+    })
+    if (isBlocked) throw denied()
   }
 
   /** Whether a manager's call is for another host to judge. */
