@@ -25,8 +25,17 @@ type Row =
   | { kind: 'adding'; clique: string }
   | { kind: 'nobodyElse' }
 
-/** Who reaches a record or a collection, as the host's rule decides. */
-export function Access({ collection, rkey, version, onChange }: Target & Changing): JSX.Element {
+const FILES_STAY_OPEN =
+  'Someone who is kept out of this record can still open a file in it, if that file is also in another record here that they can read.'
+
+/** Who reaches a record or a collection, as the host's rule decides. `hasFiles` is absent until it is known. */
+export function Access({
+  collection,
+  rkey,
+  hasFiles,
+  version,
+  onChange,
+}: Target & Changing & { hasFiles?: boolean }): JSX.Element {
   const user = useUser()
   const { did, pear, repo } = user
 
@@ -83,7 +92,11 @@ export function Access({ collection, rkey, version, onChange }: Target & Changin
           <Verdict answer={row.answer} isRecord={!!rkey} isUncertain={row.isUncertain} />
         </div>
         {person && rkey && role && decidedBy && (
-          <ActionButton kind="danger" action={() => keepOut(person)}>
+          <ActionButton
+            kind="danger"
+            confirm={hasFiles === false ? undefined : `${FILES_STAY_OPEN} Keep them out?`}
+            action={() => keepOut(person)}
+          >
             Keep out of this record
           </ActionButton>
         )}
@@ -99,6 +112,7 @@ export function Access({ collection, rkey, version, onChange }: Target & Changin
           A record with shares or exceptions of its own can differ. Those are listed under Shares.
         </p>
       )}
+      {hasFiles && <p class="quiet">{FILES_STAY_OPEN}</p>}
       <List items={rows} version={version} empty="Nobody.">
         {show}
       </List>

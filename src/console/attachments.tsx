@@ -23,6 +23,11 @@ export function isBlob(value: unknown): value is BlobJson {
   return (value as BlobJson | null)?.$type === 'blob'
 }
 
+export function hasFiles(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return false
+  return isBlob(value) || Object.values(value).some(hasFiles)
+}
+
 export function imagesIn(value: unknown): BlobJson[] {
   if (typeof value !== 'object' || value === null) return []
   if (!isBlob(value)) return Object.values(value).flatMap(imagesIn)

@@ -50,8 +50,10 @@ export async function cliquesRunBy(user: User, did: string): Promise<string[]> {
           cliqueOwner(clique) === did &&
           !(error instanceof PearError && error.error === 'Forbidden'),
       )
-  const answers = await Promise.all([...shared].map(isRun))
-  return [...shared].filter((_, index) => answers[index])
+  // One at a time, so that slow hosts cannot take all the browser's connections and hold up a block.
+  const run: string[] = []
+  for (const clique of shared) if (await isRun(clique)) run.push(clique)
+  return run
 }
 
 /** The cliques that this one is nested in, at any depth. Only its owner can tell. */

@@ -4,12 +4,12 @@ import { useState } from 'preact/hooks'
 import { cliqueOwner, isClique } from '../protocol/ids.js'
 import { ActionButton, ActionForm, HandleField, useAction } from './actions.js'
 import { didsOf } from './identities.js'
-import { counted } from './format.js'
-import { exceptionsFor, listedCliques, outerCliques } from './known-cliques.js'
-import { List, pagesOf, useLoad } from './loading.js'
+import { listedCliques } from './known-cliques.js'
+import { List, useLoad } from './loading.js'
 import { CliqueName, GranteeName } from './names.js'
-import { RoleField, RoleOptions, rank, roleName } from './roles.js'
-import { type User, useUser } from './user.js'
+import { removalWarning } from './role-changes.js'
+import { RoleField, RoleOptions, roleName } from './roles.js'
+import { useUser } from './user.js'
 
 export function Members({
   clique,
@@ -108,19 +108,6 @@ export function Members({
   )
 }
 
-/** Whether the clique's share of a record hides a share of its collection that gives this person more. */
-async function isHeldBack(user: User, clique: string, did: string): Promise<boolean> {
-  const { pear, repo } = user
-  const cliques = [clique, ...(await outerCliques(user, clique))]
-  const pages = await Array.fromAsync(pagesOf((cursor) => pear.listReach({ repo, did, cursor })))
-  const reach = pages.flatMap((page) => page.reach)
-  const roles = new Map(reach.filter(({ rkey }) => !rkey).map((one) => [one.collection, one.role]))
-  return reach.some(
-    ({ collection, role, decidedBy }) =>
-      decidedBy && cliques.includes(decidedBy.grantee) && rank(roles.get(collection)) > rank(role),
-  )
-}
-
 function MemberControls({
   clique,
   member,
@@ -135,14 +122,8 @@ function MemberControls({
   const { problem, run } = useAction()
 
   async function remove(): Promise<void> {
-    const isOwn = cliqueOwner(clique) === user.owner
-    const count = isOwn ? await exceptionsFor(user, clique) : 0
-    const question = `Outside this clique they are freed from ${counted(count, 'exception')}, which may let them in. Remove them?`
-    if (count > 0 && !confirm(question)) return
-    const mayGain = isOwn && !isClique(member.did) && (await isHeldBack(user, clique, member.did))
-    const warning =
-      "Outside this clique, a collection's share may let them change or delete records that they can now only read. Remove them anyway?"
-    if (mayGain && !confirm(warning)) return
+    const warning = await removalWarning(user, clique, member.did)
+    if (warning && !confirm(`${warning}Remove them anyway?`)) return
     await pear.removeMembers(clique, [member.did])
   }
 

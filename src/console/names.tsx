@@ -2,6 +2,7 @@
 import { PearError, type RecordKey, recordUri } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { ANYONE, cliqueOwner, isClique } from '../protocol/ids.js'
+import { closureOf } from './closed-cliques.js'
 import { visible } from './format.js'
 import { identify } from './identities.js'
 import { listedCliques } from './known-cliques.js'
@@ -25,6 +26,9 @@ export function PersonLink({ did }: { did: string }): JSX.Element {
   )
 }
 
+/** Only members are told a clique's name. */
+const OUTSIDE = 'a clique that you are not in'
+
 /** The end of its key tells a clique from another with the same name, or with none. */
 async function cliqueLabel(user: User, clique: string, given?: string): Promise<string> {
   const listed = await listedCliques(user).catch(() => [])
@@ -33,6 +37,7 @@ async function cliqueLabel(user: User, clique: string, given?: string): Promise<
       ? (listed.find((one) => one.clique === clique) ??
         (await user.once(clique, () => user.pear.getClique(clique)).catch(() => undefined)))
       : { name: given }
+  if (!known && (await closureOf(user, clique).catch(() => undefined)) === 'outside') return OUTSIDE
   const name = visible(known?.name)
   const tag = `#${clique.slice(-4)}`
   if (!name) return `${known ? 'Unnamed clique' : 'Clique'} ${tag}`
@@ -45,13 +50,21 @@ async function cliqueLabel(user: User, clique: string, given?: string): Promise<
   return hasTwin ? `${name} ${tag}` : name
 }
 
-export function CliqueName({ clique, name }: { clique: string; name?: string }): JSX.Element {
+export function CliqueName({
+  clique,
+  name,
+  startsLine,
+}: {
+  clique: string
+  name?: string
+  startsLine?: boolean
+}): JSX.Element {
   const user = useUser()
   const { value = '…' } = useLoad(() => cliqueLabel(user, clique, name), [clique, name])
   const owner = cliqueOwner(clique)
   return (
     <>
-      <bdi>{value}</bdi>
+      <bdi>{startsLine && value === OUTSIDE ? `A${value.slice(1)}` : value}</bdi>
       {/* Anyone can make a "Family" and put the user in it. */}
       {owner !== user.owner && (
         <>
@@ -63,13 +76,13 @@ export function CliqueName({ clique, name }: { clique: string; name?: string }):
   )
 }
 
-export function GranteeName({ id }: { id: string }): JSX.Element {
+export function GranteeName({ id, startsLine }: { id: string; startsLine?: boolean }): JSX.Element {
   const { link } = useUser()
   if (id === ANYONE) return <>anyone who is signed in</>
   if (!isClique(id)) return <PersonLink did={id} />
   return (
     <a href={link('clique', id)}>
-      <CliqueName clique={id} />
+      <CliqueName clique={id} startsLine={startsLine} />
     </a>
   )
 }

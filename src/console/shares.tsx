@@ -1,41 +1,20 @@
 // Stored entries, as the things that a person can undo. They do not say who has access.
-import { type Permission, type PersonAccess } from 'pear-pds/client'
+import type { Permission } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { ANYONE, cliqueOwner, isClique } from '../protocol/ids.js'
 import type { Changing, Target } from './access.js'
 import { ActionButton, ActionForm, HandleField } from './actions.js'
+import { OpensNothing } from './closed-cliques.js'
 import { counted, formatTime } from './format.js'
 import { didsOf } from './identities.js'
 import { listedCliques } from './known-cliques.js'
-import { List, pagesOf, useLoad } from './loading.js'
+import { List, useLoad } from './loading.js'
 import { CliqueName, GranteeName, TargetName } from './names.js'
-import { RoleField, rank } from './roles.js'
-import { type User, useUser } from './user.js'
+import { loweringWarning, undoingWarning } from './role-changes.js'
+import { RoleField } from './roles.js'
+import { useUser } from './user.js'
 
 const EXPIRIES = { Never: 0, 'In an hour': 1, 'In a day': 24, 'In a week': 168, 'In 30 days': 720 }
-
-/** A record's share hides the collection's from those whom it matches, even if that gives more. */
-async function mayGiveMore({ pear, repo }: User, entry: Permission): Promise<boolean> {
-  const { collection, rkey, grantee, effect } = entry
-  if (!rkey || effect !== 'allow') return false
-  const pagesFor = (key?: string) =>
-    pagesOf((cursor) => pear.listAccess({ repo, collection, rkey: key, cursor }))
-  const shares = await Array.fromAsync(
-    pear.permissions({ repo, collection, wholeCollection: true }),
-  )
-  if (!shares.some(({ role }) => rank(role) > 0)) return false
-
-  const now = new Map<string, number>()
-  const isHeld = ({ decidedBy }: Pick<PersonAccess, 'decidedBy'>): boolean =>
-    !!decidedBy?.rkey && decidedBy.grantee === grantee
-  for await (const { people, unreachable } of pagesFor(rkey)) {
-    if (unreachable?.length) return true
-    for (const one of people) if (isHeld(one)) now.set(one.did, rank(one.role))
-  }
-  for await (const { people } of pagesFor())
-    if (people.some(({ did, role }) => rank(role) > (now.get(did) ?? Infinity))) return true
-  return false
-}
 
 /** Without `onChange` it has no button. */
 export function ShareRow({
@@ -49,9 +28,8 @@ export function ShareRow({
   const { pear, repo } = user
   const { grantee, collection, rkey, effect, role = 'reader', expiresAt } = entry
   async function undo(): Promise<void> {
-    const question =
-      "Without this share, the collection's shares apply to this record. They give someone more than this one does, so that person may be able to change or delete it. Undo it anyway?"
-    if ((await mayGiveMore(user, entry)) && !confirm(question)) return
+    const warning = await undoingWarning(user, entry)
+    if (warning && !confirm(`${warning}Undo it anyway?`)) return
     await pear.removePermission({ repo, collection, rkey, effect, grantees: [grantee], only: true })
     onChange?.()
   }
@@ -67,6 +45,7 @@ export function ShareRow({
         {effect === 'allow' ? 'Share of' : 'Exception to'} {!rkey && 'all of '}
         <TargetName collection={collection} rkey={rkey} /> {effect === 'allow' ? 'with' : 'for'}{' '}
         <GranteeName id={grantee} />
+        <OpensNothing grantee={grantee} />
         <div class="quiet">{notes.filter(Boolean).join(' · ')}</div>
       </div>
       {onChange && (
@@ -111,21 +90,24 @@ function ShareForm({ collection, rkey, onShared }: Target & { onShared(): void }
   async function share(field: (name: string) => string): Promise<boolean> {
     const grantees = [...(await didsOf(field('handles'))), field('clique')].filter(Boolean)
     if (grantees.length === 0) throw new Error('Type a handle, or choose a clique.')
-    for (const did of grantees.filter((id) => id.startsWith('did:'))) {
-      // The host would store the share, and it would come into force unseen at an unblocking.
-      if ((await pear.listReach({ repo, did, limit: 1 })).standing === 'blocked')
+    // The host would store the share, and it would come into force unseen at an unblocking.
+    for await (const { did } of pear.blocked({ repo }))
+      if (grantees.includes(did))
         throw new Error(
           'Someone you named is blocked, so nothing was shared. Unblock them under People first.',
         )
-    }
     const level = rkey ? { rkey } : { wholeCollection: true }
     const present = await Array.fromAsync(pear.permissions({ repo, collection, ...level }))
     const replaced = present.filter(({ grantee }) => grantees.includes(grantee)).length
-    const question = `This replaces ${counted(replaced, 'earlier setting')} for them here. The earlier share or exception does not come back when this one ends. Go on?`
-    if (replaced > 0 && !confirm(question)) return false
+    const role = field('role') as 'reader'
+    const replacing =
+      replaced > 0
+        ? `This replaces ${counted(replaced, 'earlier setting')} for them here. The earlier share or exception does not come back when this one ends. `
+        : ''
+    const lowering = rkey ? await loweringWarning(user, { collection, rkey }, grantees, role) : ''
+    if ((replacing || lowering) && !confirm(`${replacing}${lowering}Go on?`)) return false
     const hours = Number(field('hours'))
     const expiresAt = hours ? new Date(Date.now() + hours * 3_600_000).toISOString() : undefined
-    const role = field('role') as 'reader'
     await pear.addPermission({ repo, collection, rkey, grantees, expiresAt, role })
     onShared()
     return true

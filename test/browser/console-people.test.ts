@@ -180,7 +180,7 @@ describe.skipIf(!hasBrowser)('the console', () => {
     const { uri, collection } = await note('Deed', [clique])
     await pear.addPermission({ collection, grantees: [bob.did], role: 'writer' })
     await visit('clique', clique)
-    expect(await answer(false, 'Remove')).toMatch('change or delete records')
+    expect(await answer(false, 'Remove')).toMatch('change or delete 1 record,')
     expect(await abilityOf(bob, uri)).toBe('read')
     await answer(true, 'Remove')
     await expect.poll(() => abilityOf(bob, uri)).toBe('change')

@@ -2,6 +2,7 @@ import type { CliqueState } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { useEffect, useMemo, useState } from 'preact/hooks'
 import { ActionButton, ActionForm } from '../actions.js'
+import { Outside, isRefusal } from '../closed-cliques.js'
 import { explain } from '../errors.js'
 import { counted, visible } from '../format.js'
 import { Invites } from '../invites.js'
@@ -9,6 +10,7 @@ import { exceptionsFor, outerCliques } from '../known-cliques.js'
 import { Loaded, useLoad, useVersion } from '../loading.js'
 import { Members } from '../members.js'
 import { CliqueName, GranteeName } from '../names.js'
+import { asOwnerOf, deletionWarning, leavingWarning } from '../role-changes.js'
 import { SharesWith } from '../shares.js'
 import { useUser } from '../user.js'
 
@@ -18,24 +20,33 @@ export function CliquePage({ clique }: { clique: string }): JSX.Element {
   const [, redraw] = useState({})
   useEffect(() => live.subscribe(() => redraw({})), [live])
   const [version, onChange] = useVersion()
-  const { current } = live
   const error = live.error as Error | undefined
+  const isOutside = isRefusal(error)
+  const current = isOutside ? undefined : live.current
 
   return (
     <>
       <h1>
-        <CliqueName clique={clique} name={current?.name} />
+        <CliqueName clique={clique} name={current?.name} startsLine />
       </h1>
       {current && error && (
         <p class="notice warning place" role="status">
           This may be out of date. {explain(error)}
         </p>
       )}
-      <Loaded
-        of={{ value: current, error: current ? undefined : error, reload: () => location.reload() }}
-      >
-        {(state) => <Members {...state} />}
-      </Loaded>
+      {isOutside ? (
+        <Outside clique={clique} />
+      ) : (
+        <Loaded
+          of={{
+            value: current,
+            error: current ? undefined : error,
+            reload: () => location.reload(),
+          }}
+        >
+          {(state) => <Members {...state} />}
+        </Loaded>
+      )}
       {/* Also while its members cannot be listed, so that a share can always be undone. */}
       {(hasPear || home) && (
         <SharesWith
@@ -103,7 +114,7 @@ function End({ clique, isOwner, members }: CliqueState): JSX.Element {
     const entries =
       hasPear || repo ? await Array.fromAsync(pear.permissions({ repo, grantee: clique })) : []
     const allows = entries.filter(({ effect }) => effect === 'allow').length
-    const denies = isOwner ? await exceptionsFor(user, clique) : 0
+    const denies = isOwner ? await exceptionsFor(asOwnerOf(user, clique) ?? user, clique) : 0
     // The host refuses this, so no question may promise it.
     if (denies > 0)
       throw new Error(
@@ -112,7 +123,8 @@ function End({ clique, isOwner, members }: CliqueState): JSX.Element {
     const question = isOwner
       ? `Delete this clique of ${counted(members.length, 'member')}? That ends ${counted(allows, 'share')} here, and any that others have made with it.`
       : `Leave this clique? What you added stays with its owner. It stops ${counted(allows, 'share')} of yours with it.`
-    if (!confirm(question)) return
+    const warning = await (isOwner ? deletionWarning : leavingWarning)(user, clique)
+    if (!confirm(`${question} ${warning}`.trim())) return
     await (isOwner ? pear.deleteClique(clique) : pear.leaveClique(clique))
     location.hash = link('cliques')
   }

@@ -3,6 +3,7 @@ import { cliqueOwner } from '../../protocol/ids.js'
 import { inviteIn } from '../../protocol/invites.js'
 import { ActionButton, ActionForm, HandleField } from '../actions.js'
 import { href } from '../address.js'
+import { OpensNothing } from '../closed-cliques.js'
 import { counted, visible } from '../format.js'
 import { didsOf } from '../identities.js'
 import { cliquesInSight } from '../known-cliques.js'
@@ -35,7 +36,8 @@ export function CliquesPage(): JSX.Element {
         <List items={() => cliquesInSight(user)} empty="None yet.">
           {({ clique, memberCount, role }) => (
             <div class="grow">
-              <GranteeName id={clique} />
+              <GranteeName id={clique} startsLine />
+              {memberCount === undefined && <OpensNothing grantee={clique} />}
               <div class="quiet">
                 {memberCount === undefined
                   ? 'Named in your shares'

@@ -7,9 +7,10 @@ import { Events } from '../events.js'
 import { cliquesRunBy } from '../known-cliques.js'
 import { List, Loaded, pagesOf, useLoad, useVersion } from '../loading.js'
 import { GranteeName, Handle, TargetName } from '../names.js'
+import { exceptionsWarning } from '../role-changes.js'
 import { roleName } from '../roles.js'
 import { SharesWith } from '../shares.js'
-import { useUser } from '../user.js'
+import { type User, useUser } from '../user.js'
 import { Unreachable, Verdict } from '../verdict.js'
 
 type Membership = ReachPage['cliques'][number]
@@ -42,6 +43,18 @@ export function PersonPage({ did }: { did: string }): JSX.Element {
   )
 }
 
+/** listReach says this too, but it waits for other hosts, and a block must not. */
+async function standingOf(
+  { pear, repo, owner, home }: User,
+  did: string,
+): Promise<Pick<ReachPage, 'standing'>> {
+  if (did === owner) return { standing: 'owner' }
+  if (home?.stewards.includes(did)) return { standing: 'steward' }
+  for await (const block of pear.blocked({ repo }))
+    if (block.did === did) return { standing: 'blocked' }
+  return {}
+}
+
 function Standing({
   did,
   version,
@@ -51,11 +64,12 @@ function Standing({
   version: number
   onChange(): void
 }): JSX.Element {
-  const { pear, repo, link, homes, hasPear } = useUser()
+  const user = useUser()
+  const { pear, repo, link, homes, hasPear } = user
   const hasOtherPlaces = homes.length + Number(hasPear) > 1
-  const first = useLoad(() => pear.listReach({ repo, did, limit: 1 }), [version])
+  const first = useLoad(() => standingOf(user, did), [version])
 
-  function show({ standing }: ReachPage): JSX.Element {
+  function show({ standing }: Pick<ReachPage, 'standing'>): JSX.Element {
     if (standing === 'owner') return <p>This is the owner, who can do everything here.</p>
     if (standing === 'steward')
       return (
@@ -80,7 +94,6 @@ function Standing({
           While they are blocked, what they have shared with the cliques here is closed to those
           too.
         </p>
-        <CliquesTheyRun did={did} version={version} />
         {hasOtherPlaces && (
           <p class="quiet">
             A block holds only for {repo ? 'this home' : 'your own account'}. Block them in{' '}
@@ -98,6 +111,8 @@ function Standing({
         >
           {isBlocked ? 'Unblock, and give back all their access' : 'Block'}
         </ActionButton>
+        {/* Below the button, which would otherwise move when a slow host answers. */}
+        <CliquesTheyRun did={did} version={version} />
       </>
     )
   }
@@ -143,12 +158,16 @@ function KeptPlaces({
   version: number
   onChange(): void
 }): JSX.Element {
-  const { pear, repo } = useUser()
+  const user = useUser()
+  const { pear, repo } = user
   async function* places(): AsyncGenerator<Membership> {
     for await (const page of pagesOf((cursor?: string) => pear.listReach({ repo, did, cursor })))
       yield* page.cliques
   }
   async function remove(clique: string): Promise<void> {
+    const warning = await exceptionsWarning(user, clique)
+    if (warning && !confirm(`${warning}That counts once they are unblocked. Remove them anyway?`))
+      return
     await pear.removeMembers(clique, [did])
     onChange()
   }
@@ -156,7 +175,9 @@ function KeptPlaces({
     <section aria-label="Cliques that unblocking gives back">
       <h2>Cliques that unblocking gives back</h2>
       <p class="quiet">
-        A place that comes through a clique inside another ends with the inner one.
+        A place that comes through a clique inside another ends with the inner one. Without a place,
+        a share of a whole collection can take over from the clique's and give more, so look at this
+        page again after unblocking.
       </p>
       <List items={places} version={version} empty="None.">
         {(place) => (

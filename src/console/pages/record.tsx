@@ -2,6 +2,7 @@ import { PearError, type RecordKey, recordUri } from 'pear-pds/client'
 import type { JSX } from 'preact'
 import { Access } from '../access.js'
 import { withOptions } from '../address.js'
+import { hasFiles } from '../attachments.js'
 import { DeleteRecord } from '../deleting.js'
 import { Loaded, useLoad, useVersion } from '../loading.js'
 import { Handle } from '../names.js'
@@ -57,7 +58,9 @@ export function RecordPage({ owner, collection, rkey }: RecordKey): JSX.Element 
           </div>
         )}
       </section>
-      {isOwn && <Access {...shared} />}
+      {isOwn && (
+        <Access {...shared} hasFiles={!isDeleted && record.value && hasFiles(record.value.value)} />
+      )}
       {isOwn && <Shares {...shared} />}
       {(isOwn || record.value?.role === 'writer') && (
         <Versions uri={uri} isOwn={isOwn} version={version} onChange={onChange} />
