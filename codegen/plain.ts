@@ -684,6 +684,8 @@ ticket: string
 signingKey: string
 /** From receiveHome. */
 hostKeys: (string)[]
+/** From receiveHome. */
+receipt: string
 }
 output: Defs['home.defs#home']
 }
@@ -705,6 +707,8 @@ homes: (Defs['home.defs#home'])[]
 own?: string
 /** The owners that setJoined has stored. */
 joined: (string)[]
+/** The sharers that setJoined has muted. Absent if there are none. */
+muted?: (string)[]
 }
 }
 'home.receiveHome': {
@@ -729,6 +733,8 @@ did: string
 signingKey: string
 /** The rotation keys that the DID must list first. */
 hostKeys: (string)[]
+/** For finishMove. It binds these keys to the ticket. */
+receipt: string
 }
 }
 'home.restoreHome': {
@@ -744,10 +750,15 @@ params: void
 input: {
 add?: (string)[]
 remove?: (string)[]
+/** For a client to leave out of its lists and feeds. */
+mute?: (string)[]
+unmute?: (string)[]
 }
 output: {
 /** As listHomes now gives it. */
 joined: (string)[]
+/** As listHomes now gives it. */
+muted?: (string)[]
 }
 }
 'home.setRotationKey': {

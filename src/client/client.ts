@@ -7,9 +7,11 @@ import { getBlob, uploadBlob } from './blobs.js'
 import { listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
 import { PearError, isPearError } from './errors.js'
+import { exportRepo } from './exports.js'
 import { assertKnowsSharers, countRecords, listRecords, queryRecords } from './finding.js'
-import { CAR_TYPE, assertCar, moveHome } from './home-moves.js'
+import { CAR_TYPE, moveHome } from './home-moves.js'
 import { callHome } from './homes.js'
+import { listShares, setMuted } from './inbox.js'
 import { badInput, ownerIn, parseUri, toWire, usesRoles } from './keys.js'
 import { CONNECTION, LocalFirstClient } from './local-first-client.js'
 import { addOwnerAfter } from './memory.js'
@@ -17,7 +19,7 @@ import { paged } from './paging.js'
 import { post } from './post.js'
 import { listChanges } from './reads.js'
 import { pause } from './timing.js'
-import { call, open, resolve } from './transport.js'
+import { call, resolve } from './transport.js'
 import type * as T from './types.js'
 
 const SWAP_ATTEMPTS = 20
@@ -298,18 +300,16 @@ export class PearClient extends LocalFirstClient {
   }
 
   shares(params: { collection?: string; limit?: number } = {}): AsyncGenerator<T.Share> {
-    return paged('shares', (cursor) =>
-      get(this[CONNECTION], calls.listShares, { ...params, cursor }),
-    )
+    return listShares(this[CONNECTION], params)
   }
 
   setMuted(did: string, muted: boolean): Promise<void> {
-    return post(this[CONNECTION], calls.setMuted, { did, muted })
+    return setMuted(this[CONNECTION], did, muted)
   }
 
   /** The response's body is the CAR file, as a stream. */
   exportRepo({ repo }: T.InRepo = {}): Promise<Response> {
-    return open(this[CONNECTION], calls.exportRepo, { owner: repo, params: { repo } }, assertCar)
+    return exportRepo(this[CONNECTION], repo)
   }
 
   /** With `keepDeleted`, a record that was deleted here after the export was made stays deleted. */

@@ -2,7 +2,7 @@
 import * as calls from '../../codegen/calls.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Connection } from './connection.js'
-import { isHomeRefused } from './errors.js'
+import { homeHostNotFound, isHomeRefused } from './errors.js'
 import { callAt } from './home-routes.js'
 import { type Remember, type Remembered, recall, rememberer, union, without } from './memory.js'
 import type { Request } from './routes/request.js'
@@ -67,7 +67,7 @@ async function askHomeHost(
 ): Promise<void> {
   const origin = connection.homeHost!
   const hasPear = await notePear(connection, remember)
-  const { own, joined, stewarded, change } = await askHost(connection, origin, found)
+  const { own, joined, muted, stewarded, change } = await askHost(connection, origin, found)
   const listed = new Set(stewarded)
   let cursor: string | undefined
   // A Pear host hears of these by itself.
@@ -77,6 +77,8 @@ async function askHomeHost(
     cursor = page.cursor
     if (!cursor) break
   }
+  // They must not hold the places of others.
+  for (const did of muted ?? []) listed.delete(did)
   await remember((before) => {
     const known = change(before)
     const saved = (known.savedAt === origin && known.saved) || []
@@ -100,6 +102,7 @@ async function askHomeHost(
       home: own ?? homes.find((did) => did === known.home),
       saved: union(saved, joined),
       savedAt: origin,
+      muted: hasPear ? undefined : muted,
     }
   })
   // A host that keeps no list still serves its homes.
@@ -154,7 +157,7 @@ async function askOtherHosts(
     if (origin === null || origin === homeHost) return
     const here = owners.filter((_, index) => origins[index] === origin)
     try {
-      if (!origin) throw new Error("A home's host cannot be found")
+      if (!origin) throw homeHostNotFound()
       if ((await hosts.describe(origin)).features?.includes('homes'))
         await remember((await askHost(connection, origin, found, here)).change)
     } catch (error) {
@@ -173,6 +176,7 @@ async function askHost(
 ): Promise<{
   own?: string
   joined: string[]
+  muted?: string[]
   stewarded: string[]
   change(known: Remembered): Remembered
 }> {

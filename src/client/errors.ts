@@ -66,6 +66,17 @@ export function upstreamFailure(message: string): PearError {
   return new PearError(502, 'UpstreamFailure', message)
 }
 
+export function homeHostNotFound(): PearError {
+  return upstreamFailure("The home's host cannot be found. Does the app need plcUrl?")
+}
+
+/** Only the app's developer, or the host's operator, can put this right. */
+export class NoPearAt extends PearError {
+  constructor(host: string) {
+    super(400, 'HostWithoutPear', `${host} does not run Pear`)
+  }
+}
+
 export function tooLarge(): PearError {
   return new PearError(413, 'PayloadTooLarge', 'A write holds at most 1 MB. Store more as a Blob')
 }

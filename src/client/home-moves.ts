@@ -2,7 +2,7 @@
 import * as calls from '../../codegen/calls.js'
 import { type Connection, announce, originIn } from './connection.js'
 import { discover } from './discovery.js'
-import { PearError, invalidAnswer, isOutage, upstreamFailure } from './errors.js'
+import { PearError, homeHostNotFound, invalidAnswer, isOutage } from './errors.js'
 import { callAt, sendTo } from './home-routes.js'
 import { callHome } from './homes.js'
 import { addOwnerAfter } from './memory.js'
@@ -26,7 +26,7 @@ export async function moveHome(connection: Connection, home: string, url: string
     callAt(connection, origin, method, { as, json, needs: 'homes', timeoutMs: ANSWER_MS })
   await addOwnerAfter(connection, home, callHome(connection, calls.getHome, home))
   const from = await locator.confirmedOriginOf(home)
-  if (!from) throw upstreamFailure("The home's host cannot be found")
+  if (!from) throw homeHostNotFound()
 
   if (from !== to) {
     let finish: object
@@ -34,7 +34,7 @@ export async function moveHome(connection: Connection, home: string, url: string
       const { ticket, home: old } = await post(from, calls.startMove, { home, to })
       const { name, collections, stewards, rotationKeys, isOwn: own } = old
       const details = { ticket, name, collections, stewards, rotationKeys, own }
-      const { signingKey, hostKeys } = await post(to, calls.receiveHome, details)
+      const { signingKey, hostKeys, receipt } = await post(to, calls.receiveHome, details)
       const request = { as, params: { repo: home } }
       const body = await sendTo(connection, from, calls.exportRepo, request, (response) =>
         assertCar(response).blob(),
@@ -43,7 +43,7 @@ export async function moveHome(connection: Connection, home: string, url: string
         ...request,
         bytes: { body, type: CAR_TYPE },
       })
-      finish = { home, ticket, signingKey, hostKeys }
+      finish = { home, ticket, signingKey, hostKeys, receipt }
     } catch (error) {
       // The copy at the new host expires by itself.
       await post(from, calls.cancelMove, { home }).catch(() => undefined)

@@ -2,7 +2,15 @@
 import type { Call } from '../../codegen/calls.js'
 import { parseAnswer } from './answers.js'
 import type { Connection } from './connection.js'
-import { PearError, fromOwnersHost, isPearError, isScopeError, upstreamFailure } from './errors.js'
+import {
+  NoPearAt,
+  PearError,
+  fromOwnersHost,
+  homeHostNotFound,
+  isPearError,
+  isScopeError,
+  upstreamFailure,
+} from './errors.js'
 import { recall } from './memory.js'
 import { NoDirectRoute } from './routes/hosts.js'
 import { OWN_HOST } from './routes/pds.js'
@@ -11,7 +19,7 @@ import { PROBE_MS } from './tuning.js'
 
 /**
  * The owner's host, if calls about this owner must go straight there. That holds for all of `homeHost`,
- * where the user may have become a steward a moment ago. `isForStewards` is for a method that no PDS passes on.
+ * where the user may have become a steward a moment ago. `isForStewards` is for a call that no PDS may pass on.
  */
 export async function homeOriginOf(
   connection: Connection,
@@ -32,8 +40,17 @@ export async function homeOriginOf(
     if ((await connection.pds.hasPear()) && (!own || own.origin === origin)) return undefined
   }
   if (origin === null) throw new PearError(400, 'RepoNotFound', 'There is no such home')
-  if (!origin) throw upstreamFailure("The home's host cannot be found")
+  if (!origin) throw homeHostNotFound()
   return origin
+}
+
+/** A home's DID names no handle. Where the DID cannot be read, only a host without homes rules one out. */
+export async function mayBeHome({ hosts }: Connection, owner: string): Promise<boolean> {
+  if (!owner.startsWith('did:plc:')) return false
+  const origin = await hosts.originOf(owner)
+  if (hosts.locator.accounts.has(owner)) return false
+  const host = origin && (await hosts.describe(origin).catch(() => undefined))
+  return !host || !!host.features?.includes('homes')
 }
 
 /** Sends to the home's host. If the home has left that, it sends once more, to where its DID now points. */
@@ -52,7 +69,7 @@ export async function sendToHome<T>(
     if (!isPearError(error, 'RepoNotFound', 'HomeNotFound', 'HomeMoving', 'BadJwtAudience'))
       throw error
     const latest = await hosts.locator.confirmedOriginOf(request.owner!).catch(() => undefined)
-    if (latest === undefined) throw upstreamFailure("The home's host cannot be found")
+    if (latest === undefined) throw homeHostNotFound()
     if (!latest || latest === origin) throw error
     return sendTo(connection, latest, method, request, read)
   }
@@ -84,7 +101,9 @@ export function sendTo<T>(
 ): Promise<T> {
   const { hosts } = connection
   return reaching(connection, request, async () => {
-    const { features = [] } = await hosts.describe(origin)
+    const { version, features = [] } = await hosts.describe(origin)
+    if (!version && request.needs === 'homes')
+      throw new NoPearAt(origin === connection.homeHost ? 'homeHost' : origin)
     if (request.needs && !features.includes(request.needs))
       throw new PearError(400, 'HostTooOld', `${origin} runs no release of Pear that can do this`)
     if ((await hosts.own())?.origin === origin)

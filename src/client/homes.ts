@@ -4,7 +4,7 @@ import { type Connection, announce } from './connection.js'
 import { discover } from './discovery.js'
 import { PearError } from './errors.js'
 import { callAt } from './home-routes.js'
-import { rememberer, withChosen, withHome, without } from './memory.js'
+import { recall, rememberer, withChosen, withHome, without } from './memory.js'
 import { call, noteCollections, resolve } from './transport.js'
 import { ANSWER_MS } from './tuning.js'
 import type { Home, NewHome } from './types.js'
@@ -36,7 +36,8 @@ export async function listHomes(connection: Connection): Promise<Home[]> {
   homeHostOf(connection)
   const { homes, error, otherError } = await discover(connection, 0)
   if (error ?? otherError) throw error ?? otherError
-  return [...homes]
+  const { muted } = await recall(connection)
+  return homes.filter(({ did, isOwn }) => isOwn || !muted?.includes(did))
 }
 
 /** Without `json` it is a query. The answer also tells whether the user is still a steward. */

@@ -92,8 +92,7 @@ class LiveCall<Output> {
     const { hosts } = connection
     noteCollections(connection, request)
     if (!connection.pds.runsPear) await hasPear(connection)
-    if (!isForOwnersHost(connection, request) && !(await homeOriginOf(connection, request.owner)))
-      return this.#viaPds()
+    if (!isForOwnersHost(connection, request) && !(await this.#homeOrigin())) return this.#viaPds()
     for (let isRetry = false; ; isRetry = true) {
       const origin = await hosts.originOf(request.owner!)
       try {
@@ -109,10 +108,15 @@ class LiveCall<Output> {
     }
   }
 
+  #homeOrigin(): Promise<string | undefined> {
+    const { json, owner } = this.request
+    return (json ? originForWrite : homeOriginOf)(this.connection, owner)
+  }
+
   async #toOwner(): Promise<Output | undefined> {
     const { connection, method, request } = this
     const { hosts, pds } = connection
-    const home = await homeOriginOf(connection, request.owner)
+    const home = await this.#homeOrigin()
     if (home) return this.#toHome(home)
     const link = await hosts.of(request.owner!)
     if (!link) return this.#viaPds()

@@ -19,6 +19,8 @@ export interface Remembered {
   saved?: string[]
   /** The `homeHost` of that list. A later version of the app may name another. */
   savedAt?: string
+  /** The sharers whom a user with no Pear host has muted, as `homeHost` last said. */
+  muted?: string[]
   /** The user's PDS has been seen to run Pear. */
   hadPear?: boolean
 }

@@ -49,15 +49,36 @@ export async function toOwnHome(
 ): Promise<Request & { owner: string }> {
   const [method] = call
   const { json, params } = request
-  const home = await (isRead(call, request) ? findOwnHome : ensureOwnHome)(connection)
-  if (!home) throw new NoOwnHome(method)
+  const home = await (onlyAsks(call, request) ? findOwnHome : ensureOwnHome)(connection)
+  if (!home) throw new NoOwnHome(method, await emptyAnswer(connection, method, params))
   const field = method.includes('getBlob') ? 'did' : 'repo'
   return json
     ? { ...request, owner: home, json: { ...json, repo: home } }
     : { ...request, owner: home, params: { ...params, [field]: home } }
 }
 
-const EMPTY_LISTS: Record<string, Fields> = {
+function onlyAsks(call: calls.Call, request: Request): boolean {
+  if (call !== calls.configureCollection) return isRead(call, request)
+  const { keepVersions, indexes } = request.json as Fields
+  return (keepVersions ?? indexes) === undefined
+}
+
+/** What a host says to an account that has stored nothing, where that is no refusal. */
+async function emptyAnswer(
+  { pds }: Connection,
+  method: string,
+  { did }: { did?: string } = {},
+): Promise<Fields | undefined> {
+  if (method === 'permissions.checkPermission')
+    return did === pds.user ? { allowed: true, role: 'manager' } : { allowed: false }
+  if (method !== 'repo.describeRepo') return EMPTY_ANSWERS[method]
+  const identity = await pds.query<Fields>(method, {}, { params: { repo: pds.user } })
+  return { ...identity, collections: [], usage: { bytes: 0 } }
+}
+
+const EMPTY_ANSWERS: Record<string, Fields> = {
+  'repo.configureCollection': { keepVersions: 0, indexes: [], isBuilding: false },
+  'repo.listVersions': { versions: [] },
   'permissions.listPermissions': { permissions: [] },
   'permissions.listAccessLog': { events: [] },
   'permissions.listAccess': { people: [], refused: [] },
@@ -68,12 +89,12 @@ const EMPTY_LISTS: Record<string, Fields> = {
 
 /** A read by someone who has yet to store anything. */
 export class NoOwnHome extends PearError {
-  /** For a list, the answer to give instead. */
-  readonly answer?: Fields
-
-  constructor(method: string) {
-    const what = /Blob/.test(method) ? 'Blob' : /Record|Version/.test(method) ? 'Record' : 'Repo'
+  constructor(
+    method: string,
+    /** To give instead. */
+    readonly answer?: Fields,
+  ) {
+    const what = /Blob/.test(method) ? 'Blob' : /Record/.test(method) ? 'Record' : 'Repo'
     super(400, `${what}NotFound`, 'You have stored no private data yet')
-    this.answer = EMPTY_LISTS[method]
   }
 }

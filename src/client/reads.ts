@@ -40,7 +40,14 @@ export async function sharersOf(
   before: string[] = [],
 ): Promise<string[]> {
   const found = connection.homeHost ? await discover(connection) : undefined
-  const { owners, homes = [], unasked = [], isPartial } = await recall(connection)
+  const {
+    owners,
+    home: own,
+    homes = [],
+    unasked = [],
+    muted = [],
+    isPartial,
+  } = await recall(connection)
   // An empty answer would look as if the user had nothing.
   if (found?.isPartial && !subjects && owners.length === 0) throw found.error
   const names = subjects ?? [
@@ -52,6 +59,7 @@ export async function sharersOf(
   ]
   const dids = names.flatMap(accountNames).map((name) => resolve(connection, name))
   const all = new Set(await Promise.all(dids))
+  for (const did of subjects ? [] : muted) if (did !== own) all.delete(did)
   if (all.has(userOf(connection)) && (await usesOwnHome(connection))) {
     all.delete(userOf(connection))
     const home = await findOwnHome(connection)

@@ -16,7 +16,7 @@ import {
   isSessionError,
   upstreamFailure,
 } from './errors.js'
-import { hasMovedOn, homeOriginOf, sendTo, sendToHome } from './home-routes.js'
+import { hasMovedOn, homeOriginOf, mayBeHome, sendTo, sendToHome } from './home-routes.js'
 import { recall } from './memory.js'
 import { NoOwnHome, toOwnHome, usesOwnHome } from './own-home.js'
 import { NoDirectRoute } from './routes/hosts.js'
@@ -123,7 +123,8 @@ async function homeRouteFor(
   // A home has no inbox. An invite is accepted through a user's own Pear, which must hear of the clique.
   if (name.startsWith('inbox.') || (name === 'clique.acceptInvite' && (await hasPear(connection))))
     return undefined
-  if (name === 'server.describeServer') return isOwnInHome ? [connection.homeHost!, {}] : undefined
+  if (name === 'server.describeServer')
+    return isOwnInHome ? [connection.homeHost!, { needs: 'homes' }] : undefined
   let request = { ...asked, as: asked.as ?? user }
   if (isOwnInHome) {
     const owner = await resolve(connection, asked.owner ?? user)
@@ -133,7 +134,7 @@ async function homeRouteFor(
       request = { ...request, ...(await toOwnHome(connection, method, request)) }
   }
   const isForStewards = isForOwner(method)
-  const origin = await (request.json || request.bytes ? originForWrite : homeOriginOf)(
+  const origin = await (isRead(method, request) ? homeOriginOf : originForWrite)(
     connection,
     request.owner,
     isForStewards,
@@ -141,7 +142,7 @@ async function homeRouteFor(
   return origin ? [origin, request] : undefined
 }
 
-/** As `homeOriginOf`. Before a write takes another route, the device makes sure that it knows the user's homes. */
+/** As `homeOriginOf`, but for every home: the user may be its steward unawares, and a refusal is final. */
 export async function originForWrite(
   connection: Connection,
   owner?: string,
@@ -150,7 +151,7 @@ export async function originForWrite(
   const origin = await homeOriginOf(connection, owner, isForStewards)
   if (origin || !connection.homeHost || !owner || owner === userOf(connection)) return origin
   await discover(connection, REPLAN_MS)
-  return homeOriginOf(connection, owner, isForStewards)
+  return homeOriginOf(connection, owner, isForStewards || (await mayBeHome(connection, owner)))
 }
 
 /** Throws unless a call with a body could leave for this owner now. */

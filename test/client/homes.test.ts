@@ -361,8 +361,9 @@ describe('a steward', () => {
   test('finds their homes before the first write of a new device', async () => {
     const { founder, collection, home } = await newGroup(hosts.third)
     await founder.pear.moveHome(home, { to: hosts.other.url })
-    const created = founder.newClient().createRecord({ repo: home, collection, record: {} })
-    expect(await outcome(created)).toBe('ok')
+    const pear = founder.newClient()
+    const { uri } = await pear.createRecord({ repo: home, collection, record: {} })
+    expect(await outcome(pear.getRecord(uri))).toBe('ok')
   })
 
   test('does not name a home to an own host that would ignore the name', async () => {

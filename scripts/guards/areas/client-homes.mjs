@@ -67,7 +67,7 @@ export default [
   {
     name: 'a read makes no home',
     file: 'src/client/own-home.ts',
-    text: 'isRead(call, request) ? findOwnHome : ensureOwnHome',
+    text: 'onlyAsks(call, request) ? findOwnHome : ensureOwnHome',
     off: 'ensureOwnHome',
     test: 'client/homes.test.ts',
     title: 'not made by reading or joining',
@@ -175,5 +175,29 @@ export default [
     off: 'true',
     test: 'client/homes.test.ts',
     title: 'takes the word of no other host',
+  },
+  {
+    name: 'a write to any home goes straight to its host',
+    file: 'src/client/transport.ts',
+    text: 'await mayBeHome(connection, owner)',
+    off: 'false',
+    test: 'client/home-failures.test.ts',
+    title: 'before the client knows of it',
+  },
+  {
+    name: 'a push to any home has no fallback',
+    file: 'src/client/live-calls.ts',
+    text: '(json ? originForWrite : homeOriginOf)',
+    off: 'homeOriginOf',
+    test: 'client/home-failures.test.ts',
+    title: "loses no replica's write",
+  },
+  {
+    name: 'asking how a collection is kept makes no home',
+    file: 'src/client/own-home.ts',
+    text: '(keepVersions ?? indexes) === undefined',
+    off: 'false',
+    test: 'client/home-methods.test.ts',
+    title: 'which makes none',
   },
 ]

@@ -304,4 +304,20 @@ export default [
     test: 'home-upkeep.test.ts',
     title: 'are encrypted with the store',
   },
+  {
+    name: 'a move ends only with the keys that the new host gave',
+    file: 'src/server/features/homes/home-departures.ts',
+    text: 'await assertReceipt(handover)',
+    off: '',
+    test: 'client/home-failures.test.ts',
+    title: 'finishMove refuses keys',
+  },
+  {
+    name: "a home takes its steward's export only if that is empty",
+    file: 'src/server/upkeep/transfer/file/export-file.ts',
+    text: 'did === steward && pages.length === 0',
+    off: 'did === steward',
+    test: 'client/home-failures.test.ts',
+    title: 'takes no export',
+  },
 ]

@@ -1,5 +1,5 @@
 // What the status says, as a pure function of how the feed and the senders are doing.
-import { PearError, isHomeRefused, isPearError, needsFixing } from '../errors.js'
+import { NoPearAt, PearError, isHomeRefused, isPearError, needsFixing } from '../errors.js'
 
 export interface Health {
   status: 'syncing' | 'live' | 'offline' | 'error'
@@ -63,9 +63,14 @@ export function unpackHealth({ error, ...health }: Health): Health {
   return { ...health, error: copy }
 }
 
-/** Of a failure on the user's side. Their own host forbids a plain app password. */
+/** Of a failure on the user's side. Their own host forbids a plain app password, and their own home can be closed. */
 function mustBeFixed(error: unknown): boolean {
-  return needsFixing(error) || isHomeRefused(error) || isPearError(error, 'Forbidden')
+  return (
+    needsFixing(error) ||
+    isHomeRefused(error) ||
+    error instanceof NoPearAt ||
+    isPearError(error, 'Forbidden', 'RepoDeactivated', 'RepoTakendown')
+  )
 }
 
 function isUnanswered(error: unknown): boolean {

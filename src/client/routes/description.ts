@@ -2,6 +2,8 @@ import type { Call } from '../../../codegen/calls.js'
 
 /** What the client uses of a host's answer to describeServer. */
 export interface Description {
+  /** Missing if the host has no Pear. */
+  version?: string
   origin?: string
   plcUrl?: string
   features?: string[]

@@ -11,6 +11,7 @@ interface Location {
 
 interface DidDocument {
   id: string
+  alsoKnownAs?: string[]
   service: { id: string; serviceEndpoint: string }[]
 }
 
@@ -26,6 +27,8 @@ export function isLoopback(url: string): boolean {
 
 /** Finds the host of an owner. It reads DID documents itself, since a PDS can keep an old one for a day. */
 export class Locator {
+  /** The DIDs that have been seen to name a handle. */
+  readonly accounts = new Set<string>()
   readonly #locations = new Map<string, Location>()
   readonly #confirming = new Map<string, Promise<string | null | undefined>>()
   #plcUrl?: string
@@ -89,8 +92,9 @@ export class Locator {
     return withDeadline(DIRECT_TIMEOUT_MS, undefined, async (signal) => {
       const response = await fetch(url, { signal, cache: 'no-cache' })
       if (response.status === 410 && !site) return null
-      const { id, service }: DidDocument = await response.json()
+      const { id, alsoKnownAs, service }: DidDocument = await response.json()
       if (id !== did) throw new Error('The DID cannot be resolved')
+      if (alsoKnownAs?.length) this.accounts.add(did)
       const pds = service.find((one) => one.id.replace(did, '') === '#atproto_pds')
       return this.#allowed(pds?.serviceEndpoint)
     })

@@ -16,7 +16,8 @@ export class Markers {
   generation = 0
   /** Whether the tokens cover all that the app may do, and not just the collections that were noted. */
   isComplete = false
-  readonly #collections = new Set<string>()
+  /** Those that were noted. */
+  readonly collections = new Set<string>()
   readonly #refused = new Set<string>()
   #refusedSince = Date.now()
 
@@ -26,8 +27,8 @@ export class Markers {
   ) {}
 
   note(collection: string): void {
-    if (this.#collections.has(collection)) return
-    this.#collections.add(collection)
+    if (this.collections.has(collection)) return
+    this.collections.add(collection)
     if (!this.isComplete) this.generation++
   }
 
@@ -50,7 +51,7 @@ export class Markers {
     const forAll = await this.#first(audience, candidates(ALL_COLLECTIONS, HIGHEST_FIRST))
     const level = forAll && parseMarker(forAll.marker)!.level
     const higher = level ? HIGHEST_FIRST.slice(0, HIGHEST_FIRST.indexOf(level)) : HIGHEST_FIRST
-    const collections = new Set(this.#collections)
+    const collections = new Set(this.collections)
     for (const marker of granted ?? []) collections.add(parseMarker(marker)!.collection)
     collections.delete(ALL_COLLECTIONS)
     const each = await Promise.all(

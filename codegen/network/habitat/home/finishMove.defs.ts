@@ -23,6 +23,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
     minLength: 1,
     maxLength: 2,
   }),
+  receipt: /*#__PURE__*/ l.string({ maxLength: 200 }),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
@@ -43,6 +44,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'HomeNotFound',
   'NotMoving',
+  'InvalidReceipt',
   'RepoTakendown',
 ])
 

@@ -21,6 +21,9 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   ),
   own: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ format: 'did' })),
   joined: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  muted: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>

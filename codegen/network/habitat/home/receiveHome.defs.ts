@@ -46,6 +46,7 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   did: /*#__PURE__*/ l.string({ format: 'did' }),
   signingKey: /*#__PURE__*/ l.string({ maxLength: 100 }),
   hostKeys: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ maxLength: 100 })),
+  receipt: /*#__PURE__*/ l.string({ maxLength: 200 }),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>

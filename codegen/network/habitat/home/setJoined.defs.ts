@@ -25,6 +25,16 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
       maxLength: 200,
     }),
   ),
+  mute: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' }), {
+      maxLength: 200,
+    }),
+  ),
+  unmute: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' }), {
+      maxLength: 200,
+    }),
+  ),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>
@@ -32,6 +42,9 @@ export type $InputBody<B = l.BinaryData> = l.InferPayloadBody<typeof $input, B>
 
 export const $output = /*#__PURE__*/ l.jsonPayload({
   joined: /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  muted: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+  ),
 })
 
 export type $Output<B = l.BinaryData> = l.InferPayload<typeof $output, B>
@@ -40,7 +53,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Keep the owners whose cliques the caller has joined, for their other devices. Each set of collections has a list of its own. It makes no home. */
+/** Keep the owners whose cliques the caller has joined, and the sharers whom they have muted, for their other devices. Each set of collections has a list of its own. It makes no home. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'HomesOff',
   'PdsNotAdmitted',

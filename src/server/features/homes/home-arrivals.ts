@@ -1,3 +1,4 @@
+import type { Keypair } from '@atproto/crypto'
 import type { network } from '../../../../codegen/index.js'
 import type { Plain } from '../../../protocol/plain.js'
 import type { Caller } from '../../access/callers/caller.js'
@@ -19,12 +20,14 @@ import {
   deleteSteward,
   entering,
   newSigningKey,
+  readKeypair,
   readSecrets,
   saveHome,
   saveSecrets,
   selectFounded,
 } from './home-rows.js'
 import { assertMayTakeOn } from './home-writer.js'
+import { signReceipt } from './receipts.js'
 import { homeOfTicket, invalidTicket, verifyTicket } from './tickets.js'
 import { assertMayControlDid } from './whole-home.js'
 
@@ -64,20 +67,26 @@ export class HomeArrivals {
 
     const arrival = { ...details, founder: caller.did, stewards, last }
     const fresh = await newSigningKey()
-    const home = await this.transactor.transact(owner, (ctx) => this.#admit(ctx, arrival, fresh), {
-      caller: { did: owner, steward: caller },
-      isAboutHome: true,
-    })
+    const keypair = await this.transactor.transact(
+      owner,
+      (ctx) => this.#admit(ctx, arrival, fresh),
+      {
+        caller: { did: owner, steward: caller },
+        isAboutHome: true,
+      },
+    )
     // This process must not go on taking the DID for a stranger's.
     await this.directory.homes.getInAnyState(owner)
-    return { did: owner, signingKey: home.signing_key, hostKeys: plc.hostKeys }
+    const receipt = await signReceipt(keypair, input.ticket, plc.hostKeys)
+    return { did: owner, signingKey: keypair.did(), hostKeys: plc.hostKeys, receipt }
   }
 
+  /** Resolves to the home's signing key on this host. */
   async #admit(
     ctx: WriteContext,
     arrival: Arrival,
     fresh: { did: string; key: string },
-  ): Promise<Home> {
+  ): Promise<Keypair> {
     const { tx, owner, now } = ctx
     const { founder, name, isOwn } = arrival
     await tx.lock(HOMES_LOCK)
@@ -92,7 +101,7 @@ export class HomeArrivals {
     const kept = old?.state === 'arriving' ? await readSecrets(tx, owner) : undefined
     if (!kept) await this.admission.assertRoom(tx, founder, now)
 
-    const home = await saveHome(ctx, {
+    await saveHome(ctx, {
       ...(kept ? old! : { ...newHome(ctx, founder, fresh.did), revision: old?.revision ?? 0 }),
       ...entering('arriving', now),
       is_own: isOwn ? 1 : 0,
@@ -105,7 +114,7 @@ export class HomeArrivals {
       await assertMayTakeOn(tx, did)
       await addSteward(ctx, did, rotationKey)
     }
-    return home
+    return (await readKeypair(tx, owner))!
   }
 }
 

@@ -4,10 +4,10 @@ import { invalid, unavailable } from '../../errors.js'
 import { parsePublicKey } from '../../formats/plc.js'
 import { assertHomeOpen, homeMoving, isMoving } from '../../store/homes.js'
 import type { Reader } from '../../store/sql/database.js'
-import type { NewHostKeys } from './home-publisher.js'
 import { type HomeView, requireStewarded } from './home-reader.js'
 import { entering, readKeypair } from './home-rows.js'
 import type { HomeWriter } from './home-writer.js'
+import { type Handover, assertReceipt } from './receipts.js'
 import { MOVE_MS, signTicket } from './tickets.js'
 import { assertMayControlDid } from './whole-home.js'
 
@@ -39,8 +39,8 @@ export class HomeDepartures {
     return { ticket, home }
   }
 
-  finish(caller: Caller, owner: string, ticket: string, keys: NewHostKeys): Promise<HomeView> {
-    const { signingKey, hostKeys } = keys
+  finish(caller: Caller, owner: string, handover: Handover): Promise<HomeView> {
+    const { ticket, signingKey, hostKeys } = handover
     for (const key of [signingKey, ...hostKeys]) parsePublicKey(key)
     return this.writer.change(caller, owner, async (ctx, home) => {
       // A repeat, after an answer that was lost.
@@ -48,6 +48,7 @@ export class HomeDepartures {
       // With another ticket, the home may have taken writes that the new host lacks.
       if (!isMoving(home, ctx.now) || home.pending !== hashOf(ticket))
         throw invalid('This move has ended or was cancelled. Start it again', 'NotMoving')
+      await assertReceipt(handover)
       ctx.events.push({ kind: 'home', action: 'finishMove' })
       return {
         ...home,

@@ -12,7 +12,16 @@ import { type HomeAdmission, limitExceeded } from './home-admission.js'
 interface List {
   collections?: string[]
   owners: string[]
+  muted?: string[]
 }
+
+/** `muted` is left out if it is empty. */
+interface Joined {
+  joined: string[]
+  muted?: string[]
+}
+
+type Changes = Record<'add' | 'remove' | 'mute' | 'unmute', string[]>
 
 const MOST_BYTES = 20_000
 const PEOPLE_PER_HOME = 20
@@ -33,7 +42,7 @@ const selectUnused = statement(
 )
 const deleteUnused = deleteBatch('joined', isUnused)
 
-/** Keeps the owners whose cliques a person has joined, which a stock PDS has no private place for. */
+/** Keeps the owners whose cliques a person has joined, and those they have muted, which a stock PDS has no private place for. */
 export class JoinedOwners {
   constructor(
     private readonly db: Database,
@@ -42,7 +51,7 @@ export class JoinedOwners {
     private readonly clock: Clock,
   ) {}
 
-  async list(caller: Caller): Promise<string[]> {
+  async list(caller: Caller): Promise<Joined> {
     const row = await this.db.first(selectJoined, caller)
     const seen_at = this.clock.now()
     if (row && seen_at - row.seen_at > 30 * DAY_MS)
@@ -50,10 +59,10 @@ export class JoinedOwners {
     return ownersFor(caller, listsOf(row))
   }
 
-  async change(caller: Caller, add: string[], remove: string[]): Promise<string[]> {
+  async change(caller: Caller, changes: Changes): Promise<Joined> {
     const { did } = caller
     if (!(await this.db.first(selectJoined, { did }))) {
-      if (add.length === 0) return []
+      if (changes.add.length + changes.mute.length === 0) return { joined: [] }
       await this.admission.admit(did)
       if ((await this.db.first(countPeople, {}))!.count >= PEOPLE_PER_HOME * this.maxHomes)
         throw limitExceeded(
@@ -63,10 +72,10 @@ export class JoinedOwners {
     return this.db.write(async (tx) => {
       await tx.lock(`joined ${did}`)
       const old = await tx.first(selectJoined, { did })
-      const changed = withChanges(caller, listsOf(old), add, remove)
+      const changed = withChanges(caller, listsOf(old), changes)
       const lists = JSON.stringify(changed)
       if (lists.length > MOST_BYTES)
-        throw limitExceeded('You have joined the cliques of too many owners. Leave some first')
+        throw limitExceeded('You have joined or muted too many owners. Leave or unmute some first')
       const row = { did, lists, seen_at: this.clock.now() }
       await tx.run(changed.length > 0 ? upsertJoined : deleteJoined, row)
       return ownersFor(caller, changed)
@@ -89,17 +98,27 @@ function isVisible({ scopes }: Caller, { collections = ['*'] }: List): boolean {
   return collections.every((nsid) => isInScope(scopes.collections, nsid))
 }
 
-function ownersFor(caller: Caller, lists: List[]): string[] {
+function ownersFor(caller: Caller, lists: List[]): Joined {
   const visible = lists.filter((list) => isVisible(caller, list))
-  return [...new Set(visible.flatMap(({ owners }) => owners))].sort()
+  const all = (field: 'owners' | 'muted'): string[] =>
+    [...new Set(visible.flatMap((list) => list[field] ?? []))].sort()
+  const muted = all('muted')
+  return { joined: all('owners'), muted: muted.length > 0 ? muted : undefined }
 }
 
-function withChanges(caller: Caller, lists: List[], add: string[], remove: string[]): List[] {
+function withChanges(
+  caller: Caller,
+  lists: List[],
+  { add, remove, mute, unmute }: Changes,
+): List[] {
   const collections = caller.scopes.collections?.toSorted()
   let own = lists.find((list) => String(list.collections) === String(collections))
   if (!own) lists.push((own = { collections, owners: [] }))
-  for (const list of lists)
-    if (isVisible(caller, list)) list.owners = list.owners.filter((did) => !remove.includes(did))
+  for (const list of lists.filter((one) => isVisible(caller, one))) {
+    list.owners = list.owners.filter((did) => !remove.includes(did))
+    list.muted = list.muted?.filter((did) => !unmute.includes(did))
+  }
   own.owners = [...new Set([...own.owners, ...add])]
-  return lists.filter(({ owners }) => owners.length > 0)
+  if (mute.length > 0) own.muted = [...new Set([...(own.muted ?? []), ...mute])]
+  return lists.filter(({ owners, muted = [] }) => owners.length + muted.length > 0)
 }

@@ -73,7 +73,11 @@ export class Importer {
   /** Verifies the whole file into the spool and the staging area, and only then applies it. */
   async import(caller: Caller, upload: Upload, spool: Spool): Promise<ImportResult> {
     await this.#assertMayImport(caller)
-    const [file, manifest] = await ExportFile.open(this.#admit(upload), caller.did)
+    const [file, manifest] = await ExportFile.open(
+      this.#admit(upload),
+      caller.did,
+      caller.steward?.did,
+    )
     const { lineage } = manifest
     const cliqueOwners = (manifest.cliqueOwners ?? []).map(parseDid)
     const counts = { records: 0, blobs: 0, permissions: 0, cliques: 0 }

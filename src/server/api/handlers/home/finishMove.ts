@@ -4,5 +4,5 @@ import { defineMethod } from '../../http/method.js'
 export default defineMethod('home.finishMove', {
   writePoints: () => 10,
   handle: ({ caller, input }, { homeDepartures }) =>
-    homeDepartures.finish(caller, parseDid(input.home), input.ticket, input),
+    homeDepartures.finish(caller, parseDid(input.home), input),
 })

@@ -2,6 +2,6 @@ import { defineMethod } from '../../http/method.js'
 
 export default defineMethod('home.listHomes', {
   async handle({ caller }, { homeReader, joinedOwners }) {
-    return { ...(await homeReader.list(caller)), joined: await joinedOwners.list(caller) }
+    return { ...(await homeReader.list(caller)), ...(await joinedOwners.list(caller)) }
   },
 })

@@ -3,7 +3,14 @@ import { defineMethod } from '../../http/method.js'
 
 export default defineMethod('home.setJoined', {
   writePoints: () => 1,
-  async handle({ caller, input: { add = [], remove = [] } }, { joinedOwners }) {
-    return { joined: await joinedOwners.change(caller, add.map(parseDid), remove.map(parseDid)) }
-  },
+  handle: (
+    { caller, input: { add = [], remove = [], mute = [], unmute = [] } },
+    { joinedOwners },
+  ) =>
+    joinedOwners.change(caller, {
+      add: add.map(parseDid),
+      remove: remove.map(parseDid),
+      mute: mute.map(parseDid),
+      unmute: unmute.map(parseDid),
+    }),
 })

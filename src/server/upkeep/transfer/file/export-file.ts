@@ -37,6 +37,8 @@ export class ExportFile {
   static async open(
     bytes: AsyncIterable<Uint8Array>,
     owner: string,
+    /** Whose export will also do if it is empty, as that of a person who had no home yet. */
+    steward?: string,
   ): Promise<[ExportFile, Manifest]> {
     const car = new CarReader(bytes)
     const file = new ExportFile(car)
@@ -54,6 +56,9 @@ export class ExportFile {
     if (manifest.version !== FORMAT_VERSION)
       throw new InvalidExport(`this host reads only format ${FORMAT_VERSION}`)
     if (!manifestSchema.matches(manifest)) throw new InvalidExport('the manifest is malformed')
+    // Only its pages are taken, since a lineage would remove what the file lacks.
+    const { $type, version, did, pages } = manifest
+    if (did === steward && pages.length === 0) return [file, { $type, version, did, pages }]
     if (manifest.did !== owner) throw new InvalidExport('this is the export of another account')
     return [file, manifest]
   }
