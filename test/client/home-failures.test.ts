@@ -35,7 +35,13 @@ describe.each(['stock', 'third'])('a new steward on %s, of a home on another hos
   })
 
   test("loses no replica's write before the client knows of it", async () => {
-    const { heir, device, pear, home, collection } = await handedOver({ WebSocket: false })
+    class ToOwnHostOnly extends WebSocket {
+      constructor(url) {
+        if (new URL(url).host !== new URL(hosts[host].url).host) throw new Error('No socket')
+        super(url)
+      }
+    }
+    const { heir, device, pear, home, collection } = await handedOver({ WebSocket: ToOwnHostOnly })
     device.tamper = (method, send, init) =>
       /listHomes|pushWrites/.test(method) && init.redirect ? unavailable() : send()
     const replica = pear.replica(collection)
