@@ -67,7 +67,7 @@ export default [
   {
     name: 'a list holds only what the reader may read',
     file: 'src/server/features/records/list-streams.ts',
-    text: 'and ${mayRead(target, currentState(p, dialect))}',
+    text: 'and ${mayRead(target, stateOf(p, dialect))}',
     off: '',
     test: 'access/histories.test.ts',
     title: 'reads agree',
@@ -99,8 +99,8 @@ export default [
   {
     name: "a list's plan has no say in the rule",
     file: 'src/server/features/records/list-streams.ts',
-    text: 'mayRead(target, currentState(p, dialect))',
-    off: 'mayRead(target, { ...currentState(p, dialect), isInClique: sql`e.grantee = ${p.grantee}` })',
+    text: 'mayRead(target, stateOf(p, dialect))',
+    off: 'mayRead(target, { ...stateOf(p, dialect), isInClique: sql`e.grantee = ${p.grantee}` })',
     test: 'list-plans.test.ts',
     title: 'a plan that wrongly walks',
   },

@@ -53,9 +53,13 @@ export function isBlocked(
   return dialect.hasRow(sql`block where block.owner = ${owner} and block.did = ${did}`)
 }
 
-export function currentState(p: Slots<Principal>, dialect: Dialect): AccessState {
-  const isAmong = (name: RawBuilder<unknown>, list: Expression<string[]>): RawBuilder<boolean> =>
-    sql`${name} in ${dialect.itemsOf(list)}`
+/** A principal who knows of nobody else's cliques can leave out those lists. */
+export function currentState(
+  p: Slots<Pick<Principal, 'reader' | 'now' | 'namedOnly'>> & Partial<Slots<Principal>>,
+  dialect: Dialect,
+): AccessState {
+  const isAmong = (name: RawBuilder<unknown>, list?: Expression<string[]>): RawBuilder<boolean> =>
+    list ? sql`${name} in ${dialect.itemsOf(list)}` : sql`false`
   const member = (did: Expression<string>): RawBuilder<unknown> => sql`member m, clique c
     where m.clique = e.grantee and m.did = ${did} and c.clique = m.clique and c.deleted = 0`
   // Whom a clique's owner has blocked is not in it. For the record's owner, `decision` has asked that already.

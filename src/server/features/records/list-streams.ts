@@ -1,6 +1,6 @@
 // A stream is an index range, in key order, that holds records which a reader may be allowed.
 import { type Expression, type RawBuilder, sql } from 'kysely'
-import { type Principal, mayRead, currentState } from '../../access/rule.js'
+import { type AccessState, type Principal, mayRead, currentState } from '../../access/rule.js'
 import { isSoleMatch, matchingShares } from '../../access/shares.js'
 import { reading } from '../../store/encryption/store.js'
 import type { Dialect } from '../../store/sql/dialect.js'
@@ -50,6 +50,11 @@ type Source = (
   dialect: Dialect,
 ) => { from: RawBuilder<unknown>; key: Expression<string> }
 
+type StateOf = (p: Slots<Principal>, dialect: Dialect) => AccessState
+
+const localState: StateOf = ({ reader, now, namedOnly }, dialect) =>
+  currentState({ reader, now, namedOnly }, dialect)
+
 type Directed<P, R> = Record<'asc' | 'desc', Statement<P, R>>
 
 function directed<P, R>(
@@ -85,7 +90,10 @@ export const selectStreams = directed((direction) =>
 )
 
 // `|| ''` and `+ 0` hide a column from the planner, which leaves it the one index that fits.
-function selectRows(source: Source): Directed<StreamQuery, ListedRow> {
+function selectRows(
+  source: Source,
+  stateOf: StateOf = currentState,
+): Directed<StreamQuery, ListedRow> {
   return directed((direction) =>
     reading(
       'record',
@@ -98,7 +106,7 @@ function selectRows(source: Source): Directed<StreamQuery, ListedRow> {
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
           and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}
           and r.updated_at + 0 > ${p.since} and r.taken_down = 0
-          and ${mayRead(target, currentState(p, dialect))}
+          and ${mayRead(target, stateOf(p, dialect))}
         order by ${key} ${direction} limit ${int(p.limit)}`
       }),
     ),
@@ -125,10 +133,10 @@ function selectIfSole(source: Source, isWhole: boolean): Directed<StreamQuery, L
   return selectRows((p, dialect) => {
     const { from, key } = source(p, dialect)
     const whole = { owner: p.owner, collection: p.collection, rkey: sql<string>`''` }
-    const isOpen = mayRead(whole, currentState(p, dialect))
+    const isOpen = mayRead(whole, localState(p, dialect))
     const isComplete = sql`${text(p.owner)} = ${p.reader} or (${isSoleMatch(p, dialect)} and ${isWhole ? isOpen : sql`not ${isOpen}`})`
     return { from: sql`${from} and (select ${isComplete})`, key }
-  })
+  }, localState)
 }
 
 export const selectSole = {

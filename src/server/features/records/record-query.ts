@@ -55,11 +55,7 @@ function selectJudged(
     collection: sql<string>`k.collection`,
     rkey: sql<string>`k.rkey`,
   }
-  const { now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles } = p
-  const state = currentState(
-    { reader: sql`k.reader`, now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles },
-    dialect,
-  )
+  const state = currentState({ reader: sql`k.reader`, now: p.now, namedOnly: p.namedOnly }, dialect)
   const isAllowedRecord = sql`j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
   return sql`
     select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS},
