@@ -260,7 +260,7 @@ describe.skipIf(!hasBrowser)('the console', () => {
     expect(await answer(false, 'Remove')).toMatch('1 exception')
     await press('Delete this clique')
     await expectText(/cannot be deleted while .* 1 exception/)
-    expect(await outcome(pear.deleteClique(clique))).not.toBe('ok')
+    expect(await outcome(pear.deleteClique(clique))).toBe('CliqueInUse')
     await pear.removePermission({ uri, grantees: [clique], effect: 'deny' })
     expect(await answer(false, 'Delete this clique')).toMatch(/2 members.*1 share/)
     expect((await bob.pear.getClique(clique)).role).toBe('manager')

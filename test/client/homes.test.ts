@@ -740,7 +740,7 @@ describe('a move', () => {
     const pear = member.newClient({ homeHost: undefined, plcUrl })
     expect(await pear.getRecord(uri)).toMatchObject({ uri })
     expect(await pear.countRecords({ collection, subjects: [home] })).toEqual({ count: 1 })
-    expect(await outcome(pear.getRecord(`${uri}x`))).not.toBe('UpstreamFailure')
+    expect(await outcome(pear.getRecord(`${uri}x`))).toBe('Forbidden')
     // It might have arrived.
     const written = pear.createRecord({ clique, collection, record: {} })
     expect(await outcome(written)).toBe('UpstreamFailure')
