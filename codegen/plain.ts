@@ -310,6 +310,8 @@ permissions?: ((Defs['grantee#didGrantee'] & { $type: 'network.habitat.grantee#d
 createdBy?: string
 /** Who wrote it last. */
 updatedBy?: string
+/** When the owner's host first stored it. Of two records of one owner, the one stored later has the later time. */
+receivedAt?: string
 /** The clique that it was created in, if any. */
 clique?: string
 }
@@ -363,17 +365,22 @@ value?: Record<string, unknown>
 createdBy?: string
 /** Who wrote it last. */
 updatedBy?: string
+/** When the owner's host first stored it. Of two records of one owner, the one stored later has the later time. */
+receivedAt?: string
 /** The clique that it was created in, if any. */
 clique?: string
+/** Set if the record has changed together with others since the cursor. It numbers the last such change, and rises for one owner across collections. */
+transaction?: number
 }
 'sync.pushWrites#write': { $type?: 'network.habitat.sync.pushWrites#write' } & {
 /** Higher than that of the client's write before. */
 n: number
-action: "create" | "put" | "patch" | "delete"
-/** The collection. */
-collection: string
-/** The record key. */
-rkey: string
+/** Undelete takes back the caller's own deletion, from the record's versions. It needs the feature transactions. */
+action: "create" | "put" | "patch" | "delete" | "undelete" | "transaction"
+/** For all but transaction. */
+collection?: string
+/** For all but transaction. */
+rkey?: string
 /** For create and put. */
 record?: Record<string, unknown>
 /** For patch. */
@@ -382,6 +389,10 @@ patch?: Defs['repo.defs#patch']
 grantees?: ((Defs['grantee#didGrantee'] & { $type: 'network.habitat.grantee#didGrantee' }) | (Defs['grantee#clique'] & { $type: 'network.habitat.grantee#clique' }) | (Defs['grantee#anyone'] & { $type: 'network.habitat.grantee#anyone' }))[]
 /** Write only if the value has this fingerprint now. Empty: only if there is no record. */
 seen?: string
+/** For patch: seen covers only what is at the patch's paths. It needs the feature transactions. */
+seenPaths?: boolean
+/** For transaction, which needs the feature transactions. All of them are applied, in order, or none is. */
+writes?: (Defs['sync.pushWrites#part'])[]
 }
 'sync.pushWrites#resent': { $type?: 'network.habitat.sync.pushWrites#resent' } & {
 /** The last number that was sent before. */
@@ -394,6 +405,23 @@ n: number
 /** As the single write would be refused, or OutcomeUnknown. */
 error: string
 message: string
+}
+'sync.pushWrites#part': { $type?: 'network.habitat.sync.pushWrites#part' } & {
+action: "create" | "put" | "patch" | "delete" | "undelete"
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** For create and put. */
+record?: Record<string, unknown>
+/** For patch. */
+patch?: Defs['repo.defs#patch']
+/** Readers to allow, in the same transaction. Existing grants stay. Someone other than the owner may name one clique, to create a record in it. */
+grantees?: ((Defs['grantee#didGrantee'] & { $type: 'network.habitat.grantee#didGrantee' }) | (Defs['grantee#clique'] & { $type: 'network.habitat.grantee#clique' }) | (Defs['grantee#anyone'] & { $type: 'network.habitat.grantee#anyone' }))[]
+/** Write only if the value has this fingerprint now. Empty: only if there is no record. */
+seen?: string
+/** For patch: seen covers only what is at the patch's paths. It needs the feature transactions. */
+seenPaths?: boolean
 }
 'sync.socket#authenticate': { $type?: 'network.habitat.sync.socket#authenticate' } & {
 /** From server.createSession or server.exchangeTokens. */
@@ -471,6 +499,8 @@ members?: (string)[]
 name?: string
 /** The collections in which contributors may create records for this clique. */
 collections?: (string)[]
+/** The end of the new id, as 24 digits and small letters that start with a TID. It needs the feature cliqueUnits. By default the host makes one up. */
+key?: string
 /** A home of which the caller is a steward. By default the caller. */
 repo?: string
 }
@@ -502,6 +532,8 @@ expiresAt: string
 params: void
 input: {
 clique: Defs['grantee#clique']
+/** Also delete the records that were created in it. Those that were only shared with it stay. It needs the feature cliqueUnits. */
+records?: boolean
 }
 output: void
 }
@@ -1282,6 +1314,8 @@ permissions?: ((Defs['grantee#didGrantee'] & { $type: 'network.habitat.grantee#d
 createdBy?: string
 /** Who wrote it last. */
 updatedBy?: string
+/** When the owner's host first stored it. Of two records of one owner, the one stored later has the later time. */
+receivedAt?: string
 /** The clique that it was created in, if any. */
 clique?: string
 /** The caller's role for it. The owner is a manager. */
@@ -1544,6 +1578,8 @@ params: {
 collection: string
 /** Owners, as DIDs or handles. Left out: the caller and everyone who shares with them, but for muted sharers. */
 subjects?: (string)[]
+/** Follow only the records that were created in these cliques. A host without the feature cliqueUnits ignores this. */
+cliques?: (string)[]
 /** The most items in one page. */
 limit?: number
 /** The cursor of the last answer. Left out: from the start. */

@@ -12,6 +12,13 @@ export const FEATURES = [
   'direct',
   'homes',
   'people',
+  'transactions',
+  'cliqueUnits',
 ] as const
 
 export type Feature = (typeof FEATURES)[number]
+
+/** Whether a pushed write is of a kind that came with the feature `transactions`. */
+export function needsTransactions(write: { action: string; seenPaths?: boolean }): boolean {
+  return write.action === 'transaction' || write.action === 'undelete' || !!write.seenPaths
+}

@@ -12,6 +12,9 @@ export type Grantee =
 /** The id of the grantee that stands for every signed-in account. */
 export const ANYONE = 'anyone'
 
+/** No record can be in it. A client queues a new clique as if it were one. */
+export const CLIQUE_COLLECTION = 'network.habitat.clique'
+
 export function collectionUri(owner: string, collection: string): string {
   return `habitat://${owner}/${collection}`
 }

@@ -20,5 +20,9 @@ export function cliqueOfInvite(invite: string): string | undefined {
 
 /** The invite in what a person pasted: the invite itself, or a link that has it in its fragment. */
 export function inviteIn(text: string): string | undefined {
-  return text.match(/[\w-]{40,}/g)?.find(cliqueOfInvite)
+  // Mail and chat programs percent-encode a link, some of them twice.
+  const plain = text.replace(/%(?:25)*([\da-f]{2})/gi, (_, hex) =>
+    String.fromCharCode(parseInt(hex, 16)),
+  )
+  return plain.match(/[\w-]{40,}/g)?.find(cliqueOfInvite)
 }

@@ -1,6 +1,7 @@
 // What a patch means. The host and the replica both apply patches here.
 
 import { type Fields, canonicalJson, isMap, ownField } from './json.js'
+import { valueAt } from './query.js'
 
 /** Each key is a path, with dots between the keys of nested objects. */
 export interface Patch {
@@ -77,6 +78,12 @@ export function applyPatch(value: Fields, patch: Patch): Fields {
     else define(parent, last, next)
   }
   return result
+}
+
+/** What is at each of the patch's paths, for a check that nobody else has changed just those. */
+export function valuesAtPaths(value: Fields, patch: Patch): Fields {
+  const pairs = checkPatch(patch).map(([, path]) => [path, valueAt(value, path)])
+  return Object.fromEntries(pairs.filter(([, found]) => found !== undefined))
 }
 
 function descend(root: Fields, keys: string[], path: string, creates: boolean): Fields | undefined {

@@ -158,7 +158,7 @@ export async function createServices(db: Store, host: Host, settings: Settings) 
     limiter,
   )
   const cliqueWriter = new CliqueWriter(db, transactor, directory, forwarder)
-  const cliquePurger = new CliquePurger(db, transactor)
+  const cliquePurger = new CliquePurger(db, transactor, hooks)
   const grantWriter = new GrantWriter(db, transactor, cliqueReader)
   const blobWriter = new BlobWriter(
     db,

@@ -3,7 +3,8 @@
 import type { XRPCError } from '@atproto/xrpc-server'
 import { sql } from 'kysely'
 import { cliqueOwner, isClique } from '../../protocol/ids.js'
-import { denied, invalid } from '../errors.js'
+import { roleAt } from '../../protocol/roles.js'
+import { denied, forbidden, invalid } from '../errors.js'
 import type { Reader } from '../store/sql/database.js'
 import type { Rank } from '../store/sql/schema.js'
 import { type Slots, statement } from '../store/sql/statement.js'
@@ -33,7 +34,19 @@ export function cliqueNotFound(): XRPCError {
   return invalid('You have no such clique', 'CliqueNotFound')
 }
 
-/** To anyone but its owner, a clique that is missing looks like one in which they lack the role. */
+/** It is the same for every clique, so it tells nothing of one. */
+export function onlyOwner(): XRPCError {
+  return forbidden("Only the clique's owner can do this")
+}
+
+/** For a member, who knows their role. */
+export function roleTooLow(rank: Rank, action: Action): XRPCError {
+  const least = LEAST_RANK[action]
+  if (least === OWNER) return onlyOwner()
+  return forbidden(`This takes the role ${roleAt(least)}, and yours is ${roleAt(rank)}`)
+}
+
+/** To anyone but its owner, a clique that is missing looks like one that they are not in. */
 export function noSuchClique(clique: string, did: string): XRPCError {
   return cliqueOwner(clique) === did ? cliqueNotFound() : denied()
 }
@@ -56,7 +69,8 @@ export async function assertMayInClique(
   action: Action,
 ): Promise<Rank> {
   const rank = await rankIn(tx, clique, did)
-  if (!may(rank, action)) throw noSuchClique(clique, did)
+  if (rank === STRANGER) throw noSuchClique(clique, did)
+  if (!may(rank, action)) throw roleTooLow(rank, action)
   return rank
 }
 
@@ -77,7 +91,7 @@ export function mayKeepInvites(role: Rank = STRANGER): boolean {
 
 /** For an invite with this role, or a member who is to get it. */
 export function assertMayGive(rank: Rank, role?: Rank): void {
-  if (!may(rank, actionOnRole(role))) throw denied()
+  if (!may(rank, actionOnRole(role))) throw roleTooLow(rank, actionOnRole(role))
 }
 
 /** For removing these members or setting their roles. They are DIDs, or nested cliques. */
@@ -87,7 +101,7 @@ export async function assertMayChangeMembers(
   rank: Rank,
   members: string[],
 ): Promise<void> {
-  if (members.some(isClique) && !may(rank, 'nestCliques')) throw denied()
+  if (members.some(isClique) && !may(rank, 'nestCliques')) throw onlyOwner()
   const highest = await tx.first(selectHighestRole, { clique, dids: members })
   assertMayGive(rank, highest!.role ?? undefined)
 }

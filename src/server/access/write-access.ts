@@ -44,14 +44,14 @@ const selectMayUseVersions = statement(
     sql<{ allowed: number | boolean }>`select ${mayUseVersions(p, p, dialect)} as allowed`,
 )
 
-const selectOpenClique = statement(
+export const selectOpenClique = statement(
   (p: Slots<{ clique: string; owner: string; did: string }>) =>
     sql<{ collections: string; role: Rank }>`
       select c.collections, (select role from member where ${matches(p, 'clique', 'did')}) as role
       from clique c where ${matches(p, 'clique')} and c.owner || '' = ${p.owner} and c.deleted = 0`,
 )
 
-const selectContributedCliques = statement(
+export const selectContributedCliques = statement(
   (p: Slots<{ owner: string; reader: string }>, _, dialect) => sql<{
     clique: string
     collections: string
@@ -175,23 +175,29 @@ export async function roleForVersions(
   return Math.max(await roleFor(tx, principal, key), LEAST_RANK.useVersions)
 }
 
+/** For someone who has deleted the record. It takes what the deletion took, so a contributor can undo their own. */
+export function mayUndoDeletion(
+  tx: Reader,
+  principal: Principal,
+  key: RecordKey,
+  createdBy: string,
+): Promise<boolean> {
+  const action = createdBy === principal.reader ? 'changeOwnRecord' : 'changeOthersRecord'
+  return mayUndelete(tx, principal, key, true, action)
+}
+
 /** For a deleted record. With `inClique`, it is to return to the clique that it was in. */
 async function mayUndelete(
   tx: Reader,
   principal: Principal,
   key: RecordKey,
   inClique: boolean,
+  action: Action = 'useVersions',
 ): Promise<boolean> {
   const { has_allows, cid, clique, updated_by } = (await tx.first(selectVacancy, key))!
   // A key such as `self` that the owner has emptied, or has prepared, is theirs to fill.
   if (has_allows || !(isValidTid(key.rkey) || (cid === '' && updated_by))) return false
-  return hasRoleAtVacancy(
-    tx,
-    principal,
-    key,
-    (inClique && cid === '' && clique) || '',
-    'useVersions',
-  )
+  return hasRoleAtVacancy(tx, principal, key, (inClique && cid === '' && clique) || '', action)
 }
 
 /** In the clique, or with none by the collection's entries. */

@@ -17,11 +17,16 @@ import {
 import { RawJson } from './http/respond.js'
 
 /** Written out by hand, since this runs for every listed record. No identifier or time needs escaping. */
-export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'change'): RawJson {
+export function recordJson(
+  record: ReadableRecord & { transaction?: number },
+  as: 'record' | 'listed' | 'change',
+): RawJson {
   const { owner, cid, json, updatedAt, grantees } = record
   let text = `{"uri":"${recordUri(record)}","cid":"${cid}","value":${json}`
   text += `,"createdBy":"${record.createdBy || owner}","updatedBy":"${record.updatedBy || owner}"`
   if (record.clique) text += `,"clique":"${record.clique}"`
+  if (record.receivedAt) text += `,"receivedAt":"${formatMicros(record.receivedAt)}"`
+  if (record.transaction) text += `,"transaction":${record.transaction}`
   if (as === 'record') text += `,"role":"${roleAt(record.role ?? 0)}"`
   if (as === 'listed') text += `,"updatedAt":"${formatMicros(updatedAt)}"`
   if (as === 'change') text += `,"action":"put","did":"${owner}"`
@@ -31,8 +36,9 @@ export function recordJson(record: ReadableRecord, as: 'record' | 'listed' | 'ch
 
 export function changeJson(change: Change): RawJson {
   if (change.action === 'put') return recordJson(change, 'change')
-  const uri = change.action === 'remove' ? recordUri(change) : undefined
-  return new RawJson(JSON.stringify({ action: change.action, did: change.owner, uri }))
+  const { action, owner: did } = change
+  const more = action === 'remove' && { uri: recordUri(change), transaction: change.transaction }
+  return new RawJson(JSON.stringify({ action, did, ...more }))
 }
 
 function granteeOf({ grantee, expiresAt }: Grant): object {

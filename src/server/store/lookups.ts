@@ -8,7 +8,7 @@ import { lookupBy } from './sql/tables.js'
 /** A record's row without its value. */
 export type RecordHead = Omit<Schema['record'], 'json'>
 
-export const RECORD_HEAD = sql`r.owner, r.collection, r.rkey, r.cid, r.size, r.updated_at, r.seq, r.taken_down, r.stamp, r.created_by, r.updated_by, r.clique`
+export const RECORD_HEAD = sql`r.owner, r.collection, r.rkey, r.cid, r.size, r.updated_at, r.seq, r.taken_down, r.stamp, r.created_by, r.updated_by, r.clique, r.received_at`
 
 export const lookupAccount = lookupBy('account', ['owner'])
 export const lookupCollection = lookupBy('collection', ['owner', 'collection'])

@@ -7,7 +7,7 @@ import { lookupEntries, lookupEntry, lookupHead, type RecordHead } from './looku
 import type { Writer } from './sql/database.js'
 import type { Schema, Stamp } from './sql/schema.js'
 import { bufferedInsert } from './sql/tables.js'
-import { StorageLimits, addToWriter, deleteWriter } from './storage-limits.js'
+import { StorageLimits, addToWriter, deleteWriter, selectWriter } from './storage-limits.js'
 import type { WriteEvent } from './write-events.js'
 
 type Account = Schema['account']
@@ -45,10 +45,13 @@ export class WriteContext {
   readonly clock: number
   /** Set by a step of a longer write, which wakes these topics' feeds itself when it is done. */
   deferredTopics?: Set<string>
+  /** Set for writes that a caller makes together, so that the feeds can say so. */
+  isTransaction = false
   addedBytes = 0
   /** The part of `addedBytes` that counts as each other account's. */
   readonly addedByWriter = new Map<string, number>()
   readonly #collections = new Map<string, Collection>()
+  #received = 0
 
   constructor(
     readonly tx: Writer,
@@ -73,6 +76,11 @@ export class WriteContext {
   /** The actor, as rows name an author: empty for the owner. */
   get author(): string {
     return this.actor === this.owner ? '' : this.actor
+  }
+
+  /** For a new record: a time in microseconds, later than that of any other of the owner's. */
+  nextReceivedAt(): number {
+    return (this.#received = Math.max(this.clock, this.#received + 1))
   }
 
   /** What to store for a row's content. */
@@ -126,8 +134,22 @@ export class WriteContext {
       effect,
       expires_at,
       at: now,
+      transaction_id: this.isTransaction ? this.clock : null,
     })
     return seq
+  }
+
+  /** Throws now what `finish` would for the writes so far, for a caller who must tell that from other failures. */
+  async assertFits(): Promise<void> {
+    const { tx, owner, actor, account, limits } = this
+    const added = this.isByOwner ? 0 : (this.addedByWriter.get(actor) ?? 0)
+    if (added > 0) {
+      const held = await tx.first(selectWriter, { owner, did: actor })
+      limits.assertWriterFits((held?.bytes ?? 0) + added)
+    }
+    if (this.addedBytes > 0) limits.assertAccountFits(account.bytes + this.addedBytes)
+    const items = account.is_home ? itemsAdded(this.events) : 0
+    if (items > 0) limits.assertItemsFit(account.item_count + items)
   }
 
   /** Throws if the write has passed a limit. */
@@ -142,7 +164,8 @@ export class WriteContext {
     const bytes = account.bytes + this.addedBytes
     if (this.addedBytes > 0) limits.assertAccountFits(bytes)
     if (account.is_home) this.#countItems()
-    this.counters.update({ ...account, bytes, clock: this.clock }, this.#collections.values())
+    const clock = Math.max(this.clock, this.#received)
+    this.counters.update({ ...account, bytes, clock }, this.#collections.values())
   }
 
   #countItems(): void {

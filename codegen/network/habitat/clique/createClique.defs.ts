@@ -26,6 +26,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
       maxLength: 100,
     }),
   ),
+  key: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 24 })),
   repo: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2048 })),
 })
 
@@ -46,6 +47,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'CliqueNotFound',
   'CliqueFull',
+  'CliqueKeyUsed',
 ])
 
 export { main }

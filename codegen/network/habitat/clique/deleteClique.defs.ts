@@ -19,6 +19,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
   clique: /*#__PURE__*/ l.ref<HabitatGrantee.Clique>(
     (() => HabitatGrantee.clique) as any,
   ),
+  records: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>

@@ -51,6 +51,9 @@ export const $output = /*#__PURE__*/ l.jsonPayload({
   updatedBy: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ format: 'did' }),
   ),
+  receivedAt: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ format: 'datetime' }),
+  ),
   clique: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 2200 })),
   role: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string<{

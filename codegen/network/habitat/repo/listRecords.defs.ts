@@ -101,6 +101,11 @@ type Record$0 = {
   updatedBy?: l.DidString
 
   /**
+   * When the owner's host first stored it. Of two records of one owner, the one stored later has the later time.
+   */
+  receivedAt?: l.DatetimeString
+
+  /**
    * The clique that it was created in, if any.
    */
   clique?: string
@@ -139,6 +144,9 @@ const record$0 = /*#__PURE__*/ l.typedObject<Record$0>(
     ),
     updatedBy: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.string({ format: 'did' }),
+    ),
+    receivedAt: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'datetime' }),
     ),
     clique: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.string({ maxLength: 2200 }),

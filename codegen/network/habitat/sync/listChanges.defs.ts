@@ -17,6 +17,11 @@ export const $params = /*#__PURE__*/ l.params({
       maxLength: 100,
     }),
   ),
+  cliques: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ maxLength: 2200 }), {
+      maxLength: 20,
+    }),
+  ),
   limit: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.withDefault(
       /*#__PURE__*/ l.integer({ minimum: 1, maximum: 500 }),
@@ -110,9 +115,19 @@ type Change = {
   updatedBy?: l.DidString
 
   /**
+   * When the owner's host first stored it. Of two records of one owner, the one stored later has the later time.
+   */
+  receivedAt?: l.DatetimeString
+
+  /**
    * The clique that it was created in, if any.
    */
   clique?: string
+
+  /**
+   * Set if the record has changed together with others since the cursor. It numbers the last such change, and rises for one owner across collections.
+   */
+  transaction?: number
 }
 
 export type { Change }
@@ -134,9 +149,13 @@ const change = /*#__PURE__*/ l.typedObject<Change>(
     updatedBy: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.string({ format: 'did' }),
     ),
+    receivedAt: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'datetime' }),
+    ),
     clique: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.string({ maxLength: 2200 }),
     ),
+    transaction: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.integer()),
   }),
 )
 

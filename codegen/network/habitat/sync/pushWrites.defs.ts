@@ -71,17 +71,21 @@ type Write = {
    * Higher than that of the client's write before.
    */
   n: number
-  action: 'create' | 'put' | 'patch' | 'delete'
 
   /**
-   * The collection.
+   * Undelete takes back the caller's own deletion, from the record's versions. It needs the feature transactions.
    */
-  collection: l.NsidString
+  action: 'create' | 'put' | 'patch' | 'delete' | 'undelete' | 'transaction'
 
   /**
-   * The record key.
+   * For all but transaction.
    */
-  rkey: l.RecordKeyString
+  collection?: l.NsidString
+
+  /**
+   * For all but transaction.
+   */
+  rkey?: l.RecordKeyString
 
   /**
    * For create and put.
@@ -106,6 +110,16 @@ type Write = {
    * Write only if the value has this fingerprint now. Empty: only if there is no record.
    */
   seen?: string
+
+  /**
+   * For patch: seen covers only what is at the patch's paths. It needs the feature transactions.
+   */
+  seenPaths?: boolean
+
+  /**
+   * For transaction, which needs the feature transactions. All of them are applied, in order, or none is.
+   */
+  writes?: Part[]
 }
 
 export type { Write }
@@ -115,9 +129,20 @@ const write = /*#__PURE__*/ l.typedObject<Write>(
   'write',
   /*#__PURE__*/ l.object({
     n: /*#__PURE__*/ l.integer({ minimum: 1 }),
-    action: /*#__PURE__*/ l.enum(['create', 'put', 'patch', 'delete']),
-    collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
-    rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
+    action: /*#__PURE__*/ l.enum([
+      'create',
+      'put',
+      'patch',
+      'delete',
+      'undelete',
+      'transaction',
+    ]),
+    collection: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'nsid' }),
+    ),
+    rkey: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.string({ format: 'record-key' }),
+    ),
     record: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
     patch: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.ref<RepoDefs.Patch>((() => RepoDefs.patch) as any),
@@ -142,6 +167,13 @@ const write = /*#__PURE__*/ l.typedObject<Write>(
       ),
     ),
     seen: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 64 })),
+    seenPaths: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+    writes: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(/*#__PURE__*/ l.ref<Part>((() => part) as any), {
+        minLength: 1,
+        maxLength: 200,
+      }),
+    ),
   }),
 )
 
@@ -200,3 +232,94 @@ const refusal = /*#__PURE__*/ l.typedObject<Refusal>(
 )
 
 export { refusal }
+
+/** One write of a transaction. */
+type Part = {
+  $type?: 'network.habitat.sync.pushWrites#part'
+  action: 'create' | 'put' | 'patch' | 'delete' | 'undelete'
+
+  /**
+   * The collection.
+   */
+  collection: l.NsidString
+
+  /**
+   * The record key.
+   */
+  rkey: l.RecordKeyString
+
+  /**
+   * For create and put.
+   */
+  record?: l.LexMap
+
+  /**
+   * For patch.
+   */
+  patch?: RepoDefs.Patch
+
+  /**
+   * Readers to allow, in the same transaction. Existing grants stay. Someone other than the owner may name one clique, to create a record in it.
+   */
+  grantees?: (
+    | l.$Typed<HabitatGrantee.DidGrantee>
+    | l.$Typed<HabitatGrantee.Clique>
+    | l.$Typed<HabitatGrantee.Anyone>
+  )[]
+
+  /**
+   * Write only if the value has this fingerprint now. Empty: only if there is no record.
+   */
+  seen?: string
+
+  /**
+   * For patch: seen covers only what is at the patch's paths. It needs the feature transactions.
+   */
+  seenPaths?: boolean
+}
+
+export type { Part }
+
+/** One write of a transaction. */
+const part = /*#__PURE__*/ l.typedObject<Part>(
+  $nsid,
+  'part',
+  /*#__PURE__*/ l.object({
+    action: /*#__PURE__*/ l.enum([
+      'create',
+      'put',
+      'patch',
+      'delete',
+      'undelete',
+    ]),
+    collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
+    rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
+    record: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
+    patch: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.ref<RepoDefs.Patch>((() => RepoDefs.patch) as any),
+    ),
+    grantees: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(
+        /*#__PURE__*/ l.typedUnion(
+          [
+            /*#__PURE__*/ l.typedRef<HabitatGrantee.DidGrantee>(
+              (() => HabitatGrantee.didGrantee) as any,
+            ),
+            /*#__PURE__*/ l.typedRef<HabitatGrantee.Clique>(
+              (() => HabitatGrantee.clique) as any,
+            ),
+            /*#__PURE__*/ l.typedRef<HabitatGrantee.Anyone>(
+              (() => HabitatGrantee.anyone) as any,
+            ),
+          ],
+          true,
+        ),
+        { maxLength: 100 },
+      ),
+    ),
+    seen: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 64 })),
+    seenPaths: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.boolean()),
+  }),
+)
+
+export { part }

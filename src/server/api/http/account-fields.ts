@@ -52,7 +52,11 @@ function mapNames(fields: Fields, map: (name: string) => string): void {
       )
   }
   mapGrantees(fields)
-  if (Array.isArray(fields.writes)) fields.writes.forEach(mapGrantees)
+  for (const write of writesIn(fields)) [write, ...writesIn(write)].forEach(mapGrantees)
+}
+
+function writesIn(holder: unknown): unknown[] {
+  return isObject(holder) && Array.isArray(holder.writes) ? holder.writes : []
 }
 
 export function isObject(value: unknown): value is Fields {

@@ -7,7 +7,8 @@ import { entriesOfShare } from '../../access/shares.js'
 import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { upsertRow } from '../../store/sql/tables.js'
 import { WriteContext } from '../../store/write-context.js'
-import { type NewClique, insertClique, selectClique } from './clique-rows.js'
+import { assertUnused, retireKey } from './chosen-keys.js'
+import { type Clique, type NewClique, insertClique, selectClique } from './clique-rows.js'
 import { deleteInvite, selectInvites } from './invite-rows.js'
 import { addMembers } from './member-rows.js'
 import { NestingGraph } from './nesting-graph.js'
@@ -23,16 +24,20 @@ const selectDeny = statement(
   },
 )
 const upsertFormer = upsertRow('former_clique')
-const setDeleted = statement((p: Slots<{ clique: string }>, db) =>
-  db.updateTable('clique').set({ deleted: 1 }).where(matches(p, 'clique')),
+const setDeleted = statement((p: Slots<Pick<Clique, 'clique' | 'deletes_records'>>, db) =>
+  db
+    .updateTable('clique')
+    .set({ deleted: 1, deletes_records: p.deletes_records })
+    .where(matches(p, 'clique')),
 )
 
 export async function createClique(
   ctx: WriteContext,
   members: string[],
-  details: Omit<NewClique, 'clique'> = {},
+  { key, ...details }: Omit<NewClique, 'clique'> & { key?: string } = {},
 ): Promise<string> {
-  const clique = `clique:${ctx.owner}/${randomUUID()}`
+  if (key !== undefined) await assertUnused(ctx, key)
+  const clique = `clique:${ctx.owner}/${key ?? randomUUID()}`
   await insertClique(ctx, { ...details, clique })
   // A steward who makes a clique is in it, as an owner is in theirs.
   const maker = ctx.author ? [{ did: ctx.author, role: RANK.manager }] : []
@@ -64,6 +69,7 @@ export async function collectionDenyingMembers(
 export async function markDeleted(
   ctx: WriteContext,
   { clique }: { clique: string },
+  withRecords = false,
 ): Promise<void> {
   const { tx, owner } = ctx
   await unnestAll(ctx, clique)
@@ -73,6 +79,7 @@ export async function markDeleted(
   const former = { owner, clique, at: ctx.now }
   if (name)
     await tx.run(upsertFormer, { ...former, name: ctx.encrypted('former_clique', former, name) })
-  await tx.run(setDeleted, { clique })
+  await tx.run(setDeleted, { clique, deletes_records: withRecords ? 1 : 0 })
+  await retireKey(ctx, clique)
   ctx.events.push({ kind: 'clique', action: 'delete', clique })
 }

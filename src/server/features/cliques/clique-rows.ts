@@ -79,6 +79,7 @@ export async function insertClique(ctx: WriteContext, fields: NewClique): Promis
     owner,
     member_count: 1,
     deleted: 0,
+    deletes_records: 0,
     stamp,
     made_by: madeBy,
     revision: clock,

@@ -7,6 +7,7 @@ import {
   assertMayGive,
   cliqueNotFound,
   hasKeptPlace,
+  onlyOwner,
 } from '../../access/clique-access.js'
 import type { Forwarder } from '../../access/forwarder.js'
 import { type Action, mayByOwnership } from '../../access/policy.js'
@@ -22,6 +23,7 @@ import {
   assertAppMayShare,
   assertAppMayShareHere,
   concernsApp,
+  selectGrantedCollections,
 } from './clique-confinement.js'
 import { collectionDenyingMembers, createClique, markDeleted } from './clique-life.js'
 import {
@@ -54,7 +56,11 @@ export class CliqueWriter {
     private readonly forwarder: Forwarder,
   ) {}
 
-  create(caller: Caller, members: string[], details: CliqueDetails): Promise<string> {
+  create(
+    caller: Caller,
+    members: string[],
+    details: CliqueDetails & { key?: string },
+  ): Promise<string> {
     for (const collection of details.collections ?? []) caller.scopes.assertShare(collection)
     return this.transactor.transact(
       caller.did,
@@ -78,7 +84,7 @@ export class CliqueWriter {
     })
   }
 
-  delete(caller: Caller, clique: string): Promise<void> {
+  delete(caller: Caller, clique: string, withRecords = false): Promise<void> {
     return this.#asOwner(caller, clique, 'deleteClique', async (ctx, { row }) => {
       const collection = await collectionDenyingMembers(ctx, clique)
       if (collection) {
@@ -87,7 +93,10 @@ export class CliqueWriter {
           'CliqueInUse',
         )
       }
-      await markDeleted(ctx, row)
+      const granted = { grantee: clique, owner: ctx.owner }
+      for (const share of withRecords ? await ctx.tx.all(selectGrantedCollections, granted) : [])
+        caller.scopes.assertWrite(share.collection, 'delete')
+      await markDeleted(ctx, row, withRecords)
     })
   }
 
@@ -181,7 +190,8 @@ export class CliqueWriter {
     change: (ctx: WriteContext, managed: Managed) => Promise<void>,
   ): Promise<void> {
     // Before the transaction, since another's clique may be on another host.
-    if (!mayByOwnership({ isByOwner: caller.did === cliqueOwner(clique) }, action)) throw denied()
+    if (!mayByOwnership({ isByOwner: caller.did === cliqueOwner(clique) }, action))
+      throw onlyOwner()
     await this.asManager(caller, clique, change)
   }
 }

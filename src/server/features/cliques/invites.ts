@@ -3,11 +3,12 @@ import { network } from '../../../../codegen/index.js'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import { INVITE_SECRET_BYTES, cliqueOfInvite, formatInvite } from '../../../protocol/invites.js'
 import type { Plain } from '../../../protocol/plain.js'
-import { type Role, rankOf, roleAt } from '../../../protocol/roles.js'
+import { RANK, type Role, rankOf, roleAt } from '../../../protocol/roles.js'
 import { hasBlocked } from '../../access/blocks.js'
 import type { Caller } from '../../access/callers/caller.js'
-import { assertMayGive } from '../../access/clique-access.js'
+import { assertMayGive, rankIn } from '../../access/clique-access.js'
 import type { Forwarder, JoinListener } from '../../access/forwarder.js'
+import { may } from '../../access/policy.js'
 import { routeWrite } from '../../access/routing.js'
 import { invalid, isNamed } from '../../errors.js'
 import { isCanonicalClique } from '../../formats/identifiers.js'
@@ -178,7 +179,11 @@ export class Invites {
     const clique = cliqueOfInvite(invite)
     if (!clique || !isCanonicalClique(clique)) throw invalidInvite()
     const owner = cliqueOwner(clique)
-    if ((await routeWrite(this.directory, caller, owner)) === 'here') return here(clique)
+    if ((await routeWrite(this.directory, caller, owner)) === 'here')
+      return here(clique).catch(async (error) => {
+        const held = isNamed(error, 'InvalidInvite') && (await this.#held(caller, clique))
+        return held || Promise.reject(error)
+      })
     const offer = await this.forwarder
       .call(method, caller, owner, { body: { invite } })
       .catch((error) => {
@@ -189,6 +194,17 @@ export class Invites {
       })
     if (offer.clique !== clique) throw nonsense()
     return offer
+  }
+
+  /** For a member who opens a link that no longer works, such as the one that they came by. It changes nothing. */
+  #held(caller: Caller, clique: string): Promise<Offer | undefined> {
+    return this.db.snapshot(async (tx) => {
+      const rank = await rankIn(tx, clique, caller.did)
+      if (!may(rank, 'readMembers')) return undefined
+      const row = (await tx.first(selectClique, { clique }))!
+      await assertAppMayJoin(tx, caller, row)
+      return { clique, role: roleAt(Math.min(rank, RANK.manager)), ...detailsOf(row) }
+    })
   }
 }
 

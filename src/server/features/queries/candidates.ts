@@ -12,7 +12,7 @@ import { isListField, isWordField, OVERFLOW, type Term } from '../indexes/terms.
 import { tokenOf } from '../indexes/word-rows.js'
 import { listLocal } from '../records/list-local.js'
 import type { ListedRow } from '../records/list-streams.js'
-import { type ReadableRecord, readRecord } from '../records/record-query.js'
+import { type ReadableRecord, originsOf, readRecord } from '../records/record-query.js'
 import type { Driver } from './drivers.js'
 import { fewGrants, grantedKeys, type Grants } from './granted-keys.js'
 import { keysWithWord } from './word-matches.js'
@@ -74,7 +74,8 @@ const selectReadable = reading(
     (p: Slots<Principal & { owner: string; collection: string; rkeys: string[] }>, _, dialect) => {
       const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
       return sql<ListedRow>`
-    select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique, case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
+    select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique, r.received_at,
+      case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
     from ${dialect.itemsOf(p.rkeys)} k ${dialect.lookUp('record r', sql`r.owner = ${p.owner} and r.collection = ${p.collection} and r.rkey = k.value`)}
     where r.taken_down = 0 and ${mayRead(target, currentState(p, dialect))}`
     },
@@ -191,18 +192,7 @@ export class Candidates {
       if (!row) continue
       const json =
         row.json ?? (await readRecord(tx, principal, { owner, collection, rkey })).record!.json
-      yield {
-        key,
-        owner,
-        collection,
-        rkey,
-        json,
-        cid: row.cid,
-        updatedAt: row.updated_at,
-        createdBy: row.created_by,
-        updatedBy: row.updated_by,
-        clique: row.clique,
-      }
+      yield { key, owner, collection, rkey, json, cid: row.cid, ...originsOf(row) }
       await this.#pause()
     }
   }

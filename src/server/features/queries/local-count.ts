@@ -29,7 +29,7 @@ export async function countSource(
         )
       const index = JSON.stringify(path!.slice(0, 200).toWellFormed())
       throw invalid(
-        `This count would read more than ${bound.records} records or ${bound.bytes} bytes. The owner can add the index ${index} with configureCollection`,
+        `This count would read more than ${bound.records} records or ${bound.bytes} bytes. Count in a replica, or name fewer subjects. Only the records' owner can add the index ${index}, with configureCollection`,
         'IndexNeeded',
       )
     }

@@ -18,7 +18,7 @@ import {
   selectStreams,
   type Stream,
 } from './list-streams.js'
-import { type ReadableRecord, mayReadCollection, readRecord } from './record-query.js'
+import { type ReadableRecord, mayReadCollection, originsOf, readRecord } from './record-query.js'
 
 export interface ListQuery {
   collection: string
@@ -104,17 +104,8 @@ async function toPage(
   const pause = query.includePermissions ? pacer() : undefined
   const collectionEntries = new Map<string, Entry[]>()
   let bytes = 0
-  for (const {
-    owner,
-    rkey,
-    cid,
-    json,
-    size,
-    updated_at,
-    created_by,
-    updated_by,
-    clique,
-  } of rows.slice(0, query.limit)) {
+  for (const row of rows.slice(0, query.limit)) {
+    const { owner, rkey, cid, json, size } = row
     const key = { owner, collection, rkey }
     const grantees = query.includePermissions
       ? await allowedGrantees(tx, key, principal.now, principal.reader, collectionEntries)
@@ -122,18 +113,7 @@ async function toPage(
     bytes += size + granteeBytes(grantees)
     if (bytes > LIMITS.pageBytes && records.length > 0) break
     const value = json ?? (await readRecord(tx, principal, key)).record!.json
-    records.push({
-      owner,
-      collection,
-      rkey,
-      cid,
-      json: value,
-      updatedAt: updated_at,
-      grantees,
-      createdBy: created_by,
-      updatedBy: updated_by,
-      clique,
-    })
+    records.push({ owner, collection, rkey, cid, json: value, grantees, ...originsOf(row) })
     if (pause) await pause()
   }
   return { records, hasMore: rows.length > records.length }

@@ -101,7 +101,7 @@ function selectRows(
         const { from, key } = source(p, dialect)
         const target = { owner: p.owner, collection: p.collection, rkey: sql<string>`r.rkey` }
         return sql<ListedRow>`
-        select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique,
+        select r.rkey, r.cid, r.size, r.updated_at, r.created_by, r.updated_by, r.clique, r.received_at,
           case when r.size <= ${sql.lit(INLINE_BYTES)} then r.json end as json
         from ${from} and r.owner = ${p.owner} and r.collection = ${p.collection}
           and ${key} between ${p.low} and ${p.high} and ${key} <> ${p.except}

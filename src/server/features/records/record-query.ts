@@ -10,14 +10,16 @@ import type { Dialect } from '../../store/sql/dialect.js'
 import type { Rank } from '../../store/sql/schema.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 import type { Grant } from '../grants/entries.js'
-import type { Origins } from './record-rows.js'
+import { type Origins, receivedAtOf } from './record-rows.js'
 
 /** A record that has passed the access rule. `json` is its value, ready to send. */
 export interface ReadableRecord extends RecordKey {
   cid: string
   json: string
-  /** Microseconds. */
+  /** Microseconds, as is the next. */
   updatedAt: number
+  /** Missing for a version, and from a host of an earlier release. */
+  receivedAt?: number
   grantees?: Grant[]
   /** This and the next are empty or missing for the owner. */
   createdBy?: string
@@ -42,7 +44,7 @@ type Row = Origins & {
   has_foreign: number | boolean
 }
 
-const COLUMNS = sql`r.cid, r.updated_at, r.created_by, r.updated_by, r.clique`
+const COLUMNS = sql`r.cid, r.updated_at, r.created_by, r.updated_by, r.clique, r.received_at`
 
 /** `asked` has a row for each read, with its `owner`, `collection`, `rkey` and `reader`. */
 function selectJudged(
@@ -118,19 +120,23 @@ export async function readRecords(
   return readings
 }
 
+export function originsOf(
+  row: Origins & { updated_at: number },
+): Pick<ReadableRecord, 'updatedAt' | 'receivedAt' | 'createdBy' | 'updatedBy' | 'clique'> {
+  return {
+    updatedAt: row.updated_at,
+    receivedAt: receivedAtOf(row),
+    createdBy: row.created_by,
+    updatedBy: row.updated_by,
+    clique: row.clique,
+  }
+}
+
 function toReading({ owner, collection, rkey }: RecordKey, row: Row): Reading {
-  const {
-    cid,
-    json,
-    role,
-    updated_at: updatedAt,
-    created_by: createdBy,
-    updated_by: updatedBy,
-    clique,
-  } = row
+  const { cid, json, role } = row
   const record =
     cid && role !== null
-      ? { owner, collection, rkey, cid, json, updatedAt, createdBy, updatedBy, clique, role }
+      ? { owner, collection, rkey, cid, json, role, ...originsOf(row) }
       : undefined
   return { allowed: role !== null, record, hasForeignGrants: Boolean(row.has_foreign) }
 }

@@ -12,8 +12,12 @@ import { deleteEntry } from '../grants/entries.js'
 import { updateTerms } from '../indexes/term-rows.js'
 import { setVersionsTakedown } from './version-rows.js'
 
-/** Who made a record and who changed it last, each empty for the owner, and the clique that it was made in. */
-export type Origins = Pick<Schema['record'], 'created_by' | 'updated_by' | 'clique'>
+/** Who made a record and who changed it last, each empty for the owner, and where and when it was made. */
+export type Origins = Pick<Schema['record'], 'created_by' | 'updated_by' | 'clique' | 'received_at'>
+
+export function receivedAtOf(row: Pick<RecordHead, 'received_at' | 'updated_at'>): number {
+  return row.received_at || row.updated_at
+}
 
 export interface RecordContent extends Partial<Origins> {
   collection: string
@@ -38,6 +42,7 @@ const updateRecord = statement((p: Slots<Omit<Schema['record'], 'taken_down'>>, 
     'created_by',
     'updated_by',
     'clique',
+    'received_at',
   )
   return db
     .updateTable('record')
@@ -73,6 +78,7 @@ export async function storeRecord(
     created_by = old?.created_by ?? ctx.author,
     updated_by = ctx.author,
     clique = old?.clique ?? '',
+    received_at = old ? receivedAtOf(old) : ctx.nextReceivedAt(),
   } = content
   const row = {
     ...key,
@@ -85,6 +91,7 @@ export async function storeRecord(
     created_by,
     updated_by,
     clique,
+    received_at,
     taken_down: 0 as const,
   }
   await (old ? ctx.tx.pipeline(updateRecord, row) : ctx.tx.buffer(insertRecord, row))

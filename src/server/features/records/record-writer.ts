@@ -94,7 +94,7 @@ export class RecordWriter {
   /** Everything slow happens here, before the owner's lock is taken. */
   async validate(caller: Caller, owner: string, write: RecordWrite): Promise<ValidWrite> {
     parseCollection(write.collection)
-    if (write.action === 'delete') return write
+    if (write.action === 'delete' || write.action === 'undelete') return write
     if (write.action === 'patch') {
       const patch = lexToJson(write.patch as LexMap) as Patch
       refusingBadPatch(() => admitPatch(patch))
@@ -123,7 +123,8 @@ export class RecordWriter {
   }
 }
 
-async function applyAll(
+/** Judges and stores each in turn. A refusal must roll the transaction back. */
+export async function applyAll(
   ctx: WriteContext,
   judge: WriteJudge,
   { caller, review }: WriteCall,
@@ -131,6 +132,7 @@ async function applyAll(
 ): Promise<[WriteResult, Plan][]> {
   const applied: [WriteResult, Plan][] = []
   const cost = new BatchCost()
+  ctx.isTransaction = valid.length > 1
   const pause = pacer()
   for (const one of valid) {
     const plan = await judge.plan(one)

@@ -11,6 +11,8 @@ import type { ValidRecord } from './record-validator.js'
 interface Conditions {
   /** The CID that the record must have. Null if it must not exist. */
   swapRecord?: string | null
+  /** The SHA-256 that the stored value must have, or what is at a patch's paths. Empty if there must be no record. */
+  ifSeen?: { hash: string; isOfPaths?: boolean }
 }
 
 export interface Put extends Conditions {
@@ -45,12 +47,19 @@ export interface Restore extends Conditions {
   inClique: boolean
 }
 
-export type RecordWrite = Put | PatchWrite | Delete
+/** Takes back the caller's own deletion. */
+export interface Undelete extends Conditions {
+  action: 'undelete'
+  collection: string
+  rkey: string
+}
+
+export type RecordWrite = Put | PatchWrite | Delete | Undelete
 
 export type ValidPut = Omit<Put, 'record' | 'grantees'> & ValidRecord & { grants: Grant[] }
 export type ValidPatch = Omit<PatchWrite, 'patch'> & { patch: Patch; blobs: BlobReference[] }
 /** A write with all checked that needs no look at the store. */
-export type ValidWrite = ValidPut | ValidPatch | Delete | Restore
+export type ValidWrite = ValidPut | ValidPatch | Delete | Restore | Undelete
 
 export interface WriteResult {
   uri: string
@@ -62,7 +71,7 @@ export interface WriteResult {
 }
 
 /** What each takes from the caller's write budget, as on the stock routes. */
-export const WRITE_POINTS = { create: 3, put: 2, patch: 2, delete: 1 }
+export const WRITE_POINTS = { create: 3, put: 2, patch: 2, delete: 1, undelete: 3 }
 
 export function blobsOf(write: ValidWrite): BlobReference[] {
   return 'blobs' in write ? write.blobs : []
@@ -71,5 +80,6 @@ export function blobsOf(write: ValidWrite): BlobReference[] {
 /** What the app's scopes rule out whatever is stored. */
 export function assertInScope({ scopes }: Caller, { action, collection }: RecordWrite): void {
   scopes.assertRead(collection)
-  if (action !== 'put') scopes.assertWrite(collection, action === 'patch' ? 'update' : action)
+  if (action === 'undelete') scopes.assertWrite(collection, 'create')
+  else if (action !== 'put') scopes.assertWrite(collection, action === 'patch' ? 'update' : action)
 }

@@ -29,6 +29,7 @@ interface Sent {
   cid?: string
   value?: object
   updatedAt?: string
+  receivedAt?: string
   permissions?: object[]
   createdBy?: string
   updatedBy?: string
@@ -158,6 +159,7 @@ export function verifiedRecord(asked: Asked, sent: Sent): ReadableRecord {
     role: rankOf(role),
     json: JSON.stringify(value),
     updatedAt: updatedAt ? parseMicros(updatedAt) : 0,
+    receivedAt: sent.receivedAt ? parseMicros(sent.receivedAt) : undefined,
     grantees: permissions && parseGrantees(permissions).map((grantee) => ({ grantee })),
   }
 }

@@ -5,10 +5,10 @@ import { maySeeVersion, STILL_CURRENT } from '../../access/past-access.js'
 import type { FoundEntries } from '../../access/past-state.js'
 import type { Principal } from '../../access/rule.js'
 import type { Reader } from '../../store/sql/database.js'
-import { int, type Slots, statement } from '../../store/sql/statement.js'
+import { int, matches, type Slots, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
 import { selectStoredValue } from '../indexes/term-rows.js'
-import { selectVersion, type Version } from './version-rows.js'
+import { selectVersion, type Version, VERSION_HEAD } from './version-rows.js'
 
 export type VisibleVersion = Pick<
   Version,
@@ -31,6 +31,15 @@ const selectVisibleVersions = statement((p: Slots<Asked & FoundEntries>, _, dial
       where ${isAsked(p)} and updated_at + 0 < ${p.before}
     ) v
     where ${maySeeVersion(p, dialect)} order by at desc`
+})
+
+/** The last value of a record, if its newest version is a deletion by `author`, who so could read it. */
+export const selectDeletedBy = statement((p: Slots<RecordKey & { author: string }>) => {
+  const isAtKey = matches(p, 'owner', 'collection', 'rkey')
+  return sql<VisibleVersion>`
+    with newest as (select ${VERSION_HEAD} from version where ${isAtKey} order by at desc limit 2)
+    select v.* from newest v, newest d
+    where d.cid = '' and d.updated_by = ${p.author} and v.until = d.at and v.at < d.at and v.cid <> '' and v.taken_down = 0`
 })
 
 export async function newestVisibleVersion(

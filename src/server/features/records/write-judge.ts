@@ -1,12 +1,19 @@
 import { hash } from 'node:crypto'
 import { type RecordKey, recordUri } from '../../../protocol/ids.js'
 import { canonicalJson } from '../../../protocol/json.js'
+import { valuesAtPaths } from '../../../protocol/patch.js'
 import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { STILL_CURRENT } from '../../access/past-access.js'
 import type { ResolvedPrincipal } from '../../access/principals.js'
-import { assertAllowed, mayWrite } from '../../access/write-access.js'
-import { invalid } from '../../errors.js'
+import { causeOfRefusal, wasDeletedFrom } from '../../access/refusal-causes.js'
+import {
+  type Attempt,
+  assertAllowed,
+  mayUndoDeletion,
+  mayWrite,
+} from '../../access/write-access.js'
+import { invalid, isNamed } from '../../errors.js'
 import { type BlobReference, checkDataModel } from '../../formats/data-model.js'
 import type { RecordHead } from '../../store/lookups.js'
 import type { WriteContext } from '../../store/write-context.js'
@@ -21,7 +28,12 @@ import { readRecord } from './record-query.js'
 import type { ValidRecord } from './record-validator.js'
 import type { Restore, ValidPatch, ValidWrite } from './record-writes.js'
 import { Unprepared } from './unprepared.js'
-import { newestVisibleVersion, valueOfVersion } from './version-query.js'
+import {
+  type VisibleVersion,
+  newestVisibleVersion,
+  selectDeletedBy,
+  valueOfVersion,
+} from './version-query.js'
 import { planRetention } from './version-retention.js'
 import { selectNewestVersion } from './version-rows.js'
 import type { Plan } from './write-plan.js'
@@ -42,27 +54,24 @@ export class WriteJudge {
     private readonly patches: PatchResults,
   ) {}
 
-  /** `valueHash` is the SHA-256 that the stored value must have, or empty if there must be none. */
-  async plan(one: ValidWrite, valueHash?: string): Promise<Plan> {
-    const plan = await this.#planChange(one, valueHash)
+  async plan(one: ValidWrite): Promise<Plan> {
+    const plan = await this.#planChange(one)
     const retention = plan.old && (await planRetention(this.ctx, plan.old))
     return { ...plan, retention, isUnchanged: retention && plan.content?.cid === plan.old!.cid }
   }
 
-  async #planChange(one: ValidWrite, valueHash?: string): Promise<Plan> {
+  async #planChange(one: ValidWrite): Promise<Plan> {
     const { ctx, caller } = this
     const { collection, rkey } = one
     const key = { owner: ctx.owner, collection, rkey }
     const old = await ctx.head(key)
+    if (one.action === 'undelete') return this.#planUndelete(key, old)
     // First, so that no other answer tells a stranger what exists.
-    if (!ctx.isByOwner)
-      await assertAllowed(this.resolved, ctx.now, (principal) =>
-        mayWrite(ctx.tx, principal, one, key, old),
-      )
+    if (!ctx.isByOwner) await this.#assertMayWrite(one, key, old)
     if (one.action === 'put' || one.action === 'restore')
       caller.scopes.assertWrite(collection, old ? 'update' : 'create')
     assertSwap(key, one.swapRecord, old)
-    if (valueHash !== undefined) await this.#assertValueHash(key, valueHash)
+    if (one.ifSeen) await this.#assertSeen(key, one)
 
     if (one.action === 'delete') return { key, old, grants: [] }
     if (one.action === 'restore') return this.#planRestore(one, key, old)
@@ -84,9 +93,27 @@ export class WriteJudge {
     return { ...plan, grants: [], newClique: one.grants.map(({ grantee }) => grantee) }
   }
 
-  async #assertValueHash(key: RecordKey, valueHash: string): Promise<void> {
+  /** It lets a second delete of a record through, which finds nothing to change. */
+  async #assertMayWrite(one: Attempt, key: RecordKey, old?: RecordHead): Promise<void> {
+    const { tx, now } = this.ctx
+    try {
+      await assertAllowed(this.resolved, now, (principal) => mayWrite(tx, principal, one, key, old))
+    } catch (error) {
+      if (!isNamed(error, 'Forbidden')) throw error
+      const principal = { ...this.resolved, now }
+      const isEdit = ['put', 'patch', 'delete'].includes(one.action)
+      if (old || !isEdit || !(await wasDeletedFrom(tx, principal, key)))
+        throw (await causeOfRefusal(tx, principal, one, key, old)) ?? error
+      if (one.action !== 'delete') throw invalid('The record has been deleted', 'RecordNotFound')
+    }
+  }
+
+  async #assertSeen(key: RecordKey, one: ValidWrite): Promise<void> {
     const { record } = await readRecord(this.ctx.tx, { ...this.resolved, now: this.ctx.now }, key)
-    if (valueHash === (record ? hash('sha256', canonicalJson(JSON.parse(record.json))) : '')) return
+    let value = record && JSON.parse(record.json)
+    if (value && one.action === 'patch' && one.ifSeen!.isOfPaths)
+      value = valuesAtPaths(value, one.patch)
+    if (one.ifSeen!.hash === (value ? hash('sha256', canonicalJson(value)) : '')) return
     throw invalid(`${recordUri(key)} has been changed meanwhile`, 'InvalidSwap')
   }
 
@@ -105,11 +132,38 @@ export class WriteJudge {
     const version = await newestVisibleVersion(ctx.tx, asked)
     if (!version)
       throw invalid('The record has no such version that you may see', 'VersionNotFound')
+    return this.#planReturn(version, key, one.inClique, old)
+  }
+
+  /** Every refusal is the same, so that it tells nobody what is at the key. */
+  async #planUndelete(key: RecordKey, old?: RecordHead): Promise<Plan> {
+    const { tx, author, isByOwner, now } = this.ctx
+    const version = old ? undefined : await tx.first(selectDeletedBy, { ...key, author })
+    const refusal = invalid(
+      'You have no deletion to undo here. That takes keepVersions for the collection, and the role that you had',
+      'VersionNotFound',
+    )
+    if (!version) throw refusal
+    if (!isByOwner)
+      await assertAllowed(this.resolved, now, (principal) =>
+        mayUndoDeletion(tx, principal, key, version.created_by),
+      ).catch((error) => Promise.reject(isNamed(error, 'Forbidden') ? refusal : error))
+    return this.#planReturn(version, key, true)
+  }
+
+  async #planReturn(
+    version: VisibleVersion,
+    key: RecordKey,
+    inClique: boolean,
+    old?: RecordHead,
+  ): Promise<Plan> {
+    const { ctx } = this
+    const { cid } = version
     const json = await valueOfVersion(ctx.tx, key, version)
     const blobs = checkDataModel(JSON.parse(json), 'record')
     for await (const blob of distinct(blobs)) await assertReferable(ctx, blob)
     const plan = { key, old, content: { rkey: key.rkey, cid, json, blobs } }
-    const grants = !old && one.inClique ? await this.#formerGrant(key) : []
+    const grants = !old && inClique ? await this.#formerGrant(key) : []
     // The key has been used again, and the value would reach a group that never had it.
     const clique = old?.clique ?? grants[0]?.grantee
     if (clique && version.clique && clique !== version.clique)

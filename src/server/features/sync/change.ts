@@ -2,9 +2,10 @@ import type { RecordKey } from '../../../protocol/ids.js'
 import { LIMITS } from '../../limits.js'
 import type { ReadableRecord } from '../records/record-query.js'
 
+/** `transaction` is set if the record has changed together with others since the replica's last page. */
 export type Change =
-  | ({ action: 'put' } & ReadableRecord)
-  | ({ action: 'remove' } & RecordKey)
+  | ({ action: 'put'; transaction?: number } & ReadableRecord)
+  | ({ action: 'remove'; transaction?: number } & RecordKey)
   | { action: 'reset'; owner: string }
 
 /** The changes of one answer, up to its limits. */

@@ -11,6 +11,8 @@ export interface Difference {
   /** Whether the reader could read the record at the earlier watermark, and at the later. */
   before: number | boolean
   after: number | boolean
+  /** The last transaction that it was a part of, unless the replica has had that. */
+  transaction_id?: number | null
 }
 
 export interface Span {
@@ -32,6 +34,7 @@ export function spanOf(
   base: Watermark,
   target: Watermark,
   alsoRelevant: string[],
+  followed: string[] = [],
 ): Span {
   return {
     ...key,
@@ -43,8 +46,8 @@ export function spanOf(
     targetCliques: target.cliques,
     relevant:
       key.reader === key.owner
-        ? []
-        : [key.reader, ...base.cliques, ...target.cliques, ...alsoRelevant],
+        ? followed
+        : [key.reader, ...base.cliques, ...target.cliques, ...alsoRelevant, ...followed],
   }
 }
 
@@ -64,8 +67,26 @@ function wasReadable(
   return sql`(${existed} and ${mayRead(target, pastState(p.reader, watermark, dialect))})`
 }
 
-function judged(p: Slots<Span>, rkey: Expression<string>, dialect: Dialect): RawBuilder<unknown> {
-  return sql`${wasReadable(p, rkey, 'base', dialect)} as before, ${wasReadable(p, rkey, 'target', dialect)} as after`
+/** Also past the target, since the value that is sent is the newest. */
+function lastTransaction(
+  p: Slots<Pick<Span, 'owner' | 'collection'>>,
+  rkey: Expression<string>,
+  since: Expression<number>,
+  dialect: Dialect,
+): RawBuilder<unknown> {
+  return sql`(select max(x.transaction_id) from ${historyByKey('x', dialect)}
+    where x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${rkey}
+      and x.seq > ${since} and ${dialect.via('history_by_key', 'x')}) as transaction_id`
+}
+
+function judged(
+  p: Slots<Span>,
+  rkey: Expression<string>,
+  dialect: Dialect,
+  since: Expression<number> = p.baseSeq,
+): RawBuilder<unknown> {
+  return sql`${wasReadable(p, rkey, 'base', dialect)} as before, ${wasReadable(p, rkey, 'target', dialect)} as after,
+    ${lastTransaction(p, rkey, since, dialect)}`
 }
 
 /** Each record with relevant changes, at the last of them. Changes for other grantees stay unseen. */
@@ -107,8 +128,47 @@ export const selectExpired = statement(
   },
 )
 
+/** Each record that has an entry for the grantee, or has had one since the target. */
+export const selectNaming = statement(
+  (p: Slots<Span & { grantee: string; afterKey: string; limit: number }>, _, dialect) => {
+    const here = sql`owner = ${p.owner} and collection = ${p.collection}`
+    const standing = (effect: string): RawBuilder<unknown> => sql`select rkey from (
+      select rkey from ${sql.raw(dialect.pinned('entry_by_grantee', 'entry e'))}
+      where grantee = ${p.grantee} and ${here} and effect = ${sql.lit(effect)} and rkey > ${p.afterKey}
+        and ${dialect.via('entry_by_grantee', 'e')}
+      order by rkey limit ${int(p.limit)}) standing`
+    return sql<Difference>`
+      select k.rkey, ${judged(p, sql`k.rkey`, dialect, sql`0`)} from (
+        ${standing('allow')} union ${standing('deny')}
+        union select rkey || '' from history
+          where ${here} and seq > ${p.targetSeq} and grantee = ${p.grantee} and rkey || '' > ${p.afterKey}
+        order by 1 limit ${int(p.limit)}
+      ) k order by k.rkey`
+  },
+)
+
+/** Those of the grantees that have an entry on the record, and those that have had one since the base. */
+export const selectNamed = statement(
+  (p: Slots<Span & { rkey: string; grantees: string[] }>, _, dialect) => {
+    const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${p.rkey}`
+    return sql<{ grantee: string; is_standing: number }>`
+      select x.grantee, 1 as is_standing from ${dialect.itemsOf(p.grantees)} g
+        ${dialect.lookUp('entry x', sql`${ofRecord} and x.grantee = g.value`)}
+      union select x.grantee, 0 from ${historyByKey('x', dialect)}
+      where ${ofRecord} and x.seq > ${p.baseSeq} and x.grantee in ${dialect.itemsOf(p.grantees)}
+        and ${dialect.via('history_by_key', 'x')}`
+  },
+)
+
 export const selectWasReadable = statement(
   (p: Slots<Span & { rkeys: string[] }>, _, dialect) => sql<{ rkey: string }>`
     select k.value as rkey from ${dialect.itemsOf(p.rkeys)} k
     where ${wasReadable(p, sql`k.value`, 'target', dialect)}`,
+)
+
+/** For records that are listed, and so are new to the replica. */
+export const selectTransactions = statement(
+  (p: Slots<Pick<Span, 'owner' | 'collection'> & { rkeys: string[] }>, _, dialect) =>
+    sql<Pick<Difference, 'rkey' | 'transaction_id'>>`
+      select k.value as rkey, ${lastTransaction(p, sql`k.value`, sql`0`, dialect)} from ${dialect.itemsOf(p.rkeys)} k`,
 )

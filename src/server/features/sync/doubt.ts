@@ -3,7 +3,13 @@ import type { Principal } from '../../access/rule.js'
 import type { Reader } from '../../store/sql/database.js'
 import { ChangePage } from './change.js'
 import { selectWasReadable, spanOf } from './differences.js'
-import { type LocalPosition, OwnerFeed } from './owner-feed.js'
+import {
+  type LocalPosition,
+  OwnerFeed,
+  type OwnerFeedKey,
+  eitherOnly,
+  union,
+} from './owner-feed.js'
 import { readCollectionHeads } from './watermarks.js'
 
 // The feed of an owner who shares through a clique whose host is down. The reader may or may not still be a
@@ -27,7 +33,7 @@ export function cliquesInDoubt(
 export async function advanceInDoubt(
   tx: Reader,
   principal: Principal,
-  key: { owner: string; collection: string },
+  key: OwnerFeedKey,
   { position, cliques }: { position: LocalPosition; cliques: string[] },
   page: ChangePage,
 ): Promise<LocalPosition | undefined> {
@@ -47,20 +53,17 @@ export async function advanceInDoubt(
     )
     // A record that was created during the outage was never sent, so its removal must not reveal its key.
     const held = inDoubt
-      ? await readableAt(tx, { ...key, reader: principal.reader }, position, removed)
+      ? await readableAt(tx, { owner, collection, reader: principal.reader }, position, removed)
       : []
-    for (const rkey of held) page.add({ action: 'remove', ...key, rkey })
+    for (const rkey of held) page.add({ action: 'remove', owner, collection, rkey })
     isFull = trial.room === 0
   }
   if (!inDoubt) return void page.add({ action: 'reset', owner })
-  const passing = [
-    ...new Set(
-      [...position.passing, ...head.grantees.keys()].filter(
-        (grantee) => grantee !== principal.reader,
-      ),
-    ),
-  ]
-  return { ...position, passing, inDoubt: { ...inDoubt, inDoubt: undefined } }
+  const current = [...head.grantees.keys()].filter((grantee) => grantee !== principal.reader)
+  const last = position.round?.target ?? position.base!
+  const passing = union(position.passing, current)
+  const changed = union(position.changed ?? [], eitherOnly(current, last.cliques))
+  return { ...position, passing, changed, inDoubt: { ...inDoubt, inDoubt: undefined } }
 }
 
 async function readableAt(

@@ -1,4 +1,6 @@
+import { hash } from 'node:crypto'
 import PQueue from 'p-queue'
+import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { ResolvedPrincipal, PrincipalResolver } from '../../access/principals.js'
 import type { Principal } from '../../access/rule.js'
@@ -18,6 +20,8 @@ export interface FeedQuery {
   collection: string
   /** DIDs. */
   subjects?: string[]
+  /** Only the records that were created in these. */
+  cliques?: string[]
   /** Owners elsewhere whom the caller would follow on their own hosts. */
   except?: string[]
   namedOnly?: boolean
@@ -67,11 +71,8 @@ export class Feed {
     private readonly limiter: AccountLimiter,
   ) {}
 
-  async step(
-    caller: Caller,
-    { collection, subjects, except = [], limit, bytes, mode, namedOnly = false }: FeedQuery,
-    from: Positions,
-  ): Promise<FeedStep> {
+  async step(caller: Caller, query: FeedQuery, from: Positions): Promise<FeedStep> {
+    const { collection, subjects, cliques, except = [], limit, bytes, mode, namedOnly } = query
     const reader = caller.did
     const key = { reader, collection, namedOnly: namedOnly || !subjects }
     const owners = await this.subjects.owners(caller, collection, subjects)
@@ -81,7 +82,7 @@ export class Feed {
     // With no grant left an owner is no longer found, but the replica is still owed the removals.
     const lost = [...from.keys()].filter((owner) => !found.has(owner))
     const former = subjects ? [] : await this.subjects.formerSharers(caller, owners, lost)
-    const here = { local: [...owners.local, ...former], stewarded: owners.stewarded }
+    const here = { local: [...owners.local, ...former], stewarded: owners.stewarded, cliques }
     const positions = new Map(from)
     const page = new ChangePage(limit, bytes)
 
@@ -91,6 +92,10 @@ export class Feed {
       this.remoteFeed.advance(key, owners.remote, positions, page, mode !== 'now'),
     ])
     const remoteChanges = page.changes.length
+    // Other hosts send the whole feed. A record that is outside the cliques now may have been in one.
+    for (const [index, change] of page.changes.entries())
+      if (change.action === 'put' && cliques && !cliques.includes(change.clique ?? ''))
+        page.changes[index] = { ...change, action: 'remove' }
     for (const owner of lost)
       if (!former.includes(owner) && page.room > 0) drop(owner, positions, page)
     let resolved = known
@@ -137,7 +142,7 @@ export class Feed {
   /** Resolves to the time of the next expiry. */
   #advanceLocal(
     resolved: ResolvedPrincipal,
-    owners: Pick<Owners, 'local' | 'stewarded'>,
+    owners: Pick<Owners, 'local' | 'stewarded'> & Pick<FeedQuery, 'cliques'>,
     { reader, collection, namedOnly }: FeedKey,
     positions: Positions,
     page: ChangePage,
@@ -150,12 +155,15 @@ export class Feed {
         const head = heads.get(owner)
         // A position holds for one reader's view. So becoming a steward, or ceasing to be one, is a reset.
         if (head && owners.stewarded.has(owner)) head.epoch += ' steward'
+        const followed = owners.cliques?.filter((clique) => cliqueOwner(clique) === owner)
+        if (head && followed)
+          head.epoch += hash('sha256', followed.join(), 'base64url').slice(0, 12)
         const position = positions.get(owner)
         const from = head && position && 'local' in position ? position.local : undefined
         if (position && !from && page.room > 0) drop(owner, positions, page)
         if (page.room === 0) break
         if (!head) continue
-        const key = { owner, collection }
+        const key = { owner, collection, followed }
         const cliques = cliquesInDoubt(resolved, owner, from)
         let local = from
         if (from && cliques.length > 0)

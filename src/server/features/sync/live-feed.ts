@@ -1,8 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Authenticator } from '../../access/callers/authenticator.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Subjects } from '../../access/subjects.js'
 import { type Waiters, waitFor, whileIdle } from '../../access/waiters.js'
+import { parseClique } from '../../formats/identifiers.js'
 import type { Database } from '../../store/sql/database.js'
 import type { Change } from './change.js'
 import { type Cursors, outageMark } from './cursors.js'
@@ -41,9 +43,16 @@ export class LiveFeed {
     const key = { reader: caller.did, collection: params.collection }
     const waitMs = waitFor(caller, params.waitMs)
     const deadline = Date.now() + waitMs
-    const subjects = await this.subjects.parse(params.subjects)
+    const cliques = params.cliques && [...new Set(params.cliques.map(parseClique))].sort()
+    const subjects = await this.subjects.parse(params.subjects ?? cliques?.map(cliqueOwner))
     const bytes = caller.whileIdle && SOCKET_PAGE_BYTES
-    const query: FeedQuery = { ...params, subjects, bytes, mode: waitMs > 0 ? 'waiting' : 'now' }
+    const query: FeedQuery = {
+      ...params,
+      subjects,
+      cliques,
+      bytes,
+      mode: waitMs > 0 ? 'waiting' : 'now',
+    }
     const opened = await this.cursors.open(key, params.cursor)
     let mark = this.db.signals.mark()
     let step = await this.feed.step(caller, query, opened.positions)

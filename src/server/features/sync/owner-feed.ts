@@ -1,9 +1,7 @@
 // One reader's feed of one local owner's collection. docs/sync.md explains why it is exact.
-import { sql } from 'kysely'
 import type { Principal } from '../../access/rule.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
-import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { pacer } from '../../util/async.js'
 import { listLocal } from '../records/list-local.js'
 import { mayReadCollection, readRecord } from '../records/record-query.js'
@@ -13,6 +11,9 @@ import {
   type Span,
   selectChanged,
   selectExpired,
+  selectNamed,
+  selectNaming,
+  selectTransactions,
   selectWasReadable,
   spanOf,
 } from './differences.js'
@@ -20,13 +21,14 @@ import type { Watermark, CollectionHead } from './watermarks.js'
 
 /** The work of bringing a replica to `target`, which may take several pages. */
 type Round = KeyRound | HistoryRound
-type KeyRound = {
+interface AnyRound {
   target: Watermark
   alsoRelevant: string[]
-  step: 'list' | 'expiries'
-  afterKey: string
+  /** The cliques whose records the last step has yet to visit. */
+  toVisit?: string[]
 }
-type HistoryRound = { target: Watermark; alsoRelevant: string[]; step: 'history'; afterSeq: number }
+type KeyRound = AnyRound & { step: 'list' | 'expiries' | 'cliques'; afterKey: string }
+type HistoryRound = AnyRound & { step: 'history'; afterSeq: number }
 
 export interface LocalPosition {
   epoch: string
@@ -35,20 +37,18 @@ export interface LocalPosition {
   round?: Round
   /** Cliques that the reader was in only between two pages. The replica may hold their records, so the next round checks them. */
   passing: string[]
+  /** Cliques that the reader has joined or left between two pages, and may have left or joined again by the next round. */
+  changed?: string[]
   /** How far removals have been sent while a clique's host is down. The main position does not move meanwhile. */
   inDoubt?: LocalPosition
 }
 
-const selectStillGranted = statement(
-  (
-    p: Slots<{ owner: string; collection: string; cliques: string[]; seq: number }>,
-    _,
-    dialect,
-  ) => sql`
-    select 1 as one from ${dialect.itemsOf(p.cliques)} c
-      ${dialect.lookUp('share s', sql`${matches(p, 'owner', 'collection')} and grantee = c.value`)}
-    where s.first_seq <= ${p.seq} limit 1`,
-)
+export interface OwnerFeedKey {
+  owner: string
+  collection: string
+  /** Narrows the feed to the records that were created in these cliques, and still have their entries. */
+  followed?: string[]
+}
 
 export class OwnerFeed {
   readonly #cliques: string[]
@@ -61,7 +61,7 @@ export class OwnerFeed {
   constructor(
     private readonly tx: Reader,
     private readonly principal: Principal,
-    private readonly key: { owner: string; collection: string },
+    private readonly key: OwnerFeedKey,
     private readonly head: CollectionHead,
     private readonly page: ChangePage,
   ) {
@@ -71,7 +71,7 @@ export class OwnerFeed {
   /** Adds changes until the page is full or the replica is current. No position means that it holds nothing. */
   async advance(from?: LocalPosition): Promise<LocalPosition | undefined> {
     const { principal, head, page } = this
-    const { owner, collection } = this.key
+    const { owner, collection, followed } = this.key
     if (from && this.#isCurrent(from)) return from
     const hasGrounds = owner === principal.reader || head.grantees.size > 0
     if (!from && !hasGrounds) return undefined
@@ -83,18 +83,30 @@ export class OwnerFeed {
       nextExpiry: head.nextExpiry,
     }
     this.#holds = from !== undefined
-    if (from && (await this.#hasWideChange(from, now))) {
+    if (from && this.#hasWideChange(from, now)) {
       page.add({ action: 'reset', owner })
       this.#holds = false
     }
-    const listing: Round = { step: 'list', afterKey: '', target: now, alsoRelevant: [] }
-    let { base, round, passing }: Omit<LocalPosition, 'epoch'> =
-      from && this.#holds ? from : { round: listing, passing: [] }
+    const step = followed ? 'cliques' : 'list'
+    const listing: Round = { step, afterKey: '', target: now, alsoRelevant: [], toVisit: followed }
+    let {
+      base,
+      round,
+      passing,
+      changed = [],
+    }: Omit<LocalPosition, 'epoch'> = from && this.#holds ? from : { round: listing, passing: [] }
 
     while (page.room > 0 && base !== now) {
       if (!round) {
-        round = { step: 'history', afterSeq: base!.seq, target: now, alsoRelevant: passing }
-        passing = []
+        const toVisit = union(changed, this.#joinedOrLeft(base!))
+        round = {
+          step: 'history',
+          afterSeq: base!.seq,
+          target: now,
+          alsoRelevant: passing,
+          toVisit,
+        }
+        passing = changed = []
         this.#sent.clear()
       }
       const { target } = round
@@ -102,16 +114,19 @@ export class OwnerFeed {
       if (!round) base = target
       await this.#pause()
     }
-    if (base !== now)
-      passing = [
-        ...new Set([...passing, ...difference(now.cliques, (round?.target ?? base!).cliques)]),
-      ]
+    if (base !== now) {
+      const last = round?.target ?? base!
+      passing = union(passing, difference(now.cliques, last.cliques))
+      changed = union(changed, eitherOnly(now.cliques, last.cliques))
+    }
     const isEmptied = base === now && !hasGrounds
-    return this.#holds && !isEmptied ? { epoch: head.epoch, base, round, passing } : undefined
+    return this.#holds && !isEmptied
+      ? { epoch: head.epoch, base, round, passing, changed }
+      : undefined
   }
 
-  #isCurrent({ epoch, base, round, passing }: LocalPosition): boolean {
-    if (!base || round || passing.length > 0) return false
+  #isCurrent({ epoch, base, round, passing, changed = [] }: LocalPosition): boolean {
+    if (!base || round || passing.length + changed.length > 0) return false
     const { now } = this.principal
     return (
       epoch === this.head.epoch &&
@@ -124,32 +139,31 @@ export class OwnerFeed {
   }
 
   /** Whether something changed that the history does not list record by record. */
-  async #hasWideChange({ epoch, base, round }: LocalPosition, now: Watermark): Promise<boolean> {
+  #hasWideChange(from: LocalPosition, now: Watermark): boolean {
+    const { epoch, base, round } = from
     const { head } = this
     const last = round?.target ?? base!
     const isOutOfHistory =
       epoch !== head.epoch || (base ?? last).seq < head.prunedSeq || last.seq > now.seq
-    if (isOutOfHistory || last.isOpen !== now.isOpen) return true
-    // If all of a clique's entries are newer than the last watermark, the history lists them, and no reset is needed.
-    const joined = difference(now.cliques, last.cliques)
-    if (joined.some((clique) => head.grantees.get(clique)! <= last.seq)) return true
-    const cliques = difference(last.cliques, now.cliques)
-    if (cliques.length === 0) return false
-    return (
-      (await this.tx.first(selectStillGranted, { ...this.key, cliques, seq: last.seq })) !==
-      undefined
+    return isOutOfHistory || last.isOpen !== now.isOpen
+  }
+
+  /** If all of a clique's entries are newer than the watermark, the history lists them. */
+  #joinedOrLeft({ cliques, seq }: Watermark): string[] {
+    const { reader } = this.principal
+    if (reader === this.key.owner) return []
+    return eitherOnly(this.#cliques, cliques).filter(
+      (clique) => (this.head.grantees.get(clique) ?? 0) <= seq,
     )
   }
 
   /** Resolves to what is left of the round. */
   #step(round: Round, base: Watermark, now: Watermark): Promise<Round | undefined> {
-    const span = spanOf(
-      { ...this.key, reader: this.principal.reader },
-      base,
-      round.target,
-      round.alsoRelevant,
-    )
+    const { owner, collection, followed } = this.key
+    const key = { owner, collection, reader: this.principal.reader }
+    const span = spanOf(key, base, round.target, round.alsoRelevant, followed)
     if (round.step === 'history') return this.#stepHistory(round, span, base)
+    if (round.step === 'cliques') return this.#stepCliques(round, span)
     return round.step === 'list'
       ? this.#stepList(round, span, round.target === now)
       : this.#stepExpiries(round, span)
@@ -170,28 +184,31 @@ export class OwnerFeed {
         ? rkeys
         : (await this.tx.all(selectWasReadable, { ...span, rkeys })).map(({ rkey }) => rkey),
     )
+    const rows = await this.tx.all(selectTransactions, { owner, collection, rkeys })
+    const transactions = new Map(rows.map((row) => [row.rkey, row.transaction_id ?? undefined]))
     let { afterKey } = round
     for (const record of records) {
       if (this.page.room === 0) return { ...round, afterKey }
       afterKey = record.rkey
       if (!inTarget.has(record.rkey)) continue
-      this.page.add({ action: 'put', ...record })
+      this.page.add({ action: 'put', transaction: transactions.get(record.rkey), ...record })
       this.#holds = true
     }
     return hasMore ? { ...round, afterKey } : undefined
   }
 
   async #stepHistory(round: HistoryRound, span: Span, base: Watermark): Promise<Round | undefined> {
-    const { target, alsoRelevant } = round
+    const { target, alsoRelevant, toVisit } = round
     const to = Math.min(round.afterSeq + BATCH_ROWS, target.seq)
     for (const row of await this.tx.all(selectChanged, { ...span, from: round.afterSeq, to })) {
       if (this.page.room === 0) return { ...round, afterSeq: row.seq - 1 }
-      await this.#send(row)
+      await this.#send(row, span)
     }
     if (to < target.seq) return { ...round, afterSeq: to }
     const mayHaveExpired =
       target.time < base.time || (base.nextExpiry !== 0 && base.nextExpiry <= target.time)
-    return mayHaveExpired ? { step: 'expiries', afterKey: '', target, alsoRelevant } : undefined
+    const next: KeyRound = { step: 'expiries', afterKey: '', target, alsoRelevant, toVisit }
+    return mayHaveExpired ? next : visiting(next, toVisit)
   }
 
   async #stepExpiries(round: KeyRound, span: Span): Promise<Round | undefined> {
@@ -208,20 +225,54 @@ export class OwnerFeed {
     })
     for (const row of rows) {
       if (this.page.room === 0) return { ...round, afterKey }
-      await this.#send(row)
+      await this.#send(row, span)
       afterKey = row.rkey
     }
-    return rows.length === BATCH_ROWS ? { ...round, afterKey } : undefined
+    return rows.length === BATCH_ROWS ? { ...round, afterKey } : visiting(round, round.toVisit)
   }
 
-  async #send({ rkey, before, after }: Difference): Promise<void> {
+  async #stepCliques(round: KeyRound, span: Span): Promise<Round | undefined> {
+    const [grantee, ...rest] = round.toVisit ?? []
+    if (!grantee) return undefined
+    let { afterKey } = round
+    const limit = Math.min(BATCH_ROWS, this.page.room + 1)
+    const rows = await this.tx.all(selectNaming, { ...span, grantee, afterKey, limit })
+    for (const row of rows) {
+      if (this.page.room === 0) return { ...round, afterKey }
+      await this.#send(row, span)
+      afterKey = row.rkey
+    }
+    return rows.length === limit ? { ...round, afterKey } : visiting(round, rest)
+  }
+
+  async #send({ rkey, before, after, transaction_id }: Difference, span: Span): Promise<void> {
     if (this.#sent.has(rkey)) return
     this.#sent.add(rkey)
-    const key = { ...this.key, rkey }
+    await this.#pause()
+    const { owner, collection, followed: grantees } = this.key
+    const named = grantees && (await this.tx.all(selectNamed, { ...span, rkey, grantees }))
+    if (named?.length === 0) return
+    const key = { owner, collection, rkey }
     const record = after ? (await readRecord(this.tx, this.principal, key)).record : undefined
-    if (record) this.page.add({ action: 'put', ...record })
-    else if (before) this.page.add({ action: 'remove', ...key })
+    const isFollowed = named?.some((one) => one.is_standing && one.grantee === record?.clique)
+    const transaction = transaction_id ?? undefined
+    if (record && (isFollowed ?? true)) {
+      this.page.add({ action: 'put', transaction, ...record })
+      this.#holds = true
+    } else if (before && this.#holds) this.page.add({ action: 'remove', transaction, ...key })
   }
+}
+
+function visiting(round: KeyRound, toVisit: string[] = []): Round | undefined {
+  return toVisit.length > 0 ? { ...round, step: 'cliques', afterKey: '', toVisit } : undefined
+}
+
+export function union(items: string[], others: string[]): string[] {
+  return [...new Set([...items, ...others])]
+}
+
+export function eitherOnly(items: string[], others: string[]): string[] {
+  return [...difference(items, others), ...difference(others, items)]
 }
 
 function difference(items: string[], without: string[]): string[] {

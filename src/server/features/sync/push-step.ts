@@ -8,6 +8,7 @@ import type { StockBlob } from '../../host/stock-blobs.js'
 import type { WriteContext } from '../../store/write-context.js'
 import { pacer } from '../../util/async.js'
 import { applyPlan } from '../records/record-commit.js'
+import { applyAll } from '../records/record-writer.js'
 import type { ValidWrite } from '../records/record-writes.js'
 import { Unprepared } from '../records/unprepared.js'
 import type { WriteCall } from '../records/write-call.js'
@@ -20,14 +21,19 @@ import { clientId, mayBeForgotten, saveClient, selectClient } from './write-clie
 export type Push = network.habitat.sync.pushWrites.$InputBody
 export type Pushed = Plain<network.habitat.sync.pushWrites.$OutputBody>
 
-/** A write as checked before the lock, or why it cannot go on. */
+/** A write as checked before the lock, or why it cannot go on. A list is a transaction's. */
 export interface Checked {
   n: number
-  /** The push's `seen`: the hash that the stored value must have. */
-  valueHash?: string
-  write: ValidWrite | XRPCError
+  write: ValidWrite | ValidWrite[] | XRPCError
   /** Its blobs that the PDS is to forget once it has been applied. */
   uploads?: StockBlob[]
+}
+
+/** Rolls back what a transaction's earlier writes have stored. */
+export class TransactionRefused extends Error {
+  constructor(readonly refusal: XRPCError) {
+    super('A write of the transaction was refused')
+  }
 }
 
 export const MOST_REFUSALS = 100
@@ -38,6 +44,7 @@ const TRANSIT_MS = 60_000
 /**
  * The first of these writes that one transaction can take, with their stock uploads copied in. Only its first
  * write has any to copy, so that a blob meets the quota as the writes before it leave it, and is refused alone.
+ * A caller's transaction gets a step of its own, since its refusal rolls the step back.
  */
 export async function prepareStep(call: WriteCall, checked: Checked[]): Promise<Checked[]> {
   const step: Checked[] = []
@@ -48,9 +55,10 @@ export async function prepareStep(call: WriteCall, checked: Checked[]): Promise<
       step.push(one)
       continue
     }
-    if (step.length > 0 && (await call.lacksBlobs(write))) break
-    const uploads = await call.copyUploads([write]).catch(asRefusal)
+    if (step.length > 0 && (Array.isArray(write) || (await call.lacksBlobs(write)))) break
+    const uploads = await call.copyUploads([write].flat()).catch(asRefusal)
     step.push(uploads instanceof XRPCError ? { ...one, write: uploads } : { ...one, uploads })
+    if (Array.isArray(write)) break
     await pause()
   }
   return step
@@ -60,12 +68,13 @@ export async function prepareStep(call: WriteCall, checked: Checked[]): Promise<
 export async function applySome(
   ctx: WriteContext,
   judge: WriteJudge,
-  { caller, review }: WriteCall,
+  call: WriteCall,
   push: Push,
   checked: Checked[],
   unwoken: Set<string>,
 ): Promise<Pushed> {
   const { tx, owner, now } = ctx
+  const { caller, review } = call
   const key = { owner, id: clientId(ctx.actor, push.client) }
   const old = await tx.first(selectClient, key)
   const forgotten_through = old?.forgotten_through ?? (await forgottenThrough(ctx, push))
@@ -75,7 +84,7 @@ export async function applySome(
   const deadline = performance.now() + STEP_MS
   const pause = pacer()
 
-  for (const { n, valueHash, write: one } of checked) {
+  for (const { n, write: one } of checked) {
     if (n <= row.last_number) continue
     const hasProgressed = row.last_number > start
     if (refused.length >= MOST_REFUSALS || (hasProgressed && performance.now() > deadline)) break
@@ -83,14 +92,19 @@ export async function applySome(
     try {
       if (n <= forgotten_through) throw outcomeUnknown()
       if (one instanceof XRPCError) throw one
-      const allowed = await judge.plan(one, valueHash)
-      await assertFits(ctx, allowed)
-      if (review?.isApproved(one, allowed) === false) {
-        // Asking takes a rollback, so what the hook has approved commits first.
-        if (hasProgressed && !review.hasQuestions) break
-        review.askLater(one, allowed)
+      if (Array.isArray(one)) {
+        await applyTogether(ctx, judge, call, one)
+        row.did = ctx.actor
+      } else {
+        const allowed = await judge.plan(one)
+        await assertFits(ctx, allowed)
+        if (review?.isApproved(one, allowed) === false) {
+          // Asking takes a rollback, so what the hook has approved commits first.
+          if (hasProgressed && !review.hasQuestions) break
+          review.askLater(one, allowed)
+        }
+        plan = allowed
       }
-      plan = allowed
     } catch (error) {
       // This write has to wait, and those before it still commit.
       const mustWait = error instanceof Unprepared || isNamed(error, 'UpstreamFailure')
@@ -113,6 +127,20 @@ export async function applySome(
   if (row.last_number < push.writes.at(-1)!.n) ctx.deferredTopics = unwoken
   else for (const topic of unwoken) tx.signal(topic)
   return { through: row.last_number, refused }
+}
+
+async function applyTogether(
+  ctx: WriteContext,
+  judge: WriteJudge,
+  call: WriteCall,
+  writes: ValidWrite[],
+): Promise<void> {
+  try {
+    await applyAll(ctx, judge, call, writes)
+    await ctx.assertFits()
+  } catch (error) {
+    throw new TransactionRefused(asRefusal(error))
+  }
 }
 
 /** For a queue that has no row: the last of its writes that may have come before. */

@@ -2,6 +2,7 @@ import { type LexValue } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
 import { XRPCError } from '@atproto/xrpc-server'
 import { network } from '../../../../codegen/index.js'
+import { needsTransactions } from '../../../protocol/features.js'
 import { type Caller, personOf } from '../../access/callers/caller.js'
 import { assertSomeWrite } from '../../access/callers/scopes.js'
 import { Forwarder } from '../../access/forwarder.js'
@@ -27,12 +28,14 @@ import {
   prepareStep,
   type Push,
   type Pushed,
+  TransactionRefused,
 } from './push-step.js'
 import { clientId, selectClient } from './write-clients.js'
 
 // A stock proxy waits ten seconds. The replica sends the rest again.
 const LONGEST_PUSH_MS = 5000
 const FIRST_STEP = 200
+const MOST_WRITES = 500
 const PASSING_FAILURES = ['UpstreamFailure', 'HookFailed', 'WriteConflict', 'BlobStoreUnavailable']
 
 /** Takes the writes of replicas. docs/sync.md explains why each takes effect once. */
@@ -54,9 +57,14 @@ export class Pushes {
   ): Promise<Pushed> {
     const owner = await this.directory.resolveRepo(push.repo)
     const person = personOf(caller)
-    const writes = push.writes.map((one, index) => toRecordWrite(one, push.writes[index - 1]))
+    const writes = push.writes.map((one, index) => writesOf(one, push.writes[index - 1]))
+    if (writes.flat().length > MOST_WRITES)
+      throw invalid(
+        `A push has at most ${MOST_WRITES} writes, with those of its transactions`,
+        'InvalidWrite',
+      )
     // This fails the whole push, so that the replica keeps its writes until the user grants the scope.
-    for (const write of writes) assertInScope(person, write)
+    for (const write of writes.flat()) assertInScope(person, write)
     if ((await routeWrite(this.directory, caller, owner)) === 'elsewhere') {
       await charge(1)
       return this.#forward(caller, owner, push, writes)
@@ -64,27 +72,21 @@ export class Pushes {
 
     const key = { owner, id: clientId(person.did, push.client) }
     const done = (await this.db.first(selectClient, key))?.last_number ?? 0
-    const fresh: { n: number; valueHash?: string; write: RecordWrite }[] = []
+    const fresh: [n: number, writes: RecordWrite[]][] = []
     let points = 0
-    for (const [index, { n, seen: valueHash }] of push.writes.entries()) {
-      const write = writes[index]!
+    for (const [index, { n }] of push.writes.entries()) {
       if (n <= done) continue
-      if (points + WRITE_POINTS[write.action] > this.mostPoints) break
-      points += WRITE_POINTS[write.action]
-      fresh.push({ n, valueHash, write })
+      const cost = pointsOf(writes[index]!)
+      if (fresh.length > 0 && points + cost > this.mostPoints) break
+      points += cost
+      fresh.push([n, writes[index]!])
     }
-    await charge(Math.max(1, points))
+    await charge(points > this.mostPoints ? 1 : Math.max(1, points))
 
     const checked: Checked[] = []
     const pause = pacer()
-    for (const { n, valueHash, write } of fresh) {
-      checked.push({
-        n,
-        valueHash,
-        write: await this.#validate(caller, owner, write).catch(asRefusal),
-      })
-      await pause()
-    }
+    for (const [n, some] of fresh)
+      checked.push({ n, write: await this.#validate(caller, owner, some, pause).catch(asRefusal) })
     const unwoken = new Set<string>()
     let answer: Pushed | undefined
     try {
@@ -95,10 +97,22 @@ export class Pushes {
     }
   }
 
-  async #validate(caller: Caller, owner: string, write: RecordWrite): Promise<ValidWrite> {
-    // A collection that the home lacks must not hold up a steward's later writes.
-    if (caller.steward) assertInScope(caller, write)
-    return this.writer.validate(caller, owner, write)
+  async #validate(
+    caller: Caller,
+    owner: string,
+    writes: RecordWrite[],
+    pause: () => Promise<void> | undefined,
+  ): Promise<Checked['write']> {
+    if (pointsOf(writes) > this.mostPoints)
+      throw invalid("This takes more than an hour's write budget. Split it", 'BatchTooLarge')
+    const valid: ValidWrite[] = []
+    for (const write of writes) {
+      await pause()
+      // A collection that the home lacks must not hold up a steward's later writes.
+      if (caller.steward) assertInScope(caller, write)
+      valid.push(await this.writer.validate(caller, owner, write))
+    }
+    return valid.length > 1 ? valid : valid[0]!
   }
 
   /** A lost wake-up only delays a feed until its wait is over, so it must not fail the push. */
@@ -116,7 +130,7 @@ export class Pushes {
     checked: Checked[],
     unwoken: Set<string>,
   ): Promise<Pushed> {
-    const call = this.writer.begin(caller, owner)
+    let call = this.writer.begin(caller, owner)
     const deadline = Date.now() + LONGEST_PUSH_MS
     let answer: Pushed | undefined
     let left = checked
@@ -125,10 +139,17 @@ export class Pushes {
       try {
         some = await prepareStep(call, left.slice(0, size))
         const valid = some.flatMap(({ write }) => (write instanceof XRPCError ? [] : write))
-        answer = await call.transact(valid, valid.slice(0, 1), (write, judge) =>
+        const needed = Array.isArray(some[0]?.write) ? valid : valid.slice(0, 1)
+        answer = await call.transact(valid, needed, (write, judge) =>
           applySome(write, judge, call, push, some, unwoken),
         )
       } catch (error) {
+        if (error instanceof TransactionRefused) {
+          // The next step stores the refusal. The hook is not to be asked about what was rolled back.
+          left = left.with(0, { n: left[0]!.n, write: error.refusal })
+          call = this.writer.begin(caller, owner)
+          continue
+        }
         // The earlier writes have committed. The next push meets the failure, if it lasts.
         if (answer && isNamed(error, ...PASSING_FAILURES)) return answer
         throw error
@@ -149,13 +170,14 @@ export class Pushes {
     caller: Caller,
     owner: string,
     push: Push,
-    writes: RecordWrite[],
+    writes: RecordWrite[][],
   ): Promise<Pushed> {
-    for (const { action, collection } of writes)
+    for (const { action, collection } of writes.flat())
       if (action === 'put') assertSomeWrite(caller.scopes, collection)
     const body = lexToJson({ ...push, repo: owner } as LexValue) as object
+    const needs = push.writes.some(needsTransactions) ? 'transactions' : undefined
     const answer = await this.forwarder
-      .call(network.habitat.sync.pushWrites.main, caller, owner, { body })
+      .call(network.habitat.sync.pushWrites.main, caller, owner, { body, needs })
       .catch((error) => {
         // A did:web that is not found may only be down.
         const isOutage = error instanceof UnresolvedDid && owner.startsWith('did:web:')
@@ -165,16 +187,33 @@ export class Pushes {
     const applied = writes.filter(
       (_, index) => push.writes[index]!.n <= answer.through && !refused.has(push.writes[index]!.n),
     )
-    await this.remote.noteCliques(caller, owner, applied)
+    await this.remote.noteCliques(caller, owner, applied.flat())
     return answer
   }
 }
 
-function toRecordWrite(write: Push['writes'][number], before?: { n: number }): RecordWrite {
-  const { n, action, collection, rkey, record, patch, grantees } = write
+function pointsOf(writes: RecordWrite[]): number {
+  return writes.reduce((sum, { action }) => sum + WRITE_POINTS[action], 0)
+}
+
+/** Several for a transaction, and otherwise one. */
+function writesOf(write: Push['writes'][number], before?: { n: number }): RecordWrite[] {
+  const { n, action, collection, rkey, writes } = write
   if (before && before.n >= n) throw invalid('The numbers of the writes must rise', 'InvalidWrite')
-  if (action === 'delete') return { action, collection, rkey }
-  if (action === 'patch' && patch) return { action, collection, rkey, patch }
-  if (action !== 'patch' && record) return { action, collection, rkey, record, grantees }
+  if (action === 'transaction' && writes) return writes.map(toRecordWrite)
+  if (action === 'transaction' || writes)
+    throw invalid('A transaction needs writes, and no other action has them', 'InvalidWrite')
+  if (!collection || !rkey)
+    throw invalid(`A ${action} needs a collection and an rkey`, 'InvalidWrite')
+  return [toRecordWrite({ ...write, action, collection, rkey })]
+}
+
+function toRecordWrite(write: Omit<network.habitat.sync.pushWrites.Part, '$type'>): RecordWrite {
+  const { action, collection, rkey, record, patch, grantees, seen, seenPaths } = write
+  const ifSeen = seen === undefined ? undefined : { hash: seen, isOfPaths: seenPaths }
+  const common = { collection, rkey, ifSeen }
+  if (action === 'delete' || action === 'undelete') return { ...common, action }
+  if (action === 'patch' && patch) return { ...common, action, patch }
+  if (action !== 'patch' && record) return { ...common, action, record, grantees }
   throw invalid(`A ${action} needs a ${action === 'patch' ? 'patch' : 'record'}`, 'InvalidWrite')
 }

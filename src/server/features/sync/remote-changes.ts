@@ -118,9 +118,10 @@ function verifiedChanges({ collection, owners: places, limit }: Pull, page: Sent
   const changes = sentChanges.map((sent): Change => {
     if (!cursors.has(sent.did)) throw nonsense()
     const asked = { owners: [sent.did], collection }
-    if (sent.action === 'put') return { action: 'put', ...verifiedRecord(asked, sent) }
-    if (sent.action === 'remove') return { action: 'remove', ...keyOfSent(asked, sent) }
-    if (sent.action === 'reset') return { action: 'reset', owner: sent.did }
+    const { action, transaction } = sent
+    if (action === 'put') return { action: 'put', transaction, ...verifiedRecord(asked, sent) }
+    if (action === 'remove') return { action: 'remove', transaction, ...keyOfSent(asked, sent) }
+    if (action === 'reset') return { action: 'reset', owner: sent.did }
     throw nonsense()
   })
   const among = (named: string[] = []): string[] => owners.filter((did) => named.includes(did))

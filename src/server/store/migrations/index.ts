@@ -13,6 +13,7 @@ import heldVersions from './011-held-versions.js'
 import spentTokens from './012-spent-tokens.js'
 import homes from './013-homes.js'
 import blocks from './014-blocks.js'
+import cliqueUnits from './015-clique-units.js'
 
 /**
  * Append only: a store's format version is the number of these that it has had. A restore goes back
@@ -33,4 +34,5 @@ export const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   spentTokens,
   homes,
   blocks,
+  cliqueUnits,
 ]

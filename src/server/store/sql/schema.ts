@@ -121,6 +121,8 @@ export const TABLES = {
       updated_by: text,
       /** The clique that it was created in, or empty. */
       clique: text,
+      /** Microseconds. It is 0 in a row from an earlier format, for which `updated_at` stands in. */
+      received_at: bookkeeping(bigint),
     },
     key: ['owner', 'collection', 'rkey'],
     erase: 'custom',
@@ -231,6 +233,8 @@ export const TABLES = {
       effect: nullable(effect),
       expires_at: nullable(bigint),
       at: bigint,
+      /** The owner's clock, if the change was one of several that a caller made together. */
+      transaction_id: bookkeeping(nullable(bigint)),
     },
     key: ['owner', 'collection', 'seq'],
     erase: { by: 'owner' },
@@ -253,6 +257,8 @@ export const TABLES = {
       collections: text,
       /** The clock of its last change. */
       revision: bookkeeping(bigint),
+      /** Whether the purge of a deleted one takes the records that were created in it. */
+      deletes_records: flag,
     },
     key: ['clique'],
     erase: 'custom',
@@ -462,6 +468,16 @@ export const TABLES = {
     restore: NARROWS_NOTHING,
     rollback: { not: 'It only puts a name to events of the log' },
     encrypt: { column: 'name', holds: 'text' },
+  }),
+  /** The keys that clients chose for cliques that have since been deleted. */
+  used_clique_key: table({
+    columns: { owner: text, key: text },
+    key: ['owner', 'key'],
+    erase: { by: 'owner' },
+    export: THIS_HOST_ONLY,
+    restore: NARROWS_NOTHING,
+    rollback: { not: 'An earlier release lets nobody choose a key' },
+    encrypt: NO_CONTENT,
   }),
   mute: table({
     columns: { owner: text, did: text, stamp: stamp },

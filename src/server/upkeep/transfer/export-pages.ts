@@ -297,6 +297,7 @@ export class ExportPages {
           rkey: head.rkey,
           cid: parseCid(head.cid),
           updatedAt: head.updated_at,
+          receivedAt: head.received_at || undefined,
           createdBy: head.created_by || undefined,
           updatedBy: head.updated_by || undefined,
           clique: head.clique || undefined,

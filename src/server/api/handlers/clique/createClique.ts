@@ -5,9 +5,13 @@ export default defineMethod('clique.createClique', {
   ownerIn: 'repo',
   writePoints: () => 3,
   async handle({ caller, input }, { cliqueWriter }) {
-    const { members = [], name, collections } = input
+    const { members = [], name, collections, key } = input
     return {
-      clique: await cliqueWriter.create(caller, members.map(parseMember), { name, collections }),
+      clique: await cliqueWriter.create(caller, members.map(parseMember), {
+        name,
+        collections,
+        key,
+      }),
     }
   },
 })

@@ -108,6 +108,7 @@ export const pageSchema = l.discriminatedUnion('kind', [
       rkey,
       cid: l.cid(),
       updatedAt: count,
+      receivedAt: l.optional(count),
       createdBy: l.optional(did),
       updatedBy: l.optional(did),
       clique: l.optional(id),

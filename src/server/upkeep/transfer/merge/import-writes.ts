@@ -123,7 +123,8 @@ export class ImportWrites {
       const block = (await blocks.next()).value!
       const { collection, rkey } = item
       const cid = item.cid.toString()
-      const updatedAt = Math.min(item.updatedAt, this.transactor.clock.now() * 1000)
+      const now = this.transactor.clock.now() * 1000
+      const updatedAt = Math.min(item.updatedAt, now)
       const content = async (): Promise<RecordContent> => ({
         collection,
         rkey,
@@ -132,6 +133,7 @@ export class ImportWrites {
         created_by: this.#author(item.createdBy),
         updated_by: this.#author(item.updatedBy),
         clique: item.clique ?? '',
+        received_at: Math.min(item.receivedAt ?? 0, now),
         ...(await decodeRecord(block)),
       })
       batch.push({ ...item, cid, updatedAt, content })
