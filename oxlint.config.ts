@@ -7,6 +7,10 @@ export default defineConfig({
   ignorePatterns: ['codegen', 'dist'],
   rules: {
     eqeqeq: ['error', 'smart'],
+    'no-unused-vars': [
+      'error',
+      { ignoreRestSiblings: true, argsIgnorePattern: '^_', varsIgnorePattern: '^_' },
+    ],
     'import/no-cycle': ['error', { ignoreTypes: false }],
     'typescript/no-explicit-any': 'error',
     'vitest/expect-expect': ['error', { assertFunctionNames: ['expect', 'expect*'] }],

@@ -12,13 +12,14 @@ const PARTS = [
   'dist/codegen/plain.d.ts',
   'docs',
   'examples',
+  'lexicons',
   'LICENSE',
 ]
 // These need the lexicon libraries, or this checkout.
 const LEFT_OUT = /(client.index|protocol.plain)\.|tsconfig\.json$/
 
 export function fillClientPackage() {
-  for (const part of ['dist', 'docs', 'examples'])
+  for (const part of ['dist', 'docs', 'examples', 'lexicons'])
     rmSync(join(FOLDER, part), { recursive: true, force: true })
   for (const part of PARTS)
     cpSync(part, join(FOLDER, part), { recursive: true, filter: (path) => !LEFT_OUT.test(path) })

@@ -13,6 +13,8 @@ const LAYERS = {
     'core.ts react.ts',
     'client.ts',
     'local-first-client.ts',
+    'clique-followers.ts',
+    'new-cliques.ts',
     'replica',
     'engine',
     '*',
@@ -20,7 +22,8 @@ const LAYERS = {
     'options.ts',
     'stores',
     'answers.ts timing.ts',
-    'errors.ts tuning.ts types.ts values.ts',
+    'tuning.ts types.ts values.ts',
+    'errors.ts',
   ],
   'src/console': ['main.tsx', 'pages', '*'],
   'src/server': [

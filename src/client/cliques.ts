@@ -2,30 +2,38 @@
 import * as calls from '../../codegen/calls.js'
 import type { Methods } from '../../codegen/plain.js'
 import { cliqueOwner } from '../protocol/ids.js'
-import { compareText } from '../protocol/list-order.js'
 import { ROLES } from '../protocol/roles.js'
 import { announce, type Connection, userOf } from './connection.js'
 import { discover } from './discovery.js'
-import { isOwnerGone, isPearError, needsFixing } from './errors.js'
+import { isOwnerGone, needsFixing } from './errors.js'
 import { homeOriginOf } from './home-routes.js'
 import { type LiveRequest, heldCall, liveCall } from './live-calls.js'
-import { createLive, type Live } from './live.js'
-import { dropOwner, recall, remember, rememberer, union, withHome, without } from './memory.js'
+import {
+  dropOwner,
+  keepRosters,
+  recall,
+  remember,
+  rememberer,
+  union,
+  withHome,
+  without,
+} from './memory.js'
 import { collect, paged } from './paging.js'
 import { sharersOf } from './reads.js'
 import { call, hasPear } from './transport.js'
-import { ANSWER_MS, LIST_AGAIN_MS, OLD_HOST_AGAIN_MS } from './tuning.js'
+import { ANSWER_MS } from './tuning.js'
 import type { Clique, CliqueState, Member } from './types.js'
 
 /** With `revision`, waits a while for the clique to differ from it. A follower gives a `signal`. */
 export async function describeClique(
   connection: Connection,
-  clique: string,
+  id: string | Promise<string>,
   revision?: string,
   signal?: AbortSignal,
 ): Promise<CliqueState> {
-  const owner = cliqueOwner(clique)
   const note = rememberer(connection)
+  const clique = await id
+  const owner = cliqueOwner(clique)
   const request = (more: object): LiveRequest => ({
     owner,
     params: { clique, ...more },
@@ -60,21 +68,6 @@ export async function describeClique(
   return { clique, name, collections, role, isOwner, members, nested, revision: first.revision }
 }
 
-export function followClique(connection: Connection, clique: string): Live<CliqueState> {
-  return createLive<CliqueState>(connection, async (show, signal, last) => {
-    const start = Date.now()
-    const state = await describeClique(connection, clique, last?.revision, signal).catch(
-      (error) => {
-        if (isPearError(error, 'Forbidden', 'CliqueNotFound')) show(undefined)
-        throw error
-      },
-    )
-    show(state)
-    // A host that answers at once with nothing new must not set this spinning.
-    return state.revision === last?.revision ? start + OLD_HOST_AGAIN_MS - Date.now() : 0
-  })
-}
-
 /** Notes in `unreachable` the owners who did not answer. Without it, a list that lacks unknown owners ends in an error. */
 export async function* listCliques(
   connection: Connection,
@@ -86,10 +79,12 @@ export async function* listCliques(
     paged('cliques', async (cursor) => {
       // With `repo`, a host that the owner has left says so, and does not just list nothing.
       const repo = (await homeOriginOf(connection, owner)) && owner
+      // A stock PDS passes the call on with no word of the app, so the host would list other apps' cliques too.
+      const collections = owner && !repo ? await connection.hosts.markers.confinement() : undefined
       const page = await send(connection, calls.listCliques, {
         owner,
         needsAllMarkers: true,
-        params: { ...params, repo, cursor },
+        params: { ...params, repo, collections, cursor },
         timeoutMs: ANSWER_MS,
       })
       unreachable?.push(...(page.unreachable ?? []))
@@ -122,27 +117,11 @@ export async function* listCliques(
   if (isPartial) throw error
 }
 
-export function followCliques(connection: Connection): Live<Clique[]> {
-  return createLive<Clique[]>(connection, async (show, signal) => {
-    const known = (await recall(connection)).cliques
-    if (known) show(known)
-    const unreachable: string[] = []
-    const found = await collect(listCliques(connection, {}, unreachable, liveCall))
-    const look = connection.homeHost && !signal.aborted ? await discover(connection) : undefined
-    if (signal.aborted) return 0
-    // An outage takes no clique off the list.
-    const kept = known?.filter(({ clique }) => unreachable.includes(cliqueOwner(clique))) ?? []
-    const cliques = [...found, ...kept].sort((a, b) => compareText(a.clique, b.clique))
-    await remember(connection, (old) => ({ ...old, cliques }))
-    show(cliques, look?.isPartial ? look.error : look?.saveError)
-    return LIST_AGAIN_MS
-  })
-}
-
 /** After leaving: stops asking an owner in whose cliques the user no longer is. */
 export async function forgetClique(connection: Connection, clique: string): Promise<void> {
   const owner = cliqueOwner(clique)
   const rest = await call(connection, calls.listCliques, { owner }).catch(() => undefined)
+  await keepRosters(connection, (rosters) => rosters.filter((one) => one.clique !== clique))
   const isDone =
     rest && !rest.cursor && !rest.cliques.some((one) => cliqueOwner(one.clique) === owner)
   await remember(connection, (known) => ({

@@ -22,10 +22,14 @@ export { PearError } from './errors.js'
 export type { Live } from './live.js'
 export { LocalFirstClient } from './local-first-client.js'
 export type { AgentLike, PearClientOptions, TextStorage } from './options.js'
+export { roleFor } from './own-role.js'
+export { type Readable, readable } from './readable.js'
 export type { Replica } from './replica/replica.js'
+export type { Transaction } from './replica/transaction.js'
 export type { RecordSchema } from './replica/schema.js'
 export type {
   CreateOptions,
+  PatchOptions,
   Rejection,
   ReplicaOptions,
   ReplicaStatus,

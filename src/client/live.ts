@@ -13,12 +13,12 @@ export interface Live<T> {
   readonly subscribe: (listener: (current?: T) => void) => () => void
 }
 
-/** Looks once, and gives how long to wait before the next look. `show` takes each value on the way, and what it lacks. */
+/** Looks once, and gives how long to wait before the next look, or a way to wait. `show` takes each value on the way, and what it lacks. */
 type Look<T> = (
   show: (value: T | undefined, flaw?: unknown) => void,
   signal: AbortSignal,
   last?: T,
-) => Promise<number>
+) => Promise<number | (() => Promise<void>)>
 
 export function createLive<T>(connection: Connection, look: Look<T>): Live<T> {
   const listeners = new Set<(current?: T) => void>()
@@ -39,12 +39,14 @@ export function createLive<T>(connection: Connection, look: Look<T>): Live<T> {
         flaw = itsFlaw
         if (!signal.aborted) set(value, flaw ?? live.error)
       }
-      const ms = await look(show, signal, live.error ? undefined : live.current).catch((error) => {
-        if (!signal.aborted) set(live.current, error)
-        throw error
-      })
+      const wait = await look(show, signal, live.error ? undefined : live.current).catch(
+        (error) => {
+          if (!signal.aborted) set(live.current, error)
+          throw error
+        },
+      )
       if (!signal.aborted) set(live.current, flaw)
-      await pause(ms, signal)
+      await (typeof wait === 'number' ? pause(wait, signal) : wait())
       return true
     },
     () => listeners.size > 0,

@@ -2,19 +2,23 @@ import * as calls from '../../codegen/calls.js'
 import type { Feature } from '../protocol/features.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Role } from '../protocol/roles.js'
-import { describeClique, followClique, followCliques, forgetClique } from './cliques.js'
+import { followClique, followCliques } from './clique-followers.js'
+import { describeClique, forgetClique } from './cliques.js'
 import { Connection, announce, userOf } from './connection.js'
 import { discover } from './discovery.js'
 import { PearError } from './errors.js'
+import { extendCliques } from './extend-cliques.js'
 import { callHome, createHome, listHomes, setStewards } from './homes.js'
 import { inviteRequest } from './keys.js'
 import type { Live } from './live.js'
 import { addOwner, dropOwner, forget, recall, rememberer, without } from './memory.js'
+import { type WithEngine, createClique, dismissClique, sentClique } from './new-cliques.js'
 import type { AgentLike, PearClientOptions } from './options.js'
 import { post } from './post.js'
 import type { Replica } from './replica/replica.js'
 import { Replicas } from './replica/replicas.js'
 import type { RecordSchema } from './replica/schema.js'
+import { type Transaction, transact } from './replica/transaction.js'
 import type { ReplicaOptions, ReplicaStatus, SyncState } from './replica/types.js'
 import { call, hasPear } from './transport.js'
 import type * as T from './types.js'
@@ -24,6 +28,9 @@ export const CONNECTION: unique symbol = Symbol()
 
 const REPLICAS: unique symbol = Symbol()
 const STATE: unique symbol = Symbol()
+const WITH_ENGINE: unique symbol = Symbol()
+const CHANGE_CLIQUE: unique symbol = Symbol()
+const SENT_CLIQUE: unique symbol = Symbol()
 
 // The clients have no #private members, which would fail behind a Proxy such as Vue's.
 
@@ -41,6 +48,7 @@ export class LocalFirstClient {
   protected readonly [CONNECTION]: Connection
   private readonly [REPLICAS]: Replicas
   private [STATE]: SyncState = { status: 'stopped', pending: 0 }
+  private readonly [WITH_ENGINE]: WithEngine = (work) => this[REPLICAS].withEngine(work)
 
   /** Takes an OAuth session, an agent of `@atproto/api`, or a `Client` of `@atproto/lex`. */
   constructor(agent: AgentLike | { agent: AgentLike }, options?: PearClientOptions) {
@@ -99,23 +107,47 @@ export class LocalFirstClient {
     return this[REPLICAS].clear()
   }
 
-  /** Resolves to the clique's id. Its contributors may create records for it in `collections`. */
-  async createClique(
-    input: T.CliqueDetails & T.InRepo & { members?: string[] } = {},
-  ): Promise<string> {
-    const { clique } = await post(this[CONNECTION], calls.createClique, { ...input }, input.repo)
-    announce(this[CONNECTION])
-    return clique
+  /**
+   * Writes to several of this client's replicas, all or nothing, for one owner. They show at once, also offline, and
+   * it resolves to the function's result when they are saved. If the host refuses one, each is rejected.
+   *
+   * @example
+   * await pear.transact((tx) => {
+   *   const uri = tx.create(expenses, { cents: 1250 }, { clique })
+   *   tx.create(messages, { text: 'Paid', about: uri }, { clique })
+   * })
+   */
+  async transact<Result>(collect: (tx: Transaction) => Result): Promise<Result> {
+    return transact(this.did, collect)
+  }
+
+  /**
+   * Resolves to the clique's id. Its contributors may create records for it in `collections`.
+   * With a `store` it also works offline: the clique is then queued, ahead of the records that are created in it.
+   */
+  createClique(input: T.NewClique = {}): Promise<string> {
+    return createClique(this[CONNECTION], input, this[WITH_ENGINE])
   }
 
   async updateClique(clique: string, details: T.CliqueDetails): Promise<void> {
-    await changeClique(this[CONNECTION], calls.updateClique, clique, details, 'roles')
+    await this[CHANGE_CLIQUE](calls.updateClique, clique, details, 'roles')
     announce(this[CONNECTION])
   }
 
-  async deleteClique(clique: string): Promise<void> {
-    await changeClique(this[CONNECTION], calls.deleteClique, clique)
-    await forgetClique(this[CONNECTION], clique)
+  /**
+   * For an app's start-up, given all of its collections. It opens the cliques and homes that an earlier version
+   * made for the rest, where the user is the owner or a steward. It is safe to call each time.
+   */
+  extendCliques(collections: string[]): Promise<void> {
+    return extendCliques(this[CONNECTION], collections, this)
+  }
+
+  /** With `records`, those that were created in it go too. Those that were only shared with it stay. */
+  async deleteClique(clique: string, { records }: { records?: boolean } = {}): Promise<void> {
+    if (await dismissClique(this[CONNECTION], clique, this[WITH_ENGINE])) return
+    const needs = records ? 'cliqueUnits' : undefined
+    await this[CHANGE_CLIQUE](calls.deleteClique, clique, { records }, needs)
+    await forgetClique(this[CONNECTION], await this[SENT_CLIQUE](clique))
   }
 
   /** A member is an account, or another clique of the same owner. This also sets a present member's role. */
@@ -124,48 +156,49 @@ export class LocalFirstClient {
     members: string[],
     options: Role | { role?: Role } = {},
   ): Promise<void> {
-    return changeClique(this[CONNECTION], calls.addMembers, clique, {
+    return this[CHANGE_CLIQUE](calls.addMembers, clique, {
       members,
       role: typeof options === 'string' ? options : options.role,
     })
   }
 
   async removeMembers(clique: string, members: string[]): Promise<void> {
-    await changeClique(this[CONNECTION], calls.removeMembers, clique, { members })
+    await this[CHANGE_CLIQUE](calls.removeMembers, clique, { members })
   }
 
   async leaveClique(clique: string): Promise<void> {
-    await changeClique(this[CONNECTION], calls.leaveClique, clique, {}, 'roles')
+    await this[CHANGE_CLIQUE](calls.leaveClique, clique, {}, 'roles')
     await forgetClique(this[CONNECTION], clique)
   }
 
   /** Its name, and all of its members with their roles. */
-  getClique(clique: string): Promise<T.CliqueState> {
-    return describeClique(this[CONNECTION], clique)
+  async getClique(clique: string): Promise<T.CliqueState> {
+    return describeClique(this[CONNECTION], this[SENT_CLIQUE](clique))
   }
 
-  /** As `getClique`, kept up to date. */
+  /** As `getClique`, kept up to date, and offline as last seen. */
   followClique(clique: string): Live<T.CliqueState> {
     return followClique(this[CONNECTION], clique)
   }
 
-  /** The user's cliques, also offline. Changes made elsewhere show within 30 seconds. */
+  /** The user's cliques, also offline. On a socket their changes show at once, and a new one within 30 seconds. */
   followCliques(): Live<T.Clique[]> {
     return followCliques(this[CONNECTION])
   }
 
   /** Put `invite` in a link's fragment, after the `#`, which no server sees. */
   createInvite(clique: string, terms: T.InviteTerms = {}): Promise<T.NewInvite> {
-    return changeClique(this[CONNECTION], calls.createInvite, clique, terms, 'roles')
+    return this[CHANGE_CLIQUE](calls.createInvite, clique, terms, 'roles')
   }
 
-  async listInvites(clique: string): Promise<T.OpenInvite[]> {
+  async listInvites(id: string): Promise<T.OpenInvite[]> {
+    const clique = await this[SENT_CLIQUE](id)
     const request = { owner: cliqueOwner(clique), params: { clique }, needs: 'roles' } as const
     return (await call(this[CONNECTION], calls.listInvites, request)).invites
   }
 
   revokeInvite(clique: string, id: string): Promise<void> {
-    return changeClique(this[CONNECTION], calls.revokeInvite, clique, { id }, 'roles')
+    return this[CHANGE_CLIQUE](calls.revokeInvite, clique, { id }, 'roles')
   }
 
   /** Takes an invite, or a link that holds one. */
@@ -243,16 +276,26 @@ export class LocalFirstClient {
   forgetCliques(): Promise<void> {
     return forget(this[CONNECTION]).catch(() => undefined)
   }
-}
 
-function changeClique<Output>(
-  connection: Connection,
-  method: calls.Call<Output>,
-  clique: string,
-  more?: object,
-  needs?: Feature,
-): Promise<Output> {
-  return post(connection, method, { ...more, clique: { clique } }, cliqueOwner(clique), needs)
+  private [SENT_CLIQUE](clique: string): Promise<string> {
+    return sentClique(this[CONNECTION], clique, this[WITH_ENGINE])
+  }
+
+  private async [CHANGE_CLIQUE]<Output>(
+    method: calls.Call<Output>,
+    id: string,
+    more?: object,
+    needs?: Feature,
+  ): Promise<Output> {
+    const clique = await this[SENT_CLIQUE](id)
+    return post(
+      this[CONNECTION],
+      method,
+      { ...more, clique: { clique } },
+      cliqueOwner(clique),
+      needs,
+    )
+  }
 }
 
 // An app's subclass may have a field of one of these names. It then stays the app's own.

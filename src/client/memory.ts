@@ -2,7 +2,7 @@
 import { announce, type Connection, userOf } from './connection.js'
 import type { TextStorage } from './options.js'
 import { textStorageIn } from './stores/text-storage.js'
-import type { Clique } from './types.js'
+import type { Clique, CliqueState } from './types.js'
 
 export interface Remembered {
   /** Whose cliques the user has joined. A PDS without Pear cannot tell. */
@@ -83,13 +83,17 @@ export function remember(
 
 /** For what a call will find out. It remembers for the present user, and nothing once they have signed out or another is in. */
 export function rememberer(connection: Connection): Remember {
+  const [did, isStillIn] = [userOf(connection), watchSignIn(connection)]
+  return async (change) => {
+    if (isStillIn()) await remember(connection, change, did)
+  }
+}
+
+/** Gives a way to tell, later, that the present user has neither signed out nor given way to another. */
+export function watchSignIn(connection: Connection): () => boolean {
   const did = userOf(connection)
   const before = memoryOf(connection).timesForgotten
-  return async (change) => {
-    // What has been found since a switch of accounts is the other's.
-    if (connection.pds.agent.did !== did) return
-    if (memoryOf(connection).timesForgotten === before) await remember(connection, change, did)
-  }
+  return () => connection.pds.agent.did === did && memoryOf(connection).timesForgotten === before
 }
 
 /** By the user's own act. */
@@ -110,12 +114,35 @@ export function without(list: string[], others: string[]): string[] {
   return list.filter((one) => !others.includes(one))
 }
 
+/** The cliques whose members were last seen, the latest first. They are apart, since `recall` runs for most calls. */
+export async function recallRosters(connection: Connection): Promise<CliqueState[]> {
+  try {
+    return JSON.parse((await storageOf(connection).getItem(rostersKey(userOf(connection)))) ?? '[]')
+  } catch {
+    return []
+  }
+}
+
+/** They can be fetched again, so a failure is ignored. */
+export function keepRosters(
+  connection: Connection,
+  change: (rosters: CliqueState[]) => CliqueState[],
+): Promise<void> {
+  const key = rostersKey(userOf(connection))
+  const save = async (): Promise<void> => {
+    const before = await recallRosters(connection)
+    const text = JSON.stringify(change(before))
+    if (text !== JSON.stringify(before)) await storageOf(connection).setItem(key, text)
+  }
+  return connection.inTurn(save).catch(() => undefined)
+}
+
 /** Rejects if the storage fails. */
 export function forget(connection: Connection, did = userOf(connection)): Promise<void> {
   memoryOf(connection).timesForgotten++
   return connection.inTurn(async () => {
     memoryOf(connection).unsaved.delete(keyFor(did))
-    await storageOf(connection).removeItem(keyFor(did))
+    for (const key of [rostersKey(did), keyFor(did)]) await storageOf(connection).removeItem(key)
     announce(connection)
   })
 }
@@ -150,6 +177,10 @@ export function dropOwner(connection: Connection, owner: string): Promise<void> 
 
 function keyFor(did: string): string {
   return `pear cliques ${did}`
+}
+
+function rostersKey(did: string): string {
+  return `pear members ${did}`
 }
 
 function parse(text?: string | null): Remembered {

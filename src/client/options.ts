@@ -18,6 +18,8 @@ export interface TextStorage {
 export interface PearClientOptions {
   /** Where replicas keep their records and unsent writes. By default those last only while the replica runs. */
   store?: ReplicaStore
+  /** How many bytes of the blobs that were shown the `store` keeps, for offline use. By default 100 MB. */
+  blobCacheBytes?: number
   /**
    * The URL of a Pear host that makes homes. With it, a user on any PDS can own private data and
    * cliques, finds them on every device, and can start a group that outlives its founder.

@@ -197,12 +197,12 @@ export function noteCollections({ hosts, homeHost }: Connection, { params, json 
   } = { ...params, ...json } as {
     collection?: string
     collections?: string[]
-    writes?: { collection: string }[]
+    writes?: { collection?: string; writes?: { collection?: string }[] }[]
   }
   for (const one of [
     collection,
     ...(homeHost ? collections : []),
-    ...writes.map((write) => write.collection),
+    ...writes.flatMap((write) => write.writes ?? [write]).map((write) => write.collection),
   ])
     if (one) hosts.markers.note(one)
 }

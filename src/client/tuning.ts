@@ -37,6 +37,12 @@ export const OUTAGE_REUSE_MS = 1000
 export const SHORTEST_IDLE_POLL_MS = 1000
 export const LIST_AGAIN_MS = 30_000
 export const OLD_HOST_AGAIN_MS = 3000
+/** On a socket, a list of cliques hears of changes to this many, and is read again at most so often. */
+export const MOST_WATCHED_CLIQUES = 50
+export const SHORTEST_RELIST_MS = 250
+/** The members of the cliques that were followed last are kept for offline use, up to this many in all. */
+export const MOST_KEPT_MEMBERS = 5000
+export const BLOB_CACHE_BYTES = 100_000_000
 
 /** For each owner's host, when the user's own PDS has no Pear to ask them. */
 export const OWNER_TIMEOUT_MS = 4500

@@ -4,6 +4,7 @@ import type { Patch } from '../protocol/patch.js'
 import type { Count } from '../protocol/query-pages.js'
 import type { Query } from '../protocol/query.js'
 import type { Role } from '../protocol/roles.js'
+import type { PearError } from './errors.js'
 
 type Input<M extends keyof Methods> = Methods[M]['input']
 type Output<M extends keyof Methods> = Methods[M]['output']
@@ -48,6 +49,7 @@ export type Write =
 export type AddPermissionInput = Friendly<Input<'permissions.addPermission'>>
 export type RemovePermissionInput = Friendly<Input<'permissions.removePermission'>>
 export type CliqueDetails = Omit<Input<'clique.updateClique'>, 'clique'>
+export type NewClique = CliqueDetails & InRepo & { members?: string[] }
 export type InviteTerms = Omit<Input<'clique.createInvite'>, 'clique'>
 
 export type Created = Output<'repo.createRecord'>
@@ -79,7 +81,12 @@ export type ReachPage = Output<'permissions.listReach'>
 export type Reach = Defs['permissions.listReach#reach']
 export type Block = Defs['permissions.listBlocked#block']
 export type DeletedRecord = Defs['repo.listDeleted#record']
-export type Clique = Defs['clique.listCliques#clique']
+export type Clique = Defs['clique.listCliques#clique'] & {
+  /** In `followCliques`: it was made offline, and its host does not have it yet. */
+  pending?: boolean
+  /** Why its host has refused to make it. It stays listed until `deleteClique`. */
+  error?: PearError
+}
 export type Share = Defs['inbox.listShares#share']
 export type NewInvite = Output<'clique.createInvite'>
 export type OpenInvite = Defs['clique.listInvites#invite']
@@ -104,6 +111,8 @@ export interface CliqueState extends CliqueDetails {
   /** The cliques that are members. Only the owner sees these. */
   nested: Defs['clique.getMembers#nested'][]
   revision?: string
+  /** It was made offline, and its host does not have it yet. */
+  pending?: boolean
 }
 
 export type QueryParams = Omit<Input<'repo.queryRecords'>, 'where'> & Query

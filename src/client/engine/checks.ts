@@ -9,10 +9,22 @@ import type { Intent } from './writes.js'
 
 // The host's limit, less room for what goes around a write.
 const WRITE_BYTES = 999_000
+const PART_BYTES = 200
+const MOST_PER_TRANSACTION = 200
 const DEPTH = 64
 const MOST_GRANTEES = 100
 const RECORD_KEY = /^(?!\.\.?$)[\w.:~-]{1,512}$/
 const LONE_SURROGATE = /\p{Surrogate}/u
+
+/** For writes that must reach their host in one request. */
+export function checkTransaction(intents: Intent[]): void {
+  if (intents.length > MOST_PER_TRANSACTION)
+    throw badInput(`A transaction has at most ${MOST_PER_TRANSACTION} writes`)
+  if (new Set(intents.map(({ uri }) => parseUri(uri).owner)).size > 1)
+    throw badInput('The writes of a transaction must all have the same owner')
+  const sent = intents.map(({ uri, value, patch, grantees }) => [uri, patch ?? value, grantees])
+  if (byteLength(JSON.stringify(sent)) + PART_BYTES * intents.length > WRITE_BYTES) throw tooLarge()
+}
 
 export function checkIntent({ action, uri, value, patch, grantees = [] }: Intent): void {
   const { collection, rkey } = parseUri(uri)

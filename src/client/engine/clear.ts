@@ -1,4 +1,5 @@
 import { type ReplicaStore, erase } from '../stores/store.js'
+import { clearBlobCache } from './blob-cache.js'
 import { FEED_ROW, type Meta, metaIn } from './format.js'
 
 export const CLEARED = { kind: 'cleared' } as const
@@ -26,6 +27,7 @@ export async function clearAccount(
   )
   const found = ((await store.names?.()) ?? []).filter((name) => name.startsWith(`${did} `))
   for (const name of new Set([...feeds, ...listed, ...found])) await erase(store, name)
+  if (store.commit) await clearBlobCache(store, did)
   // Last, since it lists the others for a second try.
   if (store.commit) await erase(store, did)
 }

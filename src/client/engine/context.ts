@@ -4,6 +4,8 @@ import type { Remote } from './remote.js'
 /** What the parts that talk to hosts have in common. */
 export interface SyncContext {
   did: string
+  /** The name of this page load's queue. */
+  client: string
   state: LocalState
   remote: Remote
   stopped: AbortSignal

@@ -1,10 +1,11 @@
 import { isMap } from '../../protocol/json.js'
-import { applyPatch } from '../../protocol/patch.js'
+import { applyPatch, valuesAtPaths } from '../../protocol/patch.js'
 import { blobTooLarge } from '../errors.js'
 import { ownerIn, parseUri } from '../keys.js'
 import type { BlobJson, RecordValue } from '../types.js'
 import { type BlobLike, toJson } from '../values.js'
-import { checkIntent } from './checks.js'
+import { readdressedIntent } from './addresses.js'
+import { checkIntent, checkTransaction } from './checks.js'
 import {
   blobJson,
   bytesOf,
@@ -15,13 +16,13 @@ import {
   withBlobs,
 } from './files.js'
 import { LIMIT_ROW, OWN_SOURCE, WRITE_ROW, writeRow } from './format.js'
-import { blobCid, fingerprint, nextNumber, randomDigits, standInCid } from './ids.js'
+import { blobCid, fingerprint, nextNumber, standInCid } from './ids.js'
 import type { LocalState } from './local-state.js'
 import { replay } from './replay.js'
 import { type Draft, type Intent, enqueue, isUnanswered } from './writes.js'
 
 /** An intent as the app gave it, with `Blob`s and other values that are not JSON yet. */
-export type Asked = Pick<Intent, 'action' | 'uri' | 'grantees' | 'clique'> & {
+export type Asked = Omit<Intent, 'value' | 'patch' | 'seen' | 'files'> & {
   value?: unknown
   patch?: unknown
 }
@@ -29,50 +30,77 @@ export type Asked = Pick<Intent, 'action' | 'uri' | 'grantees' | 'clique'> & {
 /** Throws if the app's schema refuses the value. */
 export type Validate = (value: RecordValue) => unknown
 
+export interface NewWrite {
+  feed: string
+  asked: Asked
+  validate: Validate
+}
+
+/** How several writes belong together: as a `transaction`, or `inTurn`, each sent once the one before it is applied. */
+export type Bond = 'transaction' | 'inTurn'
+
 interface Waiting {
   draft: Draft
   validate: Validate
   /** The value that the person saw. It is not known until the feed is loaded. */
   seen?: { value?: RecordValue }
+}
+
+/** Writes that are saved in one commit, or taken back together. */
+interface Group {
+  members: Waiting[]
   resolve(): void
   reject(error: unknown): void
 }
 
 export interface DraftsContext {
   did: string
+  /** The name of this page load's queue. */
+  client: string
   state: LocalState
   /** Resolves once that feed is loaded. */
   open(feed: string): Promise<unknown>
   /** Before a record is created in another's store. */
   addOwner(owner: string): Promise<void>
-  onShown(uri: string): void
+  onShown(uris: string[]): void
 }
 
 /** Takes writes from the app: shows each at once, and then saves it in the queue, with all that wait. */
 export class Drafts {
   /** The blobs that an app may still know by a stand-in's CID, or by another type than the host's. */
   readonly renamed = new Map<string, BlobJson>()
-  readonly #client = randomDigits(24)
-  readonly #waiting: Waiting[] = []
+  readonly #waiting: Group[] = []
   /** Queued in memory alone, because the store has failed. */
-  readonly #unsaved = new Set<Waiting>()
+  readonly #unsaved = new Set<Group>()
   #saving?: Promise<void>
   #count = 0
 
   constructor(private readonly context: DraftsContext) {}
 
-  /** Resolves once the write is in the store or, if the store fails, on the host. */
-  add(feed: string, asked: Asked, validate: Validate): Promise<void> {
+  /** Resolves once the writes are in the store or, if the store fails, on the host. */
+  add(writes: NewWrite[], bond?: Bond): Promise<void> {
     const { state } = this.context
     return new Promise((resolve, reject) => {
-      const draft = this.#draftOf(feed, asked)
-      const waiting: Waiting = { draft, validate, resolve, reject }
-      if (state.feed(feed)?.isLoaded) this.#judge(waiting)
-      else this.#check(waiting)
-      this.#waiting.push(waiting)
-      state.queue.set(draft.key, waiting.draft)
+      const members: Waiting[] = []
+      try {
+        for (const [index, { feed, asked, validate }] of writes.entries()) {
+          const draft = this.#draftOf(feed, asked)
+          if (bond === 'transaction' && writes.length > 1) draft.part = index
+          if (bond === 'inTurn' && index > 0) draft.after = members[index - 1]!.draft.key
+          const waiting: Waiting = { draft, validate }
+          if (state.feed(feed)?.isLoaded) this.#judge(waiting)
+          else this.#check(waiting)
+          members.push(waiting)
+          state.queue.set(draft.key, waiting.draft)
+        }
+        if (bond === 'transaction') checkTransaction(members.map(({ draft }) => draft.intent))
+      } catch (error) {
+        for (const { draft } of members) state.queue.set(draft.key)
+        throw error
+      }
+      this.#waiting.push({ members, resolve, reject })
       this.#saving ??= this.#saveAll()
-      this.context.onShown(draft.intent.uri)
+      this.context.onShown(members.map(({ draft }) => draft.intent.uri))
     })
   }
 
@@ -96,20 +124,22 @@ export class Drafts {
   /** For the writes that the store failed to take. One that cannot leave either is taken back. */
   settleUnsaved(cannotSend: (owner: string) => boolean): void {
     const { state } = this.context
-    for (const waiting of this.#unsaved) {
-      const { key } = waiting.draft
+    for (const group of this.#unsaved) {
+      const { key } = firstOf(group)
       if (isUnanswered(state.queue.get(key)) && !state.account.isRowSaved(WRITE_ROW + key)) continue
-      this.#unsaved.delete(waiting)
-      waiting.resolve()
+      this.#unsaved.delete(group)
+      group.resolve()
     }
-    const isStuck = ({ draft: { key, intent } }: Waiting): boolean =>
-      state.queue.get(key)?.state === 'queued' && cannotSend(ownerIn(intent.uri))
+    const isStuck = (group: Group): boolean => {
+      const { key, intent } = firstOf(group)
+      return state.queue.get(key)?.state === 'queued' && cannotSend(ownerIn(intent.uri))
+    }
     if (![...this.#unsaved].some(isStuck)) return
     void state.takeBack(() =>
-      [...this.#unsaved].filter(isStuck).map((waiting) => {
-        this.#unsaved.delete(waiting)
-        waiting.reject(state.account.error)
-        return waiting.draft.key
+      [...this.#unsaved].filter(isStuck).flatMap((group) => {
+        this.#unsaved.delete(group)
+        group.reject(state.account.error)
+        return keysOf(group)
       }),
     )
   }
@@ -127,17 +157,17 @@ export class Drafts {
         standIns.set(blob, blobJson(standInCid(), mediaTypeOf(blob), blob.size))
       return standIns.get(blob)
     }) as Intent
-    intent.uri = this.context.state.addressOf(intent.uri)
-    if (intent.action === 'create' || intent.action === 'put') {
+    const { did, client, state } = this.context
+    if (intent.action !== 'patch' && intent.action !== 'delete') {
       if (!isMap(intent.value)) throw new TypeError('A value must be an object')
       intent.value = { $type: parseUri(intent.uri).collection, ...intent.value }
     }
     return {
       state: 'draft',
-      key: `${this.#client} ${++this.#count}`,
-      client: this.#client,
+      key: `${client} ${++this.#count}`,
+      client,
       feed,
-      intent: withBlobs(intent, this.renamed),
+      intent: withBlobs(readdressedIntent(intent, did, state.home), this.renamed),
       blobs: new Map([...standIns].map(([blob, { ref }]) => [ref.$link, blob])),
     }
   }
@@ -174,14 +204,14 @@ export class Drafts {
     // So that the writes of one event share a commit.
     await Promise.resolve()
     while (this.#waiting.length > 0) {
-      const ready: Waiting[] = []
-      for (const waiting of this.#waiting.splice(0)) {
+      const ready: Group[] = []
+      for (const group of this.#waiting.splice(0)) {
         try {
-          await this.#prepare(waiting)
-          ready.push(waiting)
+          for (const waiting of group.members) await this.#prepare(waiting)
+          ready.push(group)
         } catch (error) {
-          await this.context.state.takeBack(() => [waiting.draft.key])
-          waiting.reject(error)
+          await this.context.state.takeBack(() => keysOf(group))
+          group.reject(error)
         }
       }
       await this.#save(ready)
@@ -207,29 +237,42 @@ export class Drafts {
     const intent = { ...withBlobs(waiting.draft.intent, this.renamed) }
     if (blobs.size > 0) intent.files = files
     if (blobs.size > 0 && intent.value) waiting.validate(intent.value)
-    if (intent.action === 'put')
-      intent.seen = fingerprint(mapBlobs(waiting.seen!.value, (cid) => this.renamed.get(cid)))
+    if (intent.action === 'put' || intent.ifUnchanged) {
+      const value = mapBlobs(waiting.seen!.value, (cid) => this.renamed.get(cid))
+      intent.seen = fingerprint(value && intent.patch ? valuesAtPaths(value, intent.patch) : value)
+    }
     if (intent.action === 'create') await this.context.addOwner(ownerIn(intent.uri))
     waiting.draft = { ...waiting.draft, intent }
   }
 
-  async #save(ready: Waiting[]): Promise<void> {
+  async #save(ready: Group[]): Promise<void> {
     if (ready.length === 0) return
-    const { state } = this.context
+    const { did, state } = this.context
     const rows = (): ReturnType<typeof writeRow>[] =>
-      ready.map(({ draft }) => {
-        const intent = { ...draft.intent, uri: state.addressOf(draft.intent.uri) }
-        return writeRow(enqueue({ ...draft, intent }, nextNumber(state.queue.last)))
+      ready.flatMap(({ members }) => {
+        const n = nextNumber(state.queue.last)
+        return members.map(({ draft }) => {
+          const intent = readdressedIntent(draft.intent, did, state.home)
+          return writeRow(enqueue({ ...draft, intent }, n))
+        })
       })
     await state.changeQueue(rows, true)
-    for (const waiting of ready) {
-      const { key } = waiting.draft
-      if (state.queue.get(key)?.state === 'draft') waiting.reject(stoppedError())
-      else if (state.account.isRowSaved(WRITE_ROW + key)) waiting.resolve()
-      else this.#unsaved.add(waiting)
+    for (const group of ready) {
+      const { key } = firstOf(group)
+      if (state.queue.get(key)?.state === 'draft') group.reject(stoppedError())
+      else if (state.account.isRowSaved(WRITE_ROW + key)) group.resolve()
+      else this.#unsaved.add(group)
     }
-    if (this.#unsaved.size > 0) this.context.onShown(ready[0]!.draft.intent.uri)
+    if (this.#unsaved.size > 0) this.context.onShown([])
   }
+}
+
+function firstOf({ members }: Group): Draft {
+  return members[0]!.draft
+}
+
+function keysOf({ members }: Group): string[] {
+  return members.map(({ draft }) => draft.key)
 }
 
 export function stoppedError(): Error {

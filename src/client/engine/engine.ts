@@ -1,13 +1,14 @@
 import { ownerIn } from '../keys.js'
-import type { ReplicaEdit, ReplicaStore } from '../stores/store.js'
+import type { ReplicaStore } from '../stores/store.js'
 import { atMost, pause } from '../timing.js'
-import { DIRECT_TIMEOUT_MS, SAVE_AGAIN_MS } from '../tuning.js'
+import { BLOB_CACHE_BYTES, DIRECT_TIMEOUT_MS, SAVE_AGAIN_MS } from '../tuning.js'
+import { BlobCache } from './blob-cache.js'
 import { type CLEARED, tabsName } from './clear.js'
-import { type Asked, Drafts, type Validate, stoppedError } from './drafts.js'
+import { type Bond, Drafts, type NewWrite, stoppedError } from './drafts.js'
 import { WRITE_ROW, feedKeyOf } from './format.js'
 import { type Health, SYNCING, packHealth, unpackHealth } from './health.js'
 import { randomDigits } from './ids.js'
-import { LocalState, type Update } from './local-state.js'
+import { LocalState, type NamedEdit, type Update } from './local-state.js'
 import { hadPear } from './own-writes.js'
 import type { Remote } from './remote.js'
 import { type ReplicaRecord, replay } from './replay.js'
@@ -20,6 +21,7 @@ export interface EngineHost {
   did: string
   store?: ReplicaStore
   remote: Remote
+  blobCacheBytes?: number
   addOwner(owner: string): Promise<void>
   /** The account's data is being deleted, by another tab or with the whole database. */
   onCleared(): void
@@ -32,12 +34,14 @@ export interface Watcher {
   feed: string
   /** Changes per request. */
   limit: number
-  /** Also with no updates, when only the status may have changed. */
+  /** Also with no updates, when only the status may have changed. The app must not hear of them yet. */
   onUpdate(updates: Update[]): void
+  /** Once every watcher has had the updates, so that a listener finds all replicas in step. */
+  announce(): void
 }
 
 type TabMessage =
-  | { kind: 'edit'; name: string; edit: ReplicaEdit }
+  | { kind: 'edits'; edits: NamedEdit[] }
   | { kind: 'health'; feeds: [feed: string, health: Health][] }
   /** The leader follows the feeds of all tabs. It asks for them when it takes over. */
   | { kind: 'wants'; tab: string; feeds: [feed: string, limit: number][] }
@@ -48,9 +52,12 @@ type TabMessage =
 /** One account's queue and feeds in one store, shared by its replicas, and with the other tabs. */
 export class Engine {
   readonly state: LocalState
+  /** Resolves once the queue is in memory. */
+  readonly loaded: Promise<void>
   readonly #drafts: Drafts
   readonly #syncer: Syncer
-  readonly #started: Promise<void>
+  /** Missing with no store. */
+  readonly #blobs?: BlobCache
   readonly #stopping = new AbortController()
   readonly #watchers = new Set<Watcher>()
   readonly #tab = randomDigits(12)
@@ -63,22 +70,26 @@ export class Engine {
   #isSaveDue = false
 
   constructor(private readonly host: EngineHost) {
-    const { did, store, remote, addOwner, onCleared } = host
+    const { did, store, remote, addOwner, onCleared, blobCacheBytes = BLOB_CACHE_BYTES } = host
     const state = (this.state = new LocalState(did, store, {
       onUpdate: (updates) => this.#advance(updates),
-      onSaved: (name, edit) => this.#tabs?.tell({ kind: 'edit', name, edit }),
+      onSaved: (edits) => this.#tabs?.tell({ kind: 'edits', edits }),
       onCleared,
     }))
+    if (store?.commit) this.#blobs = new BlobCache(did, store, state, blobCacheBytes)
+    const client = randomDigits(24)
     this.#drafts = new Drafts({
       did,
+      client,
       state,
       addOwner,
       open: (feed) => this.#open(feed),
-      onShown: (uri) => this.#show([{ uris: [uri] }]),
+      onShown: (uris) => this.#show([{ uris }]),
     })
     this.#syncer = new Syncer(
       {
         did,
+        client,
         state,
         remote,
         stopped: this.#stopping.signal,
@@ -87,13 +98,14 @@ export class Engine {
       },
       (cid, blob) => this.#drafts.renamed.set(cid, blob),
     )
-    this.#started = this.#start()
+    this.loaded = this.#start()
   }
 
   /** Resolves once its feed is loaded. */
   async watch(watcher: Watcher): Promise<void> {
     this.#watchers.add(watcher)
     await this.#open(watcher.feed)
+    this.#blobs?.sweep()
     this.#tellWants()
   }
 
@@ -111,18 +123,21 @@ export class Engine {
     const owner = ownerIn(uri)
     const isOwner = (did: string): boolean =>
       did === owner || (did === this.host.did && owner === this.state.home)
-    const isShown =
-      chain.some((write) => write.feed === feed) ||
-      (chain.length > 0 && (feedKeyOf(feed).subjects?.some(isOwner) ?? true))
-    return replay(isShown ? chain : [], this.state.feed(feed)?.records.get(uri), this.host.did)
+    const confirmed = this.state.feed(feed)?.records.get(uri)
+    if (chain.length === 0) return confirmed
+    const { subjects, cliques } = feedKeyOf(feed)
+    const isShown = chain.some((write) => write.feed === feed) || (subjects?.some(isOwner) ?? true)
+    const record = replay(isShown ? chain : [], confirmed, this.host.did)
+    const isOutside = cliques?.every((clique) => this.state.addressOf(clique) !== record?.clique)
+    return isOutside ? undefined : record
   }
 
   healthOf(feed: string): Health {
     return withStoreError(this.#health.get(feed) ?? SYNCING, this.state.error)
   }
 
-  write(feed: string, asked: Asked, validate: Validate): Promise<void> {
-    return this.#drafts.add(feed, asked, validate)
+  write(writes: NewWrite[], bond?: Bond): Promise<void> {
+    return this.#drafts.add(writes, bond)
   }
 
   /** The URI that a new record will keep, if that can be found out now. Until then, the one given serves. */
@@ -135,10 +150,17 @@ export class Engine {
     return state.addressOf(uri)
   }
 
-  /** The CID that a blob has by now, and its bytes if they are still on the device. */
-  blobIn(uri: string, cid: string): { cid: string; blob?: Blob } {
-    const drafts = this.#drafts
-    return { cid: drafts.renamed.get(cid)?.ref.$link ?? cid, blob: drafts.blobIn(uri, cid) }
+  /** From a write that is on its way, or from the cache, or else from `fetch`, which gets the CID that the blob has by now. */
+  getBlob(
+    feed: string,
+    uri: string,
+    given: string,
+    fetch: (cid: string) => Promise<Blob>,
+  ): Promise<Blob> {
+    const cid = this.#drafts.renamed.get(given)?.ref.$link ?? given
+    const unsent = this.#drafts.blobIn(uri, given)
+    const get = async (): Promise<Blob> => unsent ?? fetch(cid)
+    return this.#blobs?.get({ feed, uri: this.state.addressOf(uri), cid }, get) ?? get()
   }
 
   /** Removes the rejections that `pick` gives in its turn, and resolves to them. So only one tab gets each. */
@@ -152,7 +174,7 @@ export class Engine {
   }
 
   async sync(collection?: string): Promise<void> {
-    await this.#started
+    await this.loaded
     await Promise.all([...this.#watchers].map(({ feed }) => this.#open(feed)))
     await this.#drafts.flush()
     this.#tabs?.reconsider()
@@ -190,9 +212,10 @@ export class Engine {
     this.#syncer.follow(new Map())
     this.#syncer.restart()
     if (discards) this.state.close()
-    await this.#started
+    await this.loaded
     await this.#drafts.flush()
     await this.state.idle()
+    await this.#blobs?.close()
     this.state.close()
     this.#drafts.abandonUnsaved()
     this.#tabs?.leave()
@@ -221,7 +244,7 @@ export class Engine {
   }
 
   async #open(feed: string): Promise<void> {
-    await this.#started
+    await this.loaded
     await this.state.open(feed)
     this.#advance([])
   }
@@ -239,8 +262,8 @@ export class Engine {
 
   #hear(message: TabMessage): void {
     switch (message.kind) {
-      case 'edit':
-        return void this.state.hear(message.name, message.edit)
+      case 'edits':
+        return void this.state.hear(message.edits)
       case 'health':
         if (this.#isActive) return
         this.#health = new Map(message.feeds.map(([feed, health]) => [feed, unpackHealth(health)]))
@@ -280,6 +303,7 @@ export class Engine {
     if (this.#isActive) this.#health = this.#syncer.health()
     if (this.#isActive && this.#tabs?.isLeader) this.#tellHealth()
     if (this.state.error) void this.#retrySaving()
+    if (updates.length > 0) this.#blobs?.onUpdate(updates)
     this.#show(updates)
   }
 
@@ -293,6 +317,7 @@ export class Engine {
 
   #show(updates: Update[]): void {
     for (const watcher of [...this.#watchers]) watcher.onUpdate(updates)
+    for (const watcher of [...this.#watchers]) watcher.announce()
     this.host.onUpdate()
     this.#drafts.settleUnsaved((owner) => this.#syncer.cannotSend(owner))
   }

@@ -1,10 +1,9 @@
-import type { SyncContext } from './context.js'
 import { OWN_SOURCE, feedKeyOf, parseCursors } from './format.js'
 import { type FeedReport, type Failure, ownFailureAmong } from './health.js'
 import type { Partition } from './partition.js'
 import { Planner } from './planner.js'
 import type { Reader } from './reader.js'
-import { type FeedSettings, Source, ownersIn } from './source.js'
+import { type FeedContext, type FeedSettings, Source, ownersIn } from './source.js'
 
 /** Keeps one feed's records up to date. It runs a source for each of the stored cursors. */
 export class Feed {
@@ -17,7 +16,7 @@ export class Feed {
   constructor(
     readonly partition: Partition,
     limit: number,
-    private readonly context: SyncContext,
+    private readonly context: FeedContext,
   ) {
     const except = ownersIn(parseCursors(partition.cursor))
     this.#settings = { ...feedKeyOf(partition.name), limit, except }
@@ -33,7 +32,11 @@ export class Feed {
 
   /** The one that brings this owner's records. With no such source, the planner may yet add one. */
   readerFor(owner: string): Reader {
-    return this.#sources.get(owner) ?? this.#sources.get(OWN_SOURCE) ?? this.#planner
+    return this.sourceOf(owner) ?? this.#planner
+  }
+
+  sourceOf(owner: string): Source | undefined {
+    return this.#sources.get(owner) ?? this.#sources.get(OWN_SOURCE)
   }
 
   /** After any change of the state. */

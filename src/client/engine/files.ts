@@ -45,10 +45,10 @@ export function blobJson(cid: string, mimeType: string, size: number): BlobJson 
 }
 
 /** A copy of JSON in which `replace` has had a say on each blob. */
-export function mapBlobs<T>(json: T, replace: (cid: string) => unknown): T {
+export function mapBlobs<T>(json: T, replace: (cid: string, blob: BlobJson) => unknown): T {
   if (json === undefined) return json
   return JSON.parse(JSON.stringify(json), (_, value) =>
-    value?.$type === 'blob' ? (replace(value.ref?.$link) ?? value) : value,
+    value?.$type === 'blob' ? (replace(value.ref?.$link, value) ?? value) : value,
   )
 }
 

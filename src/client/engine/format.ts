@@ -1,5 +1,5 @@
 // How the engine's state is laid out in a store. docs/stores.md describes it.
-import { splitRecordUri } from '../../protocol/ids.js'
+import { cliqueOwner, isClique, splitRecordUri } from '../../protocol/ids.js'
 import { isObject } from '../../protocol/json.js'
 import type { Row } from '../stores/store.js'
 import type { PrivateRecord } from '../types.js'
@@ -26,15 +26,19 @@ export interface Meta {
 export interface FeedKey {
   collection: string
   subjects?: string[]
+  /** Narrows it to the records that were created in these. Their owners are then its subjects. */
+  cliques?: string[]
 }
 
-export function feedName(did: string, { collection, subjects = ['*'] }: FeedKey): string {
-  return [did, collection, ...subjects].join(' ')
+export function feedName(did: string, { collection, subjects = ['*'], cliques }: FeedKey): string {
+  return [did, collection, ...(cliques ? [...new Set(cliques)].sort() : subjects)].join(' ')
 }
 
 export function feedKeyOf(name: string): FeedKey {
-  const [, collection = '', ...subjects] = name.split(' ')
-  return { collection, subjects: subjects.join() === '*' ? undefined : subjects }
+  const [, collection = '', ...names] = name.split(' ')
+  if (names.some(isClique))
+    return { collection, cliques: names, subjects: [...new Set(names.map(cliqueOwner))] }
+  return { collection, subjects: names.join() === '*' ? undefined : names }
 }
 
 /** Stands for the user's own host among a feed's sources. The others are owners. */
@@ -75,7 +79,8 @@ export function isSavedWrite(value: unknown): value is SavedWrite {
   const { state, key, client, feed, n, intent, sentAt, refusal } = value
   const isPlaced = [key, client, feed].every((one) => typeof one === 'string')
   if (!isPlaced || !Number.isSafeInteger(n) || !splitRecordUri(`${intent.uri}`)) return false
-  const needed = { create: intent.value, put: intent.value, patch: intent.patch, delete: intent }
+  const { value: record, patch } = intent
+  const needed = { create: record, put: record, undelete: record, patch, delete: intent }
   if (!isObject(needed[intent.action as Intent['action']])) return false
   if (state === 'sent' || state === 'applied') return typeof sentAt === 'number'
   return state === 'queued' || (state === 'rejected' && isObject(refusal))

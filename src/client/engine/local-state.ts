@@ -3,9 +3,9 @@ import {
   type ReplicaState,
   type ReplicaStore,
   type Row,
-  ownerPrefix,
 } from '../stores/store.js'
 import { takingTurns } from '../timing.js'
+import { readdressed } from './addresses.js'
 import {
   FEED_ROW,
   FORMAT,
@@ -31,10 +31,12 @@ export interface Update {
   resets?: string[]
 }
 
+export type NamedEdit = [name: string, edit: ReplicaEdit]
+
 export interface StateListener {
   onUpdate(updates: Update[]): void
-  /** For an edit that the other tabs have yet to hear of. */
-  onSaved(name: string, edit: ReplicaEdit): void
+  /** For edits that the other tabs have yet to hear of, and must show together. */
+  onSaved(edits: NamedEdit[]): void
   /** The account's data has been deleted from the store, by another tab or with the whole database. */
   onCleared(): void
 }
@@ -53,6 +55,8 @@ export class LocalState {
   readonly #inTurn = takingTurns()
   readonly #damagedRows = new Set<string>()
   #isClosed = false
+  /** What the listener will hear when the present turn is over, if that is one of `#asOne`. */
+  #held?: { updates: Update[]; edits: NamedEdit[] }
 
   constructor(
     private readonly did: string,
@@ -71,10 +75,9 @@ export class LocalState {
     return this.account.rows.get(HOME_ROW) as string | undefined
   }
 
-  /** The URI by which the hosts know a record. The user's DID stands for their own home. */
-  addressOf(uri: string): string {
-    const { did, home } = this
-    return home && uri.startsWith(ownerPrefix(did)) ? uri.replace(did, home) : uri
+  /** The URI or the id by which the hosts know a record or a clique. */
+  addressOf(name: string): string {
+    return readdressed(name, this.did, this.home)
   }
 
   /** What is wrong with the store. */
@@ -142,6 +145,13 @@ export class LocalState {
     })
   }
 
+  /** Changes several feeds, or with `isDue` false in its turn, none. Nobody sees one change without the others. */
+  changeFeeds(isDue: () => boolean, changes: [Partition, () => Edit | undefined][]): Promise<void> {
+    return this.#asOne(async () => {
+      if (isDue()) for (const [feed, make] of changes) await this.#change(feed, make)
+    })
+  }
+
   /** Finds what a tab saved just before it closed, and saves what the store has failed to take. */
   async catchUp(): Promise<void> {
     await this.changeQueue(() => [])
@@ -149,14 +159,18 @@ export class LocalState {
   }
 
   /** Takes in what another tab has saved. */
-  hear(name: string, edit: ReplicaEdit): Promise<void> {
-    return this.#inTurn(async () => {
-      const partition = name === this.did ? this.account : this.#feeds.get(name)
-      if (!partition?.isLoaded || this.#isClosed) return
-      const { revision } = partition.saved
-      if (revision !== undefined && edit.revision! <= revision) return
-      if (edit.revision! - 1 !== revision || partition.error) return this.#load([partition])
-      this.listener.onUpdate([this.#updateOf(partition, partition.applySaved(edit), edit)])
+  hear(edits: NamedEdit[]): Promise<void> {
+    return this.#asOne(async () => {
+      const stale: Partition[] = []
+      for (const [name, edit] of edits) {
+        const partition = name === this.did ? this.account : this.#feeds.get(name)
+        if (!partition?.isLoaded || this.#isClosed) continue
+        const { revision } = partition.saved
+        if (revision !== undefined && edit.revision! <= revision) continue
+        if (edit.revision! - 1 !== revision || partition.error) stale.push(partition)
+        else this.#tell([this.#updateOf(partition, partition.applySaved(edit), edit)])
+      }
+      if (stale.length > 0) await this.#load(stale)
     })
   }
 
@@ -180,6 +194,25 @@ export class LocalState {
     this.#isClosed = true
   }
 
+  #asOne(work: () => Promise<void>): Promise<void> {
+    return this.#inTurn(async () => {
+      const { updates, edits } = (this.#held = {
+        updates: [] as Update[],
+        edits: [] as NamedEdit[],
+      })
+      await work().finally(() => (this.#held = undefined))
+      if (edits.length > 0) this.listener.onSaved(edits)
+      this.listener.onUpdate(updates)
+    })
+  }
+
+  #tell(updates: Update[], saved?: NamedEdit): void {
+    if (saved && this.#held) this.#held.edits.push(saved)
+    else if (saved) this.listener.onSaved([saved])
+    if (this.#held) this.#held.updates.push(...updates)
+    else this.listener.onUpdate(updates)
+  }
+
   #changeQueue(make: () => Row[] | undefined, isDurable: boolean): Promise<void> {
     return this.#change(this.account, () => {
       const rows = make()
@@ -198,12 +231,11 @@ export class LocalState {
         if (!saved) await this.#reload([partition])
       } catch (error) {
         const touched = partition.applyUnsaved(edit, error)
-        return this.listener.onUpdate([this.#updateOf(partition, touched, edit)])
+        return this.#tell([this.#updateOf(partition, touched, edit)])
       }
       if (!saved) continue
       const touched = partition.applySaved(saved)
-      this.listener.onSaved(partition.name, saved)
-      return this.listener.onUpdate([this.#updateOf(partition, touched, edit)])
+      return this.#tell([this.#updateOf(partition, touched, edit)], [partition.name, saved])
     }
   }
 
@@ -234,7 +266,7 @@ export class LocalState {
         partition.isLoaded = true
         partition.applyUnsaved({}, error)
       }
-      this.listener.onUpdate([])
+      this.#tell([])
     })
   }
 
@@ -263,7 +295,7 @@ export class LocalState {
     }
     const isNew = account && account.revision !== this.account.saved.revision
     if (isNew || !this.account.isLoaded) read.set(this.account, account)
-    this.listener.onUpdate([...read].map(([one, state]) => this.#updateOf(one, one.replace(state))))
+    this.#tell([...read].map(([one, state]) => this.#updateOf(one, one.replace(state))))
   }
 
   #isSameAccountData(stored?: Meta): boolean {

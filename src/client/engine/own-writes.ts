@@ -1,5 +1,6 @@
 // Until the user's own home is known, their writes wait under their own DID. Then they get the home's.
 import type { Row } from '../stores/store.js'
+import { readdressedIntent } from './addresses.js'
 import type { SyncContext } from './context.js'
 import { HOME_ROW, LIMIT_ROW, OWN_SOURCE, parseCursors, writeRow } from './format.js'
 import type { LocalState } from './local-state.js'
@@ -32,7 +33,7 @@ export async function addressOwnWrites(
         ...write,
         // A host skips numbers below the last that it has had from a queue, and later writes may be there already.
         client: `${write.client}+`,
-        intent: { ...write.intent, uri: write.intent.uri.replace(did, home!) },
+        intent: readdressedIntent(write.intent, did, home),
       }),
     )
     const rows: Row[] = state.home === home ? moved : [[HOME_ROW, home], ...moved]

@@ -1,5 +1,12 @@
 import { parseUri } from '../keys.js'
-import { type Applied, type Rejected, type Unanswered, type Write, isUnanswered } from './writes.js'
+import {
+  type Applied,
+  type Queued,
+  type Rejected,
+  type Unanswered,
+  type Write,
+  isUnanswered,
+} from './writes.js'
 
 /** Writes in groups, each by its key. A group that is empty is dropped. */
 class Groups<W extends Write> extends Map<string, Map<string, W>> {
@@ -23,6 +30,7 @@ export class Queue {
   readonly #writes = new Map<string, Write>()
   readonly #byRecord = new Groups<Write>()
   readonly #unansweredByOwner = new Groups<Unanswered>()
+  readonly #waitingByWrite = new Groups<Queued>()
   readonly #pendingByCollection = new Groups<Write>()
   readonly #appliedByCollection = new Groups<Applied>()
   readonly #rejectedByCollection = new Groups<Rejected>()
@@ -37,7 +45,8 @@ export class Queue {
 
   /** No `write` removes it. Gives the URI of its record, and before it the old one if it has been readdressed. */
   set(key: string, write?: Write): string[] {
-    const before = this.#writes.get(key)?.intent.uri
+    const old = this.#writes.get(key)
+    const before = old?.intent.uri
     const uri = write?.intent.uri ?? before
     if (!uri) return []
     const left = before && before !== uri ? this.set(key) : []
@@ -48,7 +57,14 @@ export class Queue {
     if (write && state !== 'draft') this.last = Math.max(this.last, numberOf(write))
     const isPending = state === 'draft' || isUnanswered(write)
     this.#byRecord.place(uri, key, state === 'rejected' ? undefined : write)
-    this.#unansweredByOwner.place(owner, key, isUnanswered(write) ? write : undefined)
+    this.#unansweredByOwner.place(
+      owner,
+      key,
+      isUnanswered(write) && !write.after ? write : undefined,
+    )
+    if (old?.after) this.#waitingByWrite.place(old.after, key)
+    if (write?.state === 'queued' && write.after)
+      this.#waitingByWrite.place(write.after, key, write)
     this.#pendingByCollection.place(collection, key, isPending ? write : undefined)
     this.#appliedByCollection.place(collection, key, write?.state === 'applied' ? write : undefined)
     this.#rejectedByCollection.place(
@@ -81,12 +97,22 @@ export class Queue {
     return this.#unansweredByOwner.inOrder(owner)
   }
 
+  /** Those that are held back until this write has its answer. */
+  waitingFor(key: string): Queued[] {
+    return this.#waitingByWrite.inOrder(key)
+  }
+
   applied(collection: string): Applied[] {
     return this.#appliedByCollection.inOrder(collection)
   }
 
   rejected(collection: string): Rejected[] {
     return this.#rejectedByCollection.inOrder(collection)
+  }
+
+  /** As `pending`, without the drafts. */
+  unansweredIn(collection: string): number {
+    return this.#pendingByCollection.inOrder(collection).filter(isUnanswered).length
   }
 
   /** How many have yet to be acknowledged, in one collection or in all. */
@@ -102,5 +128,6 @@ function numberOf(write: Write): number {
 }
 
 function compareWrites(a: Write, b: Write): number {
-  return numberOf(a) - numberOf(b)
+  const order = numberOf(a) - numberOf(b)
+  return order || a.state === 'draft' ? order : (a.part ?? 0) - (b.part ?? 0)
 }

@@ -1,6 +1,8 @@
 import * as calls from '../../../codegen/calls.js'
 import type { Methods } from '../../../codegen/plain.js'
+import { type Feature, needsTransactions } from '../../protocol/features.js'
 import { uploadBlob } from '../blobs.js'
+import { createWithKey } from '../clique-keys.js'
 import type { Connection } from '../connection.js'
 import {
   type LiveRequest,
@@ -15,7 +17,7 @@ import { sharersOf } from '../reads.js'
 import { withDeadline } from '../timing.js'
 import { blobLimitOf, hasPear } from '../transport.js'
 import { ANSWER_MS, PUSH_TIMEOUT_MS, UPLOAD_TIMEOUT_MS } from '../tuning.js'
-import type { BlobJson, ChangePage, ChangesParams } from '../types.js'
+import type { BlobJson, ChangePage, ChangesParams, RecordValue } from '../types.js'
 import type { StoredFile, Verdict } from './writes.js'
 
 export type Push = Omit<Methods['sync.pushWrites']['input'], 'repo'>
@@ -39,9 +41,11 @@ export interface Remote {
     isHeld: boolean,
   ): Promise<ChangePage | undefined>
   /** Throws unless a push could leave now. */
-  assertRoute(target: Target, collection: string): Promise<void>
+  assertRoute(target: Target, collection: string, needs: Feature): Promise<void>
   upload(target: Target, file: StoredFile): Promise<BlobJson>
   push(target: Target, push: Push): Promise<Verdict>
+  /** It also resolves if that key has been used. */
+  createClique(target: Target, key: string, details: RecordValue): Promise<void>
 }
 
 /** Each call is made as `did`, or fails. */
@@ -75,19 +79,25 @@ export function remoteFor(connection: Connection, did: string): Remote {
         calls.listChanges,
         as(target, { params, timeoutMs: ANSWER_MS }),
       ),
-    assertRoute: async (target, collection) =>
-      assertRouteFor(connection, as(target, { needs: 'pushes', params: { collection } })),
+    assertRoute: async (target, collection, needs) =>
+      assertRouteFor(connection, as(target, { needs, params: { collection } })),
     upload: ({ owner, signal: stopped }, [bytes, type]) =>
       withDeadline(UPLOAD_TIMEOUT_MS, stopped, (signal) =>
         uploadBlob(connection, bytes, type, owner, { as: did, signal }),
       ),
     async push(target, push) {
       const json = { repo: target.owner, ...push }
+      const needs = push.writes.some(needsTransactions) ? 'transactions' : 'pushes'
       return liveCall(
         connection,
         calls.pushWrites,
-        as(target, { json, needs: 'pushes', timeoutMs: PUSH_TIMEOUT_MS }),
+        as(target, { json, needs, timeoutMs: PUSH_TIMEOUT_MS }),
       )
+    },
+    async createClique({ owner, signal }, key, { $type: _, ...details }) {
+      connection.pds.assertUser(did)
+      const input = { ...details, repo: owner === did ? undefined : owner }
+      await createWithKey(connection, input, key, { as: did, signal, timeoutMs: ANSWER_MS })
     },
   }
 }

@@ -38,13 +38,14 @@ export function replay(
 
 function applyIntent(
   record: ReplicaRecord | undefined,
-  { action, uri, clique, patch, value }: Intent,
+  { action, uri, clique, patch, value, createdBy }: Intent,
   did: string,
 ): ReplicaRecord | undefined {
   if (action === 'delete' || (patch && !record)) return undefined
+  if (action === 'undelete' && record) return record
   try {
     return {
-      ...(record ?? { uri, createdBy: did, ...(clique && { clique }) }),
+      ...(record ?? { uri, createdBy: createdBy ?? did, ...(clique && { clique }) }),
       cid: '',
       value: patch ? applyPatch(record!.value, patch) : value!,
       updatedBy: did,

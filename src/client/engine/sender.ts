@@ -2,21 +2,16 @@ import { PearError, invalidAnswer, isPearError, isScopeError } from '../errors.j
 import { parseUri } from '../keys.js'
 import { Loop } from '../loop.js'
 import type { Row } from '../stores/store.js'
-import {
-  BATCH_BYTES,
-  BATCH_WRITES,
-  GONE_FOR_GOOD_MS,
-  LONGEST_UNSETTLED_MS,
-  UPLOAD_REUSE_MS,
-} from '../tuning.js'
+import { BATCH_WRITES, GONE_FOR_GOOD_MS, LONGEST_UNSETTLED_MS, UPLOAD_REUSE_MS } from '../tuning.js'
 import type { BlobJson } from '../types.js'
-import { byteLength } from '../values.js'
+import { collectionOf, featureFor, firstBatch, toPushed, unitsOf } from './batches.js'
 import type { SyncContext } from './context.js'
 import { stoppedError } from './drafts.js'
 import { withBlobs } from './files.js'
-import { parseCursors, writeRow } from './format.js'
+import { WRITE_ROW, parseCursors, writeRow } from './format.js'
+import { nextNumber } from './ids.js'
 import { addressOwnWrites, hadPear } from './own-writes.js'
-import type { Push, Target } from './remote.js'
+import type { Target } from './remote.js'
 import { baseOf } from './replay.js'
 import {
   type SavedWrite,
@@ -25,6 +20,7 @@ import {
   isUnanswered,
   markSent,
   reject,
+  release,
 } from './writes.js'
 
 export interface SenderContext extends SyncContext {
@@ -55,6 +51,15 @@ const PUSH_REFUSALS = [
   'RefusedByHost',
 ]
 
+const CLIQUE_REFUSALS = [
+  'CliqueFull',
+  'CliqueNotFound',
+  'Forbidden',
+  'HostTooOld',
+  'InvalidRequest',
+  'QuotaExceeded',
+]
+
 /** Sends the queued writes for one owner, in order. Only a verdict on a write takes it off the queue. */
 export class Sender {
   readonly loop: Loop
@@ -75,18 +80,9 @@ export class Sender {
     )
   }
 
-  /** A push has one queue's writes, and at most the last of them has files. */
   #nextBatch(isAwaited: boolean, most = this.#batchSize): Unanswered[] {
-    const batch: Unanswered[] = []
-    let bytes = 0
-    for (const write of this.context.state.queue.unanswered(this.owner).slice(0, most)) {
-      if (!isAwaited && this.#waitsForFeed(write)) break
-      bytes += byteLength(JSON.stringify(toPushed(write)))
-      if (batch[0] && (bytes > BATCH_BYTES || batch[0].client !== write.client)) break
-      batch.push(write)
-      if (write.intent.files) break
-    }
-    return batch
+    const writes = this.context.state.queue.unanswered(this.owner)
+    return firstBatch(writes, most, (write) => !isAwaited && this.#waitsForFeed(write))
   }
 
   /** Otherwise someone who keeps typing in one record would never see what others do to it. */
@@ -104,8 +100,10 @@ export class Sender {
       await this.context.state.open(batch[0].feed)
       if (await addressOwnWrites(this.context, batch[0].feed, true)) return true
     }
+    const units = [...unitsOf(batch)]
     try {
-      if (batch.length > 0) await this.#push(batch)
+      if (units[0] && featureFor(units[0]) === 'cliqueUnits') await this.#createClique(batch[0]!)
+      else if (units[0]) await this.#push(batch, units)
       this.#goneSince = undefined
     } catch (error) {
       const isGone = isPearError(error, 'RepoNotFound')
@@ -115,7 +113,7 @@ export class Sender {
       const mayBeOneWrites =
         isOneWrites || error.status === 413 || this.#isScopeOfSome(batch, error)
       // Halving finds the write that spoils the request, or a size that a proxy lets through.
-      if (mayBeOneWrites && batch.length > 1) {
+      if (mayBeOneWrites && units.length > 1) {
         this.#batchSize = Math.ceil(batch.length / 2)
         return false
       }
@@ -137,14 +135,30 @@ export class Sender {
     if (this.#goneSince !== undefined) return Date.now() - this.#goneSince >= GONE_FOR_GOOD_MS
     // An app that has dropped a collection will never ask for its scope, and the others would wait for ever.
     if (this.#isScopeOfSome(batch, error)) return !this.context.isOpen(collectionOf(first))
-    if (batch.some((write) => write.state === 'sent')) return false
-    if (error.error === 'HostTooOld') return true
+    const wasSent = batch.some((write) => write.state === 'sent')
+    // A host that is too old for a transaction has not applied it earlier either.
+    if (error.error === 'HostTooOld')
+      return !wasSent || featureFor([...unitsOf(batch)][0]!) !== 'pushes'
+    if (wasSent) return false
     // If the user's host has had Pear, it is more likely to be broken for now than gone for good.
     const mayComeBack = hadPear(state, first.feed) || !!this.context.remote.ownHome
     return error.error === 'HostWithoutPear' && this.owner === did && !mayComeBack
   }
 
-  async #push(batch: Unanswered[]): Promise<void> {
+  /** The host takes a key once, so a repeat does no harm. */
+  async #createClique(write: Unanswered): Promise<void> {
+    const { state, remote, stopped: signal } = this.context
+    const { uri, value } = write.intent
+    try {
+      await remote.createClique({ owner: this.owner, signal }, parseUri(uri).rkey, value!)
+    } catch (error) {
+      if (!isPearError(error, ...CLIQUE_REFUSALS)) throw error
+      return void (await this.#update([write], (now) => reject(now, error)))
+    }
+    await state.changeQueue(() => [[WRITE_ROW + write.key]])
+  }
+
+  async #push(batch: Unanswered[], units: Unanswered[][]): Promise<void> {
     const { state, remote, stopped } = this.context
     const { owner } = this
     const [first] = batch as [Unanswered]
@@ -153,11 +167,12 @@ export class Sender {
     const isViaOwnHost = !(owner in parseCursors(state.feed(first.feed)?.cursor))
     const target: Target = { owner, isViaOwnHost, signal: stopped }
     // First, so that a write that cannot leave goes on showing on top of the feed.
-    await remote.assertRoute(target, collectionOf(first))
-    const last = batch[batch.length - 1]!
-    if (this.#uploaded?.key !== last.key || Date.now() - this.#uploaded.at > UPLOAD_REUSE_MS) {
+    await remote.assertRoute(target, collectionOf(first), featureFor(units[0]!))
+    const last = units[units.length - 1]!
+    const { key } = last[0]!
+    if (this.#uploaded?.key !== key || Date.now() - this.#uploaded.at > UPLOAD_REUSE_MS) {
       await this.#upload(last, target)
-      this.#uploaded = { key: last.key, at: Date.now() }
+      this.#uploaded = { key, at: Date.now() }
     }
 
     const earlier = batch.filter((write) => write.state === 'sent')
@@ -173,7 +188,7 @@ export class Sender {
     if (sent.length === 0) return
     const verdict = await remote.push(target, {
       client: first.client,
-      writes: sent.map(toPushed),
+      writes: [...unitsOf(sent)].map(toPushed),
       resent,
     })
     if (verdict.through < sent[0]!.n) throw invalidAnswer()
@@ -185,13 +200,15 @@ export class Sender {
     this.#batchSize = Math.min(BATCH_WRITES, 2 * this.#batchSize)
   }
 
-  async #upload(write: Unanswered, target: Target): Promise<void> {
+  async #upload(unit: Unanswered[], target: Target): Promise<void> {
     const { state, remote } = this.context
-    for (const [cid, file] of Object.entries(write.intent.files ?? {})) {
+    for (const [cid, file] of new Map(
+      unit.flatMap(({ intent }) => Object.entries(intent.files ?? {})),
+    )) {
       const blob = await remote.upload(target, file).catch(async (error) => {
         if (!isPearError(error, ...UPLOAD_REFUSALS)) throw error
         // One that was sent before may have been applied, and only the push can tell.
-        await this.#update([write], (now) => (now.state === 'sent' ? now : reject(now, error)))
+        await this.#update(unit, (now) => (now.state === 'sent' ? now : reject(now, error)))
       })
       if (!blob || blob.mimeType === file[1]) continue
       this.context.onRetyped(cid, blob)
@@ -212,21 +229,24 @@ export class Sender {
     await state.changeQueue(() => {
       const current = writes.map(({ key }) => state.queue.get(key)).filter(isUnanswered)
       results = current.map(step)
-      const rows: Row[] = results.filter((next, index) => next !== current[index]).map(writeRow)
+      const changed = results.filter((next, index) => next !== current[index])
+      const rows = changed.flatMap((write) => [writeRow(write), ...this.#followers(write)])
       return rows.length > 0 ? rows : undefined
     })
     if (this.context.stopped.aborted) throw stoppedError()
     return results
   }
-}
 
-function collectionOf({ intent }: Unanswered): string {
-  return parseUri(intent.uri).collection
-}
-
-function toPushed({ n, intent }: SavedWrite): Push['writes'][number] {
-  const { action, uri, value, patch, grantees, seen } = intent
-  const { collection, rkey } = parseUri(uri)
-  const record = patch ? undefined : value
-  return { n, action, collection, rkey, record, patch, grantees, seen } as Push['writes'][number]
+  /** What becomes of the writes that wait for this one. */
+  #followers(write: SavedWrite): Row[] {
+    const { client, state } = this.context
+    if (isUnanswered(write)) return []
+    return state.queue
+      .waitingFor(write.key)
+      .map((next) =>
+        write.state === 'applied'
+          ? writeRow(release(next, client, nextNumber(state.queue.last)))
+          : [WRITE_ROW + next.key],
+      )
+  }
 }

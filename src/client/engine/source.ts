@@ -1,13 +1,14 @@
-import { splitRecordUri } from '../../protocol/ids.js'
+import { cliqueOwner, splitRecordUri } from '../../protocol/ids.js'
 import { isOwnerGone, isPearError, upstreamFailure } from '../errors.js'
 import { ownerIn } from '../keys.js'
-import { pause } from '../timing.js'
+import { type InTurn, pause } from '../timing.js'
 import { MOST_EMPTY_PAGES, REPLAN_MS, SHORTEST_IDLE_POLL_MS } from '../tuning.js'
 import type { Change, ChangePage } from '../types.js'
 import type { SyncContext } from './context.js'
 import { type Cursors, type FeedKey, OWN_SOURCE, cursorsText, parseCursors } from './format.js'
-import type { Partition } from './partition.js'
+import type { Edit, Partition } from './partition.js'
 import { Reader } from './reader.js'
+import { type Pages, type Unapplied, hasTransaction, readWhole } from './whole-reads.js'
 
 export interface FeedSettings extends FeedKey {
   /** Changes per request. */
@@ -16,24 +17,39 @@ export interface FeedSettings extends FeedKey {
   except: string[]
 }
 
-/** One page, or several that must be applied together. */
-interface Pages extends Omit<ChangePage, 'absent'> {
-  /** The stored cursor could not be used, so the listing began again. */
-  isFromStart?: boolean
+type Read = Unapplied<Source>
+
+export interface FeedContext extends SyncContext {
+  /** Those that bring this owner's records, in all open feeds. */
+  sourcesOf(owner: string): Source[]
+  /** The sources of one name all wake for a transaction, and the first does the work for the rest. */
+  turnsOf(source: string): InTurn
 }
 
 /** Follows one source of a feed, with a cursor of its own: the user's own host, or one owner. */
 export class Source extends Reader {
   #idleUntil = 0
   #emptyPages = 0
+  /** A first listing shows page by page, and waits for no other feed. */
+  #isListing = false
 
   constructor(
     private readonly source: string,
     private readonly feed: Partition,
     private readonly settings: FeedSettings,
-    context: SyncContext,
+    protected override readonly context: FeedContext,
   ) {
     super(settings.collection, context)
+  }
+
+  /** Reads up to now, and stores nothing. It resolves to nothing during a first listing. */
+  async readAhead(before?: Read): Promise<Read | undefined> {
+    const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
+    if (!from || this.#isListing) return undefined
+    const pages = before?.pages ?? { changes: [], cursor: from, hasMore: true }
+    do await this.#extend(pages)
+    while (pages.hasMore)
+    return { source: this, from, pages }
   }
 
   protected async read(mayWait: boolean, woken: AbortSignal): Promise<boolean> {
@@ -42,6 +58,7 @@ export class Source extends Reader {
     if (from === undefined) return true
     if (mayWait && woken.aborted) return false
     const start = Date.now()
+    this.#isListing ||= !from
     const pages = await this.#fetch(from, mayWait, woken)
     if (!pages) return false
     // A host that answers at once with nothing new must not set this spinning.
@@ -49,17 +66,41 @@ export class Source extends Reader {
     const isIdle = !pages.cursor || (mayWait && pages.changes.length === 0)
     this.#idleUntil = isIdle ? start + restMs : 0
 
+    const { state, turnsOf, sourcesOf } = this.context
+    const own: Read = { source: this, from, pages }
     let isCurrent = false
-    await this.context.state.changeFeed(this.feed, () => {
-      const cursors = parseCursors(this.feed.cursor)
-      // Otherwise another tab has moved the cursor, and these pages may be older than what it saved.
-      isCurrent = cursors[this.source] === from && !this.isStopped
-      return isCurrent ? this.#editOf(pages, cursors) : undefined
-    })
+    const editOf = (read: Read): Edit | undefined => {
+      const edit = read.source.#editIfCurrent(read)
+      if (read.source === this) isCurrent = !!edit
+      return edit
+    }
+    if (!this.#needsOthers(pages)) await state.changeFeed(this.feed, () => editOf(own))
+    else
+      await turnsOf(this.source)(async () => {
+        const reads = this.#isAt(from) ? await readWhole(own, sourcesOf) : []
+        await state.changeFeeds(
+          () => reads.every((read) => read.source.#isAt(read.from)),
+          reads.map((read) => [read.source.feed, () => editOf(read)]),
+        )
+      })
     if (!isCurrent) return false
     this.isCaughtUp = !pages.hasMore
+    this.#isListing &&= pages.hasMore
     this.unreachable = pages.unreachable ?? []
     return this.isCaughtUp
+  }
+
+  /** If not, another tab or source has moved the cursor, and what was read from there may be older than what it saved. */
+  #isAt(from: string): boolean {
+    return parseCursors(this.feed.cursor)[this.source] === from && !this.isStopped
+  }
+
+  #needsOthers(pages: Pages): boolean {
+    return !this.#isListing && hasTransaction({ pages })
+  }
+
+  #editIfCurrent({ from, pages }: Read): Edit | undefined {
+    return this.#isAt(from) ? this.#editOf(pages, parseCursors(this.feed.cursor)) : undefined
   }
 
   async #fetch(from: string, mayWait: boolean, woken: AbortSignal): Promise<Pages | undefined> {
@@ -75,19 +116,12 @@ export class Source extends Reader {
   }
 
   async #fetchFrom(from: string, mayWait: boolean, woken: AbortSignal): Promise<Pages | undefined> {
-    const pages: Pages | undefined = await this.#ask(from, mayWait, woken)
+    const pages: Pages | undefined = await this.#ask(from, mayWait ? woken : undefined)
     if (!pages) return undefined
     pages.isFromStart = !from
     // A reset is held back until the puts after it have come, so that no record blinks.
-    while (pages.hasMore && this.#takesRecordsAway(pages)) {
-      const { changes, cursor, hasMore, unreachable, excepted } = (await this.#ask(
-        pages.cursor,
-        false,
-        woken,
-      ))!
-      for (const change of changes) pages.changes.push(change)
-      Object.assign(pages, { cursor, hasMore, unreachable, excepted })
-    }
+    while (pages.hasMore && (this.#takesRecordsAway(pages) || this.#needsOthers(pages)))
+      await this.#extend(pages)
     // As when the user's own host stands in for the owner's. The stored cursor serves again when that is back.
     const isBlind = !from && pages.changes.length === 0 && pages.unreachable?.includes(this.source)
     if (isBlind && this.#heldOwners().length > 0)
@@ -95,17 +129,26 @@ export class Source extends Reader {
     return pages
   }
 
-  async #ask(cursor: string, isHeld: boolean, woken: AbortSignal): Promise<ChangePage | undefined> {
+  async #extend(pages: Pages): Promise<void> {
+    const { changes, cursor, hasMore, unreachable, excepted } = (await this.#ask(pages.cursor))!
+    for (const change of changes) pages.changes.push(change)
+    Object.assign(pages, { cursor, hasMore, unreachable, excepted })
+  }
+
+  /** With `heldUntil`, it waits for news until that aborts. */
+  async #ask(cursor: string, heldUntil?: AbortSignal): Promise<ChangePage | undefined> {
     const { collection, subjects, limit, except } = this.settings
     const owner = this.source === OWN_SOURCE ? undefined : this.source
+    // One owner's host is not told of the user's cliques elsewhere.
+    const cliques = this.#cliques?.filter((one) => !owner || cliqueOwner(one) === owner)
     // An owner is asked for by name, but a replica that names nobody must not get what is open to anyone.
     const covered = owner
       ? { subjects: [owner], namedOnly: subjects ? undefined : true }
       : { subjects, except }
     const page = await this.context.remote.listChanges(
-      { owner, signal: isHeld ? woken : this.context.stopped },
-      { collection, limit, cursor: cursor || undefined, ...covered },
-      isHeld,
+      { owner, signal: heldUntil ?? this.context.stopped },
+      { collection, limit, cliques, cursor: cursor || undefined, ...covered },
+      !!heldUntil,
     )
     this.#emptyPages = page?.hasMore && page.changes.length === 0 ? this.#emptyPages + 1 : 0
     if (this.#emptyPages > MOST_EMPTY_PAGES)
@@ -113,6 +156,10 @@ export class Source extends Reader {
     if (page && !page.changes.every((change) => this.#isSound(change)))
       throw upstreamFailure('The host sent a change that is not its to send')
     return page && owner ? { ...page, unreachable: page.unreachable?.length ? [owner] : [] } : page
+  }
+
+  get #cliques(): string[] | undefined {
+    return this.settings.cliques?.map((clique) => this.context.state.addressOf(clique))
   }
 
   /** An owner's host speaks for that owner alone. */
@@ -144,7 +191,7 @@ export class Source extends Reader {
    * The user's own host also says which owners are left to their own hosts. That changes in one commit
    * with its cursor, so each owner's records always come from exactly one source.
    */
-  #editOf(pages: Pages, before: Cursors): { changes: Change[]; cursor: string } {
+  #editOf(pages: Pages, before: Cursors): Edit {
     const cursors = { ...before, [this.source]: pages.cursor }
     const relisted = new Set(pages.isFromStart ? this.#heldOwners() : [])
     const excepted = this.source === OWN_SOURCE ? (pages.excepted ?? []) : undefined
@@ -156,9 +203,20 @@ export class Source extends Reader {
     }
     const changes = [...this.#removals(relisted, pages.changes), ...pages.changes]
     return {
-      changes: changes.filter(({ did }) => !excepted?.includes(did)),
+      changes: this.#toStore(changes.filter(({ did }) => !excepted?.includes(did))),
       cursor: cursorsText(cursors),
     }
+  }
+
+  /** A host of an earlier release sends the records of all cliques. */
+  #toStore(changes: Change[]): Change[] {
+    const cliques = this.#cliques
+    return changes.map(({ transaction: _, ...change }) => {
+      const { action, did, uri, clique = '' } = change
+      return action === 'put' && cliques?.includes(clique) === false
+        ? { action: 'remove', did, uri }
+        : change
+    })
   }
 
   /** For owners who are listed anew. A change of route is no news, so the records that stay are not reset. */

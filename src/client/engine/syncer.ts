@@ -1,5 +1,6 @@
 import { parseUri } from '../keys.js'
 import type { Row } from '../stores/store.js'
+import { type InTurn, takingTurns } from '../timing.js'
 import type { BlobJson } from '../types.js'
 import type { SyncContext } from './context.js'
 import { Feed } from './feed.js'
@@ -7,6 +8,7 @@ import { FEED_ROW, WRITE_ROW } from './format.js'
 import { type Failure, type Health, healthOf } from './health.js'
 import type { Reader } from './reader.js'
 import { Sender } from './sender.js'
+import type { FeedContext } from './source.js'
 import { type Applied, awaitingFeed } from './writes.js'
 
 /** Keeps the local state in step with the hosts: a sender for each owner, and the feeds that are wanted. */
@@ -15,6 +17,7 @@ export class Syncer {
   readonly #senders = new Map<string, Sender>()
   /** The owners whose last push failed. */
   readonly #failing = new Set<string>()
+  readonly #turns = new Map<string, InTurn>()
   #settling?: Promise<void>
 
   constructor(
@@ -32,7 +35,7 @@ export class Syncer {
     for (const [name, limit] of wanted) {
       const partition = this.context.state.feed(name)
       if (partition?.isLoaded && !this.#feeds.has(name))
-        this.#feeds.set(name, new Feed(partition, limit, this.context))
+        this.#feeds.set(name, new Feed(partition, limit, this.#feedContext()))
     }
   }
 
@@ -72,9 +75,11 @@ export class Syncer {
   async sync(collection?: string): Promise<void> {
     const { did, state } = this.context
     const { queue } = state
-    const { last } = queue
-    const isDue = ({ n, intent }: { n: number; intent: { uri: string } }): boolean =>
-      n <= last && (!collection || parseUri(intent.uri).collection === collection)
+    const due = queue
+      .all()
+      .filter(({ intent }) => !collection || parseUri(intent.uri).collection === collection)
+    const keys = new Set(due.map(({ key }) => key))
+    const isDue = ({ key }: { key: string }): boolean => keys.has(key)
     const drain = async (owner: string): Promise<void> => {
       while (queue.unanswered(owner).some(isDue)) await this.#senderFor(owner).loop.next()
       // The user's own writes may now be waiting for their home.
@@ -82,6 +87,9 @@ export class Syncer {
     }
     const drained = queue.owners().map(drain)
     // One owner's outage does not keep the feed out.
+    await Promise.allSettled(drained)
+    // Those that have waited for others may have been let go.
+    if (due.some(({ after }) => after)) drained.push(...queue.owners().map(drain))
     await Promise.allSettled(drained)
     const read = this.#feedsOf(collection).map((feed) => feed.sync())
     await Promise.allSettled(read)
@@ -112,6 +120,15 @@ export class Syncer {
       ...this.#feedsOf().map((feed) => feed.readerFor(owner)),
     ]
     return loops.some((one) => one?.loop.error)
+  }
+
+  #feedContext(): FeedContext {
+    const turns = this.#turns
+    return {
+      ...this.context,
+      sourcesOf: (owner) => this.#feedsOf().flatMap((feed) => feed.sourceOf(owner) ?? []),
+      turnsOf: (name) => turns.get(name) ?? turns.set(name, takingTurns()).get(name)!,
+    }
   }
 
   #senderFor(owner: string): Sender {

@@ -8,14 +8,18 @@ export type StoredFile = [bytes: Uint8Array<ArrayBuffer>, type: string]
 
 /** What the person asked for. */
 export interface Intent {
-  action: 'create' | 'put' | 'patch' | 'delete'
+  action: 'create' | 'put' | 'patch' | 'delete' | 'undelete'
   uri: string
   /** The record as the person left it. */
   value?: RecordValue
   patch?: Patch
   grantees?: Grantee[]
   clique?: string
-  /** For a put, the fingerprint of the value that it replaces. */
+  /** For an undelete, the record's author. */
+  createdBy?: string
+  /** Makes a patch or a delete depend on `seen`, as a put always does. */
+  ifUnchanged?: boolean
+  /** The fingerprint of the value that it replaces, or of what is at a patch's paths. */
   seen?: string
   /** The bytes of new blobs, by CID. */
   files?: Record<string, StoredFile>
@@ -32,6 +36,10 @@ interface Made {
   /** The feed of the replica that it was made in. */
   feed: string
   intent: Intent
+  /** Its place in a transaction. All of a transaction's writes have one number. */
+  part?: number
+  /** The key of a write to another owner. This one is not sent until that is applied, and is dropped if that is refused. */
+  after?: string
 }
 
 /** Shown, and not yet saved. Its blobs have stand-ins for their CIDs. */
@@ -83,8 +91,13 @@ export interface Verdict {
   refused: { n: number; error: string; message: string }[]
 }
 
-export function enqueue({ key, client, feed, intent }: Draft, n: number): Queued {
-  return { state: 'queued', key, client, feed, intent, n }
+export function enqueue({ blobs: _, ...draft }: Draft, n: number): Queued {
+  return { ...draft, state: 'queued', n }
+}
+
+/** For one that has waited for another. Its old number may be below what the host has had from its queue since. */
+export function release({ after: _, ...write }: Queued, client: string, n: number): Queued {
+  return { ...write, client, n }
 }
 
 /** Sending again changes nothing: the first time and the first base still count. */
@@ -102,10 +115,11 @@ export function answer(write: Sent, { through, refused }: Verdict): Sent | Appli
 }
 
 export function reject(
-  { key, client, feed, intent, n }: Unanswered,
+  { key, client, feed, intent, n, part }: Unanswered,
   { status, error, message }: Refusal,
 ): Rejected {
-  return { state: 'rejected', key, client, feed, intent, n, refusal: { status, error, message } }
+  const refusal = { status, error, message }
+  return { state: 'rejected', key, client, feed, intent, n, refusal, ...(part && { part }) }
 }
 
 export function isUnanswered(write?: Write): write is Unanswered {

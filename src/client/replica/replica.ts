@@ -1,20 +1,28 @@
-import { recordUri } from '../../protocol/ids.js'
+import { cliqueOwner } from '../../protocol/ids.js'
 import type { Patch } from '../../protocol/patch.js'
 import type { Query } from '../../protocol/query.js'
-import { type Asked, stoppedError } from '../engine/drafts.js'
+import { type Asked, type NewWrite, stoppedError } from '../engine/drafts.js'
 import type { Engine, Watcher } from '../engine/engine.js'
+import { bytesOf, mapBlobs } from '../engine/files.js'
 import { feedName } from '../engine/format.js'
-import { newTid } from '../engine/ids.js'
 import type { Update } from '../engine/local-state.js'
 import type { ReplicaRecord } from '../engine/replay.js'
-import type { Intent } from '../engine/writes.js'
-import { badInput, ownerIn, parseUri, toWire } from '../keys.js'
+import { PearError } from '../errors.js'
+import { badInput, ownerIn, parseUri } from '../keys.js'
 import { Listeners } from '../listeners.js'
 import type { BlobJson, Change, RecordValue } from '../types.js'
-import { toJson } from '../values.js'
+import { blobOf, toJson } from '../values.js'
+import { creating, patching } from './new-writes.js'
 import { Rejections } from './rejections.js'
-import { parseValue } from './schema.js'
-import type { CreateOptions, Rejection, ReplicaOptions, ReplicaStatus, Writable } from './types.js'
+import { readValue } from './schema.js'
+import type {
+  CreateOptions,
+  PatchOptions,
+  Rejection,
+  ReplicaOptions,
+  ReplicaStatus,
+  Writable,
+} from './types.js'
 import { View } from './view.js'
 
 /** What a replica needs of its client. */
@@ -22,7 +30,8 @@ export interface ReplicaHost {
   did: string
   engine: Engine
   isReadOnly: boolean
-  getBlob(owner: string, cid: string): Promise<Blob>
+  /** Of a blob in the record at `uri`. */
+  getBlob(uri: string, cid: string): Promise<Blob>
   /** Before a sync, so that nothing waits for a backoff. */
   wake(): void
   onState(): void
@@ -31,6 +40,8 @@ export interface ReplicaHost {
 
 /** For the client: stops the replica and empties it. */
 export const EMPTY: unique symbol = Symbol()
+/** For transactions. */
+export const INSIDE: unique symbol = Symbol()
 
 /**
  * A copy of what the user may read of a collection, with their own writes on top. It runs until `stop`.
@@ -59,19 +70,25 @@ export class Replica<T = RecordValue> {
   readonly #loaded: Promise<void>
   #isLoaded = false
   #announced?: string
+  #unannounced: Change[] = []
 
   constructor(host: ReplicaHost, collection: string, options: ReplicaOptions<T>) {
-    const { subjects, limit = 500, schema } = options
-    const feed = feedName(host.did, { collection, subjects })
+    const { limit = 500 } = options
+    const feed = feedName(host.did, { ...options, collection })
     this.#host = host
     this.#collection = collection
     this.#options = options
-    this.#view = new View((uri) => host.engine.find(feed, uri), schema)
+    this.#view = new View((uri) => host.engine.find(feed, uri), options)
     this.#rejections = new Rejections(host.engine, collection)
-    this.#watcher = { feed, limit, onUpdate: (updates) => this.#update(updates) }
+    this.#watcher = {
+      feed,
+      limit,
+      onUpdate: (updates) => this.#update(updates),
+      announce: () => this.#announce(),
+    }
     this.#loaded = host.engine.watch(this.#watcher).then(() => this.#load())
-    const methods = Replica.prototype as unknown as Record<string, () => unknown>
-    for (const name of Object.getOwnPropertyNames(methods)) {
+    const methods = Replica.prototype as unknown as Record<string | symbol, () => unknown>
+    for (const name of Reflect.ownKeys(methods)) {
       if (name === 'constructor') continue
       Object.defineProperty(this, name, {
         value: methods[name]!.bind(this),
@@ -96,10 +113,12 @@ export class Replica<T = RecordValue> {
     return this.#view.invalid()
   }
 
-  /** The bytes of a blob in the record at `uri`, also before they have been uploaded. */
+  /** The bytes of a blob in the record at `uri`, also before they have been uploaded. The store keeps them for offline use. */
   async getBlob(uri: string, blob: object): Promise<Blob> {
-    const found = this.#host.engine.blobIn(uri, (toJson(blob) as BlobJson).ref.$link)
-    return found.blob ?? this.#host.getBlob(ownerIn(uri), found.cid)
+    const { engine, getBlob } = this.#host
+    const { $link } = (toJson(blob) as BlobJson).ref
+    if (!this.#isLoaded) await this.#loaded
+    return engine.getBlob(this.#watcher.feed, uri, $link, (cid) => getBlob(uri, cid))
   }
 
   /** Tells of each batch of changes, and with an empty one of any other news. Returns a way to stop. */
@@ -120,21 +139,10 @@ export class Replica<T = RecordValue> {
    * @example
    * const uri = await items.create({ text: 'Milk', photo: file }, { clique })
    */
-  async create(
-    value: Writable<T>,
-    { rkey = newTid(), ...place }: CreateOptions = {},
-  ): Promise<string> {
-    const { repo: owner = this.#host.did, grantees } = toWire(place)
-    const uri = recordUri({ owner, collection: this.#collection, rkey })
-    const { clique } = place
-    await this.#write({
-      action: 'create',
-      uri,
-      value,
-      clique,
-      grantees: grantees as Intent['grantees'],
-    })
-    return this.#host.engine.settledUri(this.#watcher.feed, uri)
+  async create(value: Writable<T>, options?: CreateOptions): Promise<string> {
+    const asked = creating(this.#host.did, this.#collection, value, options)
+    await this.#write(asked)
+    return this.#host.engine.settledUri(this.#watcher.feed, asked.uri)
   }
 
   /** Replaces the value. If someone has changed it unseen, the host rejects this with `InvalidSwap`. */
@@ -143,12 +151,57 @@ export class Replica<T = RecordValue> {
   }
 
   /** Changes some fields, and merges with what others do to the rest. */
-  patch(uri: string, patch: Patch): Promise<void> {
-    return this.#write({ action: 'patch', uri, patch })
+  patch(uri: string, patch: Patch, options?: PatchOptions): Promise<void> {
+    return this.#write(patching(uri, patch, options))
   }
 
   delete(uri: string): Promise<void> {
     return this.#write({ action: 'delete', uri })
+  }
+
+  /**
+   * Undoes the user's own `delete` of this record, with its author, clique and blobs. The host takes
+   * those from the record's versions, so without `keepVersions` it rejects this with `VersionNotFound`.
+   *
+   * @example
+   * const item = items.get(uri)
+   * await items.delete(uri)
+   * await items.undelete(item)
+   */
+  undelete({ uri, value, clique, createdBy }: ReplicaRecord<T>): Promise<void> {
+    return this.#write({ action: 'undelete', uri, value, clique, createdBy })
+  }
+
+  /**
+   * Puts a copy in another clique and deletes the record, and resolves to the copy's URI. The record stays unless the
+   * copy is stored, and stays too if someone has changed it unseen. For another owner's clique, its blobs must be at hand.
+   */
+  async move(uri: string, clique: string): Promise<string> {
+    const { did, engine } = this.#host
+    const { feed } = this.#watcher
+    const find = (): ReplicaRecord | undefined => engine.find(feed, engine.state.addressOf(uri))
+    if (!this.#isLoaded) await this.#loaded
+    const record = find()
+    if (!record) throw new PearError(400, 'RecordNotFound', 'The replica has no such record')
+    const target = engine.state.addressOf(clique)
+    if (record.clique === target) return record.uri
+    const isSameOwner = cliqueOwner(target) === ownerIn(record.uri)
+    const blobs: BlobJson[] = []
+    if (!isSameOwner) mapBlobs(record.value, (_, blob) => void blobs.push(blob))
+    const files = new Map<string, Blob>()
+    for (const blob of blobs)
+      files.set(blob.ref.$link, blobOf(await bytesOf(await this.getBlob(uri, blob)), blob.mimeType))
+    if (find()?.value !== record.value && blobs.length > 0) return this.move(uri, clique)
+
+    const value = mapBlobs(record.value, (cid) => files.get(cid))
+    const copy = creating(did, this.#collection, value, { clique })
+    const writes = [copy, { action: 'delete', uri, ifUnchanged: true } as const].map((asked) => ({
+      ...this.#newWrite(asked),
+      // The value is not the app's, and may be of an earlier version of its schema.
+      validate: () => true,
+    }))
+    await engine.write(writes, isSameOwner ? 'transaction' : 'inTurn')
+    return engine.settledUri(feed, copy.uri)
   }
 
   /** Resolves once its earlier writes are applied or rejected, and the feed is in. Rejects if a request fails. */
@@ -180,19 +233,33 @@ export class Replica<T = RecordValue> {
     this.#listeners.tell(this.#view.clear())
   }
 
+  [INSIDE](): Pick<ReplicaHost, 'did' | 'engine'> & {
+    collection: string
+    newWrite(asked: Asked): NewWrite
+  } {
+    const { did, engine } = this.#host
+    return { did, engine, collection: this.#collection, newWrite: (asked) => this.#newWrite(asked) }
+  }
+
   async #write(asked: Asked): Promise<void> {
+    return this.#host.engine.write([this.#newWrite(asked)])
+  }
+
+  #newWrite(asked: Asked): NewWrite {
     const { owner, collection } = parseUri(asked.uri)
     if (this.status === 'stopped') throw stoppedError()
     if (this.#host.isReadOnly)
       throw new TypeError('This store has no commit, so it cannot keep writes')
     if (collection !== this.#collection || !owner.startsWith('did:'))
       throw badInput(`Expected a URI with a DID and ${this.#collection}`)
-    const { schema } = this.#options
-    return this.#host.engine.write(
-      this.#watcher.feed,
+    const { schema, upgrade } = this.#options
+    // A patch leaves the rest of an old value as it is.
+    const options = { schema, upgrade: asked.action === 'patch' ? upgrade : undefined }
+    return {
+      feed: this.#watcher.feed,
       asked,
-      (value) => schema && parseValue(value, schema),
-    )
+      validate: (value) => schema && readValue(value, options),
+    }
   }
 
   #load(): void {
@@ -201,7 +268,7 @@ export class Replica<T = RecordValue> {
     const stored = state.feed(this.#watcher.feed)?.records.keys() ?? []
     this.#isLoaded = true
     this.#view.update([...stored, ...this.#ownAmong(state.queue.uris())])
-    this.#announce([])
+    this.#announce()
   }
 
   #update(updates: Update[]): void {
@@ -222,14 +289,15 @@ export class Replica<T = RecordValue> {
         .filter((change) => change.did !== did)
         .concat({ action: 'reset', did }, kept)
     }
-    this.#announce(changes)
+    this.#unannounced = this.#unannounced.concat(changes)
   }
 
   #ownAmong(uris: Iterable<string>): string[] {
     return [...uris].filter((uri) => parseUri(uri).collection === this.#collection)
   }
 
-  #announce(changes: Change[]): void {
+  #announce(): void {
+    const changes = this.#unannounced.splice(0)
     if (this.status === 'stopped') return
     const { engine } = this.#host
     this.pending = engine.state.queue.pending(this.#collection)

@@ -1,10 +1,12 @@
+import { CLIQUE_COLLECTION, isClique } from '../../protocol/ids.js'
 import { getBlob } from '../blobs.js'
 import { announceClearing, onClearing } from '../clearing.js'
-import { type Connection, onEvents, userOf } from '../connection.js'
+import { type Connection, announce, onEvents, userOf } from '../connection.js'
 import { clearAccount, clearLeftovers } from '../engine/clear.js'
 import { Engine } from '../engine/engine.js'
 import { feedName } from '../engine/format.js'
 import { remoteFor } from '../engine/remote.js'
+import { ownerIn } from '../keys.js'
 import { Listeners } from '../listeners.js'
 import { addOwner, forget } from '../memory.js'
 import type { ReplicaStore } from '../stores/store.js'
@@ -17,10 +19,12 @@ interface Running {
   store?: ReplicaStore
   engine: Engine
   replicas: Set<Replica<unknown>>
-  syncs: number
+  /** How many calls are using it. */
+  uses: number
   unlisten: (() => void)[]
 }
 
+const MOST_CLIQUES = 20
 const WORST_FIRST: ReplicaStatus[] = ['error', 'offline', 'loading', 'syncing', 'live']
 
 /** One client's replicas. Those with the same store share an engine, so with the client's store there is just one. */
@@ -44,18 +48,20 @@ export class Replicas {
 
   open<T>(collection: string, options: ReplicaOptions<T>): Replica<T> {
     const { connection } = this
-    const { store = connection.options.store, subjects } = options
+    const { store = connection.options.store, subjects, cliques } = options
+    if (cliques && (subjects || cliques.length > MOST_CLIQUES || !cliques.every(isClique)))
+      throw new TypeError(`cliques takes up to ${MOST_CLIQUES} clique ids, and rules out subjects`)
     const running = this.#engineFor(store)
     // The first look at the user's homes needs a session, and so a marker.
     if (connection.homeHost) connection.hosts.markers.note(collection)
     const { did, engine } = running
-    if (store) this.#feedsIn(store).add(feedName(did, { collection, subjects }))
+    if (store) this.#feedsIn(store).add(feedName(did, { collection, subjects, cliques }))
     const replica: Replica<T> = new Replica(
       {
         did,
         engine,
         isReadOnly: !!store && !store.commit,
-        getBlob: (owner, cid) => getBlob(connection, owner, cid),
+        getBlob: (uri, cid) => getBlob(connection, ownerIn(uri), cid),
         wake: () => connection.wake(),
         onState: () => this.#announce(),
         onStop: () => {
@@ -82,14 +88,12 @@ export class Replicas {
     const { store } = this.connection.options
     if (store) this.#engineFor(store)
     this.connection.wake()
-    const syncOne = async (running: Running): Promise<void> => {
-      running.syncs++
-      await running.engine.sync().finally(() => {
-        running.syncs--
-        this.#stopIfUnused(running)
-      })
-    }
-    await Promise.all([...this.#running].map(syncOne))
+    await Promise.all([...this.#running].map((one) => this.#use(one, (engine) => engine.sync())))
+  }
+
+  /** Keeps the engine of the client's store running for as long as the work takes. */
+  withEngine<T>(work: (engine: Engine) => Promise<T>): Promise<T> {
+    return this.#use(this.#engineFor(this.connection.options.store), work)
   }
 
   stop(isCleared = false): void {
@@ -115,6 +119,14 @@ export class Replicas {
       )
   }
 
+  #use<T>(running: Running, work: (engine: Engine) => Promise<T>): Promise<T> {
+    running.uses++
+    return work(running.engine).finally(() => {
+      running.uses--
+      this.#stopIfUnused(running)
+    })
+  }
+
   #feedsIn(store: ReplicaStore): Set<string> {
     const key = store.id ?? store
     if (!this.#used.has(key)) this.#used.set(key, { store, feeds: new Set() })
@@ -129,18 +141,29 @@ export class Replicas {
     const known = [...this.#running].find(isIt)
     if (known) return known
 
-    const engine = new Engine({
+    let queuedCliques = '0,0'
+    const engine: Engine = new Engine({
       did,
       store,
       remote: remoteFor(connection, did),
       addOwner: (owner) => addOwner(connection, owner, did),
       onCleared: () => void this.#onCleared(running),
-      onUpdate: () => this.#announce(),
+      onUpdate: () => {
+        const { queue } = engine.state
+        const now = [
+          queue.unansweredIn(CLIQUE_COLLECTION),
+          queue.rejected(CLIQUE_COLLECTION).length,
+        ].join()
+        if (now !== queuedCliques) queueMicrotask(() => announce(connection))
+        queuedCliques = now
+        this.#announce()
+      },
+      blobCacheBytes: connection.options.blobCacheBytes,
     })
     const unlisten = listen(connection, engine)
     if (!store?.commit)
       unlisten.push(onClearing(connection, did, () => void this.#onCleared(running)))
-    const running: Running = { did, store, engine, replicas: new Set(), syncs: 0, unlisten }
+    const running: Running = { did, store, engine, replicas: new Set(), uses: 0, unlisten }
     this.#running.add(running)
     return running
   }
@@ -162,7 +185,7 @@ export class Replicas {
   }
 
   #stopIfUnused(running: Running): void {
-    if (running.replicas.size === 0 && running.syncs === 0) this.#stopEngine(running, false)
+    if (running.replicas.size === 0 && running.uses === 0) this.#stopEngine(running, false)
     this.#announce()
   }
 

@@ -1,14 +1,35 @@
 import { CID } from 'multiformats/cid'
 import type { RecordValue } from '../types.js'
-import { copyOf, fromBase64 } from '../values.js'
+import { copyOf, fromBase64, toJson } from '../values.js'
 
 /** What a replica needs of a schema. Those of `@atproto/lex` fit. */
 export interface RecordSchema<T> {
   safeParse(value: unknown): { success: true; value: T } | { success: false; reason?: unknown }
 }
 
-/** A copy for the app. Throws a `TypeError` for a value that does not fit. A schema gets bytes and CIDs as objects. */
-export function parseValue<T>(json: RecordValue, schema?: RecordSchema<T>): T {
+export interface Reading<T> {
+  /** Records that do not fit are left out, and a write that would not fit throws. */
+  schema?: RecordSchema<T>
+  /** Gets a value that the schema refuses, as JSON, and gives what the app is to see. The stored value stays as it is. */
+  upgrade?(old: RecordValue): object
+}
+
+/** The app's copy, and the JSON that it was made from, which is what a query sees. It throws for a value that does not fit. */
+export function readValue<T>(
+  json: RecordValue,
+  { schema, upgrade }: Reading<T>,
+): { value: T; json: RecordValue } {
+  try {
+    return { value: parseValue(json, schema), json }
+  } catch (error) {
+    if (!upgrade) throw error
+    const upgraded = { $type: json.$type, ...(toJson(upgrade(copyOf(json))) as RecordValue) }
+    return { value: parseValue(upgraded, schema), json: upgraded }
+  }
+}
+
+/** A schema gets bytes and CIDs as objects. */
+function parseValue<T>(json: RecordValue, schema?: RecordSchema<T>): T {
   if (!schema) return copyOf(json) as T
   const result = schema.safeParse(JSON.parse(JSON.stringify(json), revive))
   if (result.success) return result.value

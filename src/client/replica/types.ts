@@ -2,17 +2,17 @@ import type { Patch } from '../../protocol/patch.js'
 import type { Intent } from '../engine/writes.js'
 import type { PearError } from '../errors.js'
 import type { GranteeInput, RecordValue } from '../types.js'
-import type { RecordSchema } from './schema.js'
+import type { Reading } from './schema.js'
 import type { ReplicaStore } from '../stores/store.js'
 
-export interface ReplicaOptions<T = RecordValue> {
+export interface ReplicaOptions<T = RecordValue> extends Reading<T> {
   subjects?: string[]
+  /** In place of `subjects`: it holds and fetches only the records that were created in these, up to 20. */
+  cliques?: string[]
   /** In place of the client's. */
   store?: ReplicaStore
   /** Changes per request. */
   limit?: number
-  /** Records that do not fit are left out, and a write that would not fit throws. */
-  schema?: RecordSchema<T>
 }
 
 /** `offline` and `error` keep the copy and the queue, and keep trying. An `error` needs someone to act. */
@@ -41,6 +41,11 @@ export interface CreateOptions {
   repo?: string
   rkey?: string
   grantees?: GranteeInput[]
+}
+
+export interface PatchOptions {
+  /** The host rejects the patch with `InvalidSwap` if someone has changed what is at its paths, unseen. */
+  ifUnchanged?: boolean
 }
 
 export interface Rejection<T = RecordValue> {

@@ -4,9 +4,12 @@ import { parseQuery, type Query } from '../../protocol/query.js'
 import type { ReplicaRecord } from '../engine/replay.js'
 import { ownerIn } from '../keys.js'
 import { FEW_CHANGES } from '../tuning.js'
-import type { Change } from '../types.js'
+import type { Change, RecordValue } from '../types.js'
 import { copyOf } from '../values.js'
-import { parseValue, type RecordSchema } from './schema.js'
+import { type Reading, readValue } from './schema.js'
+
+/** It sorts after every time, so a record that is on its way is the newest. */
+const NOT_YET_RECEIVED = '~'
 
 interface Entry<T> {
   uri: string
@@ -14,6 +17,8 @@ interface Entry<T> {
   json: ReplicaRecord
   /** The app's copy. Undefined if the schema refuses the value. */
   shown?: ReplicaRecord<T>
+  /** What queries are about: the value as JSON, after any `upgrade`. */
+  queried?: RecordValue
 }
 
 /** The records as the app sees them: parsed, in order, and the same objects until they change. */
@@ -25,7 +30,7 @@ export class View<T> {
 
   constructor(
     private readonly find: (uri: string) => ReplicaRecord | undefined,
-    private readonly schema?: RecordSchema<T>,
+    private readonly reading: Reading<T> = {},
   ) {}
 
   get(uri: string): ReplicaRecord<T> | undefined {
@@ -65,7 +70,7 @@ export class View<T> {
         before.json = json
         continue
       }
-      const entry = json && { uri, json, shown: this.#parse(json) }
+      const entry = json && { uri, json, ...this.#parse(json) }
       if (entry) this.#entries.set(uri, entry)
       else this.#entries.delete(uri)
       if (!entry?.shown && !before?.shown) continue
@@ -90,21 +95,25 @@ export class View<T> {
     records.splice(place, removed, ...(entry ? [entry.shown!] : []))
   }
 
-  #parse(record: ReplicaRecord): ReplicaRecord<T> | undefined {
+  #parse(record: ReplicaRecord): Pick<Entry<T>, 'shown' | 'queried'> {
     try {
-      return { ...record, value: parseValue(record.value, this.schema) }
+      const { value, json } = readValue(record.value, this.reading)
+      return { shown: { ...record, value }, queried: json }
     } catch {
-      return undefined
+      return {}
     }
   }
 }
 
 function select<T>(entries: Entry<T>[], query: Query): Entry<T>[] {
   const { matches, keyOf } = parseQuery(query)
+  const isByArrival = /^-?\$receivedAt$/.test(query.sort ?? '')
   return entries
     .flatMap((entry) => {
-      const { value } = entry.json
-      return matches(value) ? { ...positionOfUri(entry), key: keyOf(value), entry } : []
+      const [value, { receivedAt = NOT_YET_RECEIVED }] = [entry.queried!, entry.json]
+      if (!matches(value)) return []
+      const key = keyOf(isByArrival ? { $receivedAt: receivedAt } : value)
+      return { ...positionOfUri(entry), key, entry }
     })
     .sort(compareQueried)
     .map(({ entry }) => entry)

@@ -62,6 +62,14 @@ export class Markers {
     return tokens.slice(0, MOST_TOKENS)
   }
 
+  /** The collections that the app's markers name. Undefined if it has one for all, or does not say. */
+  async confinement(): Promise<string[] | undefined> {
+    const named = [...((await this.#granted()) ?? [])].map((one) => parseMarker(one)!.collection)
+    const collections = [...new Set(named)]
+    const isConfined = collections.length > 0 && !collections.includes(ALL_COLLECTIONS)
+    return isConfined && collections.length <= MOST_TOKENS ? collections : undefined
+  }
+
   async #granted(): Promise<Set<string> | undefined> {
     const info = await this.pds.agent.getTokenInfo?.(false).catch(() => undefined)
     const markers = (info?.scope ?? '').split(/[\s?&=:]/).filter(parseMarker)

@@ -1,0 +1,67 @@
+// Each collection has a feed of its own, so one may bring its part of a transaction before another does.
+// That part is held back until the owner's other feeds are known to have theirs, and then all show at once.
+import { needsFixing } from '../errors.js'
+import type { ChangePage } from '../types.js'
+
+/** One page, or several that must be applied together. */
+export interface Pages extends Omit<ChangePage, 'absent'> {
+  /** The stored cursor could not be used, so the listing began again. */
+  isFromStart?: boolean
+}
+
+/** What a source has read, on from the stored cursor `from`. */
+export interface Unapplied<Source> {
+  source: Source
+  from: string
+  pages: Pages
+}
+
+interface ReadsAhead<Source> {
+  readAhead(before?: Unapplied<Source>): Promise<Unapplied<Source> | undefined>
+}
+
+/** For each owner, the number of a transaction. One owner's numbers rise in the order of their commits. */
+type Transactions = Map<string, number>
+
+/** The reads that hold a part of a transaction: `first`, and those that it takes for none to be missing a part. */
+export async function readWhole<Source extends ReadsAhead<Source>>(
+  first: Unapplied<Source>,
+  sourcesOf: (owner: string) => Source[],
+): Promise<Unapplied<Source>[]> {
+  const reads = new Map([[first.source, first]])
+  // A feed has a transaction if it shows that one or a later one, or was read after another had shown it.
+  const readAfter = new Map<Source, Transactions>()
+  for (;;) {
+    const newest = newestIn([...reads.values()])
+    const lacks = (source: Source, owner: string): boolean => {
+      const shown = newestIn(reads.has(source) ? [reads.get(source)!] : [])
+      const known = [shown, readAfter.get(source)].map((one) => one?.get(owner) ?? 0)
+      return Math.max(...known) < newest.get(owner)!
+    }
+    const behind = [...newest.keys()].flatMap((owner) =>
+      sourcesOf(owner).filter((source) => lacks(source, owner)),
+    )
+    if (behind.length === 0) return [...reads.values()].filter(hasTransaction)
+    const readOn = async (source: Source): Promise<void> => {
+      // A collection that the app may not read says so in its own status, and must not stop the others for good.
+      const read = await source.readAhead(reads.get(source)).catch((error) => {
+        if (!needsFixing(error) || reads.has(source)) throw error
+      })
+      if (read) reads.set(source, read)
+      readAfter.set(source, newest)
+    }
+    await Promise.all([...new Set(behind)].map(readOn))
+  }
+}
+
+export function hasTransaction({ pages }: { pages: Pages }): boolean {
+  return pages.changes.some(({ transaction }) => transaction)
+}
+
+function newestIn(reads: { pages: Pages }[]): Transactions {
+  const newest: Transactions = new Map()
+  for (const { pages } of reads)
+    for (const { did, transaction = 0 } of pages.changes)
+      if (transaction > (newest.get(did) ?? 0)) newest.set(did, transaction)
+  return newest
+}
