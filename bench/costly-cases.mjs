@@ -1,7 +1,7 @@
 // The costliest inputs within the limits. Each case sets up its account, and resolves to the work to measure.
 import { finished } from 'node:stream/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { NOTES, madeUpDid, toDid } from './rig.mjs'
+import { NOTES, madeUpDid, toClique, toDid } from './rig.mjs'
 import { keyAt, seed } from './seed.mjs'
 
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i))
@@ -306,6 +306,12 @@ export const CASES = {
     const clique = await member.newClique(didsOf(1000))
     await member.seed(20_000, clique)
     return () => member.post('clique.deleteClique', { clique: { clique } })
+  },
+  'Deleting a clique with its 10,000 records': async (member) => {
+    const { clique } = await member.post('clique.createClique', { collections: [NOTES] })
+    const writes = times(200, () => ({ record: {}, grantees: [toClique(clique)] }))
+    for (let i = 0; i < 50; i++) await member.apply('create', writes)
+    return () => member.post('clique.deleteClique', { clique: { clique }, records: true })
   },
   'The sweep of a large account': async (member) => {
     await member.seed(LARGE_ACCOUNT)

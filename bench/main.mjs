@@ -9,6 +9,7 @@ const SECTIONS = [
   'stock',
   'teams',
   'people',
+  'cliques',
   'encryption',
   'replica',
   'collections',

@@ -50,6 +50,12 @@ const valueAt = async (pear, uri) => (await pear.getRecord(uri)).value
 const WITHOUT_HOME: Record<string, Row> = {
   did: ({ pear, user }) => is(pear.did, user.did),
   status: ({ pear }) => is(pear.status, 'stopped'),
+  transact: ({ pear }) =>
+    is(
+      pear.transact(() => 'nothing'),
+      'nothing',
+    ),
+  extendCliques: ({ pear, collection }) => fails(pear.extendCliques([collection]), 'ok'),
   pending: ({ pear }) => is(pear.pending, 0),
   error: ({ pear }) => is(pear.error, undefined),
   retryAt: ({ pear }) => is(pear.retryAt, undefined),

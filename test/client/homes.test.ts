@@ -252,7 +252,7 @@ describe('a host that makes no home', () => {
     await replica.create({ text: 'Kept' })
     await expect.poll(() => [pear.status, pear.error?.error]).toEqual([status, error])
     expect(await outcome(pear.sync())).toBe(error)
-    expect(await outcome(pear.createClique())).toBe(error)
+    expect(await outcome(device.newClient().createClique())).toBe(error)
     expect(await outcome(pear.createHome({ collections: [collection] }))).toBe(error)
     expect([pear.pending, replica.rejections, textsIn(replica.list())]).toEqual([1, [], ['Kept']])
 

@@ -3,7 +3,10 @@ import { join } from 'node:path'
 import { ROOT } from './process.js'
 
 /** The first code block of this language on a page of the docs. */
-export function docBlock(page, language) {
+export const docBlock = (page, language) => docBlocks(page, language)[0]
+
+export function docBlocks(page, language) {
   const text = readFileSync(join(ROOT, 'docs', page), 'utf8')
-  return new RegExp(`\`\`\`${language}\\n([^]*?)\`\`\``).exec(text)[1]
+  const blocks = text.matchAll(new RegExp(`\`\`\`${language}\\n([^]*?)\`\`\``, 'g'))
+  return [...blocks].map(([, code]) => code)
 }

@@ -212,10 +212,12 @@ export class TeamHistory extends History {
     const invite = this.random.pick(this.invites.slice(-4))
     if (!invite) return
     const clique = this.model.cliques.get(invite.clique)
+    const isOpen = clique && invite.left > 0 && !invite.barred.has(actor.did)
+    // A member gets the clique from any of its links, and nothing changes.
     const expected =
-      clique && invite.left > 0 && !invite.barred.has(actor.did) ? 'ok' : 'InvalidInvite'
-    if (!(await this.expectOutcome('accept', actor.pear.acceptInvite(invite.invite), expected)))
-      return
+      isOpen || this.model.roleIn(invite.clique, actor.did) >= 0 ? 'ok' : 'InvalidInvite'
+    await this.expectOutcome('accept', actor.pear.acceptInvite(invite.invite), expected)
+    if (!isOpen) return
     if (
       clique.owner === actor.did ||
       (clique.members.has(actor.did) && clique.roles.get(actor.did) >= invite.role)

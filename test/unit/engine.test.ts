@@ -57,13 +57,15 @@ function start(store = memoryStore()) {
   })
   onTestFinished(() => engine.stop())
   for (const collection of [NOTES, TASKS])
-    void engine.watch({ feed: feedOf(collection), limit: 500, onUpdate() {} })
+    void engine.watch({ feed: feedOf(collection), limit: 500, onUpdate() {}, announce() {} })
   const create = (rkey, collection = NOTES, value = {}) =>
-    engine.write(
-      feedOf(collection),
-      { action: 'create', uri: uriOf(collection, rkey), value },
-      () => {},
-    )
+    engine.write([
+      {
+        feed: feedOf(collection),
+        asked: { action: 'create', uri: uriOf(collection, rkey), value },
+        validate() {},
+      },
+    ])
   const states = () => engine.state.queue.all().map(({ state }) => state)
   return { host, engine, store, create, states, health: () => engine.healthOf(feedOf(NOTES)) }
 }
@@ -80,7 +82,12 @@ test('a write is a draft, is queued, sent and applied, and goes once the feed ha
   const { engine, create, states } = start()
   await after()
   const seen = new Set()
-  await engine.watch({ feed: feedOf(NOTES), limit: 500, onUpdate: () => seen.add(states()[0]) })
+  await engine.watch({
+    feed: feedOf(NOTES),
+    limit: 500,
+    onUpdate() {},
+    announce: () => seen.add(states()[0]),
+  })
   seen.clear()
   void create('a')
   await after()

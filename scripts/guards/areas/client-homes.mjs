@@ -99,8 +99,8 @@ export default [
   {
     name: 'what one account finds is not remembered for another',
     file: 'src/client/memory.ts',
-    text: 'connection.pds.agent.did !== did',
-    off: 'false',
+    text: 'connection.pds.agent.did === did &&',
+    off: '',
     test: 'client/homes.test.ts',
     title: 'after a switch of accounts',
   },

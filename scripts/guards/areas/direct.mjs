@@ -392,7 +392,7 @@ export default [
   {
     name: 'a push takes no more than the budget',
     file: 'src/server/features/sync/pushes.ts',
-    text: 'points + WRITE_POINTS[write.action] > this.mostPoints',
+    text: 'points + cost > this.mostPoints',
     off: 'false',
     test: 'api/socket.test.ts',
     title: 'larger than the budget',

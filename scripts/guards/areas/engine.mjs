@@ -13,8 +13,8 @@ export default [
   {
     name: 'a replica does not blink during a reset',
     file: engine('source'),
-    text: 'pages.hasMore && this.#takesRecordsAway(pages)',
-    off: 'false',
+    text: 'this.#takesRecordsAway(pages) ||',
+    off: '',
     test: 'replica.test.ts',
     title: 'blink',
   },
@@ -37,8 +37,8 @@ export default [
   {
     name: 'a write that is neither saved nor sent does not resolve',
     file: engine('drafts'),
-    text: 'else if (state.account.isRowSaved(WRITE_ROW + key)) waiting.resolve()',
-    off: 'else if (true) waiting.resolve()',
+    text: 'else if (state.account.isRowSaved(WRITE_ROW + key)) group.resolve()',
+    off: 'else if (true) group.resolve()',
     test: 'replica.test.ts',
     title: 'a store that fails',
   },
@@ -77,8 +77,8 @@ export default [
   {
     name: 'copies of a store number their writes under different names',
     file: engine('drafts'),
-    text: 'client: this.#client,',
-    off: "client: 'one for all',",
+    text: '#count}`,\n      client,',
+    off: "#count}`,\n      client: 'one for all',",
     test: 'client/engine.test.ts',
     title: 'when the store is copied',
   },

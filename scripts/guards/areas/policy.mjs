@@ -65,8 +65,8 @@ export default [
   {
     name: 'a write by anyone but the owner is judged',
     file: 'src/server/features/records/write-judge.ts',
-    text: 'if (!ctx.isByOwner) await assertAllowed(this.resolved, ctx.now, (principal) => mayWrite',
-    off: 'if (false) await assertAllowed(this.resolved, ctx.now, (principal) => mayWrite',
+    text: 'if (!ctx.isByOwner) await this.#assertMayWrite(one, key, old)',
+    off: '',
     test: 'records.test.ts',
     title: 'nobody but the owner',
   },

@@ -11,7 +11,7 @@ export default [
   {
     name: 'the feed tells nothing of records that the reader never saw',
     file: 'src/server/features/sync/owner-feed.ts',
-    text: 'else if (before) this',
+    text: 'else if (before && this.#holds) this',
     off: 'else this',
     test: 'sync.test.ts',
     title: "others' activity",
@@ -45,7 +45,7 @@ export default [
   {
     name: 'a record that is taken back during an outage is removed',
     file: 'src/server/features/sync/doubt.ts',
-    text: "for (const rkey of held) page.add({ action: 'remove', ...key, rkey })",
+    text: "for (const rkey of held) page.add({ action: 'remove', owner, collection, rkey })",
     off: '',
     test: 'groups.test.ts',
     title: 'sends nothing new, to a reader on %s',
@@ -93,9 +93,9 @@ export default [
   },
   {
     name: 'a pushed put is judged against what its writer saw',
-    file: 'src/server/features/sync/push-step.ts',
-    text: 'judge.plan(one, valueHash)',
-    off: 'judge.plan(one)',
+    file: 'src/server/features/records/write-judge.ts',
+    text: 'if (one.ifSeen) await this.#assertSeen(key, one)',
+    off: '',
     test: 'replica.test.ts',
     title: 'a put that conflicts',
   },

@@ -320,7 +320,7 @@ describe.each([
   ['a visitor', dave],
   ['an account of the host', bob],
 ])('for %s, access is judged at each delivery', (_, reader) => {
-  test('a removed member gets a reset, and nothing after it', async () => {
+  test('a removed member gets the removals, and nothing after it', async () => {
     const { collection, clique, share, socket, answer } = await waitingFeed(reader)
     const { revision } = (await socket.call('clique.getMembers', { params: { clique } })).output
     const members = await held(reader, () =>
@@ -329,7 +329,7 @@ describe.each([
     await alice.pear.removeMembers(clique, [reader.did])
     await share()
     const { changes, cursor } = (await answer).output
-    expect(changes).toMatchObject([{ action: 'reset', did: alice.did }])
+    expect(changes).toMatchObject([{ action: 'remove', did: alice.did }])
     expect(verdictOf(await members.answer)).toBe('Forbidden')
     const params = { collection, subjects: alice.did, cursor }
     expect((await socket.call('sync.listChanges', { params })).output.changes).toEqual([])

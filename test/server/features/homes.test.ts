@@ -324,7 +324,8 @@ describe('handing over', () => {
     expect(revision).not.toBe(before.revision)
     expect(await outcome(read(founder, 'private'))).toBe('Forbidden')
     expect(await outcome(founder.get('home.getHome', { home }))).toBe('HomeNotFound')
-    expect(await outcome(founder.post('clique.describeInvite', { invite }))).toBe('InvalidInvite')
+    const stranger = await made.person()
+    expect(await outcome(stranger.post('clique.describeInvite', { invite }))).toBe('InvalidInvite')
 
     await member.post('clique.removeMembers', { clique: { clique }, members: [founder.did] })
     expect(await outcome(read(founder, 'shared'))).toBe('Forbidden')

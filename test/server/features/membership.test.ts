@@ -93,11 +93,12 @@ describe('an invite', () => {
     await alice.pear.removeMembers(clique, [amy.did])
     await alice.pear.addMembers(clique, [bob.did], 'reader')
     await dave.pear.leaveClique(clique)
-    expect([await joins(amy, made), await joins(bob, made), await joins(dave, made)]).toEqual([
-      'InvalidInvite',
-      'InvalidInvite',
-      'ok',
-    ])
+    expect({ removed: await joins(amy, made), left: await joins(dave, made) }).toEqual({
+      removed: 'InvalidInvite',
+      left: 'ok',
+    })
+    await bob.pear.acceptInvite(made.invite)
+    expect((await bob.pear.getClique(clique)).role).toBe('reader')
     expect(await joins(amy, await alice.pear.createInvite(clique))).toBe('ok')
   })
 

@@ -60,15 +60,15 @@ test('writing, sharing or unsharing one record costs one change', async () => {
   }
 })
 
-test('joining or leaving a clique resets the owner', async () => {
+test("joining or leaving a clique changes only that clique's records", async () => {
   const { put, replica } = await following()
   const clique = await alice.pear.createClique()
   await put('a', clique)
   expect(await replica.catchUp()).toEqual([])
   await alice.pear.addMembers(clique, [bob.did])
-  expect(await replica.catchUp()).toEqual(['reset', 'put first', 'put a'])
+  expect(await replica.catchUp()).toEqual(['put a'])
   await alice.pear.removeMembers(clique, [bob.did])
-  expect(await replica.catchUp()).toEqual(['reset', 'put first'])
+  expect(await replica.catchUp()).toEqual(['remove a'])
 })
 
 test("neither the changes nor the cursor tell of others' activity", async () => {
@@ -197,7 +197,7 @@ describe('waiting', () => {
         carol.pear.createRecord({ collection, record: {}, grantees: [clique] }),
       ),
     ).toBe('put')
-    expect(await wokenBy(replica, () => carol.pear.removeMembers(clique, [bob.did]))).toBe('reset')
+    expect(await wokenBy(replica, () => carol.pear.removeMembers(clique, [bob.did]))).toBe('remove')
     const expiresAt = inMs(60_000, clock)
     await owner.pear.addPermission({ collection, rkey: 'a', grantees: [bob.did], expiresAt })
     await replica.catchUp()

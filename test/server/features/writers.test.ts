@@ -167,7 +167,9 @@ test("an app's scopes confine its writes on the owner's host too", async () => {
 })
 
 test('a refused write looks the same whether or not the record exists', async () => {
-  const { collection, uri } = await newTeam(alice, [amy, 'reader'])
+  const { collection, uri } = await newTeam(alice)
+  const other = await alice.pear.createClique({ collections: [collection] })
+  await alice.pear.addMembers(other, [amy.did], 'writer')
   const refusal = (await get(mallory, 'repo.getRecord', { repo: alice.did, collection, rkey: 'a' }))
     .bytes
   for (const who of [mallory, amy]) {
