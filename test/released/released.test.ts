@@ -38,7 +38,13 @@ const { hosts } = await useNetwork({
 
 // What the release does not have.
 const withoutRoles = (items) =>
-  items.map((item) => ({ ...item, role: undefined, createdBy: undefined, updatedBy: undefined }))
+  items.map((item) => ({
+    ...item,
+    role: undefined,
+    createdBy: undefined,
+    updatedBy: undefined,
+    receivedAt: undefined,
+  }))
 
 async function everything({ did, pear }, collection) {
   const lists = [pear.records({ collection, subjects: [did] }), pear.permissions(), pear.cliques()]

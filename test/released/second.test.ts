@@ -127,6 +127,8 @@ describe.skipIf(!release)('against the second release', () => {
       const owner = await newAccount(from)
       const made = await furnish(owner, await newAccount(from))
       const before = await everything(owner, made)
+      // An import takes no time from the future, and a release cannot follow the test's clock.
+      await sleep(onNew.clock.now() - Date.now())
       await new Traveller(owner).moveTo(to)
       await releaseSettles()
       const after = await everything(owner, made)
