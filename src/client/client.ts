@@ -3,6 +3,7 @@ import type { Feature } from '../protocol/features.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Fields } from '../protocol/json.js'
 import type { Patch } from '../protocol/patch.js'
+import type { Query } from '../protocol/query.js'
 import { getBlob, uploadBlob } from './blobs.js'
 import { listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
@@ -18,11 +19,22 @@ import { addOwnerAfter } from './memory.js'
 import { paged } from './paging.js'
 import { post } from './post.js'
 import { listChanges } from './reads.js'
+import type { RecordSchema } from './replica/schema.js'
+import {
+  type NamedSchema,
+  type Typed,
+  type TypedPage,
+  type TypedQuery,
+  typed,
+  typedPage,
+} from './replica/typed-reads.js'
 import { pause } from './timing.js'
 import { call, resolve } from './transport.js'
 import type * as T from './types.js'
 
 const SWAP_ATTEMPTS = 20
+
+type GetOptions = { includePermissions?: boolean; asOf?: string }
 
 /**
  * Private data for the account that a session is signed in to, on any kind of host. A refusal throws a `PearError`.
@@ -108,13 +120,26 @@ export class PearClient extends LocalFirstClient {
     }
   }
 
+  /** With a `schema` the value has its type, and one that does not fit throws a `TypeError`. */
+  getRecord<Value>(
+    uri: string,
+    options: GetOptions & { schema: RecordSchema<Value> },
+  ): Promise<Typed<T.PrivateRecord, Value>>
+  getRecord(uri: string, options?: GetOptions): Promise<T.PrivateRecord>
   async getRecord(
     uri: string,
-    options: { includePermissions?: boolean; asOf?: string } = {},
-  ): Promise<T.PrivateRecord> {
+    { schema, ...options }: GetOptions & { schema?: RecordSchema<unknown> } = {},
+  ): Promise<Typed<T.PrivateRecord, unknown>> {
     const { owner, collection, rkey } = parseUri(uri)
     const params = { repo: owner, collection, rkey, ...options }
-    return get(this[CONNECTION], calls.getRecord, params, owner, !!options.asOf && 'history')
+    const record = await get(
+      this[CONNECTION],
+      calls.getRecord,
+      params,
+      owner,
+      !!options.asOf && 'history',
+    )
+    return schema ? typed(record, schema) : record
   }
 
   /** One page. It tells which owners were unreachable. */
@@ -135,11 +160,22 @@ export class PearClient extends LocalFirstClient {
     return queryRecords(this[CONNECTION], params)
   }
 
-  /** Every page. */
-  query(params: T.QueryParams): AsyncGenerator<T.ListedRecord> {
-    return paged('records', (cursor) =>
-      this.queryRecords({ ...params, cursor: cursor ?? params.cursor }),
-    )
+  /** Every page. With a record schema first, paths and values are typed, and records that do not fit are left out. */
+  query<Value, const Q extends Query>(
+    schema: NamedSchema<Value>,
+    params?: TypedQuery<NoInfer<Value>, Q>,
+  ): AsyncGenerator<Typed<T.ListedRecord, Value>>
+  query(params: T.QueryParams): AsyncGenerator<T.ListedRecord>
+  query(
+    first: T.QueryParams | NamedSchema<unknown>,
+    more?: object,
+  ): AsyncGenerator<Typed<T.ListedRecord, unknown>> {
+    const params: T.QueryParams =
+      'safeParse' in first ? { ...more, collection: first.$type } : first
+    return paged('records', async (cursor): Promise<TypedPage<unknown>> => {
+      const page = await this.queryRecords({ ...params, cursor: cursor ?? params.cursor })
+      return 'safeParse' in first ? typedPage(page, first) : page
+    })
   }
 
   countRecords(params: T.CountParams): Promise<T.RecordCount> {

@@ -1,8 +1,46 @@
+/** The refusals that an app is likely to handle. docs/api.md has each method's, and a newer host may have more. */
+export type ErrorName =
+  | 'BatchTooLarge'
+  | 'BlobNotFound'
+  | 'BlobTooLarge'
+  | 'CliqueFull'
+  | 'CliqueInUse'
+  | 'CliqueNotFound'
+  | 'CollectionNotInHome'
+  | 'ExpiredToken'
+  | 'Forbidden'
+  | 'HomeLimitExceeded'
+  | 'HomeNotFound'
+  | 'HomesOff'
+  | 'HostTooOld'
+  | 'HostWithoutPear'
+  | 'IndexNeeded'
+  | 'InvalidInvite'
+  | 'InvalidMimeType'
+  | 'InvalidRequest'
+  | 'InvalidSwap'
+  | 'OutcomeUnknown'
+  | 'PayloadTooLarge'
+  | 'PdsNotAdmitted'
+  | 'QuotaExceeded'
+  | 'RateLimitExceeded'
+  | 'RecordAlreadyExists'
+  | 'RecordNotFound'
+  | 'RefusedByHost'
+  | 'RepoDeactivated'
+  | 'RepoNotFound'
+  | 'RepoTakendown'
+  | 'ScopeMissing'
+  | 'UpstreamFailure'
+  | 'VersionNotFound'
+  | 'WriterLimitExceeded'
+  | (string & {})
+
 /** A refusal. `error` is the name from the lexicon, such as `InvalidSwap`. */
 export class PearError extends Error {
   override readonly name = 'PearError'
   declare readonly status: number
-  declare readonly error: string
+  declare readonly error: ErrorName
   /** From a 429: how long the host asks to be left alone. */
   declare readonly retryAfterSeconds?: number
 
@@ -12,8 +50,22 @@ export class PearError extends Error {
   }
 }
 
-export function isPearError(error: unknown, ...names: string[]): error is PearError {
+/** Whether it is a refusal with one of these names. */
+export function isPearError(error: unknown, ...names: ErrorName[]): error is PearError {
   return error instanceof PearError && names.includes(error.error)
+}
+
+// Marked and not wrapped, so that a program still gets the very error that its `fetch` threw.
+const unanswered = new WeakSet<object>()
+
+export function markOffline<T>(error: T): T {
+  if (error instanceof Object && !(error instanceof PearError)) unanswered.add(error)
+  return error
+}
+
+/** Whether a request got no answer at all, or none in time. The call may or may not have taken effect. */
+export function isOffline(error: unknown): error is Error {
+  return unanswered.has(error as object)
 }
 
 export function isSessionError(error: unknown): error is PearError {

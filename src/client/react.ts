@@ -3,6 +3,7 @@ import type { Query } from '../protocol/query.js'
 import type { ReplicaRecord } from './engine/replay.js'
 import type { Live } from './live.js'
 import type { LocalFirstClient } from './local-first-client.js'
+import type { ReplicaQuery } from './replica/paths.js'
 import type { Replica } from './replica/replica.js'
 import type { Rejection, SyncState } from './replica/types.js'
 import type { Clique, CliqueState } from './types.js'
@@ -21,8 +22,11 @@ function useValue<Value>(source: Subscribable, read: () => Value, onServer: Valu
   return useSyncExternalStore(subscribe, read, () => onServer)
 }
 
-export function useRecords<T>(replica: Replica<T>, query?: Query): ReplicaRecord<T>[] {
-  return useValue(replica, () => replica.list(query), NONE)
+export function useRecords<T, const Q extends Query = Query>(
+  replica: Replica<T>,
+  query?: ReplicaQuery<NoInfer<T>, Q>,
+): ReplicaRecord<T>[] {
+  return useValue(replica, () => replica.list<Q>(query), NONE)
 }
 
 export function useRecord<T>(replica: Replica<T>, uri: string): ReplicaRecord<T> | undefined {

@@ -1,5 +1,13 @@
 // What the status says, as a pure function of how the feed and the senders are doing.
-import { NoPearAt, PearError, isHomeRefused, isPearError, needsFixing } from '../errors.js'
+import {
+  NoPearAt,
+  PearError,
+  isHomeRefused,
+  isOffline,
+  isPearError,
+  markOffline,
+  needsFixing,
+} from '../errors.js'
 
 export interface Health {
   status: 'syncing' | 'live' | 'offline' | 'error'
@@ -53,14 +61,22 @@ export function packHealth({ error, ...health }: Health): Health {
     message = `${error}`,
     retryAfterSeconds,
   } = (error ?? {}) as PearError
-  return { ...health, error: error ? { status, name, message, retryAfterSeconds } : undefined }
+  return {
+    ...health,
+    error: error
+      ? { status, name, message, retryAfterSeconds, isOffline: isOffline(error) }
+      : undefined,
+  }
 }
 
 export function unpackHealth({ error, ...health }: Health): Health {
   if (!error) return health
   const { status, name, message, retryAfterSeconds } = error as PearError
   const copy = status ? new PearError(status, name, message, retryAfterSeconds) : new Error(message)
-  return { ...health, error: copy }
+  return {
+    ...health,
+    error: (error as { isOffline?: boolean }).isOffline ? markOffline(copy) : copy,
+  }
 }
 
 /** Of a failure on the user's side. Their own host forbids a plain app password, and their own home can be closed. */

@@ -13,6 +13,7 @@ import { Listeners } from '../listeners.js'
 import type { BlobJson, Change, RecordValue } from '../types.js'
 import { blobOf, toJson } from '../values.js'
 import { creating, patching } from './new-writes.js'
+import type { PatchFor, ReplicaQuery } from './paths.js'
 import { Rejections } from './rejections.js'
 import { readValue } from './schema.js'
 import type {
@@ -104,7 +105,7 @@ export class Replica<T = RecordValue> {
   }
 
   /** As listRecords or queryRecords would give them. It is the same array until something changes. */
-  list(query?: Query): ReplicaRecord<T>[] {
+  list<const Q extends Query = Query>(query?: ReplicaQuery<T, Q>): ReplicaRecord<T>[] {
     return this.#view.list(query)
   }
 
@@ -151,7 +152,11 @@ export class Replica<T = RecordValue> {
   }
 
   /** Changes some fields, and merges with what others do to the rest. */
-  patch(uri: string, patch: Patch, options?: PatchOptions): Promise<void> {
+  patch<const P extends Patch>(
+    uri: string,
+    patch: PatchFor<T, P>,
+    options?: PatchOptions,
+  ): Promise<void> {
     return this.#write(patching(uri, patch, options))
   }
 

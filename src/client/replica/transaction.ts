@@ -2,6 +2,7 @@ import type { Patch } from '../../protocol/patch.js'
 import type { Asked, NewWrite } from '../engine/drafts.js'
 import type { Engine } from '../engine/engine.js'
 import { creating, patching } from './new-writes.js'
+import type { PatchFor } from './paths.js'
 import { INSIDE, type Replica } from './replica.js'
 import type { CreateOptions, PatchOptions, Writable } from './types.js'
 
@@ -10,7 +11,12 @@ export interface Transaction {
   /** Gives the new record's URI at once, for the other writes to use. */
   create<T>(replica: Replica<T>, value: NoInfer<Writable<T>>, options?: CreateOptions): string
   put<T>(replica: Replica<T>, uri: string, value: NoInfer<Writable<T>>): void
-  patch<T>(replica: Replica<T>, uri: string, patch: Patch, options?: PatchOptions): void
+  patch<T, const P extends Patch>(
+    replica: Replica<T>,
+    uri: string,
+    patch: PatchFor<NoInfer<T>, P>,
+    options?: PatchOptions,
+  ): void
   delete<T>(replica: Replica<T>, uri: string): void
 }
 

@@ -1,7 +1,7 @@
 // A call as it leaves the device, on whichever route.
 import type { Feature } from '../../protocol/features.js'
 import { NSID_PREFIX } from '../../protocol/methods.js'
-import { errorOf } from '../errors.js'
+import { errorOf, markOffline } from '../errors.js'
 import { withDeadline } from '../timing.js'
 import { BODY_MS } from '../tuning.js'
 import { toJson } from '../values.js'
@@ -64,7 +64,7 @@ export function sendRequest<T>(
       body: payload?.body,
       duplex: 'half',
       signal,
-    } as RequestInit)
+    } as RequestInit).catch((error) => Promise.reject(outer?.aborted ? error : markOffline(error)))
     extend(BODY_MS)
     if (response.ok) return read(response)
     throw await errorOf(response)
