@@ -66,11 +66,13 @@ export function openLists(session: Session) {
       return () => items.create({ ...value, photo }, { clique, rkey: splitRecordUri(uri)?.rkey })
     },
 
-    // These decide who has access, so they ask the host.
+    // So does this, except for a group.
     async createList(name: string, asGroup = false) {
       const details = { name, collections: [Item.$type] }
       return asGroup ? createGroup(pear, details) : pear.createClique(details)
     },
+
+    // These decide who has access, so they ask the host.
     async handOver(list: string, did: string) {
       // A manager can remove anyone of a lower role, even a steward.
       await pear.addMembers(list, [did, pear.did], 'manager')
@@ -86,8 +88,7 @@ export function openLists(session: Session) {
     leave: (list: string) => pear.leaveClique(list),
     async deleteList(list: string) {
       if (await isGroup(list)) return void (await pear.deleteHome(cliqueOwner(list)))
-      await pear.deleteClique(list)
-      for (const item of items.list()) if (item.clique === list) await items.delete(item.uri)
+      await pear.deleteClique(list, { records: true })
     },
 
     async signOut() {

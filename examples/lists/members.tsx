@@ -15,7 +15,9 @@ export function Members({ lists, list }: { lists: Lists; list: string }): JSX.El
   const clique = useClique(lists.pear, list)
   const [link, setLink] = useState('')
   const isOwner = clique?.isOwner ?? cliqueOwner(list) === lists.pear.did
-  const isGroup = useAnswer(async () => isOwner && lists.isGroup(list), `${isOwner}`).value
+  // A revision comes with the host's first answer, so this asks again once there is a connection.
+  const askedFor = `${isOwner} ${!!clique?.revision}`
+  const isGroup = useAnswer(async () => isOwner && lists.isGroup(list), askedFor).value
   const owners = clique?.members.filter((one) => one.isSteward).map(({ did }) => did) ?? []
   const owns = (did: string): boolean => did === cliqueOwner(list) || owners.includes(did)
   const isManager = clique?.role === 'manager'

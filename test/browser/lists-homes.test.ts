@@ -146,7 +146,7 @@ test.skipIf(!hasBrowser)(
 )
 
 test.skipIf(!hasBrowser)(
-  'each list gets one home, after a double click, an interrupted Create or a lost answer',
+  'each list gets one home, after a double click or a lost answer',
   { timeout: 240_000 },
   async () => {
     const page = await newDevice(fay)
@@ -155,16 +155,13 @@ test.skipIf(!hasBrowser)(
       await page.getByRole('heading', { name }).waitFor()
       await page.getByRole('link', { name: 'Lists' }).click()
     }
-    async function failToCreate(name, isAnswerLost) {
-      await page.context().route('**/*.createClique*', async (route) => {
-        if (isAnswerLost) await route.fetch()
+    async function createWithoutAnswer(method, name) {
+      await page.context().route(`**/*.${method}*`, async (route) => {
+        await route.fetch()
         await route.abort()
       })
       await fillGroup(page, name)
       await press(page, 'Create')
-      await page.getByRole('alert').waitFor()
-      await page.context().unrouteAll()
-      await page.reload()
     }
 
     await fillGroup(page, 'Boat')
@@ -172,14 +169,20 @@ test.skipIf(!hasBrowser)(
     await expectMade('Boat')
     expect(await homes()).toEqual(['Boat'])
 
-    await failToCreate('Tent', false)
+    await createWithoutAnswer('createHome', 'Tent')
+    await page.getByRole('alert').waitFor()
+    await page.context().unrouteAll()
+    await page.reload()
     expect(await homes()).toEqual(['Boat', 'Tent'])
     await fillGroup(page, 'Camp')
     await press(page, 'Create')
     await expectMade('Camp')
     expect(await homes()).toEqual(['Boat', 'Camp'])
 
-    await failToCreate('Farm', true)
+    await createWithoutAnswer('createClique', 'Farm')
+    await expectMade('Farm')
+    await page.context().unrouteAll()
+    await page.reload()
     await fillGroup(page, 'Shed')
     await press(page, 'Create')
     await expectMade('Shed')

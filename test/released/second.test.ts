@@ -9,6 +9,7 @@ import {
   newCollection,
   outcome,
   reads,
+  sleep,
   textOf,
   useNetwork,
 } from '../support/helpers.js'
