@@ -99,6 +99,22 @@ describe.each(EVERY_WAY)('a member on $host, with $route', ({ member, options })
   })
 })
 
+test('a transaction arrives when the host takes the cursor of neither collection', async () => {
+  const trip = await newTrip(alice, [amy, 'reader'])
+  const first = await trip.open(amy)
+  first.pear.stop()
+  const store = first.device.newStore()
+  for (const name of await store.names()) {
+    const { cursor, revision } = await store.load(name)
+    const edit = { changes: [], rows: [], cursor: 'of another route', revision: revision + 1 }
+    if (cursor) await store.commit(name, edit, { cursor, revision })
+  }
+  const writer = await trip.open(alice)
+  await pay(writer, trip.clique)
+  await writer.pear.sync()
+  expect(counts(await trip.open(first.device))).toEqual({ expenses: 1, messages: 1 })
+})
+
 test('a transaction that any host would refuse throws, and shows none of its writes', async () => {
   const trip = await newTrip(alice, [amy, 'writer'])
   const { pear, expenses, messages } = await trip.open(amy)

@@ -28,6 +28,14 @@ export default [
     title: 'never sees half',
   },
   {
+    name: 'a feed that reads ahead gets over a refused cursor',
+    file: engine('source'),
+    text: 'this.#fetch(from, false, this.context.stopped)',
+    off: 'this.#fetchFrom(from, false, this.context.stopped)',
+    test: 'client/transactions.test.ts',
+    title: 'cursor of neither',
+  },
+  {
     name: "a moved record is not deleted before its copy's answer",
     file: engine('queue'),
     text: ' && !write.after',

@@ -46,9 +46,10 @@ export class Source extends Reader {
   async readAhead(before?: Read): Promise<Read | undefined> {
     const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
     if (!from || this.#isListing) return undefined
-    const pages = before?.pages ?? { changes: [], cursor: from, hasMore: true }
-    do await this.#extend(pages)
-    while (pages.hasMore)
+    if (before) await this.#extend(before.pages)
+    // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
+    const pages = before?.pages ?? (await this.#fetch(from, false, this.context.stopped))!
+    while (pages.hasMore) await this.#extend(pages)
     return { source: this, from, pages }
   }
 
