@@ -1,6 +1,6 @@
 // Several devices, on every kind of host, over a network that loses, repeats and delays.
 import { expect, test, vi } from 'vitest'
-import { Device, ROUTES, settle } from '../support/devices.js'
+import { Device, ROUTES, faulty, settle } from '../support/devices.js'
 import { seeded, sleep, useNetwork } from '../support/helpers.js'
 import { seeds } from '../support/history.js'
 import { newTeam } from '../support/team.js'
@@ -16,19 +16,6 @@ const { alice, bob, dave } = accounts
 
 const STEPS =
   'patch patch patch patch create create put delete network cut reload copy repeat sync wait'
-
-function faulty(random, late) {
-  return async (method, send) => {
-    const fault = random.int(12)
-    if (fault === 0) throw new TypeError('fetch failed')
-    if (fault === 1 && method === 'pushWrites')
-      late.push(() => send({ signal: undefined }).catch(() => {}))
-    const response = await send()
-    if (fault === 2) throw new TypeError('fetch failed')
-    if (fault === 3) await sleep(random.int(80))
-    return response
-  }
-}
 
 /** A device with two tabs, each with a replica of every collection. */
 class Person {

@@ -2,6 +2,7 @@ import 'fake-indexeddb/auto'
 import { PearClient, indexedDbStore } from 'pear-pds/client'
 import { onTestFinished } from 'vitest'
 import { socketOf } from './device-socket.js'
+import { sleep } from './helpers.js'
 
 let count = 0
 
@@ -132,5 +133,19 @@ export async function settle(replica) {
     } catch (error) {
       if (tries === 50) throw error
     }
+  }
+}
+
+/** A `tamper` that loses, delays and repeats calls. `late` gets a way to send each repeat. */
+export function faulty(random, late) {
+  return async (method, send) => {
+    const fault = random.int(12)
+    if (fault === 0) throw new TypeError('fetch failed')
+    if (fault === 1 && method === 'pushWrites')
+      late.push(() => send({ signal: undefined }).catch(() => {}))
+    const response = await send()
+    if (fault === 2) throw new TypeError('fetch failed')
+    if (fault === 3) await sleep(random.int(80))
+    return response
   }
 }
