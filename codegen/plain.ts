@@ -407,7 +407,7 @@ error: string
 message: string
 }
 'sync.pushWrites#part': { $type?: 'network.habitat.sync.pushWrites#part' } & {
-action: "create" | "put" | "patch" | "delete" | "undelete"
+action: "create" | "put" | "patch" | "delete"
 /** The collection. */
 collection: string
 /** The record key. */

@@ -46,7 +46,7 @@ export async function createClique(
     const made = await createWithKey(connection, input, key, { timeoutMs: DIRECT_TIMEOUT_MS })
     if (made) return made
   } catch (error) {
-    if (isPearError(error, 'HostTooOld')) return createPlainly()
+    if (isPearError(error, 'HostTooOld', 'CliqueKeyTooOld')) return createPlainly()
     const isTimeout = (error as Error).name === 'AbortError'
     if (!(isOutage(error) || isTimeout) || !repo.startsWith('did:') || !isStillIn()) throw error
   }

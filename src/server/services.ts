@@ -285,6 +285,7 @@ export async function createServices(db: Store, host: Host, settings: Settings) 
       dirname(host.accountDbLocation),
       new Exporter(db, blobBytes, inboxReader, readLog, limiter, host.clock),
       new Importer(db, transactor, loose, cliquePurger, uploadPolicy, hooks, host, settings),
+      cliquePurger,
     ),
     homeReader: new HomeReader(db, directory, stewardships, limiter, host.clock),
     homeCreator: new HomeCreator(db, transactor, admission, host),

@@ -36,6 +36,22 @@ export default [
     title: 'cursor of neither',
   },
   {
+    name: 'a former member is not told the time of a later transaction',
+    file: feature('sync/owner-feed'),
+    text: 'isTheirs ? transaction : undefined',
+    off: 'transaction',
+    test: 'clique-units.test.ts',
+    title: 'not to a former one',
+  },
+  {
+    name: "a transaction's slow work is not taken for a refusal",
+    file: feature('sync/push-step'),
+    text: 'if (error instanceof Unprepared) throw error',
+    off: '',
+    test: 'clique-units.test.ts',
+    title: 'holds up no later write',
+  },
+  {
     name: "a moved record is not deleted before its copy's answer",
     file: engine('queue'),
     text: ' && !write.after',
@@ -93,7 +109,7 @@ export default [
   },
   {
     name: 'only someone who could read a record is told that it was deleted',
-    file: 'src/server/access/refusal-causes.ts',
+    file: 'src/server/access/last-change.ts',
     text: 'Boolean((await tx.first(selectCouldRead, then))!.could_read)',
     off: 'true',
     test: 'clique-units.test.ts',

@@ -53,6 +53,7 @@ const PUSH_REFUSALS = [
 
 const CLIQUE_REFUSALS = [
   'CliqueFull',
+  'CliqueKeyTooOld',
   'CliqueNotFound',
   'Forbidden',
   'HostTooOld',

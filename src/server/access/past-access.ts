@@ -72,13 +72,6 @@ function couldRead(
 ): RawBuilder<boolean> {
   const seq = sql.ref<number>(`${alias}.seq`)
   const at = sql.ref<number>(`${alias}.at`)
-  const member = (did: Expression<string>): RawBuilder<unknown> =>
-    sql`member m where m.clique = e.grantee and m.did = ${did}`
-  const wasMember = (did: Expression<string>): RawBuilder<boolean> =>
-    dialect.hasRow(sql`${member(did)} and m.since <= ${at}`)
-  const isUnchanged = dialect.hasRow(
-    sql`clique c where c.clique = e.grantee and c.deleted = 0 and c.revision < ${at}`,
-  )
   const found = { ...target, ...pick(p, 'endedSeqs', 'searchedThrough') }
   const then: AccessState = {
     ...pastState(
@@ -87,13 +80,29 @@ function couldRead(
       dialect,
       found,
     ),
-    isInClique: sql`case
-      when e.grantee = 'anyone' then true
-      when e.effect = 'deny' then ${dialect.hasRow(member(p.reader))} or not ${isUnchanged}
-      else ${wasMember(p.reader)} and ${wasMember(sql`e.owner`)} end`,
+    isInClique: wasInClique(p.reader, at, dialect),
   }
   const isTraced = dialect.hasRow(
     sql`collection c where c.owner = v.owner and c.collection = v.collection and c.traced_seq <= ${seq}`,
   )
   return sql`(${isTraced} and ${mayRead(target, then)})`
+}
+
+/** For the entry `e`, at a time in microseconds. What is not known counts against the reader. */
+export function wasInClique(
+  reader: Expression<string>,
+  at: Expression<number>,
+  dialect: Dialect,
+): RawBuilder<boolean> {
+  const member = (did: Expression<string>): RawBuilder<unknown> =>
+    sql`member m where m.clique = e.grantee and m.did = ${did}`
+  const wasMember = (did: Expression<string>): RawBuilder<boolean> =>
+    dialect.hasRow(sql`${member(did)} and m.since <= ${at}`)
+  const isUnchanged = dialect.hasRow(
+    sql`clique c where c.clique = e.grantee and c.deleted = 0 and c.revision < ${at}`,
+  )
+  return sql`case
+    when e.grantee = 'anyone' then true
+    when e.effect = 'deny' then ${dialect.hasRow(member(reader))} or not ${isUnchanged}
+    else ${wasMember(reader)} and ${wasMember(sql`e.owner`)} end`
 }

@@ -51,7 +51,7 @@ export const selectOpenClique = statement(
       from clique c where ${matches(p, 'clique')} and c.owner || '' = ${p.owner} and c.deleted = 0`,
 )
 
-export const selectContributedCliques = statement(
+const selectContributedCliques = statement(
   (p: Slots<{ owner: string; reader: string }>, _, dialect) => sql<{
     clique: string
     collections: string

@@ -13,6 +13,14 @@ export const deleteSomeMembers = statement(
     delete from member where clique = ${p.clique} and did in (
       select did from member where clique = ${p.clique} limit ${sql.lit(BATCH_ROWS)})`,
 )
+const selectDeletedCliques = statement((p: Slots<{ owner: string }>, db, dialect) =>
+  db
+    .selectFrom('clique')
+    .select('clique')
+    .where(matches(p, 'owner'))
+    .where(dialect.via('clique_by_owner', 'clique'))
+    .where('deleted', '=', 1),
+)
 const selectDeletesRecords = statement((p: Slots<{ clique: string }>, db) =>
   db
     .selectFrom('clique')
@@ -30,6 +38,12 @@ export class CliquePurger {
     private readonly transactor: Transactor,
     private readonly hooks: HookRunner,
   ) {}
+
+  /** Finishes the purges that a crash or a failure has cut short. */
+  async purgeAll(owner: string): Promise<void> {
+    for (const { clique } of await this.db.all(selectDeletedCliques, { owner }))
+      await this.purge(clique)
+  }
 
   /** Removes what is left of a clique that is marked as deleted: its records if they go too, everyone's entries for it, and its members. */
   async purge(clique: string): Promise<void> {

@@ -33,14 +33,6 @@ export const selectOwners = statement((p: Slots<{ after: string }>, db) =>
     .orderBy('owner')
     .limit(sql.lit(BATCH_ROWS)),
 )
-const selectDeletedCliques = statement((p: Slots<{ owner: string }>, db, dialect) =>
-  db
-    .selectFrom('clique')
-    .select('clique')
-    .where(matches(p, 'owner'))
-    .where(dialect.via('clique_by_owner', 'clique'))
-    .where('deleted', '=', 1),
-)
 const selectExpired = statement(
   (p: Slots<{ owner: string; collection: string; now: number }>, db) =>
     db
@@ -134,8 +126,7 @@ export class Sweeper {
   async #sweepAccount(owner: string): Promise<void> {
     const { db, transactor, settings } = this
     if (await this.eraser.eraseIfDeleted(owner)) return
-    for (const { clique } of await db.all(selectDeletedCliques, { owner }))
-      await this.cliques.purge(clique)
+    await this.cliques.purgeAll(owner).catch(this.#report)
     for await (const row of collectionsOf(db, owner)) {
       const expired = { owner, collection: row.collection, now: this.host.clock.now() }
       while (await db.first(selectExpired, expired)) {

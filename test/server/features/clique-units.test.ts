@@ -9,7 +9,7 @@ import {
   post,
   useNetwork,
 } from '../../support/helpers.js'
-import { arriveAt, exportOf } from '../../support/moving.js'
+import { arriveAt, exportOf, switchOver } from '../../support/moving.js'
 import { runSql } from '../../support/store.js'
 import { newTeam } from '../../support/team.js'
 
@@ -63,6 +63,48 @@ describe('a pushed transaction', () => {
     )
   })
 
+  test.each([
+    { patches: 2, refused: [], n: 2 },
+    { patches: 200, refused: [{ n: 1, error: 'BatchTooLarge' }], n: 0 },
+  ])(
+    'with $patches patches of a large record holds up no later write',
+    async ({ patches, refused, n }) => {
+      const [owner, collection] = [await newAccount(hosts.main), newCollection()]
+      const record = { n: 0, text: 'a'.repeat(120_000) }
+      const { uri } = await owner.pear.createRecord({ collection, rkey: 'a', record })
+      const patch = { action: 'patch', collection, rkey: 'a', patch: { increment: { n: 1 } } }
+      const writes = [
+        { action: 'transaction', writes: Array(patches).fill(patch) },
+        creates(collection, {}),
+      ]
+      expect((await push(owner, writes)).json).toMatchObject({ through: 2, refused })
+      expect((await owner.pear.getRecord(uri)).value.n).toBe(n)
+    },
+  )
+
+  test('takes a record as deep as a single write does', async () => {
+    const deep = Array.from({ length: 63 }).reduce((a) => ({ a }), {})
+    const answer = await push(await newAccount(hosts.main), [creates(newCollection(), deep, {})])
+    expect(answer.json).toEqual({ through: 1, refused: [] })
+  })
+
+  test('tells its time to a member whose record it deletes, and not to a former one', async () => {
+    const owner = await newAccount(hosts.main)
+    const { collection, clique, uri } = await newTeam(owner, [alice, 'reader'], [bob, 'reader'])
+    const ask = ({ pear }, cursor?) =>
+      pear.listChanges({ collection, subjects: [owner.did], cursor })
+    const [member, former] = [await ask(alice), await ask(bob)]
+    await owner.pear.removeMembers(clique, [bob.did])
+    const { writes } = creates(newCollection(), {})
+    const deletion = { action: 'delete', collection, rkey: uri.split('/').at(-1) }
+    await push(owner, [{ action: 'transaction', writes: [deletion, ...writes] }])
+    const removal = { action: 'remove', did: owner.did, uri }
+    expect((await ask(bob, former.cursor)).changes).toEqual([removal])
+    expect((await ask(alice, member.cursor)).changes).toEqual([
+      { ...removal, transaction: expect.any(Number) },
+    ])
+  })
+
   const collection = newCollection()
   test.each([
     ['has no writes', [{ action: 'transaction' }]],
@@ -104,7 +146,17 @@ describe("a clique's chosen key", () => {
       `select key from used_clique_key where owner = '${owner.did}'`,
     )
     expect(kept).toHaveLength(1000)
-    expect(await create(owner, keyAt(10))).toBe('CliqueKeyUsed')
+    expect(await create(owner, keyAt(10))).toBe('CliqueKeyTooOld')
+  })
+
+  test('stays used after a move', async () => {
+    const owner = await newAccount(hosts.main)
+    await create(owner, keyAt(1))
+    await owner.pear.deleteClique(`clique:${owner.did}/${keyAt(1)}`)
+    const [car, moved] = [await exportOf(owner), await arriveAt(hosts.strict, owner)]
+    await moved.pear.importRepo(car)
+    await switchOver(owner, moved)
+    expect(await create(moved, keyAt(1))).toBe('CliqueKeyUsed')
   })
 
   test("cannot have the form of the host's own", async () => {
@@ -181,6 +233,19 @@ describe('a feed', () => {
     const [{ uri }] = (await bob.pear.listChanges({ collection, cliques })).changes
     await alice.pear.deleteRecord(uri)
     expect(await actions({ cliques })).toEqual(['remove'])
+    expect(await outcome(actions({ cliques: [small, `${small}x`] }))).toBe('InvalidCursor')
+  })
+
+  test('of one clique does not show what is denied to it, or only shared with it', async () => {
+    const { collection, small, actions } = await twoCliques()
+    await alice.pear.addPermission({ collection, grantees: [bob.did] })
+    const add = async (rkey, effect) => {
+      const { uri } = await alice.pear.createRecord({ collection, rkey, record: {} })
+      await alice.pear.addPermission({ uri, grantees: [small], effect })
+    }
+    await add('z-denied', 'deny')
+    await add('z-shared', 'allow')
+    expect(await actions({ cliques: [small] })).toEqual(['put', 'put', 'put'])
   })
 })
 
@@ -222,6 +287,14 @@ describe('deleting a clique with its records', () => {
     expect(await listed(bob, collection)).toEqual([])
   })
 
+  test('leaves one that was created in another clique too', async () => {
+    const { owner, clique, collection } = await newTrip(hosts.main, 0)
+    const grantees = [clique, await owner.pear.createClique({ collections: [collection] })]
+    await owner.pear.createRecord({ collection, rkey: 'both', record: {}, grantees })
+    await owner.pear.deleteClique(clique, { records: true })
+    expect(await listed(owner, collection)).toEqual(['shared', 'both'])
+  })
+
   test('leaves them all unless it is asked', async () => {
     const { owner, clique, collection } = await newTrip(hosts.main, 1)
     await owner.pear.deleteClique(clique)
@@ -233,11 +306,23 @@ describe('deleting a clique with its records', () => {
     await add(owner, {}, { rkey: 'held' })
     isHookDown = true
     const deleting = outcome(owner.pear.deleteClique(clique, { records: true }))
-    expect(await deleting.finally(() => (isHookDown = false))).toBe('HookFailed')
+    expect(await deleting.finally(() => (isHookDown = false))).toBe('DeletionUnfinished')
     await hosts.strict.stop()
     await hosts.strict.start()
     await hosts.strict.pear.sweep()
     expect(await listed(owner, collection)).toEqual(['shared', 'held'])
+  })
+
+  test('is finished before an export', async () => {
+    const { owner, clique, collection } = await newTrip(hosts.strict, 1)
+    isHookDown = true
+    await outcome(owner.pear.deleteClique(clique, { records: true })).finally(
+      () => (isHookDown = false),
+    )
+    const [car, moved] = [await exportOf(owner), await arriveAt(hosts.main, owner)]
+    await moved.pear.importRepo(car)
+    await switchOver(owner, moved)
+    expect(await listed(moved, collection)).toEqual(['shared'])
   })
 })
 
@@ -304,5 +389,15 @@ describe('a refusal', () => {
     expect(await told(call(bob.pear, await newTeam(alice)))).toBe(
       'Forbidden: You do not have access to this',
     )
+  })
+
+  test('does not tell of a deleted record that the member could never read', async () => {
+    const [late, denied] = [await newTeam(alice), await newTeam(alice, [bob, 'writer'])]
+    const grantees = [await alice.pear.createClique({ members: [bob.did] })]
+    await alice.pear.addPermission({ uri: denied.uri, grantees, effect: 'deny' })
+    for (const { uri } of [late, denied]) await alice.pear.deleteRecord(uri)
+    await alice.pear.addMembers(late.clique, [bob.did], 'writer')
+    for (const team of [late, denied])
+      expect(await outcome(patch(bob.pear, team))).toBe('Forbidden')
   })
 })

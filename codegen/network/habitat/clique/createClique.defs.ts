@@ -48,6 +48,7 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'CliqueNotFound',
   'CliqueFull',
   'CliqueKeyUsed',
+  'CliqueKeyTooOld',
 ])
 
 export { main }

@@ -38,6 +38,7 @@ const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'Forbidden',
   'CliqueNotFound',
   'CliqueInUse',
+  'DeletionUnfinished',
 ])
 
 export { main }

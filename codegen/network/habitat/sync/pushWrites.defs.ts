@@ -236,7 +236,7 @@ export { refusal }
 /** One write of a transaction. */
 type Part = {
   $type?: 'network.habitat.sync.pushWrites#part'
-  action: 'create' | 'put' | 'patch' | 'delete' | 'undelete'
+  action: 'create' | 'put' | 'patch' | 'delete'
 
   /**
    * The collection.
@@ -285,13 +285,7 @@ const part = /*#__PURE__*/ l.typedObject<Part>(
   $nsid,
   'part',
   /*#__PURE__*/ l.object({
-    action: /*#__PURE__*/ l.enum([
-      'create',
-      'put',
-      'patch',
-      'delete',
-      'undelete',
-    ]),
+    action: /*#__PURE__*/ l.enum(['create', 'put', 'patch', 'delete']),
     collection: /*#__PURE__*/ l.string({ format: 'nsid' }),
     rkey: /*#__PURE__*/ l.string({ format: 'record-key' }),
     record: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),

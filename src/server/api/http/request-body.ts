@@ -15,8 +15,8 @@ const DECODERS = new Map<string, () => Transform>([
   ['br', createBrotliDecompress],
 ])
 const MOST_ENCODINGS = 3
-// The deepest record of any input is `writes[i].record`.
-const ENVELOPE_DEPTH = 3
+// The deepest record of any input is in a pushed transaction: `writes[i].writes[j].record`.
+const ENVELOPE_DEPTH = 5
 // After JSON's own type, these are what fetch and curl send when they are not told one.
 const JSON_TYPES = ['application/json', 'text/plain', 'application/x-www-form-urlencoded', '']
 

@@ -1,7 +1,8 @@
 // Deletes the records that were created in a deleted clique, in short transactions that can be repeated.
 
 import { sql } from 'kysely'
-import { type RecordKey, recordUri } from '../../../protocol/ids.js'
+import { type RecordKey, isClique, recordUri } from '../../../protocol/ids.js'
+import { RANK } from '../../../protocol/roles.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 import type { Transactor } from '../../store/transactor.js'
@@ -56,6 +57,13 @@ export async function deleteRecordsOf(
   }
 }
 
+/** A record can be created in several cliques, and its `clique` names only the first. */
+async function isInAnother(ctx: WriteContext, key: RecordKey, clique: string): Promise<boolean> {
+  return (await ctx.entries(key)).some(
+    ({ grantee, role }) => grantee !== clique && isClique(grantee) && role === RANK.writer,
+  )
+}
+
 /** Resolves to the keys that it had no time for. */
 async function deleteSome(
   ctx: WriteContext,
@@ -67,7 +75,7 @@ async function deleteSome(
     if (index > 0 && performance.now() > deadline) return keys.slice(index)
     const old = await ctx.head(key)
     // The owner may have used the key again since it was read.
-    if (old?.clique !== clique) continue
+    if (old?.clique !== clique || (await isInAnother(ctx, key, clique))) continue
     const retention = await planRetention(ctx, old)
     const remove = (): Promise<void> => removeRecord(ctx, old, retention !== undefined)
     await (retention ? keepingVersion(ctx, old, retention, true, remove) : remove())

@@ -4,9 +4,10 @@ import { canonicalJson } from '../../../protocol/json.js'
 import { valuesAtPaths } from '../../../protocol/patch.js'
 import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
+import { sawLastChange } from '../../access/last-change.js'
 import { STILL_CURRENT } from '../../access/past-access.js'
 import type { ResolvedPrincipal } from '../../access/principals.js'
-import { causeOfRefusal, wasDeletedFrom } from '../../access/refusal-causes.js'
+import { causeOfRefusal } from '../../access/refusal-causes.js'
 import {
   type Attempt,
   assertAllowed,
@@ -102,7 +103,7 @@ export class WriteJudge {
       if (!isNamed(error, 'Forbidden')) throw error
       const principal = { ...this.resolved, now }
       const isEdit = ['put', 'patch', 'delete'].includes(one.action)
-      if (old || !isEdit || !(await wasDeletedFrom(tx, principal, key)))
+      if (old || !isEdit || !(await sawLastChange(tx, principal.reader, key)))
         throw (await causeOfRefusal(tx, principal, one, key, old)) ?? error
       if (one.action !== 'delete') throw invalid('The record has been deleted', 'RecordNotFound')
     }

@@ -26,6 +26,8 @@ export interface FeedKey {
   collection: string
   /** Leaves out what only an entry for `anyone` opens. */
   namedOnly?: boolean
+  /** A cursor serves only the cliques that it was made for. */
+  cliques?: string[]
 }
 
 export interface OpenedCursor {
@@ -125,8 +127,8 @@ export class Cursors {
   }
 }
 
-function purposeOf({ reader, collection }: FeedKey): string {
-  return `feed ${reader} ${collection}`
+function purposeOf({ reader, collection, cliques = [] }: FeedKey): string {
+  return ['feed', reader, collection, ...cliques].join(' ')
 }
 
 export function outageMark(unreachable: string[]): string | undefined {

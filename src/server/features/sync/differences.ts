@@ -147,10 +147,10 @@ export const selectNaming = statement(
   },
 )
 
-/** Those of the grantees that have an entry on the record, and those that have had one since the base. */
+/** Those of the grantees that have an allow on the record, and those that have had one since the base. */
 export const selectNamed = statement(
   (p: Slots<Span & { rkey: string; grantees: string[] }>, _, dialect) => {
-    const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${p.rkey}`
+    const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${p.rkey} and x.effect = 'allow'`
     return sql<{ grantee: string; is_standing: number }>`
       select x.grantee, 1 as is_standing from ${dialect.itemsOf(p.grantees)} g
         ${dialect.lookUp('entry x', sql`${ofRecord} and x.grantee = g.value`)}

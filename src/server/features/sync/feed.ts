@@ -1,4 +1,3 @@
-import { hash } from 'node:crypto'
 import PQueue from 'p-queue'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
@@ -156,8 +155,6 @@ export class Feed {
         // A position holds for one reader's view. So becoming a steward, or ceasing to be one, is a reset.
         if (head && owners.stewarded.has(owner)) head.epoch += ' steward'
         const followed = owners.cliques?.filter((clique) => cliqueOwner(clique) === owner)
-        if (head && followed)
-          head.epoch += hash('sha256', followed.join(), 'base64url').slice(0, 12)
         const position = positions.get(owner)
         const from = head && position && 'local' in position ? position.local : undefined
         if (position && !from && page.room > 0) drop(owner, positions, page)

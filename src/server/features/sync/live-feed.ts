@@ -40,10 +40,10 @@ export class LiveFeed {
     params: Omit<FeedQuery, 'mode'> & { cursor?: string; waitMs?: number },
     disconnected: AbortSignal,
   ): Promise<FeedAnswer> {
-    const key = { reader: caller.did, collection: params.collection }
     const waitMs = waitFor(caller, params.waitMs)
     const deadline = Date.now() + waitMs
     const cliques = params.cliques && [...new Set(params.cliques.map(parseClique))].sort()
+    const key = { reader: caller.did, collection: params.collection, cliques }
     const subjects = await this.subjects.parse(params.subjects ?? cliques?.map(cliqueOwner))
     const bytes = caller.whileIdle && SOCKET_PAGE_BYTES
     const query: FeedQuery = {

@@ -1,4 +1,5 @@
 // One reader's feed of one local owner's collection. docs/sync.md explains why it is exact.
+import { sawLastChange } from '../../access/last-change.js'
 import type { Principal } from '../../access/rule.js'
 import { BATCH_ROWS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
@@ -56,6 +57,9 @@ export class OwnerFeed {
   readonly #pause = pacer()
   /** Whether the replica may hold records of this owner. */
   #holds = false
+  #isListing = false
+  /** Batches of a clique's records grow, since many may give nothing to send, and each searches the later history. */
+  #leastBatch = 1
 
   /** `tx` must be a snapshot, the one that `head` was read from. */
   constructor(
@@ -88,7 +92,8 @@ export class OwnerFeed {
       this.#holds = false
     }
     const step = followed ? 'cliques' : 'list'
-    const listing: Round = { step, afterKey: '', target: now, alsoRelevant: [], toVisit: followed }
+    const toList = followed?.filter((clique) => this.#mayFollow(clique, now))
+    const listing: Round = { step, afterKey: '', target: now, alsoRelevant: [], toVisit: toList }
     let {
       base,
       round,
@@ -110,6 +115,7 @@ export class OwnerFeed {
         this.#sent.clear()
       }
       const { target } = round
+      this.#isListing = !base
       round = await this.#step(round, base ?? target, now)
       if (!round) base = target
       await this.#pause()
@@ -146,6 +152,11 @@ export class OwnerFeed {
     const isOutOfHistory =
       epoch !== head.epoch || (base ?? last).seq < head.prunedSeq || last.seq > now.seq
     return isOutOfHistory || last.isOpen !== now.isOpen
+  }
+
+  /** Naming a clique must not make the host walk records that the reader has no way to. */
+  #mayFollow(clique: string, { isOpen, cliques }: Watermark): boolean {
+    return isOpen || cliques.includes(clique)
   }
 
   /** If all of a clique's entries are newer than the watermark, the history lists them. */
@@ -235,7 +246,8 @@ export class OwnerFeed {
     const [grantee, ...rest] = round.toVisit ?? []
     if (!grantee) return undefined
     let { afterKey } = round
-    const limit = Math.min(BATCH_ROWS, this.page.room + 1)
+    const limit = Math.min(BATCH_ROWS, Math.max(this.page.room + 1, this.#leastBatch))
+    this.#leastBatch = 4 * limit
     const rows = await this.tx.all(selectNaming, { ...span, grantee, afterKey, limit })
     for (const row of rows) {
       if (this.page.room === 0) return { ...round, afterKey }
@@ -246,7 +258,7 @@ export class OwnerFeed {
   }
 
   async #send({ rkey, before, after, transaction_id }: Difference, span: Span): Promise<void> {
-    if (this.#sent.has(rkey)) return
+    if (this.#sent.has(rkey) || !(before || after)) return
     this.#sent.add(rkey)
     await this.#pause()
     const { owner, collection, followed: grantees } = this.key
@@ -259,7 +271,11 @@ export class OwnerFeed {
     if (record && (isFollowed ?? true)) {
       this.page.add({ action: 'put', transaction, ...record })
       this.#holds = true
-    } else if (before && this.#holds) this.page.add({ action: 'remove', transaction, ...key })
+    } else if (before && this.#holds && !this.#isListing) {
+      // The number is a time, and the transaction may have come after the reader lost access.
+      const isTheirs = transaction && (await sawLastChange(this.tx, this.principal.reader, key))
+      this.page.add({ action: 'remove', transaction: isTheirs ? transaction : undefined, ...key })
+    }
   }
 }
 

@@ -139,6 +139,7 @@ async function applyTogether(
     await applyAll(ctx, judge, call, writes)
     await ctx.assertFits()
   } catch (error) {
+    if (error instanceof Unprepared) throw error
     throw new TransactionRefused(asRefusal(error))
   }
 }

@@ -32,6 +32,10 @@ import {
 } from './push-step.js'
 import { clientId, selectClient } from './write-clients.js'
 
+type Part = network.habitat.sync.pushWrites.Part
+/** An undelete has no known size until it is judged, so no transaction takes one. */
+type Single = Omit<Part, '$type' | 'action'> & { action: Part['action'] | 'undelete' }
+
 // A stock proxy waits ten seconds. The replica sends the rest again.
 const LONGEST_PUSH_MS = 5000
 const FIRST_STEP = 200
@@ -144,9 +148,14 @@ export class Pushes {
           applySome(write, judge, call, push, some, unwoken),
         )
       } catch (error) {
-        if (error instanceof TransactionRefused) {
+        // Only a transaction is prepared as a batch, and it has its step to itself.
+        const refusal = isNamed(error, 'BatchTooLarge') ? asRefusal(error) : undefined
+        if (refusal || error instanceof TransactionRefused) {
           // The next step stores the refusal. The hook is not to be asked about what was rolled back.
-          left = left.with(0, { n: left[0]!.n, write: error.refusal })
+          left = left.with(0, {
+            n: left[0]!.n,
+            write: refusal ?? (error as TransactionRefused).refusal,
+          })
           call = this.writer.begin(caller, owner)
           continue
         }
@@ -208,7 +217,7 @@ function writesOf(write: Push['writes'][number], before?: { n: number }): Record
   return [toRecordWrite({ ...write, action, collection, rkey })]
 }
 
-function toRecordWrite(write: Omit<network.habitat.sync.pushWrites.Part, '$type'>): RecordWrite {
+function toRecordWrite(write: Single): RecordWrite {
   const { action, collection, rkey, record, patch, grantees, seen, seenPaths } = write
   const ifSeen = seen === undefined ? undefined : { hash: seen, isOfPaths: seenPaths }
   const common = { collection, rkey, ifSeen }

@@ -474,7 +474,7 @@ export const TABLES = {
     columns: { owner: text, key: text },
     key: ['owner', 'key'],
     erase: { by: 'owner' },
-    export: THIS_HOST_ONLY,
+    export: ['manifest'],
     restore: NARROWS_NOTHING,
     rollback: { not: 'An earlier release lets nobody choose a key' },
     encrypt: NO_CONTENT,

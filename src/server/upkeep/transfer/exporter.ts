@@ -8,6 +8,7 @@ import type { ReadLog } from '../../features/audit/read-log.js'
 import { BlobBytes } from '../../features/blobs/blob-bytes.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import { blobStoreFailure } from '../../features/blobs/loose-objects.js'
+import { selectUsedKeys } from '../../features/cliques/chosen-keys.js'
 import { MOST_CLIQUE_SHARERS, selectCliqueSharers } from '../../features/cliques/joined-cliques.js'
 import { viewOf } from '../../features/homes/home-reader.js'
 import { exportedCollections } from '../../features/homes/whole-home.js'
@@ -105,6 +106,7 @@ export class Exporter {
     const sharers = caller.scopes.collections
       ? []
       : await this.db.all(selectCliqueSharers, { member: owner })
+    const used = caller.scopes.collections ? [] : await this.db.all(selectUsedKeys, { owner })
     const manifest = cborBlock({
       $type: MANIFEST_TYPE,
       version: FORMAT_VERSION,
@@ -113,6 +115,7 @@ export class Exporter {
       home: caller.steward && (await this.#home(owner)),
       lineage,
       cliqueOwners: sharers.slice(0, MOST_CLIQUE_SHARERS).map((row) => row.owner),
+      usedCliqueKeys: used.length > 0 ? used.map(({ key }) => key) : undefined,
     })
     for await (const start of writeCarStream(manifest.cid, Readable.from([manifest])))
       size += start.length

@@ -6,6 +6,7 @@ import { invalid } from '../../errors.js'
 import { selectBlob } from '../../features/blobs/blob-rows.js'
 import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-objects.js'
 import { UploadPolicy } from '../../features/blobs/upload-policy.js'
+import { retireKey } from '../../features/cliques/chosen-keys.js'
 import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
 import { assertSharesWhole } from '../../features/homes/whole-home.js'
 import { HookRunner } from '../../features/hooks/hook-runner.js'
@@ -93,6 +94,7 @@ export class Importer {
       await writes.each(cliqueOwners, ({ tx, owner: member }, owner) =>
         noteCliqueSharer(tx, { member, owner }),
       )
+      await writes.each(manifest.usedCliqueKeys ?? [], retireKey)
       if (!lineage || !index) {
         await new AdditiveMerge(writes).apply(spool.read())
         return counts

@@ -1,5 +1,6 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import { type Caller, personOf } from '../../access/callers/caller.js'
+import type { CliquePurger } from '../clique-purger.js'
 import type { Download, Exporter } from './exporter.js'
 import { Spool } from './file/spool.js'
 import type { ImportResult, Importer, Upload } from './importer.js'
@@ -14,6 +15,7 @@ export class Transfers {
     private readonly spoolDirectory: string,
     private readonly exporter: Exporter,
     private readonly importer: Importer,
+    private readonly cliques: CliquePurger,
   ) {}
 
   export(
@@ -21,9 +23,11 @@ export class Transfers {
     aborted: AbortSignal,
     send: (download: Download) => Promise<void>,
   ): Promise<void> {
-    return this.#withSpool(caller, async (spool) =>
-      send(await this.exporter.export(caller, spool, aborted)),
-    )
+    return this.#withSpool(caller, async (spool) => {
+      // Otherwise records that are due to go with their clique would stay for good on the next host.
+      await this.cliques.purgeAll(caller.did)
+      await send(await this.exporter.export(caller, spool, aborted))
+    })
   }
 
   import(caller: Caller, upload: Upload): Promise<ImportResult> {

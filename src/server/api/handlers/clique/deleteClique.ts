@@ -1,3 +1,4 @@
+import { unavailable } from '../../../errors.js'
 import { parseClique } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
@@ -6,6 +7,9 @@ export default defineMethod('clique.deleteClique', {
   async handle({ caller, input }, { cliqueWriter, cliquePurger }) {
     const clique = parseClique(input.clique.clique)
     await cliqueWriter.delete(caller, clique, input.records)
-    await cliquePurger.purge(clique)
+    await cliquePurger.purge(clique).catch((cause) => {
+      const message = 'The clique is deleted. The host will remove what is left of it later'
+      throw unavailable(message, 'DeletionUnfinished', cause)
+    })
   },
 })

@@ -2,6 +2,7 @@
 import type { Cid } from '@atproto/lex-data'
 import { l } from '@atproto/lex-schema'
 import { ROLES, type Role, roleAt } from '../../../../protocol/roles.js'
+import { REMEMBERED_KEYS } from '../../../features/cliques/chosen-keys.js'
 import { MOST_BARRED } from '../../../features/cliques/invite-rows.js'
 import { MOST_CLIQUE_SHARERS } from '../../../features/cliques/joined-cliques.js'
 import { BATCH_ROWS } from '../../../limits.js'
@@ -34,6 +35,7 @@ export const manifestSchema = l.object({
   did,
   pages: l.array(l.cid()),
   cliqueOwners: l.optional(l.array(did, { maxLength: MOST_CLIQUE_SHARERS })),
+  usedCliqueKeys: l.optional(l.array(token, { maxLength: REMEMBERED_KEYS })),
   /** What a new host must be told of a home whose old host is gone. An import takes nothing from it. */
   home: l.optional(
     l.object({
