@@ -17,7 +17,7 @@ function onNavigation(listener: () => void): () => void {
 function App({ lists }: { lists: Lists }): JSX.Element {
   const hash = useSyncExternalStore(onNavigation, () => location.hash)
   const [, page, id = ''] = /^#(\w+)\/(.*)/.exec(hash) ?? []
-  const list = useCliques(lists.pear)?.find(({ clique }) => clique === id)
+  const list = useCliques(lists.pear)?.find(({ clique, alias }) => id === clique || id === alias)
   // The person has signed out, in this tab or another.
   if (useSyncState(lists.pear).status === 'stopped') return <Welcome />
   return (
@@ -33,8 +33,9 @@ function App({ lists }: { lists: Lists }): JSX.Element {
         ) : list ? (
           <div key={id}>
             <h1>{list.name}</h1>
-            <Items lists={lists} list={id} role={list.role as Role} />
-            <Members lists={lists} list={id} />
+            {list.error && <p role="alert">This list could not be made: {list.error.message}</p>}
+            <Items lists={lists} list={list.clique} role={list.role as Role} />
+            <Members lists={lists} list={list.clique} />
           </div>
         ) : (
           <Home lists={lists} linked={page === 'list' ? id : ''} />

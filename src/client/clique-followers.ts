@@ -2,14 +2,21 @@
 import * as calls from '../../codegen/calls.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import { compareText } from '../protocol/list-order.js'
-import { describeClique, listCliques } from './cliques.js'
+import { describeClique, forgetContents, listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
 import { discover } from './discovery.js'
 import { isPearError } from './errors.js'
 import { heldCall, liveCall } from './live-calls.js'
 import { type Live, createLive } from './live.js'
 import { keepRosters, recall, recallRosters, remember } from './memory.js'
-import { type QueuedClique, addressOfClique, queuedClique, queuedCliques } from './new-cliques.js'
+import {
+  type QueuedClique,
+  type WithEngine,
+  addressOfClique,
+  queuedClique,
+  queuedCliques,
+  resumeSending,
+} from './new-cliques.js'
 import { collect } from './paging.js'
 import { pause, withDeadline } from './timing.js'
 import {
@@ -21,12 +28,17 @@ import {
 } from './tuning.js'
 import type { Clique, CliqueState, Member } from './types.js'
 
-export function followClique(connection: Connection, id: string): Live<CliqueState> {
+export function followClique(
+  connection: Connection,
+  id: string,
+  withEngine: WithEngine,
+): Live<CliqueState> {
   let isGone = false
   return createLive<CliqueState>(connection, async (show, signal, last) => {
     const start = Date.now()
     const queued = await queuedClique(connection, id)
     if (queued) {
+      if (!signal.aborted) resumeSending([queued], withEngine)
       show(stateOfQueued(queued, userOf(connection)), queued.error)
       return LIST_AGAIN_MS
     }
@@ -36,14 +48,15 @@ export function followClique(connection: Connection, id: string): Live<CliqueSta
         ? undefined
         : (await recallRosters(connection)).find((one) => one.clique === clique)
     if (kept) show({ ...kept, revision: undefined })
-    const keep = (state?: CliqueState): Promise<void> =>
+    const keep = (state: CliqueState): Promise<void> =>
       keepRosters(connection, (rosters) =>
         signal.aborted ? rosters : withRoster(rosters, clique, state),
       )
     const state = await describeClique(connection, clique, last?.revision, signal).catch(
       async (error) => {
         isGone = isPearError(error, 'Forbidden', 'CliqueNotFound')
-        if (isGone) await keep().then(() => show(undefined))
+        if (isGone && !signal.aborted) await forgetContents(connection, clique)
+        if (isGone) show(undefined)
         throw error
       },
     )
@@ -54,17 +67,20 @@ export function followClique(connection: Connection, id: string): Live<CliqueSta
   })
 }
 
-export function followCliques(connection: Connection): Live<Clique[]> {
+export function followCliques(connection: Connection, withEngine: WithEngine): Live<Clique[]> {
   const revisions = new Map<string, string | undefined>()
   let shown: Clique[] = []
   return createLive<Clique[]>(connection, async (show, signal) => {
     // First, so that one which its host makes meanwhile is in the one list or the other.
-    const queued = (await queuedCliques(connection)).map(listedAsQueued)
+    const unsent = await queuedCliques(connection)
+    if (!signal.aborted) resumeSending(unsent, withEngine)
+    const queued = unsent.map(listedAsQueued)
+    let { cliques: known, home } = await recall(connection)
     const showWith = (cliques: Clique[], more: Clique[], flaw?: unknown): void => {
-      const all = new Map([...more, ...cliques].map((one) => [one.clique, one]))
+      const named = [...more, ...cliques].map((one) => withAlias(one, userOf(connection), home))
+      const all = new Map(named.map((one) => [one.clique, one]))
       show((shown = [...all.values()].sort((a, b) => compareText(a.clique, b.clique))), flaw)
     }
-    const known = (await recall(connection)).cliques
     // One that has just left the queue stays until the list has it.
     const leaving = shown.filter(({ pending, error }) => pending && !error)
     if (known || queued.length > 0) showWith(known ?? [], byKey([...leaving, ...queued]))
@@ -78,8 +94,9 @@ export function followCliques(connection: Connection): Live<Clique[]> {
     const lost = known?.filter((old) => !cliques.some(({ clique }) => clique === old.clique)) ?? []
     await Promise.all([
       remember(connection, (old) => ({ ...old, cliques })),
-      ...lost.map(({ clique }) => keepRosters(connection, (all) => withRoster(all, clique))),
+      ...lost.map(({ clique }) => forgetContents(connection, clique)),
     ])
+    home = (await recall(connection)).home
     showWith(cliques, queued, look?.isPartial ? look.error : look?.saveError)
     return () => untilChange(connection, found.slice(0, MOST_WATCHED_CLIQUES), revisions, signal)
   })
@@ -131,13 +148,17 @@ async function hasSocketTo(connection: Connection, owner: string): Promise<boole
   return isChosen && !!(await (await hosts.of(owner))?.socket())
 }
 
-function withRoster(rosters: CliqueState[], clique: string, state?: CliqueState): CliqueState[] {
+function withRoster(rosters: CliqueState[], clique: string, state: CliqueState): CliqueState[] {
   let count = 0
   const others = rosters.filter((one) => one.clique !== clique)
-  const isKept = state && state.members.length <= MOST_KEPT_MEMBERS
+  const isKept = state.members.length <= MOST_KEPT_MEMBERS
   return (isKept ? [state, ...others] : others).filter(
     ({ members }) => (count += members.length) <= MOST_KEPT_MEMBERS,
   )
+}
+
+function withAlias(one: Clique, user: string, home?: string): Clique {
+  return cliqueOwner(one.clique) === home ? { ...one, alias: one.clique.replace(home, user) } : one
 }
 
 /** A queued clique's id changes when the user's own home is made, but its key does not. */

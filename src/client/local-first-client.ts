@@ -142,12 +142,17 @@ export class LocalFirstClient {
     return extendCliques(this[CONNECTION], collections, this)
   }
 
-  /** With `records`, those that were created in it go too. Those that were only shared with it stay. */
+  /** With `records`, those that were created in it go too, once the device's queued writes for its owner are sent. */
   async deleteClique(clique: string, { records }: { records?: boolean } = {}): Promise<void> {
     if (await dismissClique(this[CONNECTION], clique, this[WITH_ENGINE])) return
     const needs = records ? 'cliqueUnits' : undefined
-    await this[CHANGE_CLIQUE](calls.deleteClique, clique, { records }, needs)
-    await forgetClique(this[CONNECTION], await this[SENT_CLIQUE](clique))
+    const address = await this[SENT_CLIQUE](clique)
+    // A queued move out of the clique would find its record gone.
+    await this[REPLICAS].sendTo(cliqueOwner(address)).catch((error) => {
+      if (records) throw error
+    })
+    await this[CHANGE_CLIQUE](calls.deleteClique, address, { records }, needs)
+    await forgetClique(this[CONNECTION], address)
   }
 
   /** A member is an account, or another clique of the same owner. This also sets a present member's role. */
@@ -167,6 +172,8 @@ export class LocalFirstClient {
   }
 
   async leaveClique(clique: string): Promise<void> {
+    // They would be refused afterwards. Yet a queue that is stuck must keep nobody in.
+    await this[REPLICAS].sendTo(cliqueOwner(clique)).catch(() => undefined)
     await this[CHANGE_CLIQUE](calls.leaveClique, clique, {}, 'roles')
     await forgetClique(this[CONNECTION], clique)
   }
@@ -178,12 +185,12 @@ export class LocalFirstClient {
 
   /** As `getClique`, kept up to date, and offline as last seen. */
   followClique(clique: string): Live<T.CliqueState> {
-    return followClique(this[CONNECTION], clique)
+    return followClique(this[CONNECTION], clique, this[WITH_ENGINE])
   }
 
   /** The user's cliques, also offline. On a socket their changes show at once, and a new one within 30 seconds. */
   followCliques(): Live<T.Clique[]> {
-    return followCliques(this[CONNECTION])
+    return followCliques(this[CONNECTION], this[WITH_ENGINE])
   }
 
   /** Put `invite` in a link's fragment, after the `#`, which no server sees. */

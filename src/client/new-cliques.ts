@@ -83,6 +83,11 @@ export async function queuedClique(
   return (await queuedCliques(connection)).find((one) => one.clique.endsWith(key))
 }
 
+/** After a reload, so that queued cliques leave with no replica open. */
+export function resumeSending(queued: QueuedClique[], withEngine: WithEngine): void {
+  if (queued.some(({ error }) => !error)) void withEngine((engine) => engine.loaded)
+}
+
 /** A clique that was made before the user's own home has their DID in its id. Its host knows it by the home's. */
 export async function addressOfClique(connection: Connection, clique: string): Promise<string> {
   const did = userOf(connection)

@@ -8,9 +8,10 @@ import type { Clique } from './types.js'
  */
 export function roleFor(
   user: string,
-  record: { uri: string; clique?: string },
+  record: { uri: string; clique?: string } | undefined,
   cliques: Clique[] = [],
 ): Role | undefined {
+  if (!record) return undefined
   const owner = ownerIn(record.uri)
   const isOwners = ({ clique, isSteward, pending }: Clique): boolean =>
     !!(isSteward || pending) && ownerIn(clique) === owner

@@ -17,7 +17,8 @@ interface Source {
 export function readable<S extends Source, T>(source: S, read: (source: S) => T): Readable<T> {
   return {
     subscribe(run) {
-      let last: T
+      // First, so that a read which throws leaves no listener behind.
+      let last = read(source)
       const stop = source.subscribe(() => {
         const value = read(source)
         if (value !== last) run((last = value))

@@ -69,3 +69,5 @@ export const GONE_FOR_GOOD_MS = 60_000
 
 /** Past this many changes at once, one sort is cheaper than finding each its place. */
 export const FEW_CHANGES = 100
+/** Reads of other feeds for which a part of a transaction is held back. Then it shows, rather than nothing. */
+export const MOST_WHOLE_ROUNDS = 7

@@ -86,6 +86,8 @@ export type Clique = Defs['clique.listCliques#clique'] & {
   pending?: boolean
   /** Why its host has refused to make it. It stays listed until `deleteClique`. */
   error?: PearError
+  /** In `followCliques`, for one in the user's own home: its id with their DID, as `createClique` gives it before that home exists. */
+  alias?: string
 }
 export type Share = Defs['inbox.listShares#share']
 export type NewInvite = Output<'clique.createInvite'>

@@ -145,6 +145,25 @@ describe("a user's own home", () => {
     expect(await stored(ann, collection)).toEqual(['Rice milk'])
   })
 
+  test('gets a clique that was made before it, with links that others can follow', async () => {
+    const [ann, collection] = [await newAccount(hosts.stock), newCollection()]
+    const device = deviceOf(ann)
+    device.isOffline = true
+    const { pear, replica } = load(device, collection)
+    const cliques = pear.followCliques()
+    cliques.subscribe(() => {})
+    const early = await pear.createClique({ collections: [collection] })
+    const about = await replica.create({ text: 'Milk' }, { clique: early })
+    const note = await replica.create({ about }, { clique: early })
+    await replica.put(note, { about, text: `See ${about}` })
+    device.isOffline = false
+    await pear.sync()
+    const { uri, clique } = replica.get(about)
+    expect(uri).not.toBe(about)
+    expect((await pear.getRecord(note)).value).toMatchObject({ about: uri, text: `See ${about}` })
+    await expect.poll(() => cliques.current).toMatchObject([{ clique, alias: early }])
+  })
+
   test('is one, when two devices and two tabs race, and create gives its URI', async () => {
     const [ann, collection] = [await newAccount(hosts.stock), newCollection()]
     const [phone, laptop] = [deviceOf(ann), deviceOf(ann)]

@@ -75,6 +75,21 @@ describe.each([
     await expect.poll(() => [...device.texts.values()].join()).not.toContain(clique)
   })
 
+  test('keeps nothing of a clique that they leave, in a replica that is closed', async () => {
+    const { pear, trip, clique, device, photoIn, cached } = await withPhotos()
+    const expenses = pear.replica(trip.collections[0], { cliques: [clique] })
+    await expenses.sync()
+    await photoIn({ expenses })
+    expenses.stop()
+    await pear.leaveClique(clique)
+    const name = (await device.newStore().names()).find((one) => one.endsWith(clique))
+    expect([(await device.newStore().load(name)).records, await cached()]).toEqual([[], []])
+    await alice.pear.addMembers(clique, [member.did])
+    const again = pear.replica(trip.collections[0], { cliques: [clique] })
+    await again.sync()
+    expect(again.list()).toHaveLength(1)
+  })
+
   test('keeps the photos that were seen last, within the limit, until a sign-out', async () => {
     const tab = await withPhotos({ blobCacheBytes: 8 }, ['AAAA', 'BBBB', 'CCCC'])
     const [a, b, c] = tab.uris
@@ -111,13 +126,25 @@ describe('a clique that is made offline', () => {
     await expect.poll(() => one.current.members).toHaveLength(3)
   })
 
-  test('stays listed with the reason if its host refuses it, until it is deleted', async () => {
+  test('counts as pending, and is sent after a reload with no replica open', async () => {
+    const { device, pear } = await madeOffline(() => ({}))
+    expect(pear.pending).toBe(1)
+    pear.stop()
+    device.isOffline = false
+    const list = followed(device.newClient({ store: device.newStore() }).followCliques())
+    await expect.poll(() => list.current?.map(({ pending }) => pending)).toEqual([undefined])
+  })
+
+  test.each([
+    ['CliqueNotFound', (did) => `clique:${did}/none`],
+    ['RepoNotFound', () => 'nobody.test'],
+  ])('stays listed with %s if its host refuses it, until it is deleted', async (reason, member) => {
     const { device, pear, list, clique } = await madeOffline(({ did }) => ({
-      members: [`clique:${did}/none`],
+      members: [member(did)],
     }))
     device.isOffline = false
     await settle(pear)
-    await expect.poll(() => list.current[0].error?.error).toBe('CliqueNotFound')
+    await expect.poll(() => list.current[0].error?.error).toBe(reason)
     await pear.deleteClique(clique)
     await expect.poll(() => list.current).toEqual([])
   })

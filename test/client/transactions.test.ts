@@ -115,6 +115,32 @@ test('a transaction arrives when the host takes the cursor of neither collection
   expect(counts(await trip.open(first.device))).toEqual({ expenses: 1, messages: 1 })
 })
 
+test('a reader on a slow link is not frozen by a writer who never pauses', async () => {
+  const trip = await newTrip(alice, [amy, 'reader'])
+  const [writer, reader] = [await trip.open(alice), await trip.open(amy)]
+  // A transaction commits while each answer is on its way.
+  reader.device.tamper = async (method, send) => {
+    const response = await send()
+    if (method === 'listChanges')
+      await pay(writer, trip.clique)
+        .then(writer.expenses.sync)
+        .catch(() => {})
+    return response
+  }
+  await pay(writer, trip.clique)
+  await expect.poll(() => counts(reader).expenses).toBeGreaterThan(1)
+})
+
+test('a transaction keeps each value as it was given', async () => {
+  const trip = await newTrip(alice)
+  const { pear, expenses } = await trip.open(alice)
+  const value = { n: 0 }
+  await pear.transact((tx) => {
+    while (value.n++ < 2) tx.create(expenses, value, { clique: trip.clique })
+  })
+  expect(expenses.list().map((one) => one.value.n)).toEqual([2, 1])
+})
+
 test('a transaction that any host would refuse throws, and shows none of its writes', async () => {
   const trip = await newTrip(alice, [amy, 'writer'])
   const { pear, expenses, messages } = await trip.open(amy)
@@ -213,6 +239,37 @@ describe.each([
       cliques: [trip.clique],
       pending: 0,
     })
+  })
+
+  test('is not overtaken by the deletion of the clique that it leaves', async () => {
+    const trip = await newTrip(alice)
+    const target = await trip.another(other, other === alice ? [] : [[alice, 'writer']])
+    const { device, pear, expenses } = await trip.open(alice)
+    const uri = await expenses.create({ cents: 1 }, { clique: trip.clique })
+    await pear.sync()
+    device.tamper = (method, send) =>
+      method === 'pushWrites' ? Promise.reject(new TypeError('fetch failed')) : send()
+    const copy = await expenses.move(uri, target)
+    await expect(pear.deleteClique(trip.clique, { records: true })).rejects.toThrow('fetch failed')
+    device.tamper = (_, send) => send()
+    await pear.deleteClique(trip.clique, { records: true })
+    expect((await other.pear.getRecord(copy)).value.cents).toBe(1)
+  })
+
+  test('can be undone offline, and shows its photo meanwhile', async () => {
+    const { device, pear, expenses, trip, target, uri } = await withPhoto('contributor')
+    await alice.pear.configureCollection({ collection: trip.collections[0], keepVersions: 1 })
+    const record = expenses.get(uri)
+    await expect.poll(() => device.newStore().names()).toContainEqual(expect.stringContaining(uri))
+    device.isOffline = true
+    const copy = await expenses.move(uri, target)
+    expect(await textOf(expenses.getBlob(copy, record.value.photo))).toBe('a photo')
+    await expenses.undelete(record)
+    await expenses.delete(copy)
+    device.isOffline = false
+    await settle(pear)
+    expect(await outcome(alice.pear.getRecord(uri))).toBe('ok')
+    expect(device.rejected).toEqual([])
   })
 
   test('loses no edit that it had not seen', async () => {

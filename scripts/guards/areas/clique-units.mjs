@@ -52,6 +52,22 @@ export default [
     title: 'holds up no later write',
   },
   {
+    name: "a clique's records are not deleted ahead of the queue",
+    file: 'src/client/local-first-client.ts',
+    text: 'if (records) throw error',
+    off: '',
+    test: 'client/transactions.test.ts',
+    title: 'not overtaken',
+  },
+  {
+    name: "a write does not overtake a move's delete",
+    file: engine('drafts'),
+    text: '...(after && { after }), ',
+    off: '',
+    test: 'client/transactions.test.ts',
+    title: 'can be undone offline',
+  },
+  {
     name: "a moved record is not deleted before its copy's answer",
     file: engine('queue'),
     text: ' && !write.after',

@@ -2,26 +2,18 @@
 import { type ReplicaStore, type Row, erase } from '../stores/store.js'
 import { takingTurns } from '../timing.js'
 import { blobOf } from '../values.js'
+import { type Entry, type Place, blobName, changeIndex } from './blob-index.js'
 import { bytesOf } from './files.js'
+import { nextNumber } from './ids.js'
 import type { LocalState, Update } from './local-state.js'
 import type { StoredFile } from './writes.js'
 
-interface Entry {
-  /** The feed in whose replica it was last seen. */
-  feed: string
-  uri: string
-  cid: string
-  size: number
-  usedAt: number
-}
-
-type Place = Pick<Entry, 'feed' | 'uri' | 'cid'>
-
-/** A store loads a name whole, so each blob has a name of its own, and one more name lists them. */
 export class BlobCache {
   readonly #inTurn = takingTurns()
   /** As this tab last read it. Another may have added to it since. */
   #index = new Map<string, Entry>()
+  /** Saved with the next change, so that showing a blob does not rewrite the index. */
+  readonly #used = new Map<string, Pick<Entry, 'feed' | 'usedAt'>>()
   #isClosed = false
 
   constructor(
@@ -34,17 +26,23 @@ export class BlobCache {
   /** The cache can fail or be full, and the blob still comes from `fetch`. */
   async get(place: Place, fetch: () => Promise<Blob>): Promise<Blob> {
     if (!this.#isReferenced(place)) return fetch()
-    const stored = await this.store.load(this.#nameOf(place)).catch(() => undefined)
-    const file = stored?.rows?.[0]?.[1] as StoredFile | undefined
-    const blob = file ? blobOf(...file) : await fetch()
-    const keeping = this.#inTurn(() => this.#keep(place, blob, !!file)).catch(() => undefined)
-    if (!file) await keeping
+    const stored = await this.#load(place)
+    if (stored) {
+      this.#used.set(this.#nameOf(place), { feed: place.feed, usedAt: nextNumber() })
+      return stored
+    }
+    // As after a move, whose copy has another URI.
+    const twin = [...this.#index.values()].find(({ cid }) => cid === place.cid)
+    const blob = (twin && (await this.#load(twin))) ?? (await fetch())
+    await this.#keep(place, blob)
     return blob
   }
 
   /** Drops the blobs of the records that have gone or changed. */
   onUpdate(updates: Update[]): void {
     const { state } = this
+    for (const update of updates)
+      if (!update.feed) for (const uri of update.uris) this.#keepUploads(uri)
     const uris = new Set(updates.flatMap((update) => [...update.uris]))
     const isLost = ({ feed, uris: some }: Update): boolean =>
       [...some].some((uri) => feed && !state.feed(feed)?.records.has(uri))
@@ -70,20 +68,23 @@ export class BlobCache {
     return this.#inTurn(() => void (this.#isClosed = true))
   }
 
-  async #keep(place: Place, blob: Blob, isStored: boolean): Promise<void> {
+  #keep(place: Place, blob: Blob): Promise<void> {
+    return this.#inTurn(() => this.#save(place, blob)).catch(() => undefined)
+  }
+
+  async #save(place: Place, blob: Blob): Promise<void> {
     if (this.#isClosed || blob.size > this.mostBytes || !this.#isReferenced(place)) return
     const name = this.#nameOf(place)
     // The entry comes first, so that no bytes are ever stored that nothing lists.
     await this.#change((entries) => {
       const others = entries.filter((one) => this.#nameOf(one) !== name)
       const newestFirst = others.sort((a, b) => b.usedAt - a.usedAt)
-      const usedAt = Math.max(Date.now(), (newestFirst[0]?.usedAt ?? 0) + 1)
+      const usedAt = nextNumber(newestFirst[0]?.usedAt)
       let bytes = 0
       return [{ ...place, size: blob.size, usedAt }, ...newestFirst].filter(
         ({ size }) => (bytes += size) <= this.mostBytes,
       )
     })
-    if (isStored) return
     const rows: Row[] = [['file', [await bytesOf(blob), blob.type]]]
     const { revision } = await this.store.load(name)
     await this.store.commit!(
@@ -96,21 +97,30 @@ export class BlobCache {
     if (!this.#index.has(name)) await erase(this.store, name)
   }
 
-  /** `pick` gives the entries that are to be there. The bytes of the others go first. */
   async #change(pick: (entries: Entry[]) => Entry[]): Promise<void> {
-    const { store } = this
-    while (!this.#isClosed) {
-      const { rows = [], revision } = await store.load(indexName(this.did))
-      const before = new Map(rows as [string, Entry][])
-      this.#index = new Map(pick([...before.values()]).map((one) => [this.#nameOf(one), one]))
-      const gone = [...before.keys()].filter((name) => !this.#index.has(name))
-      const edits: Row[] = [...this.#index].filter(([name, entry]) => before.get(name) !== entry)
-      if (gone.length + edits.length === 0) return
-      for (const name of gone) await erase(store, name)
-      const edit = { changes: [], rows: edits.concat(gone.map((name): Row => [name])) }
-      const next = { ...edit, revision: (revision ?? 0) + 1 }
-      if (await store.commit!(indexName(this.did), next, { revision })) return
+    if (this.#isClosed) return
+    const used = new Map(this.#used)
+    this.#used.clear()
+    const withUse = (entry: Entry): Entry => {
+      const use = used.get(this.#nameOf(entry))
+      return use ? { ...entry, ...use } : entry
     }
+    this.#index = await changeIndex(this.store, this.did, (entries) => pick(entries.map(withUse)))
+  }
+
+  async #load(place: Place): Promise<Blob | undefined> {
+    const stored = await this.store.load(this.#nameOf(place)).catch(() => undefined)
+    const file = stored?.rows?.[0]?.[1] as StoredFile | undefined
+    return file && blobOf(...file)
+  }
+
+  /** A write is about to leave the queue, and its files with it. */
+  #keepUploads(uri: string): void {
+    for (const { state, feed, intent } of this.state.queue.chain(uri))
+      for (const [cid, file] of Object.entries((state === 'applied' && intent.files) || {})) {
+        const place = { feed, uri, cid }
+        if (!this.#index.has(this.#nameOf(place))) void this.#keep(place, blobOf(...file))
+      }
   }
 
   /** Also by a write that is on its way, or by the record that such a write would replace. */
@@ -122,17 +132,7 @@ export class BlobCache {
     )
   }
 
-  #nameOf({ uri, cid }: Place): string {
-    return `${indexName(this.did)} ${uri} ${cid}`
+  #nameOf(place: Place): string {
+    return blobName(this.did, place)
   }
-}
-
-export async function clearBlobCache(store: ReplicaStore, did: string): Promise<void> {
-  const { rows = [] } = await store.load(indexName(did))
-  for (const [name] of rows) await erase(store, name)
-  if (rows.length > 0 || store.delete) await erase(store, indexName(did))
-}
-
-function indexName(did: string): string {
-  return `pear blobs ${did}`
 }

@@ -1,6 +1,7 @@
-import { type ReplicaStore, erase } from '../stores/store.js'
-import { clearBlobCache } from './blob-cache.js'
-import { FEED_ROW, type Meta, metaIn } from './format.js'
+import { ownerIn } from '../keys.js'
+import { type ReplicaStore, type Row, erase } from '../stores/store.js'
+import { changeIndex, clearBlobCache } from './blob-index.js'
+import { FEED_ROW, type Meta, cursorsText, feedKeyOf, metaIn, parseCursors } from './format.js'
 
 export const CLEARED = { kind: 'cleared' } as const
 
@@ -22,14 +23,37 @@ export async function clearAccount(
     channel.postMessage(CLEARED)
     channel.close()
   }
-  const listed = rows.flatMap(([key]) =>
-    key.startsWith(FEED_ROW) ? key.slice(FEED_ROW.length) : [],
-  )
   const found = ((await store.names?.()) ?? []).filter((name) => name.startsWith(`${did} `))
-  for (const name of new Set([...feeds, ...listed, ...found])) await erase(store, name)
+  for (const name of new Set([...feeds, ...feedsIn(rows), ...found])) await erase(store, name)
   if (store.commit) await clearBlobCache(store, did)
   // Last, since it lists the others for a second try.
   if (store.commit) await erase(store, did)
+}
+
+/** Deletes a clique's records from the feeds that name it, with their blobs. */
+export async function clearClique(store: ReplicaStore, did: string, clique: string): Promise<void> {
+  const key = clique.slice(clique.indexOf('/'))
+  for (const name of feedsIn((await store.load(did)).rows)) {
+    // By its key, since a feed may name it by the user's DID in place of their home's.
+    if (!feedKeyOf(name).cliques?.some((one) => one.endsWith(key))) continue
+    for (let isDone = false; !isDone;) {
+      const { records, cursor, revision } = await store.load(name)
+      const uris = new Set(
+        records.flatMap((record) => (record.clique === clique ? record.uri : [])),
+      )
+      if (uris.size === 0) break
+      await changeIndex(store, did, (entries) => entries.filter(({ uri }) => !uris.has(uri)))
+      const changes = [...uris].map((uri) => ({ action: 'remove', did: ownerIn(uri), uri }))
+      // From the start, or they would be missing after a return to the clique.
+      const sources = Object.keys(parseCursors(cursor)).map((source) => [source, ''])
+      const edit = { changes, rows: [], cursor: cursorsText(Object.fromEntries(sources)) }
+      isDone = await store.commit!(name, { ...edit, revision: revision! + 1 }, { cursor, revision })
+    }
+  }
+}
+
+function feedsIn(rows: Row[] = []): string[] {
+  return rows.flatMap(([key]) => (key.startsWith(FEED_ROW) ? key.slice(FEED_ROW.length) : []))
 }
 
 /** For a tab that hears of a clearing, and may have saved something as it went on. Resolves to whether it did clear. */

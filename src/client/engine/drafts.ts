@@ -1,5 +1,5 @@
 import { isMap } from '../../protocol/json.js'
-import { applyPatch, valuesAtPaths } from '../../protocol/patch.js'
+import { applyPatch } from '../../protocol/patch.js'
 import { blobTooLarge } from '../errors.js'
 import { ownerIn, parseUri } from '../keys.js'
 import type { BlobJson, RecordValue } from '../types.js'
@@ -16,7 +16,7 @@ import {
   withBlobs,
 } from './files.js'
 import { LIMIT_ROW, OWN_SOURCE, WRITE_ROW, writeRow } from './format.js'
-import { blobCid, fingerprint, nextNumber, standInCid } from './ids.js'
+import { blobCid, nextNumber, seenBy, standInCid } from './ids.js'
 import type { LocalState } from './local-state.js'
 import { replay } from './replay.js'
 import { type Draft, type Intent, enqueue, isUnanswered } from './writes.js'
@@ -86,7 +86,8 @@ export class Drafts {
         for (const [index, { feed, asked, validate }] of writes.entries()) {
           const draft = this.#draftOf(feed, asked)
           if (bond === 'transaction' && writes.length > 1) draft.part = index
-          if (bond === 'inTurn' && index > 0) draft.after = members[index - 1]!.draft.key
+          if (bond === 'inTurn' && index > 0)
+            Object.assign(draft, { after: members[index - 1]!.draft.key, isDependent: true })
           const waiting: Waiting = { draft, validate }
           if (state.feed(feed)?.isLoaded) this.#judge(waiting)
           else this.#check(waiting)
@@ -239,10 +240,17 @@ export class Drafts {
     if (blobs.size > 0 && intent.value) waiting.validate(intent.value)
     if (intent.action === 'put' || intent.ifUnchanged) {
       const value = mapBlobs(waiting.seen!.value, (cid) => this.renamed.get(cid))
-      intent.seen = fingerprint(value && intent.patch ? valuesAtPaths(value, intent.patch) : value)
+      intent.seen = seenBy(intent, value)
     }
     if (intent.action === 'create') await this.context.addOwner(ownerIn(intent.uri))
     waiting.draft = { ...waiting.draft, intent }
+  }
+
+  /** What an earlier write to the same record waits for. This one must not overtake it. */
+  #awaitedBefore({ key, intent }: Draft): string | undefined {
+    const chain = this.context.state.queue.chain(intent.uri)
+    const place = chain.findIndex((write) => write.key === key)
+    return chain.slice(0, Math.max(0, place)).find(({ after }) => after)?.after
   }
 
   async #save(ready: Group[]): Promise<void> {
@@ -251,9 +259,10 @@ export class Drafts {
     const rows = (): ReturnType<typeof writeRow>[] =>
       ready.flatMap(({ members }) => {
         const n = nextNumber(state.queue.last)
+        const after = members.map(({ draft }) => this.#awaitedBefore(draft)).find(Boolean)
         return members.map(({ draft }) => {
           const intent = readdressedIntent(draft.intent, did, state.home)
-          return writeRow(enqueue({ ...draft, intent }, n))
+          return writeRow(enqueue({ ...(after && { after }), ...draft, intent }, n))
         })
       })
     await state.changeQueue(rows, true)

@@ -176,12 +176,15 @@ export class Engine {
   async sync(collection?: string): Promise<void> {
     await this.loaded
     await Promise.all([...this.#watchers].map(({ feed }) => this.#open(feed)))
-    await this.#drafts.flush()
-    this.#tabs?.reconsider()
-    // Another process cannot tell this one of what it has queued.
-    await this.state.catchUp()
-    if (this.#stopping.signal.aborted) throw stoppedError()
+    await this.#gatherWrites()
     await this.#syncer.sync(collection)
+  }
+
+  /** Resolves once the earlier writes for this owner are applied or rejected. */
+  async sendTo(owner: string): Promise<void> {
+    await this.loaded
+    await this.#gatherWrites()
+    await this.#syncer.sendTo(owner)
   }
 
   /** The person may be looking at this tab now, or no longer. */
@@ -225,6 +228,14 @@ export class Engine {
   get #isActive(): boolean {
     if (!this.#isStarted || this.#stopping.signal.aborted) return false
     return (this.#tabs?.isLeader ?? true) || !!this.state.error
+  }
+
+  async #gatherWrites(): Promise<void> {
+    await this.#drafts.flush()
+    this.#tabs?.reconsider()
+    // Another process cannot tell this one of what it has queued.
+    await this.state.catchUp()
+    if (this.#stopping.signal.aborted) throw stoppedError()
   }
 
   async #start(): Promise<void> {

@@ -4,6 +4,7 @@ import { bytesToHex } from '@noble/hashes/utils'
 import { CID } from 'multiformats/cid'
 import { create as createDigest } from 'multiformats/hashes/digest'
 import { canonicalJson } from '../../protocol/json.js'
+import { type Patch, valuesAtPaths } from '../../protocol/patch.js'
 import type { RecordValue } from '../types.js'
 
 const TID_DIGITS = '234567abcdefghijklmnopqrstuvwxyz'
@@ -30,6 +31,11 @@ export function randomDigits(length: number): string {
 
 export function fingerprint(value?: RecordValue): string {
   return value ? bytesToHex(sha256(new TextEncoder().encode(canonicalJson(value)))) : ''
+}
+
+/** The `seen` of a write that is made on top of this value. */
+export function seenBy({ patch }: { patch?: Patch }, value?: RecordValue): string {
+  return fingerprint(value && patch ? valuesAtPaths(value, patch) : value)
 }
 
 /** The platform's hash, where there is one, does not hold up the page. */

@@ -1,6 +1,6 @@
 // Until the user's own home is known, their writes wait under their own DID. Then they get the home's.
 import type { Row } from '../stores/store.js'
-import { readdressedIntent } from './addresses.js'
+import { readdressedIntents } from './addresses.js'
 import type { SyncContext } from './context.js'
 import { HOME_ROW, LIMIT_ROW, OWN_SOURCE, parseCursors, writeRow } from './format.js'
 import type { LocalState } from './local-state.js'
@@ -28,12 +28,18 @@ export async function addressOwnWrites(
     hadPear(state, feed) || state.queue.unanswered(did).some((write) => write.state === 'sent')
   const home = isForOwnHost() ? undefined : await remote.ownHome(mayCreate)
   await state.changeQueue(() => {
-    const moved = (home ? state.queue.unanswered(did) : []).map((write) =>
+    const writes = home ? state.queue.unanswered(did) : []
+    const intents = readdressedIntents(
+      writes.map(({ intent }) => intent),
+      did,
+      home,
+    )
+    const moved = writes.map((write, index) =>
       writeRow({
         ...write,
         // A host skips numbers below the last that it has had from a queue, and later writes may be there already.
         client: `${write.client}+`,
-        intent: readdressedIntent(write.intent, did, home),
+        intent: intents[index]!,
       }),
     )
     const rows: Row[] = state.home === home ? moved : [[HOME_ROW, home], ...moved]

@@ -1,3 +1,4 @@
+import { CLIQUE_COLLECTION } from '../../protocol/ids.js'
 import { PearError, invalidAnswer, isPearError, isScopeError } from '../errors.js'
 import { parseUri } from '../keys.js'
 import { Loop } from '../loop.js'
@@ -135,7 +136,7 @@ export class Sender {
     const [first] = batch as [Unanswered]
     if (this.#goneSince !== undefined) return Date.now() - this.#goneSince >= GONE_FOR_GOOD_MS
     // An app that has dropped a collection will never ask for its scope, and the others would wait for ever.
-    if (this.#isScopeOfSome(batch, error)) return !this.context.isOpen(collectionOf(first))
+    if (this.#isScopeOfSome(batch, error)) return !collectionsFor(first).some(this.context.isOpen)
     const wasSent = batch.some((write) => write.state === 'sent')
     // A host that is too old for a transaction has not applied it earlier either.
     if (error.error === 'HostTooOld')
@@ -153,7 +154,8 @@ export class Sender {
     try {
       await remote.createClique({ owner: this.owner, signal }, parseUri(uri).rkey, value!)
     } catch (error) {
-      if (!isPearError(error, ...CLIQUE_REFUSALS)) throw error
+      const isOfMember = isPearError(error, 'RepoNotFound') && !!value!.members
+      if (!isOfMember && !isPearError(error, ...CLIQUE_REFUSALS)) throw error
       return void (await this.#update([write], (now) => reject(now, error)))
     }
     await state.changeQueue(() => [[WRITE_ROW + write.key]])
@@ -242,12 +244,21 @@ export class Sender {
   #followers(write: SavedWrite): Row[] {
     const { client, state } = this.context
     if (isUnanswered(write)) return []
-    return state.queue
-      .waitingFor(write.key)
-      .map((next) =>
-        write.state === 'applied'
-          ? writeRow(release(next, client, nextNumber(state.queue.last)))
-          : [WRITE_ROW + next.key],
+    return [...unitsOf(state.queue.waitingFor(write.key))].flatMap((unit) => {
+      const n = nextNumber(state.queue.last)
+      return unit.map((next): Row =>
+        next.isDependent && write.state !== 'applied'
+          ? [WRITE_ROW + next.key]
+          : writeRow(release(next, client, n)),
       )
+    })
   }
+}
+
+/** A clique is for those that it is open for. */
+function collectionsFor(write: Unanswered): string[] {
+  const collection = collectionOf(write)
+  return collection === CLIQUE_COLLECTION
+    ? ((write.intent.value!.collections as string[]) ?? [])
+    : [collection]
 }

@@ -9,7 +9,7 @@ import { type Failure, type Health, healthOf } from './health.js'
 import type { Reader } from './reader.js'
 import { Sender } from './sender.js'
 import type { FeedContext } from './source.js'
-import { type Applied, awaitingFeed } from './writes.js'
+import { type Applied, type Write, awaitingFeed } from './writes.js'
 
 /** Keeps the local state in step with the hosts: a sender for each owner, and the feeds that are wanted. */
 export class Syncer {
@@ -73,11 +73,29 @@ export class Syncer {
 
   /** Sends the writes that are queued now, and then reads the feeds of one collection, or of all. */
   async sync(collection?: string): Promise<void> {
-    const { did, state } = this.context
-    const { queue } = state
-    const due = queue
+    const due = this.context.state.queue
       .all()
       .filter(({ intent }) => !collection || parseUri(intent.uri).collection === collection)
+    // One owner's outage does not keep the feed out.
+    const sent = this.#send(due)
+    await Promise.allSettled([sent])
+    const read = this.#feedsOf(collection).map((feed) => feed.sync())
+    await Promise.allSettled(read)
+    await this.#settle()
+    await Promise.all([...read, sent])
+  }
+
+  /** Sends the writes that are queued for this owner now, and those that they wait for. */
+  sendTo(owner: string): Promise<void> {
+    const { queue } = this.context.state
+    const own = queue.all().filter(({ intent }) => parseUri(intent.uri).owner === owner)
+    return this.#send(own.flatMap((write) => [write, queue.get(write.after ?? '') ?? write]))
+  }
+
+  /** Rejects only when every owner has been tried. */
+  async #send(due: Write[]): Promise<void> {
+    const { did, state } = this.context
+    const { queue } = state
     const keys = new Set(due.map(({ key }) => key))
     const isDue = ({ key }: { key: string }): boolean => keys.has(key)
     const drain = async (owner: string): Promise<void> => {
@@ -86,15 +104,11 @@ export class Syncer {
       if (owner === did && state.home) await drain(state.home)
     }
     const drained = queue.owners().map(drain)
-    // One owner's outage does not keep the feed out.
     await Promise.allSettled(drained)
     // Those that have waited for others may have been let go.
     if (due.some(({ after }) => after)) drained.push(...queue.owners().map(drain))
     await Promise.allSettled(drained)
-    const read = this.#feedsOf(collection).map((feed) => feed.sync())
-    await Promise.allSettled(read)
-    await this.#settle()
-    await Promise.all([...read, ...drained])
+    await Promise.all(drained)
   }
 
   /** One try to find or make the user's own home, unless the last has failed and the next is not due. */

@@ -1,6 +1,7 @@
 // Each collection has a feed of its own, so one may bring its part of a transaction before another does.
 // That part is held back until the owner's other feeds are known to have theirs, and then all show at once.
 import { needsFixing } from '../errors.js'
+import { MOST_WHOLE_ROUNDS } from '../tuning.js'
 import type { ChangePage } from '../types.js'
 
 /** One page, or several that must be applied together. */
@@ -31,7 +32,7 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
   const reads = new Map([[first.source, first]])
   // A feed has a transaction if it shows that one or a later one, or was read after another had shown it.
   const readAfter = new Map<Source, Transactions>()
-  for (;;) {
+  for (let round = 1; ; round++) {
     const newest = newestIn([...reads.values()])
     const lacks = (source: Source, owner: string): boolean => {
       const shown = newestIn(reads.has(source) ? [reads.get(source)!] : [])
@@ -41,7 +42,8 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
     const behind = [...newest.keys()].flatMap((owner) =>
       sourcesOf(owner).filter((source) => lacks(source, owner)),
     )
-    if (behind.length === 0) return [...reads.values()].filter(hasTransaction)
+    if (behind.length === 0 || round > MOST_WHOLE_ROUNDS)
+      return [...reads.values()].filter(hasTransaction)
     const readOn = async (source: Source): Promise<void> => {
       // A collection that the app may not read says so in its own status, and must not stop the others for good.
       const read = await source.readAhead(reads.get(source)).catch((error) => {
@@ -50,7 +52,9 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
       if (read) reads.set(source, read)
       readAfter.set(source, newest)
     }
-    await Promise.all([...new Set(behind)].map(readOn))
+    // Reads that leave together seldom have a commit between them, so they end a chase after a steady writer.
+    const together = round % 2 === 0 ? [...reads.keys()] : []
+    await Promise.all([...new Set([...behind, ...together])].map(readOn))
   }
 }
 

@@ -38,8 +38,10 @@ interface Made {
   intent: Intent
   /** Its place in a transaction. All of a transaction's writes have one number. */
   part?: number
-  /** The key of a write to another owner. This one is not sent until that is applied, and is dropped if that is refused. */
+  /** The key of a write to another owner. This one is not sent until that has its answer. */
   after?: string
+  /** It is dropped if that write is refused. Without this, it only keeps its place behind another that waits. */
+  isDependent?: boolean
 }
 
 /** Shown, and not yet saved. Its blobs have stand-ins for their CIDs. */
@@ -96,7 +98,11 @@ export function enqueue({ blobs: _, ...draft }: Draft, n: number): Queued {
 }
 
 /** For one that has waited for another. Its old number may be below what the host has had from its queue since. */
-export function release({ after: _, ...write }: Queued, client: string, n: number): Queued {
+export function release(
+  { after: _, isDependent: __, ...write }: Queued,
+  client: string,
+  n: number,
+): Queued {
   return { ...write, client, n }
 }
 

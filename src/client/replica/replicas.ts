@@ -21,6 +21,8 @@ interface Running {
   replicas: Set<Replica<unknown>>
   /** How many calls are using it. */
   uses: number
+  /** A queued clique has no replica to send it, so the engine runs from then until the queue is empty. */
+  isSendingClique?: boolean
   unlisten: (() => void)[]
 }
 
@@ -83,12 +85,13 @@ export class Replicas {
     return this.#listeners.add(listener)
   }
 
-  /** The client's store may hold writes even if no replica is open. */
-  async sync(): Promise<void> {
-    const { store } = this.connection.options
-    if (store) this.#engineFor(store)
-    this.connection.wake()
-    await Promise.all([...this.#running].map((one) => this.#use(one, (engine) => engine.sync())))
+  sync(): Promise<void> {
+    return this.#withEach((engine) => engine.sync())
+  }
+
+  /** Before a call that would overtake the queue. */
+  sendTo(owner: string): Promise<void> {
+    return this.#withEach((engine) => engine.sendTo(owner))
   }
 
   /** Keeps the engine of the client's store running for as long as the work takes. */
@@ -117,6 +120,14 @@ export class Replicas {
         did,
         [...feeds].filter((name) => name.startsWith(`${did} `)),
       )
+  }
+
+  /** The client's store may hold writes even if no replica is open. */
+  async #withEach(work: (engine: Engine) => Promise<void>): Promise<void> {
+    const { store } = this.connection.options
+    if (store) this.#engineFor(store)
+    this.connection.wake()
+    await Promise.all([...this.#running].map((one) => this.#use(one, work)))
   }
 
   #use<T>(running: Running, work: (engine: Engine) => Promise<T>): Promise<T> {
@@ -156,6 +167,11 @@ export class Replicas {
         ].join()
         if (now !== queuedCliques) queueMicrotask(() => announce(connection))
         queuedCliques = now
+        running.isSendingClique ||= queue.unansweredIn(CLIQUE_COLLECTION) > 0
+        if (running.isSendingClique && queue.pending() === 0) {
+          running.isSendingClique = false
+          queueMicrotask(() => this.#stopIfUnused(running))
+        }
         this.#announce()
       },
       blobCacheBytes: connection.options.blobCacheBytes,
@@ -185,7 +201,8 @@ export class Replicas {
   }
 
   #stopIfUnused(running: Running): void {
-    if (running.replicas.size === 0 && running.uses === 0) this.#stopEngine(running, false)
+    if (running.replicas.size === 0 && running.uses === 0 && !running.isSendingClique)
+      this.#stopEngine(running, false)
     this.#announce()
   }
 

@@ -1,6 +1,7 @@
 import type { Patch } from '../../protocol/patch.js'
 import type { Asked, NewWrite } from '../engine/drafts.js'
 import type { Engine } from '../engine/engine.js'
+import { toJson } from '../values.js'
 import { creating, patching } from './new-writes.js'
 import type { PatchFor } from './paths.js'
 import { INSIDE, type Replica } from './replica.js'
@@ -33,7 +34,8 @@ export async function transact<Result>(
     const { engine, did, newWrite } = replica[INSIDE]()
     if (did !== user || engines.add(engine).size > 1)
       throw new TypeError('The replicas of a transaction must all be of one client and one store')
-    writes.push(newWrite(asked))
+    // A copy, since the function may change the value before it returns.
+    writes.push(newWrite(toJson(asked, (blob) => blob) as Asked))
   }
   const result = collect({
     create(replica, value, options) {

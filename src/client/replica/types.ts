@@ -28,11 +28,16 @@ export interface SyncState {
 /** A value to write. A `Blob` or a `File` can stand for a blob, and is uploaded before its record. */
 export type Writable<T> = T extends { mimeType: string }
   ? T | Blob
-  : T extends Uint8Array | string | number | boolean
-    ? T
-    : T extends object
-      ? { [K in keyof T as Exclude<K, '$type'>]: Writable<T[K]> }
+  : T extends string
+    ? // A format such as `uri` has a pattern for its type, which a record's own `uri` would not fit.
+      {} extends Record<T, never>
+      ? string
       : T
+    : T extends Uint8Array | number | boolean
+      ? T
+      : T extends object
+        ? { [K in keyof T as Exclude<K, '$type'>]: Writable<T[K]> }
+        : T
 
 export interface CreateOptions {
   /** Create it in this clique, which is in the store of the clique's owner. */
