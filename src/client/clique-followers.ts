@@ -2,9 +2,10 @@
 import * as calls from '../../codegen/calls.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import { compareText } from '../protocol/list-order.js'
-import { describeClique, forgetContents, listCliques } from './cliques.js'
+import { describeClique, listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
 import { discover } from './discovery.js'
+import { clearClique } from './engine/clear.js'
 import { isPearError } from './errors.js'
 import { heldCall, liveCall } from './live-calls.js'
 import { type Live, createLive } from './live.js'
@@ -100,6 +101,13 @@ export function followCliques(connection: Connection, withEngine: WithEngine): L
     showWith(cliques, queued, look?.isPartial ? look.error : look?.saveError)
     return () => untilChange(connection, found.slice(0, MOST_WATCHED_CLIQUES), revisions, signal)
   })
+}
+
+/** Its members, and the records of replicas that name it, which the app has no reason to open again. */
+export async function forgetContents(connection: Connection, clique: string): Promise<void> {
+  const { store } = connection.options
+  await keepRosters(connection, (rosters) => rosters.filter((one) => one.clique !== clique))
+  if (store?.commit) await clearClique(store, userOf(connection), clique).catch(() => undefined)
 }
 
 /** Waits until one of the cliques changes, or it is time to look for new ones. */

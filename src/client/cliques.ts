@@ -4,7 +4,6 @@ import type { Methods } from '../../codegen/plain.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import { ROLES } from '../protocol/roles.js'
 import { announce, type Connection, userOf } from './connection.js'
-import { clearClique } from './engine/clear.js'
 import { discover } from './discovery.js'
 import { isOwnerGone, needsFixing } from './errors.js'
 import { homeOriginOf } from './home-routes.js'
@@ -118,18 +117,10 @@ export async function* listCliques(
   if (isPartial) throw error
 }
 
-/** Its members, and the records of replicas that name it, which the app has no reason to open again. */
-export async function forgetContents(connection: Connection, clique: string): Promise<void> {
-  const { store } = connection.options
-  await keepRosters(connection, (rosters) => rosters.filter((one) => one.clique !== clique))
-  if (store?.commit) await clearClique(store, userOf(connection), clique).catch(() => undefined)
-}
-
 /** After leaving: stops asking an owner in whose cliques the user no longer is. */
 export async function forgetClique(connection: Connection, clique: string): Promise<void> {
   const owner = cliqueOwner(clique)
   const rest = await call(connection, calls.listCliques, { owner }).catch(() => undefined)
-  await forgetContents(connection, clique)
   const isDone =
     rest && !rest.cursor && !rest.cliques.some((one) => cliqueOwner(one.clique) === owner)
   await remember(connection, (known) => ({

@@ -2,7 +2,7 @@ import * as calls from '../../codegen/calls.js'
 import type { Feature } from '../protocol/features.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Role } from '../protocol/roles.js'
-import { followClique, followCliques } from './clique-followers.js'
+import { followClique, followCliques, forgetContents } from './clique-followers.js'
 import { describeClique, forgetClique } from './cliques.js'
 import { Connection, announce, userOf } from './connection.js'
 import { discover } from './discovery.js'
@@ -152,6 +152,7 @@ export class LocalFirstClient {
       if (records) throw error
     })
     await this[CHANGE_CLIQUE](calls.deleteClique, address, { records }, needs)
+    await forgetContents(this[CONNECTION], address)
     await forgetClique(this[CONNECTION], address)
   }
 
@@ -175,6 +176,7 @@ export class LocalFirstClient {
     // They would be refused afterwards. Yet a queue that is stuck must keep nobody in.
     await this[REPLICAS].sendTo(cliqueOwner(clique)).catch(() => undefined)
     await this[CHANGE_CLIQUE](calls.leaveClique, clique, {}, 'roles')
+    await forgetContents(this[CONNECTION], clique)
     await forgetClique(this[CONNECTION], clique)
   }
 

@@ -3,7 +3,7 @@ export default [
   {
     name: 'a cursor serves only its reader and collection',
     file: 'src/server/features/sync/cursors.ts',
-    text: '`feed ${reader} ${collection}`',
+    text: "['feed', reader, collection, ...cliques].join(' ')",
     off: "'feed'",
     test: 'sync.test.ts',
     title: "another's cursor",
@@ -11,8 +11,8 @@ export default [
   {
     name: 'the feed tells nothing of records that the reader never saw',
     file: 'src/server/features/sync/owner-feed.ts',
-    text: 'else if (before && this.#holds) this',
-    off: 'else this',
+    text: 'before && this.#holds && !this.#isListing',
+    off: 'true',
     test: 'sync.test.ts',
     title: "others' activity",
   },
