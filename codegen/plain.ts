@@ -1155,7 +1155,7 @@ input: {
 collection: string
 /** How many earlier versions of each record to keep. 0 keeps no new ones. */
 keepVersions?: number
-/** Paths to index, in place of those before. Any index also serves search, and * serves only that. */
+/** Paths to index, in place of those before. Any index also serves search, and * serves only that. JSON such as [["done"],["-name","text"]] indexes one whole sort. */
 indexes?: (string)[]
 /** A home of which the caller is a steward. By default the caller. */
 repo?: string
@@ -1174,9 +1174,11 @@ input: {
 collection: string
 /** Owners, as DIDs or handles. Left out: the caller and everyone who shares with them, but for muted sharers. */
 subjects?: (string)[]
-/** For each path, a value that it must equal, or an object of operators: ne, in, gt, gte, lt, lte, has, exists. */
+/** For each path, a value that it must equal, or an object of operators: ne, in, gt, gte, lt, lte, has, exists. With the feature finding, $clique, $createdBy and $receivedAt are paths too. */
 where?: Record<string, unknown>
-/** Words that must all be in the strings of a record, whatever their case or accents. */
+/** For each path, text to compare its strings without case and accents, or time to compare them as instants. It needs the feature finding. */
+compare?: Record<string, unknown>
+/** Words that must all be in the strings of a record, whatever their case or accents. With the feature finding, one that ends in * is a prefix. */
 search?: string
 /** A path whose integers to add up. */
 sum?: string
@@ -1473,12 +1475,16 @@ input: {
 collection: string
 /** Owners, as DIDs or handles. Left out: the caller and everyone who shares with them, but for muted sharers. */
 subjects?: (string)[]
-/** For each path, a value that it must equal, or an object of operators: ne, in, gt, gte, lt, lte, has, exists. */
+/** For each path, a value that it must equal, or an object of operators: ne, in, gt, gte, lt, lte, has, exists. With the feature finding, $clique, $createdBy and $receivedAt are paths too. */
 where?: Record<string, unknown>
-/** Words that must all be in the strings of a record, whatever their case or accents. */
+/** For each path, text to compare its strings without case and accents, or time to compare them as instants. It needs the feature finding. */
+compare?: Record<string, unknown>
+/** Words that must all be in the strings of a record, whatever their case or accents. With the feature finding, one that ends in * is a prefix. */
 search?: string
 /** A path, after a minus sign for descending order. Ties are in the order of listRecords. */
 sort?: string
+/** More paths, written as sort is, for the records that tie. It needs the feature finding. */
+thenBy?: (string)[]
 /** The most items in one page. */
 limit?: number
 /** The cursor of the page before. */

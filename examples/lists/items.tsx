@@ -9,7 +9,7 @@ type Props = { lists: Lists; role: Role }
 export function Items({ lists, role, list }: Props & { list: string }): JSX.Element {
   const [search, setSearch] = useState('')
   const [undos, setUndos] = useState<Undo[]>([])
-  const items = useRecords(lists.items, { search }).filter((item) => item.clique === list)
+  const items = useRecords(lists.items, { where: { $clique: list }, search: `${search}*` })
   const [photo, setPhoto] = useState<File>()
   async function add(form: FormData): Promise<void> {
     await lists.add(list, String(form.get('text')), photo)
@@ -41,7 +41,6 @@ export function Items({ lists, role, list }: Props & { list: string }): JSX.Elem
           type="search"
           aria-label="Search"
           placeholder="Search"
-          maxLength={32}
           value={search}
           onChange={(event) => setSearch(event.target.value)}
         />

@@ -2,7 +2,7 @@ import * as calls from '../../codegen/calls.js'
 import type { Feature } from '../protocol/features.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import type { Fields } from '../protocol/json.js'
-import type { Patch } from '../protocol/patch.js'
+import { type Patch, hasEscapes } from '../protocol/patch.js'
 import type { Query } from '../protocol/query.js'
 import { getBlob, uploadBlob } from './blobs.js'
 import { listCliques } from './cliques.js'
@@ -68,12 +68,8 @@ export class PearClient extends LocalFirstClient {
   patchRecord(uri: string, patch: Patch): Promise<T.Patched>
   patchRecord(input: T.KeyOrUri<T.PatchInput>): Promise<T.Patched>
   async patchRecord(input: string | object, patch?: Patch): Promise<T.Patched> {
-    return change(
-      this[CONNECTION],
-      calls.patchRecord,
-      toWire(typeof input === 'string' ? { uri: input, patch } : input),
-      'patches',
-    )
+    const json = toWire(typeof input === 'string' ? { uri: input, patch } : input)
+    return change(this[CONNECTION], calls.patchRecord, json, featureOfPatches([json]))
   }
 
   async deleteRecord(input: string | T.KeyOrUri<T.DeleteInput>): Promise<void> {
@@ -97,7 +93,7 @@ export class PearClient extends LocalFirstClient {
     )
     if (other) throw badInput('The writes of one call must all have the same owner')
     const needs = writes.some((write) => 'patch' in write)
-      ? 'patches'
+      ? featureOfPatches(typed)
       : typed.some(usesRoles) && 'roles'
     const input = { repo, writes: typed.map((write) => ({ ...write, repo: undefined })) }
     return (await change(this[CONNECTION], calls.applyWrites, input, needs)).results
@@ -393,6 +389,10 @@ function get<Output>(
   needs?: Feature | false,
 ): Promise<Output> {
   return call(connection, method, { params, owner, needs })
+}
+
+function featureOfPatches(writes: Fields[]): Feature {
+  return writes.some(({ patch }) => hasEscapes(patch)) ? 'finding' : 'patches'
 }
 
 function change<Output>(

@@ -8,16 +8,7 @@ import { discover } from './discovery.js'
 import { isOwnerGone, needsFixing } from './errors.js'
 import { homeOriginOf } from './home-routes.js'
 import { type LiveRequest, heldCall, liveCall } from './live-calls.js'
-import {
-  dropOwner,
-  keepRosters,
-  recall,
-  remember,
-  rememberer,
-  union,
-  withHome,
-  without,
-} from './memory.js'
+import { dropOwner, recall, remember, rememberer, union, withHome, without } from './memory.js'
 import { collect, paged } from './paging.js'
 import { sharersOf } from './reads.js'
 import { call, hasPear } from './transport.js'

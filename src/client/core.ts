@@ -9,6 +9,7 @@ export {
 } from '../protocol/ids.js'
 export { inviteIn } from '../protocol/invites.js'
 export type { Patch } from '../protocol/patch.js'
+export { fieldPath } from '../protocol/paths.js'
 export {
   type PrivateScopeRequest,
   markerScopeFor,
@@ -16,6 +17,7 @@ export {
 } from '../protocol/private-scopes.js'
 export type { Operators, Query } from '../protocol/query.js'
 export { ROLES, type Role } from '../protocol/roles.js'
+export { sortIndex } from '../protocol/sort-index.js'
 export { PearClient } from './client.js'
 export type { ReplicaRecord } from './engine/replay.js'
 export { type ErrorName, PearError, isOffline, isPearError } from './errors.js'
@@ -24,7 +26,7 @@ export { LocalFirstClient } from './local-first-client.js'
 export type { AgentLike, PearClientOptions, TextStorage } from './options.js'
 export { roleFor } from './own-role.js'
 export { type Readable, readable } from './readable.js'
-export type { PatchFor, QueryFor, ValueAt } from './replica/paths.js'
+export type { ListQuery, PatchFor, QueryFor, ValueAt } from './replica/paths.js'
 export type { Replica } from './replica/replica.js'
 export type { Transaction } from './replica/transaction.js'
 export type { RecordSchema } from './replica/schema.js'

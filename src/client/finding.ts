@@ -1,10 +1,12 @@
 // Lists, queries and counts over several owners: from Pear on the user's host, or else merged here.
 import * as calls from '../../codegen/calls.js'
+import { featureOfQuery, sortFields } from '../protocol/query.js'
 import type { Connection } from './connection.js'
 import { PearError } from './errors.js'
 import { recall } from './memory.js'
 import { countThroughProxy, queryThroughProxy } from './proxied-queries.js'
 import { listThroughProxy } from './proxied-reads.js'
+import { HOST_OPTIONS, queryInput } from './query-input.js'
 import { asNamed, ownHostReads, sharersOf } from './reads.js'
 import { call, hasPear } from './transport.js'
 import type { CountParams, ListParams, QueryParams, RecordCount, RecordPage } from './types.js'
@@ -15,19 +17,30 @@ export async function listRecords(connection: Connection, params: ListParams): P
   return listThroughProxy(connection, await sharersOf(connection, params.subjects), asNamed(params))
 }
 
-export async function queryRecords(connection: Connection, json: QueryParams): Promise<RecordPage> {
+export async function queryRecords(
+  connection: Connection,
+  params: QueryParams,
+): Promise<RecordPage> {
+  const json = queryInput(params, HOST_OPTIONS)
   if (await ownHostReads(connection, json))
-    return call(connection, calls.queryRecords, { json, needs: 'queries' })
+    return call(connection, calls.queryRecords, {
+      json: { ...json, ...sortFields(json.sort) },
+      needs: featureOfQuery(json),
+    })
   await assertKnowsSharers(connection, json)
   return queryThroughProxy(connection, await sharersOf(connection, json.subjects), asNamed(json))
 }
 
 export async function countRecords(
   connection: Connection,
-  json: CountParams,
+  params: CountParams,
 ): Promise<RecordCount> {
+  const json = { ...queryInput(params, HOST_OPTIONS), sort: undefined }
   if (await ownHostReads(connection, json))
-    return call(connection, calls.countRecords, { json, needs: 'queries' }) as Promise<RecordCount>
+    return call(connection, calls.countRecords, {
+      json,
+      needs: featureOfQuery(json),
+    }) as Promise<RecordCount>
   await assertKnowsSharers(connection, json)
   return countThroughProxy(connection, await sharersOf(connection, json.subjects), asNamed(json))
 }

@@ -7,7 +7,7 @@ import {
   mergeParts,
   type QueryCursor,
 } from '../protocol/query-pages.js'
-import { parseQuery } from '../protocol/query.js'
+import { featureOfQuery, parseQuery, sortFields } from '../protocol/query.js'
 import type { Connection } from './connection.js'
 import { askEach, assertOwn, parseCursor } from './proxied-reads.js'
 import { call } from './transport.js'
@@ -25,11 +25,16 @@ export async function queryThroughProxy(
   const { keyOf } = parseQuery(params)
   const from: QueryCursor = parseCursor(params.cursor)
   const [parts, missed] = await askEach(owners, async (owner) => {
-    const json = { ...params, subjects: [owner], cursor: JSON.stringify(cursorFor(owner, from)) }
+    const json = {
+      ...params,
+      ...sortFields(params.sort),
+      subjects: [owner],
+      cursor: JSON.stringify(cursorFor(owner, from)),
+    }
     const page = await call(connection, calls.queryRecords, {
       owner,
       json,
-      needs: 'queries',
+      needs: featureOfQuery(params),
       timeoutMs: TIMEOUT_MS,
     })
     assertOwn(page, owner)
@@ -38,7 +43,7 @@ export async function queryThroughProxy(
   const { records, cursor } = mergeParts(
     parts,
     from,
-    (record) => ({ ...positionOfUri(record), key: keyOf(record.value) }),
+    (record) => ({ ...positionOfUri(record), key: keyOf(record) }),
     params.limit ?? 100,
   )
   return { records, ...(cursor && { cursor: JSON.stringify(cursor) }), ...missed }
@@ -54,7 +59,7 @@ export async function countThroughProxy(
     call(connection, calls.countRecords, {
       owner,
       json: { ...params, subjects: [owner] },
-      needs: 'queries',
+      needs: featureOfQuery(params),
       timeoutMs: TIMEOUT_MS,
     }),
   )

@@ -3,7 +3,7 @@ import type { Query } from '../protocol/query.js'
 import type { ReplicaRecord } from './engine/replay.js'
 import type { Live } from './live.js'
 import type { LocalFirstClient } from './local-first-client.js'
-import type { ReplicaQuery } from './replica/paths.js'
+import type { ListQuery, QueryFor } from './replica/paths.js'
 import type { Replica } from './replica/replica.js'
 import type { Rejection, SyncState } from './replica/types.js'
 import type { Clique, CliqueState } from './types.js'
@@ -22,9 +22,9 @@ function useValue<Value>(source: Subscribable, read: () => Value, onServer: Valu
   return useSyncExternalStore(subscribe, read, () => onServer)
 }
 
-export function useRecords<T, const Q extends Query = Query>(
+export function useRecords<T, const Q extends ListQuery = Query>(
   replica: Replica<T>,
-  query?: ReplicaQuery<NoInfer<T>, Q>,
+  query?: QueryFor<NoInfer<T>, Q> & ListQuery,
 ): ReplicaRecord<T>[] {
   return useValue(replica, () => replica.list<Q>(query), NONE)
 }

@@ -68,6 +68,8 @@ export const LONGEST_UNSETTLED_MS = 2000
 export const GONE_FOR_GOOD_MS = 60_000
 
 /** Past this many changes at once, one sort is cheaper than finding each its place. */
-export const FEW_CHANGES = 100
+export const FEW_CHANGES = 500
+/** The queries of one replica whose results are kept up to date. */
+export const KEPT_RESULTS = 100
 /** Reads of other feeds for which a part of a transaction is held back. Then it shows, rather than nothing. */
 export const MOST_WHOLE_ROUNDS = 7

@@ -117,8 +117,8 @@ export interface CliqueState extends CliqueDetails {
   pending?: boolean
 }
 
-export type QueryParams = Omit<Input<'repo.queryRecords'>, 'where'> & Query
-export type CountParams = Omit<Input<'repo.countRecords'>, 'where'> & Pick<Query, 'where'>
+export type QueryParams = Omit<Input<'repo.queryRecords'>, keyof Query | 'thenBy'> & Query
+export type CountParams = Omit<Input<'repo.countRecords'>, keyof Query> & Omit<Query, 'sort'>
 export type RecordCount = Count & { unreachable?: string[] }
 export type RecordVersion = Defs['repo.listVersions#version']
 export type CollectionSettings = Output<'repo.configureCollection'>

@@ -1,3 +1,5 @@
+import { hasEscapes } from './patch.js'
+
 /** What `describeServer` lists, so that a caller sends nothing that an older host would ignore. */
 export const FEATURES = [
   'privateScopes',
@@ -14,11 +16,23 @@ export const FEATURES = [
   'people',
   'transactions',
   'cliqueUnits',
+  'finding',
 ] as const
 
 export type Feature = (typeof FEATURES)[number]
 
-/** Whether a pushed write is of a kind that came with the feature `transactions`. */
-export function needsTransactions(write: { action: string; seenPaths?: boolean }): boolean {
-  return write.action === 'transaction' || write.action === 'undelete' || !!write.seenPaths
+interface PushedWrite {
+  action: string
+  patch?: object
+  seenPaths?: boolean
+  writes?: { patch?: object }[]
+}
+
+/** What a host must have to take these writes. Each of the three comes with those before it. */
+export function featureOfPush(writes: PushedWrite[]): Feature {
+  if (writes.flatMap((write) => write.writes ?? [write]).some(({ patch }) => hasEscapes(patch)))
+    return 'finding'
+  const isLater = ({ action, seenPaths }: PushedWrite): boolean =>
+    action === 'transaction' || action === 'undelete' || !!seenPaths
+  return writes.some(isLater) ? 'transactions' : 'pushes'
 }

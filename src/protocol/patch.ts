@@ -1,9 +1,9 @@
 // What a patch means. The host and the replica both apply patches here.
 
 import { type Fields, canonicalJson, isMap, ownField } from './json.js'
-import { valueAt } from './query.js'
+import { fieldPath, hasEscape, keysOf, valueAt } from './paths.js'
 
-/** Each key is a path, with dots between the keys of nested objects. */
+/** Each key is a path, with dots between the keys of nested objects. `fieldPath` makes one for keys that hold dots. */
 export interface Patch {
   set?: Record<string, unknown>
   unset?: string[]
@@ -41,7 +41,7 @@ export function checkPatch(patch: Patch): Step[] {
     )
   })
   for (const [operation, path, argument] of steps) {
-    const keys = path.split('.', LONGEST_PATH + 1)
+    const keys = keysOf(path)
     if (keys.includes('') || keys.length > LONGEST_PATH)
       refuse(path, `needs 1 to ${LONGEST_PATH} keys, none of them empty`)
     if (operation === 'increment' && !Number.isSafeInteger(argument))
@@ -50,7 +50,11 @@ export function checkPatch(patch: Patch): Step[] {
       refuse(path, `needs a list of items to ${operation}`)
   }
   // In this order, a path comes directly before those inside it.
-  const prefixes = steps.map(([, path]) => `${path}.`).sort()
+  const prefixes = steps
+    .map(([, path]) =>
+      hasEscape(path) || path.endsWith('\\') ? fieldPath(...keysOf(path), '') : `${path}.`,
+    )
+    .sort()
   prefixes.forEach((prefix, index) => {
     if (prefixes[index + 1]?.startsWith(prefix))
       refuse(prefix.slice(0, -1), 'has more than one operation')
@@ -65,11 +69,18 @@ export function admitPatch(patch: Patch): void {
     throw new PatchError(`The paths of a patch have at most ${MOST_DOTS} dots in all`)
 }
 
+/** Whether a host needs the feature `finding` for it. It may not have been checked yet. */
+export function hasEscapes(patch: unknown): boolean {
+  return Object.values(patch ?? {}).some((given) =>
+    (Array.isArray(given) ? given : Object.keys(given ?? {})).some((path) => hasEscape(`${path}`)),
+  )
+}
+
 /** Gives a new value, and leaves `value` as it is. Both are JSON. */
 export function applyPatch(value: Fields, patch: Patch): Fields {
   const result: Fields = JSON.parse(JSON.stringify(value))
   for (const [operation, path, argument] of checkPatch(patch)) {
-    const keys = path.split('.')
+    const keys = keysOf(path)
     const last = keys.pop()!
     const parent = descend(result, keys, path, operation !== 'unset' && operation !== 'remove')
     if (!parent) continue
@@ -82,7 +93,7 @@ export function applyPatch(value: Fields, patch: Patch): Fields {
 
 /** What is at each of the patch's paths, for a check that nobody else has changed just those. */
 export function valuesAtPaths(value: Fields, patch: Patch): Fields {
-  const pairs = checkPatch(patch).map(([, path]) => [path, valueAt(value, path)])
+  const pairs = checkPatch(patch).map(([, path]) => [path, valueAt(value, keysOf(path))])
   return Object.fromEntries(pairs.filter(([, found]) => found !== undefined))
 }
 

@@ -1,180 +1,201 @@
-import { type Fields, isMap, ownField } from './json.js'
-
 // What a query means. Hosts and replicas both decide here whether a record matches, and where it sorts.
+import type { Feature } from './features.js'
+import { type Fields, isMap, isObject, ownField } from './json.js'
+import {
+  type Comparison,
+  KEY_SEPARATOR,
+  NO_INSTANT,
+  type SortBy,
+  comparable,
+  isBelow,
+  sortKey,
+} from './order.js'
+import { hasEscape, keysOf, valueAt } from './paths.js'
+import { type Sought, isNewSearch, parseSearch } from './search.js'
 
 export type Scalar = string | number | boolean | null
 
 export interface Operators {
-  ne?: Scalar
-  in?: Scalar[]
-  gt?: string | number
-  gte?: string | number
-  lt?: string | number
-  lte?: string | number
-  has?: Scalar
+  ne?: Scalar | Date
+  in?: (Scalar | Date)[]
+  gt?: string | number | Date
+  gte?: string | number | Date
+  lt?: string | number | Date
+  lte?: string | number | Date
+  has?: Scalar | Date
   exists?: boolean
 }
 
 export interface Query {
-  /** Each key is a path, with dots between the keys of nested objects. */
-  where?: Record<string, Scalar | Operators | undefined>
+  /** Each key is a path: keys with dots between them, or `$clique`, `$createdBy` or `$receivedAt`. */
+  where?: Record<string, Scalar | Date | Operators | undefined>
+  /** Words that must all be there. One that ends in `*` is a prefix. */
   search?: string
-  /** A path, after a minus sign for descending order. */
-  sort?: string
+  /** A path, or up to three, each after a minus sign for descending order. */
+  sort?: string | readonly string[]
+  /** The paths whose strings compare and sort as `text` or as `time`, and not by their bytes. */
+  compare?: Record<string, Comparison>
 }
 
-export type Condition = [path: string, operator: keyof Operators, operand: unknown]
+/** A record, as far as a query sees it. */
+export interface Queried {
+  value: Fields
+  clique?: string
+  createdBy?: string
+  receivedAt?: string
+}
+
+export interface Condition {
+  path: string
+  /** Equality is an `in` with one value. */
+  operator: keyof Operators
+  /** It is `comparable`, or for `in` its items are. */
+  operand: unknown
+  compare?: Comparison
+}
 
 export interface ParsedQuery {
-  /** Equality is an `in` with one value. */
   conditions: Condition[]
-  words: string[]
-  matches(value: Fields): boolean
+  sought: Sought[]
+  order: SortBy[]
+  /** Whether it passes `where`. */
+  passes(record: Queried): boolean
   /** Records come in descending order of this. */
-  keyOf(value: Fields): string
+  keyOf(record: Queried): string
 }
 
-const MOST_CONDITIONS = 20
-const MOST_VALUES = 100
-const MOST_WORDS = 32
-const SORTED_BYTES = 256
-const WORD = /[\p{L}\p{N}][\p{L}\p{N}\p{M}]*/gu
+export const SYSTEM_PATHS = ['$clique', '$createdBy', '$receivedAt'] as const
+export type SystemPath = (typeof SYSTEM_PATHS)[number]
+
+const MOST = { conditions: 20, values: 100, sorts: 3, comparisons: 30 }
 
 export class QueryError extends TypeError {}
+
+export function refuseQuery(problem: string): never {
+  throw new QueryError(problem)
+}
 
 export const isScalar = (value: unknown): value is Scalar =>
   value === null || /string|boolean/.test(typeof value) || Number.isSafeInteger(value)
 
-export function parseQuery({ where = {}, search = '', sort }: Query): ParsedQuery {
-  const refuse = (problem: string): never => {
-    throw new QueryError(problem)
-  }
-  const conditions = Object.entries(where).flatMap(([path, test]) =>
-    Object.entries(test === undefined ? {} : isMap(test) ? test : { in: [test] }).flatMap(
-      ([operator, operand]): Condition[] => {
-        if (operand === undefined) return []
-        const isValid =
-          operator === 'in'
-            ? Array.isArray(operand) && operand.length <= MOST_VALUES && operand.every(isScalar)
-            : operator === 'exists'
-              ? typeof operand === 'boolean'
-              : isScalar(operand) && /^(ne|has|[gl]te?)$/.test(operator)
-        if (!isValid)
-          refuse(
-            `where.${path.slice(0, 200)} takes a string, an integer, a boolean or null, or ne, in (up to ${MOST_VALUES}), gt, gte, lt, lte, has or exists`,
-          )
-        return [[path, operator as keyof Operators, operand]]
-      },
-    ),
-  )
-  const words = [...wordsIn(search)]
-  if (conditions.length > MOST_CONDITIONS || words.length > MOST_WORDS)
-    refuse(`A query has at most ${MOST_CONDITIONS} conditions and ${MOST_WORDS} words`)
+/** For a query in JSON. */
+export function parseQuery({ where = {}, search = '', sort, compare = {} }: Query): ParsedQuery {
+  if (!isObject(where) || typeof search !== 'string')
+    refuseQuery('where must be an object, and search a string')
+  const compareOf = comparisonsIn(compare)
+  const tests = Object.entries(where).map(([path, test]) => ({
+    read: readerOf(path),
+    conditions: conditionsOf(path, test, compareOf(path)),
+  }))
+  const conditions = tests.flatMap((test) => test.conditions)
+  if (conditions.length > MOST.conditions)
+    refuseQuery(`A query has at most ${MOST.conditions} conditions`)
+  const asked = tests.filter((test) => test.conditions.length > 0)
+  const order = sortsIn(sort).map((text): SortBy => {
+    const path = text.replace(/^-/, '')
+    return { path, isDescending: path !== text, compare: compareOf(path) }
+  })
   return {
     conditions,
-    words,
-    matches(value) {
-      if (
-        !conditions.every(([path, operator, operand]) =>
-          passes(valueAt(value, path), operator, operand),
-        )
-      )
-        return false
-      const held = words.length > 0 ? wordsIn(value) : undefined
-      return words.every((word) => held!.has(word))
-    },
-    keyOf: (value) =>
-      sort ? sortKey(valueAt(value, sort.replace(/^-/, '')), sort[0] === '-') : '',
+    sought: parseSearch(search),
+    order,
+    passes: (record) =>
+      asked.every((test) => {
+        const field = test.read(record)
+        return test.conditions.every((condition) => passes(field, condition))
+      }),
+    keyOf: keyMaker(order),
   }
 }
 
-export function valueAt(value: unknown, path: string): unknown {
-  for (const key of path.split('.')) value = isMap(value) ? ownField(value, key) : undefined
-  return value
+export function keyMaker(order: SortBy[]): (record: Queried) => string {
+  const readers = order.map(({ path }) => readerOf(path))
+  return (record) =>
+    order
+      .map(({ isDescending, compare }, at) =>
+        sortKey(comparable(readers[at]!(record), compare), isDescending, compare),
+      )
+      .join(KEY_SEPARATOR)
 }
 
-function passes(field: unknown, operator: keyof Operators, operand: unknown): boolean {
-  if (operator === 'exists') return (field !== undefined) === operand
+export function readerOf(path: string): (record: Queried) => unknown {
+  if (isSystemPath(path)) return (record) => record[path.slice(1) as keyof Queried]
+  const keys = keysOf(path)
+  return (record) => valueAt(record.value, keys)
+}
+
+/** Whether a host without the feature `finding` would take it for another field. */
+export function isNewPath(path: string): boolean {
+  return isSystemPath(path) || hasEscape(path)
+}
+
+/** What a host must have, so as not to misread the query or the count. */
+export function featureOfQuery(query: Query & { sum?: string; groupBy?: string }): Feature {
+  const { where = {}, search = '', sort, compare = {}, sum = '', groupBy = '' } = query
+  const sorted = sortsIn(sort).map((text) => text.replace(/^-/, ''))
+  const used = [...Object.keys(where), ...sorted]
+  const isNew =
+    sorted.length > 1 ||
+    used.some((path) => ownField(compare, path)) ||
+    [...used, sum, groupBy].some(isNewPath) ||
+    isNewSearch(search)
+  return isNew ? 'finding' : 'queries'
+}
+
+/** A lexicon has no type for a string or a list, so the later paths have a field of their own. */
+export function sortFields(sort: Query['sort']): { sort?: string; thenBy?: string[] } {
+  const [first, ...thenBy] = sortsIn(sort)
+  return { sort: first, thenBy: thenBy.length > 0 ? thenBy : undefined }
+}
+
+function isSystemPath(path: string): boolean {
+  return SYSTEM_PATHS.includes(path as SystemPath)
+}
+
+function sortsIn(sort: Query['sort']): string[] {
+  const sorts = sort ? [sort].flat() : []
+  if (sorts.length > MOST.sorts || sorts.some((one) => !one || typeof one !== 'string'))
+    refuseQuery(`sort takes a path, or a list of up to ${MOST.sorts}`)
+  return sorts
+}
+
+function comparisonsIn(compare: Fields): (path: string) => Comparison | undefined {
+  const kinds = isObject(compare) ? Object.values(compare) : [compare]
+  if (kinds.length > MOST.comparisons || kinds.some((kind) => kind !== 'text' && kind !== 'time'))
+    refuseQuery(`compare takes text or time for each of up to ${MOST.comparisons} paths`)
+  return (path) => (path === '$receivedAt' ? 'time' : (ownField(compare, path) as Comparison))
+}
+
+function conditionsOf(path: string, test: unknown, compare?: Comparison): Condition[] {
+  const name = `where.${path.slice(0, 200)}`
+  const toOperand = (given: unknown): unknown => {
+    const operand = comparable(given, compare)
+    return operand === NO_INSTANT ? refuseQuery(`${name} takes a date or a datetime`) : operand
+  }
+  return Object.entries(isMap(test) ? test : { in: [test] }).map(([operator, given]) => {
+    const isValid =
+      operator === 'in'
+        ? Array.isArray(given) && given.length <= MOST.values && given.every(isScalar)
+        : operator === 'exists'
+          ? typeof given === 'boolean'
+          : isScalar(given) && /^(ne|has|[gl]te?)$/.test(operator)
+    if (!isValid)
+      refuseQuery(
+        `${name} takes a string, an integer, a boolean or null, or ne, in (up to ${MOST.values}), gt, gte, lt, lte, has or exists`,
+      )
+    const operand = Array.isArray(given) ? given.map(toOperand) : toOperand(given)
+    return { path, operator: operator as keyof Operators, operand, compare }
+  })
+}
+
+function passes(stored: unknown, { operator, operand, compare }: Condition): boolean {
+  if (operator === 'exists') return (stored !== undefined) === operand
+  if (operator === 'has')
+    return Array.isArray(stored) && stored.some((item) => comparable(item, compare) === operand)
+  const field = comparable(stored, compare)
   if (operator === 'in') return (operand as unknown[]).includes(field)
-  if (operator === 'has') return Array.isArray(field) && field.includes(operand)
   if (operand === null) return operator === 'ne' && field != null
   if (typeof field !== typeof operand) return false
   if (field === operand) return /te/.test(operator)
   return operator === 'ne' || isBelow(field, operand) === (operator[0] === 'l')
-}
-
-/** Strings go by code point, which is the order of their UTF-8. */
-function isBelow(a: unknown, b: unknown): boolean {
-  if (typeof a !== 'string' || typeof b !== 'string') return Number(a) < Number(b)
-  let at = 0
-  while (a[at] === b[at]) at++
-  return (a.codePointAt(at) ?? -1) < (b.codePointAt(at) ?? -1)
-}
-
-/** ASCII. In either direction integers come first, then strings, then booleans, then all else. */
-export function sortKey(value: unknown, isDescending: boolean): string {
-  const kind = ['boolean', 'string', 'number'].indexOf(typeof value) + 1
-  const number = kind % 2 && Number(value)
-  const digits =
-    kind === 2
-      ? Array.from(
-          new TextEncoder()
-            .encode((value as string).slice(0, SORTED_BYTES + 1))
-            .slice(0, SORTED_BYTES),
-          (byte) => (256 + byte).toString(16).slice(1),
-        ).join('')
-      : `${+(number >= 0)}${(number < 0 ? number + 2 ** 53 : number).toString(16).padStart(14, '0')}`
-  // The last letter puts a string before those that start with it.
-  return kind
-    ? kind +
-        (isDescending
-          ? digits
-          : `${digits.replace(/./g, (digit) => (15 - parseInt(digit, 16)).toString(16))}g`)
-    : '0'
-}
-
-/** The words in all the strings of a value, in capitals and without accents. */
-export function wordsIn(value: unknown): Set<string> {
-  return new Set(folded(textOf(value)).match(WORD))
-}
-
-/** All the strings of a value that a search looks at. */
-export function textOf(value: unknown): string {
-  const strings: string[] = []
-  const add = (one: unknown): void => {
-    if (typeof one === 'string') strings.push(one)
-    else if (Array.isArray(one)) one.forEach(add)
-    else if (isMap(one) && one.$type !== 'blob')
-      for (const key of Object.keys(one)) if (key !== '$type') add(one[key])
-  }
-  add(value)
-  return strings.join(' ')
-}
-
-/** The same words, with repeats, in short steps between which a host can do other work. */
-export function* wordSteps(text: string): Generator<string[]> {
-  let plain = ''
-  // A letter stays with its marks. The two half-width sound marks turn into such marks.
-  for (const piece of text.match(/.{1,2000}[\p{M}\uff9e\uff9f]*/gsu) ?? []) {
-    plain += folded(piece)
-    yield []
-  }
-  const words: string[] = []
-  for (const [word] of plain.matchAll(WORD)) if (words.push(word) === 2000) yield words.splice(0)
-  yield words
-}
-
-function folded(text: string): string {
-  return (
-    text
-      // Normalizing sorts each run of marks, in quadratic time. As in UAX #15, U+034F ends a run after 30.
-      .replace(/[\p{M}\uff9e\uff9f]{30}/gu, '$&\u034f')
-      .normalize('NFKD')
-      .toLowerCase()
-      .toUpperCase()
-      .replace(/[\u0300-\u036f]+/g, '')
-      .replace(/[ØŁĐ]/g, (letter) => 'OLD'['ØŁĐ'.indexOf(letter)]!)
-      // Chinese and Japanese have no spaces, so each character counts as a word.
-      .replace(/[\u3040-\u9fff]/g, ' $& ')
-  )
 }

@@ -182,7 +182,7 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
       record: { text: 'Crème brûlée', serves: 4 },
     })
     await alice.pear.patchRecord(uri, { set: { serves: 6 } })
-    await page.getByLabel('Search').fill('CREME')
+    await page.getByLabel('Search').fill('CREM')
     await page.keyboard.press('Enter')
     await page
       .getByRole('region', { name: 'Records', exact: true })
@@ -191,7 +191,7 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
     await open('Crème brûlée')
     await expectText('Created by')
     await page.goBack()
-    await expect.poll(() => page.getByLabel('Search').inputValue()).toBe('CREME')
+    await expect.poll(() => page.getByLabel('Search').inputValue()).toBe('CREM')
     await expect
       .poll(() => page.getByRole('region', { name: 'Records', exact: true }).innerText())
       .toMatch(/^(?![^]*cabin)[^]*Crème/)

@@ -130,7 +130,7 @@ test.skipIf(!hasBrowser)(
     await expectFitsPhone(owner, 'synced')
     await expectSocketsCarry(pages, 'After')
 
-    await onPear.getByLabel('Search').fill('MILK')
+    await onPear.getByLabel('Search').fill('MIL')
     await expectRows(onPear, ['x Oat milk'])
     await onPear.getByLabel('Search').fill('')
     await press(onPear, 'Remove Map of the hills')

@@ -32,6 +32,13 @@ items.patch(uri, { set: { photo: new Blob([]), place: { city: 'Faro' } }, append
 items.list({ where: { cents: { gt: 1, in: [1, 2] }, tags: { has: 'a' }, at: { exists: false } } })
 items.list({ where: { state: 'open', at: null }, sort: '-place.city', search: 'tent' })
 items.list({ sort: '-$receivedAt' })
+items.list({ where: { $clique: key, at: new Date(), $receivedAt: { gt: new Date() } }, limit: 5 })
+items.list({ sort: ['state', '-place.city', '$createdBy'], compare: { 'place.city': 'text' } })
+items.list({ where: { 'rsvp.ann\\.test': true } })
+// @ts-expect-error
+items.list({ sort: ['state', 'cent'] })
+// @ts-expect-error
+items.list({ compare: { cent: 'text' } })
 useRecords(items, { sort: 'cents' })
 // @ts-expect-error
 items.patch(uri, { set: { cent: 1 } })

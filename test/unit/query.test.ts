@@ -1,5 +1,7 @@
 import { expect, test } from 'vitest'
-import { QueryError, parseQuery, wordsIn } from '../../src/protocol/query.js'
+import { fieldPath, keysOf } from '../../src/protocol/paths.js'
+import { QueryError, parseQuery } from '../../src/protocol/query.js'
+import { seeded } from '../support/random.js'
 
 // Each case is a condition on the field `a`, with values that pass it and values that do not.
 test.for([
@@ -15,8 +17,8 @@ test.for([
   { name: 'exists', condition: { exists: true }, yes: [null, false], no: [undefined] },
   { name: 'does not exist', condition: { exists: false }, yes: [undefined], no: [null] },
 ])('$name matches what it should', ({ condition, yes, no }) => {
-  const { matches } = parseQuery({ where: { a: condition } })
-  expect([...yes, ...no].filter((a) => matches({ a }))).toEqual(yes)
+  const { passes } = parseQuery({ where: { a: condition } })
+  expect([...yes, ...no].filter((a) => passes({ value: { a } }))).toEqual(yes)
 })
 
 test.for([
@@ -24,29 +26,38 @@ test.for([
   { name: 'does not go into lists', path: 'a.0', value: { a: [1] }, isFound: false },
   { name: 'finds nothing inherited', path: 'constructor', value: {}, isFound: false },
 ])('a path $name', ({ path, value, isFound }) => {
-  expect(parseQuery({ where: { [path]: { exists: true } } }).matches(value)).toBe(isFound)
+  expect(parseQuery({ where: { [path]: { exists: true } } }).passes({ value })).toBe(isFound)
 })
 
-test('a search needs every word, whole, anywhere in the record', () => {
-  const wanted = { title: 'Milk', tags: ['OAT'] }
-  const values = [wanted, { title: 'milk' }, { title: 'oats milk' }]
-  expect(values.filter(parseQuery({ search: 'oat milk' }).matches)).toEqual([wanted])
+test('fieldPath gives a path to any keys, and backslashes elsewhere stay as they are', () => {
+  const { int, pick } = seeded(1)
+  const key = () => Array.from({ length: int(5) }, () => pick(['a', '.', '\\'])).join('')
+  for (let i = 0; i < 2000; i++) {
+    const keys = Array.from({ length: 1 + int(3) }, key)
+    expect(keysOf(fieldPath(...keys))).toEqual(keys)
+  }
+  expect(fieldPath('rsvp', 'ann.test')).toBe('rsvp.ann\\.test')
+  expect(keysOf('a\\\\b.c\\')).toEqual(['a\\\\b', 'c\\'])
 })
 
 test.for([
+  { how: 'text', order: ['Äpfel', 'apples', 'bread', 'Milk', 'Œufs', 'Zucchini'] },
   {
-    name: 'lose their case and accents',
-    value: 'Crème, Straße; Łódź',
-    words: ['CREME', 'STRASSE', 'LODZ'],
+    how: 'time',
+    order: [
+      '0001-01-01T00:00:00Z',
+      '2030-01-01T01:00:00+02:00',
+      '2030-01-01',
+      '2030-01-01T00:00:00.05Z',
+      '2029-12-31T19:00:00.5-05:00',
+      '2030-01-01T00:01',
+      '2030-02-30',
+    ],
   },
-  { name: 'are single characters in Chinese', value: '牛奶', words: ['牛', '奶'] },
-  {
-    name: 'leave out keys, types and blobs',
-    value: { $type: 'a', b: { $type: 'blob', mimeType: 'c' }, d: 'e' },
-    words: ['E'],
-  },
-])('words $name', ({ value, words }) => {
-  expect([...wordsIn(value)]).toEqual(words)
+])('strings sort as $how', ({ how, order }) => {
+  const { keyOf } = parseQuery({ sort: 'a', compare: { a: how } })
+  const keys = order.map((a) => keyOf({ value: { a } }))
+  expect([...new Set(keys)].toSorted().toReversed()).toEqual(keys)
 })
 
 test.for([
@@ -54,7 +65,7 @@ test.for([
   { sort: '-a', order: [10, 9, 0, -1, 1 - 2 ** 53, 'é', 'ab', 'a', '', true, false, null] },
 ])('sorting by $sort gives integers, strings, booleans, then the rest', ({ sort, order }) => {
   const { keyOf } = parseQuery({ sort })
-  const keys = order.map((a) => keyOf({ a }))
+  const keys = order.map((a) => keyOf({ value: { a } }))
   expect([...new Set(keys)].toSorted().toReversed()).toEqual(keys)
 })
 
@@ -66,16 +77,13 @@ test.for([
   { name: 'exists with no boolean', query: { where: { a: { exists: 1 } } } },
   { name: '101 values', query: { where: { a: { in: numbers(101) } } } },
   { name: '21 conditions', query: { where: { ...numbers(21) } } },
-  { name: '33 words', query: { search: numbers(33).join(' ') } },
+  { name: 'four sorts', query: { sort: [...'abcd'] } },
 ])('a query with $name is refused', ({ query }) => {
   expect(() => parseQuery(query)).toThrow(QueryError)
 })
 
 test('a query at every limit is taken', () => {
   const where = { ...numbers(19), a: { in: numbers(100) } }
-  const { conditions, words } = parseQuery({ where, search: numbers(32).join(' ') })
-  expect({ conditions: conditions.length, words: words.length }).toEqual({
-    conditions: 20,
-    words: 32,
-  })
+  const { conditions, order } = parseQuery({ where, sort: [...'abc'] })
+  expect([conditions.length, order.length]).toEqual([20, 3])
 })

@@ -2,9 +2,9 @@
 export default [
   {
     name: 'a long run of marks is not normalized',
-    file: 'src/protocol/query.ts',
-    text: "'$&\\u034f'",
-    off: "'$&'",
+    file: 'src/protocol/folding.ts',
+    text: 'foldedApart(text))',
+    off: "foldedApart(text.normalize('NFKD')))",
     test: 'costly-inputs.test.ts',
     title: 'run of marks',
   },
@@ -43,7 +43,7 @@ export default [
   },
   {
     name: 'a long text takes one index row',
-    file: 'src/server/features/indexes/terms.ts',
+    file: 'src/server/features/indexes/word-terms.ts',
     text: 'text.length > TEXT.longest',
     off: 'false',
     test: 'index-overflow.test.ts',
@@ -51,9 +51,9 @@ export default [
   },
   {
     name: 'a text of many words takes one index row',
-    file: 'src/server/features/indexes/terms.ts',
-    text: 'words.size > most',
-    off: 'false',
+    file: 'src/server/features/indexes/word-terms.ts',
+    text: 'terms.add(term).size > most',
+    off: '!terms.add(term)',
     test: 'index-overflow.test.ts',
     title: 'takes one row',
   },

@@ -1,6 +1,22 @@
 // Queries, indexes and search.
 export default [
   {
+    name: 'a host that would misread a query is not asked',
+    file: 'src/protocol/query.ts',
+    text: "isNew ? 'finding' : 'queries'",
+    off: "'queries'",
+    test: 'queries.test.ts',
+    title: 'would misread',
+  },
+  {
+    name: 'an undefined operand does not widen a query',
+    file: 'src/client/query-input.ts',
+    text: 'operands.includes(undefined)',
+    off: 'false',
+    test: 'client/finding.test.ts',
+    title: 'give too much',
+  },
+  {
     name: 'a query finds only what the reader may read',
     file: 'src/server/features/queries/candidates.ts',
     text: 'and ${mayRead(target, currentState(p, dialect))}',

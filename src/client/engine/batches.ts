@@ -1,5 +1,5 @@
 // Which queued writes go in one push, and in what form.
-import { type Feature, needsTransactions } from '../../protocol/features.js'
+import { type Feature, featureOfPush } from '../../protocol/features.js'
 import { CLIQUE_COLLECTION } from '../../protocol/ids.js'
 import { parseUri } from '../keys.js'
 import { BATCH_BYTES } from '../tuning.js'
@@ -45,7 +45,7 @@ export function* unitsOf<W extends SavedWrite>(writes: W[]): Generator<W[]> {
 
 export function featureFor(unit: SavedWrite[]): Feature {
   if (collectionOf(unit[0]!) === CLIQUE_COLLECTION) return 'cliqueUnits'
-  return needsTransactions(toPushed(unit)) ? 'transactions' : 'pushes'
+  return featureOfPush([toPushed(unit)])
 }
 
 export function collectionOf({ intent }: SavedWrite): string {

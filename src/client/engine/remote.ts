@@ -1,6 +1,6 @@
 import * as calls from '../../../codegen/calls.js'
 import type { Methods } from '../../../codegen/plain.js'
-import { type Feature, needsTransactions } from '../../protocol/features.js'
+import { type Feature, featureOfPush } from '../../protocol/features.js'
 import { uploadBlob } from '../blobs.js'
 import { createWithKey } from '../clique-keys.js'
 import type { Connection } from '../connection.js'
@@ -87,7 +87,7 @@ export function remoteFor(connection: Connection, did: string): Remote {
       ),
     async push(target, push) {
       const json = { repo: target.owner, ...push }
-      const needs = push.writes.some(needsTransactions) ? 'transactions' : 'pushes'
+      const needs = featureOfPush(push.writes)
       return liveCall(
         connection,
         calls.pushWrites,

@@ -1,24 +1,26 @@
 // Checks the paths and values in a patch or a query against a record's type. A path that the compiler knows only
 // as a `string` passes, so computed keys and values of the types `Patch` and `Query` go on working.
 import type { Patch } from '../../protocol/patch.js'
-import type { Query } from '../../protocol/query.js'
+import type { Query, SystemPath } from '../../protocol/query.js'
 
 /** What is at a path, or `never` if there is no such path. */
 export type ValueAt<T, Path> = unknown extends T
   ? unknown
   : string extends Path
     ? unknown
-    : T extends readonly unknown[] | Uint8Array
-      ? never
-      : T extends object
-        ? Path extends `${infer Key}.${infer Rest}`
-          ? Key extends keyof T
-            ? ValueAt<T[Key], Rest>
-            : never
-          : Path extends keyof T
-            ? T[Path]
-            : never
-        : never
+    : Path extends `${string}\\.${string}`
+      ? unknown
+      : T extends readonly unknown[] | Uint8Array
+        ? never
+        : T extends object
+          ? Path extends `${infer Key}.${infer Rest}`
+            ? Key extends keyof T
+              ? ValueAt<T[Key], Rest>
+              : never
+            : Path extends keyof T
+              ? T[Path]
+              : never
+          : never
 
 /** A value as an app may give it: with a `Date` for a string, a `Blob` for a blob, and any string for a known one. */
 type Loose<V> = V extends string
@@ -84,35 +86,50 @@ type Operand<Given, V> = Given extends null | undefined ? Given : Fitting<Given,
 
 type Test<Given, V> = [V] extends [never]
   ? never
-  : Given extends object
-    ? {
-        [Operator in keyof Given]: Operator extends 'exists'
-          ? unknown
-          : Operator extends 'in'
-            ? unknown extends V
-              ? unknown
-              : readonly (Loose<V> | null)[]
-            : Operator extends 'has'
-              ? Operand<
-                  Given[Operator],
-                  unknown extends V ? V : V extends readonly (infer Item)[] ? Item : never
-                >
-              : Operand<Given[Operator], V>
-      }
-    : Operand<Given, V>
+  : Given extends Date
+    ? Operand<Given, V>
+    : Given extends object
+      ? {
+          [Operator in keyof Given]: Operator extends 'exists'
+            ? unknown
+            : Operator extends 'in'
+              ? unknown extends V
+                ? unknown
+                : readonly (Loose<V> | null)[]
+              : Operator extends 'has'
+                ? Operand<
+                    Given[Operator],
+                    unknown extends V ? V : V extends readonly (infer Item)[] ? Item : never
+                  >
+                : Operand<Given[Operator], V>
+        }
+      : Operand<Given, V>
 
-type Sort<T, Given, Extra> = Given extends `-${infer Path}`
-  ? `-${Existing<T, Path> | Extract<Extra, Path>}`
-  : Existing<T, Given> | Extract<Extra, Given>
+/** As `ValueAt`, with the paths that only a query has. */
+type QueriedAt<T, Path> = Path extends SystemPath ? string : ValueAt<T, Path>
 
-/** The query `Q`, if it fits a `T`. `Extra` are sorts that are no paths of the value. */
-export type QueryFor<T, Q extends Query, Extra extends string = never> = Q & {
+type SortPath<T, Given> = string extends Given
+  ? string
+  : Given extends `-${infer Path}`
+    ? `-${Existing<T, Path> | Extract<SystemPath, Path>}`
+    : Existing<T, Given> | Extract<SystemPath, Given>
+
+type Sort<T, Given> = Given extends readonly (infer Path)[]
+  ? readonly SortPath<T, Path>[]
+  : SortPath<T, Given>
+
+/** The query `Q`, if it fits a `T`. */
+export type QueryFor<T, Q extends Query> = Q & {
   where?: {
     [Path in keyof Q['where']]: Path extends number
       ? unknown
-      : Test<Q['where'][Path], ValueAt<T, Path>>
+      : Test<Q['where'][Path], QueriedAt<T, Path>>
   }
-  sort?: string extends Q['sort'] ? string : Sort<T, Q['sort'], Extra>
+  sort?: Sort<T, Q['sort']>
+  compare?: { [Path in keyof Q['compare']]: [QueriedAt<T, Path>] extends [never] ? never : unknown }
 }
 
-export type ReplicaQuery<T, Q extends Query> = QueryFor<T, Q, '$receivedAt'>
+export interface ListQuery extends Query {
+  /** The most records to give. */
+  limit?: number
+}

@@ -13,7 +13,7 @@ import { Listeners } from '../listeners.js'
 import type { BlobJson, Change, RecordValue } from '../types.js'
 import { blobOf, toJson } from '../values.js'
 import { creating, patching } from './new-writes.js'
-import type { PatchFor, ReplicaQuery } from './paths.js'
+import type { ListQuery, PatchFor, QueryFor } from './paths.js'
 import { Rejections } from './rejections.js'
 import { readValue } from './schema.js'
 import type {
@@ -104,8 +104,8 @@ export class Replica<T = RecordValue> {
     return this.#view.get(this.#host.engine.state.addressOf(uri)) ?? this.#view.get(uri)
   }
 
-  /** As listRecords or queryRecords would give them. It is the same array until something changes. */
-  list<const Q extends Query = Query>(query?: ReplicaQuery<T, Q>): ReplicaRecord<T>[] {
+  /** As listRecords or queryRecords would give them, up to `limit`. It is the same array until one of them changes. */
+  list<const Q extends ListQuery = Query>(query?: QueryFor<T, Q> & ListQuery): ReplicaRecord<T>[] {
     return this.#view.list(query)
   }
 

@@ -1,4 +1,5 @@
 import { CID } from 'multiformats/cid'
+import { isMap, isObject, ownField } from '../../protocol/json.js'
 import type { RecordValue } from '../types.js'
 import { copyOf, fromBase64, toJson } from '../values.js'
 
@@ -14,7 +15,7 @@ export interface Reading<T> {
   upgrade?(old: RecordValue): object
 }
 
-/** The app's copy, and the JSON that it was made from, which is what a query sees. It throws for a value that does not fit. */
+/** The app's copy, and the JSON that it was made from. It throws for a value that does not fit. */
 export function readValue<T>(
   json: RecordValue,
   { schema, upgrade }: Reading<T>,
@@ -25,6 +26,24 @@ export function readValue<T>(
     if (!upgrade) throw error
     const upgraded = { $type: json.$type, ...(toJson(upgrade(copyOf(json))) as RecordValue) }
     return { value: parseValue(upgraded, schema), json: upgraded }
+  }
+}
+
+/** What a query sees: the JSON, with the fields that the schema fills in. It parses anew, since the app may have changed its copy. */
+export function withDefaults<T>(json: RecordValue, { schema }: Reading<T>): RecordValue {
+  const filled = (stored: unknown, parsed: unknown): unknown => {
+    if (stored === undefined) return toJson(parsed)
+    if (!isMap(stored) || !isObject(parsed)) return stored
+    const keys = Object.keys({ ...stored, ...parsed })
+    return Object.fromEntries(
+      keys.map((key) => [key, filled(ownField(stored, key), ownField(parsed, key))]),
+    )
+  }
+  try {
+    return schema ? (filled(json, parseValue(json, schema)) as RecordValue) : json
+  } catch {
+    // The schema makes something that JSON cannot hold.
+    return json
   }
 }
 

@@ -62,11 +62,12 @@ function Records({ owner, collection, version }: Props & { version: number }): J
 
   async function* records(): AsyncGenerator<ListedRecord> {
     const params = { collection, subjects: [owner] }
-    const pages = pagesOf((cursor) =>
-      search
-        ? pear.queryRecords({ ...params, search, cursor })
-        : pear.listRecords({ ...params, cursor }),
-    )
+    const pages = pagesOf(async (cursor) => {
+      if (!search) return pear.listRecords({ ...params, cursor })
+      const page = await pear.queryRecords({ ...params, search: `${search}*`, cursor })
+      // A host of an earlier release finds only whole words.
+      return page.unreachable?.length ? pear.queryRecords({ ...params, search, cursor }) : page
+    })
     for await (const page of pages) {
       if (page.unreachable?.length) throw new Error("the owner's server is not answering.")
       yield* page.records
@@ -79,6 +80,7 @@ function Records({ owner, collection, version }: Props & { version: number }): J
         Search
         <input
           type="search"
+          maxLength={300}
           defaultValue={search}
           onChange={(event) => find(event.currentTarget.value.trim())}
         />

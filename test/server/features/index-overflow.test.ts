@@ -1,5 +1,5 @@
 import { describe, expect, test, vi } from 'vitest'
-import { sortKey } from '../../../src/protocol/query.js'
+import { sortKey } from '../../../src/protocol/order.js'
 import { Terms } from '../../../src/server/features/indexes/terms.js'
 import { index, newAccount, newCollection, useNetwork } from '../../support/helpers.js'
 import { runSql } from '../../support/store.js'
@@ -39,7 +39,16 @@ describe.each(['plain', 'sealed'])('in a %s store', (name) => {
     ['a list of 1,001 long items', 'h', 'a', { tags: tagsOf(1001, 'x'.repeat(50)) }],
     ['a list of tiny items', 'h', 'a', { tags: [...Array(900).keys()] }],
     ['a list under a long key', 'h', 'k'.repeat(512), { tags: tagsOf(30) }],
-    ['a text of tiny words', 'w', 'a', { text: tagsOf(2000, '').join(' ') }],
+    [
+      'a text of many words',
+      'w',
+      'a',
+      {
+        text: tagsOf(12_000, '')
+          .map((n) => (7919 * n).toString(36))
+          .join(' '),
+      },
+    ],
     ['a very long text', 'w', 'a', { text: tagsOf(300).join(' ').repeat(100) }],
   ])('%s takes one row', async (_, kind, rkey, record) => {
     const { put, rows } = await indexedAccount(host)

@@ -1,4 +1,4 @@
-import { PearClient } from 'pear-pds/client'
+import { PearClient, fieldPath, sortIndex } from 'pear-pds/client'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { BUDGET } from '../../../src/server/features/queries/sources.js'
 import { SEARCH } from '../../../src/server/features/queries/word-matches.js'
@@ -19,6 +19,7 @@ import { seeds } from '../../support/history.js'
 import { startImpostor } from '../../support/impostor.js'
 import {
   PATHS,
+  WHOLE_SORT,
   naiveCount,
   naiveQuery,
   randomQuery,
@@ -84,15 +85,21 @@ test.each(seeds([1, 2]))(
     const replica = await follow(amy, collection)
 
     let matches = 0
-    for (const indexes of [[], PATHS, PATHS.slice(1), PATHS]) {
+    const asked = []
+    for (const indexes of [[], [...PATHS, sortIndex(WHOLE_SORT)], PATHS.slice(1), PATHS]) {
       for (const owner of owners) {
         if (owner !== ben) await index(owner, collection, indexes)
         await write(owner, 4)
       }
       await replica.sync()
       const all = await Array.fromAsync(amy.pear.records({ collection }))
-      for (let i = 0; i < 25; i++) {
-        const query = randomQuery(random)
+      // The replica has kept these results, and must have updated them.
+      for (const query of asked)
+        expect(uris(replica.list(query)), JSON.stringify(query)).toEqual(
+          uris(naiveQuery(all, query)),
+        )
+      for (let i = 0; i < 30; i++) {
+        const query = randomQuery(random, all)
         const { pear } = i % 4 === 0 ? stock : amy
         const label = `seed ${seed}: ${JSON.stringify(query)}`
         const expected = uris(naiveQuery(all, query))
@@ -106,9 +113,11 @@ test.each(seeds([1, 2]))(
           label,
         ).toEqual(expected)
         expect(uris(replica.list(query)), label).toEqual(expected)
+        asked.push(query)
         const counted = {
           where: query.where,
           search: query.search,
+          compare: query.compare,
           sum: 'a',
           groupBy: random.pick(PATHS),
         }
@@ -143,6 +152,7 @@ test.each([[[]], [['n', 'kind']]])(
         { search: 'pear', sort: '-kind' },
         { where: { kind: 1, n: { gt: 2 } } },
         { search: 'quince' },
+        { search: 'pe*', sort: ['kind', '-n'] },
       ]) {
         for (let page = {}; page.cursor || !page.records; seen.push(page))
           page = await amy.pear.queryRecords({
@@ -247,6 +257,25 @@ describe('an owner is named in unreachable', () => {
     expect(await amy.pear.countRecords(query)).toEqual({ count: 1, unreachable: [did] })
   })
 
+  test.each([
+    { search: 'toma*' },
+    { search: '🎂' },
+    { search: 'パン' },
+    { search: 'مكتبة' },
+    { search: [...Array(33).keys()].join(' ') },
+    { where: { $createdBy: { exists: true } } },
+    { where: { [fieldPath('ann.test')]: 1 } },
+    { where: { a: 'b' }, compare: { a: 'text' } },
+  ])('if their host would misread %j, and is still asked what it knows', async (asked) => {
+    const impostor = await startImpostor(await description(['queries']))
+    impostor.answer = () => ({ records: [], count: 0 })
+    const query = { collection: newCollection(), subjects: [impostor.did] }
+    for (const method of ['queryRecords', 'countRecords']) {
+      expect((await amy.pear[method]({ ...query, ...asked })).unreachable).toEqual([impostor.did])
+      expect((await amy.pear[method]({ ...query, search: 'crème' })).unreachable).toBeUndefined()
+    }
+  })
+
   test("if their host passes off another's record", async () => {
     const impostor = await startImpostor(await description(['queries']))
     const collection = newCollection()
@@ -267,7 +296,9 @@ test.each([
     { where: Object.fromEntries(Array.from({ length: 21 }, (_, i) => [`p${i}`, 1])) },
     /20 conditions/,
   ],
-  [{ search: [...Array(33).keys()].join(' ') }, /32 words/],
+  [{ compare: { a: 'loosely' } }, /text or time/],
+  [{ where: { $receivedAt: { gt: 'yesterday' } } }, /takes a date/],
+  [{ thenBy: ['a'] }, /needs sort/],
   [{ cursor: '{"after":{"key":1}}' }, /cursor/],
 ])('a bad query is refused with its cause: %j', async (query, message) => {
   expectRefusal(

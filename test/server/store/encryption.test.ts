@@ -135,7 +135,7 @@ test('queries give what the model gives', async () => {
   )
   const all = await Array.fromAsync(amy.pear.records({ collection }))
   for (let i = 0; i < 80; i++) {
-    const query = randomQuery(random)
+    const query = randomQuery(random, all)
     expect(
       await Array.fromAsync(amy.pear.query({ collection, ...query, limit: 20 })),
       JSON.stringify(query),

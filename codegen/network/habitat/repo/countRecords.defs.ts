@@ -22,6 +22,7 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
     }),
   ),
   where: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
+  compare: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
   search: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 1000 })),
   sum: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ minLength: 1, maxLength: 200 }),

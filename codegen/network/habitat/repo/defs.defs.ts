@@ -10,7 +10,7 @@ type $nsid = typeof $nsid
 
 export { $nsid }
 
-/** Changes to single fields. A path has dots between keys, and may appear once. */
+/** Changes to single fields. A path has dots between keys, and may appear once. With the feature finding, a backslash makes a dot a part of its key. */
 type Patch = {
   $type?: 'network.habitat.repo.defs#patch'
 
@@ -42,7 +42,7 @@ type Patch = {
 
 export type { Patch }
 
-/** Changes to single fields. A path has dots between keys, and may appear once. */
+/** Changes to single fields. A path has dots between keys, and may appear once. With the feature finding, a backslash makes a dot a part of its key. */
 const patch = /*#__PURE__*/ l.typedObject<Patch>(
   $nsid,
   'patch',

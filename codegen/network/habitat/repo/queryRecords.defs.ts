@@ -23,9 +23,16 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
     }),
   ),
   where: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
+  compare: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.lexMap()),
   search: /*#__PURE__*/ l.optional(/*#__PURE__*/ l.string({ maxLength: 1000 })),
   sort: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.string({ minLength: 1, maxLength: 200 }),
+  ),
+  thenBy: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.array(
+      /*#__PURE__*/ l.string({ minLength: 1, maxLength: 200 }),
+      { maxLength: 2 },
+    ),
   ),
   limit: /*#__PURE__*/ l.optional(
     /*#__PURE__*/ l.withDefault(

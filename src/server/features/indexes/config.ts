@@ -1,12 +1,14 @@
+import { isNewPath } from '../../../protocol/query.js'
+import { orderNamed } from '../../../protocol/sort-index.js'
 import type { Stamp } from '../../store/sql/schema.js'
 import { WriteContext } from '../../store/write-context.js'
-import { Terms, WORDS } from './terms.js'
+import { Terms, WORDS, comparedPart } from './terms.js'
 
 export interface CollectionConfig {
   keepVersions: number
   /** The paths that the owner wants indexed. Writes keep all of these in step. */
   paths: string[]
-  /** Those that hold every record, and so can serve queries. */
+  /** The parts that hold every record, and so can serve queries. */
   ready: string[]
   /** Fields whose terms are still to be deleted. */
   stale: string[]
@@ -14,6 +16,8 @@ export interface CollectionConfig {
   builtUntil: string
   /** The account's key with which the terms are made, if any. */
   keyId?: string
+  /** Set by a migration: an earlier release made the terms, and some are made otherwise now. */
+  isOutdated?: boolean
   stamp: Stamp
 }
 
@@ -32,35 +36,44 @@ const NONE: CollectionConfig = {
 }
 
 export function configOf(row?: { config: string }): CollectionConfig {
-  return row?.config ? JSON.parse(row.config) : NONE
+  const config: CollectionConfig = row?.config ? JSON.parse(row.config) : NONE
+  if (config.isOutdated) config.ready = config.ready.filter((part) => !hasChanged(part))
+  return config
+}
+
+function hasChanged(part: string): boolean {
+  return part === WORDS || isNewPath(part) || !!orderNamed(part)
 }
 
 /** Any index brings that of the words. */
-export function indexedPaths({ paths }: CollectionConfig): string[] {
-  return paths.length > 0 ? [...new Set([...paths, WORDS])] : []
+export function indexedParts({ paths, keyId }: CollectionConfig): string[] {
+  const compared = keyId ? [] : paths.filter((path) => path !== WORDS && !orderNamed(path))
+  return paths.length > 0 ? [...new Set([...paths, ...compared.map(comparedPart), WORDS])] : []
 }
 
-export function unbuiltPaths(config: CollectionConfig): string[] {
-  return indexedPaths(config).filter((path) => !config.ready.includes(path))
+export function unbuiltParts(config: CollectionConfig): string[] {
+  return indexedParts(config).filter((part) => !config.ready.includes(part))
 }
 
-/** Once an account has a key, its plain indexes are dropped and built anew. */
+/** Outdated parts are dropped and built anew, and so are all plain ones once the account has a key. */
 export async function currentConfig(
   ctx: WriteContext,
   collection: string,
 ): Promise<CollectionConfig> {
   const row = await ctx.collection(collection)
-  const old = configOf(row)
+  const { isOutdated, ...old } = configOf(row)
   const keyId = ctx.key?.id
-  if (old.keyId === keyId) return old
+  const hasSameKey = old.keyId === keyId
+  if (hasSameKey && !isOutdated) return old
   if (old.paths.length === 0) return { ...old, keyId }
-  const plain = indexedPaths(old).flatMap((path) => new Terms(collection).fieldsOf(path))
+  const terms = new Terms(collection, hasSameKey ? ctx.key : undefined)
+  const dropped = indexedParts(old).filter((part) => !hasSameKey || hasChanged(part))
   const config = {
     ...old,
     keyId,
-    ready: [],
+    ready: old.ready.filter((part) => !dropped.includes(part)),
     builtUntil: '',
-    stale: [...new Set([...old.stale, ...plain])],
+    stale: [...new Set([...old.stale, ...dropped.flatMap((part) => terms.fieldsOf(part))])],
   }
   row.config = JSON.stringify(config)
   ctx.events.push({ kind: 'collection', action: 'reindex', collection })
@@ -79,8 +92,8 @@ export async function configure(
   const config = { ...old, keepVersions, paths: [...new Set(indexes)], stamp }
   const isReindexed = JSON.stringify(config.paths) !== JSON.stringify(old.paths)
   if (!isReindexed && keepVersions === old.keepVersions) return old
-  const kept = indexedPaths(config)
-  const dropped = indexedPaths(old).filter((path) => !kept.includes(path))
+  const kept = indexedParts(config)
+  const dropped = indexedParts(old).filter((path) => !kept.includes(path))
   config.ready = old.ready.filter((path) => kept.includes(path))
   config.stale = [
     ...new Set([

@@ -13,9 +13,10 @@ import {
   type CollectionConfig,
   configOf,
   currentConfig,
-  indexedPaths,
-  unbuiltPaths,
+  indexedParts,
+  unbuiltParts,
 } from './config.js'
+import { type OriginRow, queriedOfRow } from './queried.js'
 import { addTerms } from './term-rows.js'
 import { isWordField, type Term, Terms } from './terms.js'
 import { deleteSomeWords } from './word-rows.js'
@@ -34,8 +35,8 @@ const selectSizes = statement(
 const selectValues = reading(
   'record',
   statement(
-    (p: Slots<RecordKey & { last: string }>) => sql<{ rkey: string; json: string }>`
-    select rkey, json from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey} and rkey <= ${p.last} order by rkey`,
+    (p: Slots<RecordKey & { last: string }>) => sql<OriginRow & { rkey: string; json: string }>`
+    select owner, rkey, json, clique, created_by, received_at, updated_at from record where ${matches(p, 'owner', 'collection')} and rkey > ${p.rkey} and rkey <= ${p.last} order by rkey`,
   ),
 )
 
@@ -47,7 +48,7 @@ const deleteSomeTerms = deleteBatch(
 
 export function needsIndexing(row: { config: string }): boolean {
   const config = configOf(row)
-  return config.stale.length > 0 || unbuiltPaths(config).length > 0
+  return config.stale.length > 0 || unbuiltParts(config).length > 0
 }
 
 /** One small step of clearing or building a collection's indexes. Resolves to whether more is to do. */
@@ -79,12 +80,13 @@ async function build(
     BATCH_BYTES,
     ({ size }) => size,
   )
-  if (!heads) return void Object.assign(config, { ready: indexedPaths(config), builtUntil: '' })
-  const [maker, paths] = [new Terms(collection, ctx.key), unbuiltPaths(config)]
+  if (!heads) return void Object.assign(config, { ready: indexedParts(config), builtUntil: '' })
+  const [maker, parts] = [new Terms(collection, ctx.key), unbuiltParts(config)]
   const terms: (Term & { rkey: string })[] = []
   const pause = pacer()
-  for (const { rkey, json } of await tx.all(selectValues, { ...from, last: heads.at(-1)!.rkey })) {
-    for (const indexed of maker.read(JSON.parse(json), paths))
+  for (const row of await tx.all(selectValues, { ...from, last: heads.at(-1)!.rkey })) {
+    const { rkey } = row
+    for (const indexed of maker.read(queriedOfRow(row, row.json), parts))
       for (const term of await maker.of(indexed, rkey))
         terms.push({ field: indexed.field, term, rkey })
     config.builtUntil = rkey

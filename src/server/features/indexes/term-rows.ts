@@ -7,7 +7,8 @@ import { matches, type Slots, statement, text } from '../../store/sql/statement.
 import { deleteByKey } from '../../store/sql/tables.js'
 import { WriteContext } from '../../store/write-context.js'
 import { chunked, pacer } from '../../util/async.js'
-import { currentConfig, indexedPaths } from './config.js'
+import { currentConfig, indexedParts } from './config.js'
+import { type OriginRow, queriedOfRow } from './queried.js'
 import { type Indexed, isWordField, OVERFLOW, type Term, Terms } from './terms.js'
 import { addWords, deleteWords } from './word-rows.js'
 
@@ -69,24 +70,22 @@ async function insertAll(
 export async function updateTerms(
   ctx: WriteContext,
   key: RecordKey,
-  exists: boolean,
-  json?: string,
+  old?: OriginRow,
+  next?: OriginRow & { json: string },
 ): Promise<void> {
   const { tx, owner } = ctx
   const { collection, rkey } = key
-  const paths = indexedPaths(await currentConfig(ctx, collection))
-  if (paths.length === 0) return
+  const parts = indexedParts(await currentConfig(ctx, collection))
+  if (parts.length === 0) return
   const maker = new Terms(collection, ctx.key)
-  const old = exists
-    ? (await tx.first(selectStoredValue, { owner, collection, rkey }))?.json
-    : undefined
+  const stored = old && (await tx.first(selectStoredValue, { owner, collection, rkey }))
   const pause = pacer()
-  const read = async (value?: string): Promise<Indexed[]> => {
-    const fields = value ? maker.read(JSON.parse(value), paths) : []
+  const read = async (row?: OriginRow, json?: string): Promise<Indexed[]> => {
+    const fields = row && json ? maker.read(queriedOfRow(row, json), parts) : []
     await pause()
     return fields
   }
-  const [before, after] = [await read(old), await read(json)]
+  const [before, after] = [await read(old, stored?.json), await read(next, next?.json)]
   const added: Omit<TermRow, 'owner'>[] = []
   for (let at = 0; at < Math.max(before.length, after.length); at++) {
     const [was, is] = [before[at], after[at]]
@@ -111,7 +110,7 @@ async function removeOthers(
   const { field, values, rkey } = old
   const rowOf = (term: string): TermRow => ({ owner, field, term, rkey })
   if (isWordField(field)) {
-    await deleteWords(ctx, { field, rkey }, (values[0] as string).length)
+    await deleteWords(ctx, { field, rkey }, 2 * (values[0] as string).length)
     return void (await tx.pipeline(deleteTerm, rowOf(OVERFLOW)))
   }
   const pause = pacer()

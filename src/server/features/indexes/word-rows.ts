@@ -34,7 +34,7 @@ export const deleteSomeWords = deleteBatch(
 
 /** It differs for each owner and collection, so a search never walks another's matches. */
 export function tokenOf(owner: string, { field, term }: Term): string {
-  return hash('sha256', `${owner} ${field} ${term}`, 'base64url').slice(0, 11)
+  return hash('sha256', `${owner} ${field} ${term}`, 'base64url').slice(0, 8)
 }
 
 async function partsOf(owner: string, rkey: string, words: Term[]): Promise<Part[]> {

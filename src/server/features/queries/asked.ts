@@ -10,6 +10,8 @@ import { parseJson } from '../../peers/answers.js'
 import type { ReadableRecord } from '../records/record-query.js'
 
 const LONGEST_PATH = 1000
+/** A sort key of three paths. */
+const LONGEST_KEY = 1600
 
 /** A query or a count, as its caller gave it and as parsed. */
 export interface Asked extends Query, ParsedQuery {
@@ -26,14 +28,22 @@ export interface Asked extends Query, ParsedQuery {
 export type Found = ReadableRecord & QueryPosition
 
 export function parseAsked(
-  input: Omit<Asked, keyof ParsedQuery | 'where'> & { where?: object },
+  input: Omit<Asked, keyof ParsedQuery | 'where' | 'compare' | 'sort'> & {
+    where?: object
+    compare?: object
+    sort?: string
+    thenBy?: string[]
+  },
 ): Asked {
-  const { subjects, search, sort, namedOnly, sum, groupBy } = input
+  const { subjects, search, thenBy = [], namedOnly, sum, groupBy } = input
+  if (thenBy.length > 0 && !input.sort) throw invalid('thenBy needs sort')
+  const sort = input.sort && [input.sort, ...thenBy]
+  const compare = input.compare as Query['compare']
   const where = input.where && (lexToJson(input.where as LexMap) as Query['where'])
   if (Object.keys(where ?? {}).some((path) => path.length > LONGEST_PATH))
     throw invalid(`A path in where has at most ${LONGEST_PATH} characters`)
   try {
-    const query = { where, search, sort }
+    const query = { where, search, sort, compare }
     return {
       collection: parseCollection(input.collection),
       subjects,
@@ -52,7 +62,7 @@ export function isPosition(value: unknown): value is QueryPosition {
   return (
     isMap(value) &&
     [value.key, value.rkey, value.owner].every(
-      (part) => typeof part === 'string' && part.length <= 600 && !part.includes('\0'),
+      (part) => typeof part === 'string' && part.length <= LONGEST_KEY && !part.includes('\0'),
     )
   )
 }

@@ -13,7 +13,7 @@ import { tokenOf } from '../indexes/word-rows.js'
 import { listLocal } from '../records/list-local.js'
 import type { ListedRow } from '../records/list-streams.js'
 import { type ReadableRecord, originsOf, readRecord } from '../records/record-query.js'
-import type { Driver } from './drivers.js'
+import type { Driver, Range } from './drivers.js'
 import { fewGrants, grantedKeys, type Grants } from './granted-keys.js'
 import { keysWithWord } from './word-matches.js'
 
@@ -117,15 +117,14 @@ export class Candidates {
   }
 
   ofIndex(owner: string, driver: Driver, from?: QueryPosition): AsyncGenerator<Candidate> {
-    const { field, ranges } = driver
-    const indexed = this.#inRanges(owner, driver, from)
+    const indexed = this.#inRanges(owner, driver.ranges, from)
+    const [term = '', , field = ''] = driver.ranges[0] ?? []
     if (!isListField(field) && !isWordField(field)) return indexed
     // These look for one term, which any record with an overflow row may hold too.
-    const [[term]] = ranges as [[string, string]]
     if (from && from.key < term) return indexed
     const overflowing = this.#inRanges(
       owner,
-      { field, ranges: [[OVERFLOW, OVERFLOW]] },
+      [[OVERFLOW, OVERFLOW, field]],
       from?.key === term ? { ...from, key: OVERFLOW } : undefined,
     )
     return merged(indexed, overflowing, term)
@@ -133,7 +132,7 @@ export class Candidates {
 
   async *#inRanges(
     owner: string,
-    { field, ranges }: Pick<Driver, 'field' | 'ranges'>,
+    ranges: Range[],
     from?: QueryPosition,
   ): AsyncGenerator<Candidate> {
     const grants = await this.#fewGrants(owner)
@@ -141,7 +140,7 @@ export class Candidates {
     // Among records with one key, this owner's may still be to come.
     const start = from && { term: from.key, rkey: owner > from.owner ? `${from.rkey} ` : from.rkey }
     let limit = Math.min(this.wanted, CHUNK.first)
-    for (const [low, high] of ranges) {
+    for (const [low, high, field] of ranges) {
       if (start && start.term < low) continue
       if (isWordField(field) && low !== OVERFLOW) {
         const below = start?.term === low ? start.rkey : LAST_TEXT

@@ -1,5 +1,5 @@
 import { type Count, mergeCounts } from '../../../protocol/query-pages.js'
-import { isScalar, type Scalar, valueAt } from '../../../protocol/query.js'
+import { isScalar, readerOf, type Scalar } from '../../../protocol/query.js'
 import { invalid } from '../../errors.js'
 import type { Asked } from './asked.js'
 import type { Matcher } from './matcher.js'
@@ -21,7 +21,9 @@ export async function countSource(
   const bound = source.isIndexed || path === undefined ? MOST : WITHOUT_INDEX
   const groups = new Map<Scalar, Group>()
   let [records, bytes, characters] = [0, 0, 0]
-  for await (const { owner, json } of source.walk()) {
+  const readers = [asked.groupBy, asked.sum].map((one) => (one ? readerOf(one) : undefined))
+  for await (const candidate of source.walk()) {
+    const { owner, json } = candidate
     if (++records > bound.records || (bytes += json.length) > bound.bytes) {
       if (bound === MOST)
         throw tooLarge(
@@ -33,10 +35,10 @@ export async function countSource(
         'IndexNeeded',
       )
     }
-    const value = path === undefined ? {} : await matcher.parse(json)
-    if (!(await matcher.matches(value))) continue
+    const record = path === undefined ? { value: {} } : await matcher.parse(candidate)
+    if (!(await matcher.matches(record))) continue
     owners.add(owner)
-    const [field, amount] = [asked.groupBy, asked.sum].map((one) => one && valueAt(value, one))
+    const [field, amount] = readers.map((read) => read?.(record))
     const name = isScalar(field) ? field : null
     if (!groups.has(name)) {
       assertFewGroups(groups.size + 1, (characters += String(name).length))

@@ -1,4 +1,5 @@
 import { isMap } from '../../../protocol/json.js'
+import { KEY_SEPARATOR } from '../../../protocol/order.js'
 import {
   compareQueried,
   type QueryCursor,
@@ -6,6 +7,7 @@ import {
   type QueryPosition,
 } from '../../../protocol/query-pages.js'
 import { LIMITS } from '../../limits.js'
+import { LAST_TEXT } from '../../store/sql/statement.js'
 import { chunkedBySize } from '../../util/async.js'
 import { type Asked, type Found, isPosition, positionOf } from './asked.js'
 import { type Candidate, Candidates } from './candidates.js'
@@ -14,7 +16,7 @@ import { BUDGET, type Source } from './sources.js'
 
 // One source's part of a page, with bounded work.
 
-/** A sort with no index keeps the best that it has met, over as many requests as its walk takes. */
+/** A sort with no index for all of its paths keeps the best that it has met, over as many requests as its walk takes. */
 interface Selection {
   plan: string
   /** How far the walk has come. */
@@ -43,7 +45,7 @@ export function readPart(
   limit: number,
   from: QueryCursor,
 ): Promise<QueryPart<Found>> {
-  return source.isOrdered
+  return source.follows === 'order'
     ? collect(source.walk(from.after), asked, matcher, limit)
     : select(source, candidates, asked, matcher, limit, from)
 }
@@ -60,12 +62,12 @@ async function collect(
   const budget = new Budget()
   let bytes = 0
   for await (const candidate of walk) {
-    const value = await matcher.parse(candidate.json)
-    const key = asked.keyOf(value)
+    const record = await matcher.parse(candidate)
+    const key = asked.keyOf(record)
     // It has changed since an earlier request selected it.
     if (isSelected && key !== candidate.key) continue
     const found = { ...candidate, key }
-    if (await matcher.matches(value)) bytes += records[records.push(found) - 1]!.json.length
+    if (await matcher.matches(record)) bytes += records[records.push(found) - 1]!.json.length
     if (budget.isSpentBy(candidate) || records.length > limit || bytes > LIMITS.pageBytes)
       return { records, cursor: { after: positionOf(found) } }
   }
@@ -82,17 +84,28 @@ async function select(
 ): Promise<QueryPart<Found>> {
   const isToCome = (position: QueryPosition): boolean =>
     !after || compareQueried(after, position) < 0
-  const kept =
-    isSelection(state, source) && (!state.bound || isToCome(state.bound)) ? state : undefined
+  // Such a walk has all records with one value at the first path before the next value.
+  const isGrouped = source.follows === 'first path'
+  const start =
+    isGrouped && after ? { key: firstKey(after), rkey: LAST_TEXT, owner: '' } : undefined
+  const isOfUse = ({ at, bound }: Selection): boolean =>
+    (!bound || isToCome(bound)) && (!start || at.key <= start.key)
+  const kept = isSelection(state, source) && isOfUse(state) ? state : undefined
   let best = kept?.best.map(positionOf).filter(isToCome) ?? []
   let bound = kept?.bound
   let at: QueryPosition | undefined
   const budget = new Budget()
-  for await (const candidate of source.walk(kept?.at)) {
-    const value = await matcher.parse(candidate.json)
-    const position = positionOf({ ...candidate, key: asked.keyOf(value) })
+  let group: string | undefined
+  for await (const candidate of source.walk(kept?.at ?? start)) {
+    if (isGrouped && candidate.key !== group) {
+      if (best.length >= limit) bound ??= best.toSorted(compareQueried).at(-1)
+      if (bound && candidate.key < firstKey(bound)) break
+      group = candidate.key
+    }
+    const record = await matcher.parse(candidate)
+    const position = positionOf({ ...candidate, key: asked.keyOf(record) })
     if (
-      (await matcher.matches(value)) &&
+      (await matcher.matches(record)) &&
       isToCome(position) &&
       (!bound || compareQueried(position, bound) <= 0)
     )
@@ -115,6 +128,10 @@ async function select(
   if (at) return { records: [], cursor: { after, state: { plan: source.plan, at, best, bound } } }
   const page = await collect(candidates.atKeys(best), asked, matcher, limit, true)
   return { records: page.records, cursor: page.cursor ?? (bound && { after: positionOf(bound) }) }
+}
+
+function firstKey({ key }: QueryPosition): string {
+  return key.split(KEY_SEPARATOR)[0]!
 }
 
 /** It comes from the caller. A false one can only spoil their own page, since the rule judges each record again. */

@@ -1,35 +1,35 @@
-import type { Fields } from '../../../protocol/json.js'
-import { type ParsedQuery, parseQuery, textOf, wordSteps } from '../../../protocol/query.js'
+import type { ParsedQuery, Queried } from '../../../protocol/query.js'
+import { holds, spaced, textOf, wordSteps } from '../../../protocol/search.js'
 import { LARGE_BYTES } from '../../limits.js'
 import { beforeLongStep } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
-import type { Asked } from './asked.js'
+import { type Origin, queriedOf } from '../indexes/queried.js'
 
-/** Judges records as a query's `matches` does, and lets other requests run meanwhile. */
+/** Judges records as a replica does, and lets other requests run meanwhile. */
 export class Matcher {
   readonly #pause = pacer()
-  readonly #where: ParsedQuery
 
   constructor(
-    private readonly query: Asked,
+    private readonly query: ParsedQuery,
     private readonly reader: string,
-  ) {
-    this.#where = parseQuery({ where: query.where })
+  ) {}
+
+  async parse(record: Origin & { json: string }): Promise<Queried> {
+    if (record.json.length >= LARGE_BYTES) await beforeLongStep(this.reader)
+    return queriedOf(record, JSON.parse(record.json))
   }
 
-  async parse(json: string): Promise<Fields> {
-    if (json.length >= LARGE_BYTES) await beforeLongStep(this.reader)
-    return JSON.parse(json)
-  }
-
-  async matches(value: Fields): Promise<boolean> {
-    const { words } = this.query
-    if (!this.#where.matches(value)) return false
-    if (words.length === 0) return true
+  async matches(record: Queried): Promise<boolean> {
+    const missing = new Set(this.query.sought)
+    if (!this.query.passes(record)) return false
+    if (missing.size === 0) return true
     await this.#pause()
-    const missing = new Set(words)
-    for (const some of wordSteps(textOf(value))) {
-      for (const word of some) missing.delete(word)
+    for (const words of wordSteps(textOf(record.value))) {
+      const text = spaced(words)
+      for (const sought of words.length > 0 ? missing : []) {
+        if (holds(text, sought)) missing.delete(sought)
+        if (text.length >= LARGE_BYTES) await this.#pause()
+      }
       if (missing.size === 0) return true
       await this.#pause()
     }

@@ -6,12 +6,13 @@ import {
   type QueryCursor,
   type QueryPart,
 } from '../../../protocol/query-pages.js'
-import { isScalar } from '../../../protocol/query.js'
+import { featureOfQuery, isScalar, sortFields } from '../../../protocol/query.js'
 import { isNamed } from '../../errors.js'
 import type { OutboundResponse } from '../../host/outbound.js'
 import { isOwnerGone, nonsense, outputOf } from '../../peers/answers.js'
 import { type HostGroup, RemoteHosts } from '../../peers/remote-hosts.js'
 import { pacer } from '../../util/async.js'
+import { queriedOf } from '../indexes/queried.js'
 import { verifiedRecord } from '../records/remote-records.js'
 import { type Asked, type Found, parseQueryCursor } from './asked.js'
 import { Matcher } from './matcher.js'
@@ -38,7 +39,7 @@ export class RemoteQueries {
   ): Promise<RemoteAnswers<QueryPart<Found>>> {
     return this.#ask(queryRecords.$nsid, reader, owners, asked, {
       more: (source) => ({
-        sort: asked.sort,
+        ...sortFields(asked.sort),
         limit,
         cursor: JSON.stringify(cursorFor(source, from)),
       }),
@@ -52,13 +53,12 @@ export class RemoteQueries {
         const records: Found[] = []
         const [matcher, pause] = [new Matcher(asked, reader), pacer()]
         for (const one of sent.records) {
-          const record = {
-            ...verifiedRecord({ owners: subjects, collection: asked.collection }, one),
-            key: asked.keyOf(one.value),
-          }
+          const verified = verifiedRecord({ owners: subjects, collection: asked.collection }, one)
+          const queried = queriedOf(verified, one.value)
+          const record = { ...verified, key: asked.keyOf(queried) }
           const previous = records.at(-1) ?? from.after
           if (
-            !(await matcher.matches(one.value)) ||
+            !(await matcher.matches(queried)) ||
             (previous && compareQueried(previous, record) >= 0)
           )
             throw nonsense()
@@ -91,7 +91,7 @@ export class RemoteQueries {
     nsid: string,
     reader: string,
     owners: string[],
-    { collection, where, search, namedOnly, subjects: named }: Asked,
+    asked: Asked,
     call: {
       timeoutMs?: number
       more(source: string): object
@@ -101,14 +101,23 @@ export class RemoteQueries {
       ): Promise<[answer: T, unreachable?: string[]]>
     },
   ): Promise<RemoteAnswers<T>> {
+    const { collection, where, search, compare, namedOnly, subjects: named } = asked
     const result: RemoteAnswers<T> = { answers: [], unreachable: [] }
     const askGroup = async ({ origin, dids }: HostGroup): Promise<void> => {
       const [source] = dids as [string]
-      const body = { collection, subjects: dids, where, search, namedOnly, ...call.more(source) }
+      const body = {
+        collection,
+        subjects: dids,
+        where,
+        search,
+        compare,
+        namedOnly,
+        ...call.more(source),
+      }
       const request = {
         as: reader,
         body,
-        needs: 'queries',
+        needs: featureOfQuery(asked),
         explainsRefusals: true,
         timeoutMs: call.timeoutMs,
       } as const

@@ -4,7 +4,7 @@ import type { QueryPosition } from '../../../protocol/query-pages.js'
 import { Vault } from '../../store/encryption/vault.js'
 import type { Reader } from '../../store/sql/database.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
-import { configOf } from '../indexes/config.js'
+import { configOf, indexedParts } from '../indexes/config.js'
 import { WORDS } from '../indexes/terms.js'
 import type { Asked } from './asked.js'
 import { type Candidate, Candidates } from './candidates.js'
@@ -18,7 +18,7 @@ export interface Source {
   /** Tells a walk from one with another index, whose positions mean something else. */
   plan: string
   owners: string[]
-  isOrdered: boolean
+  follows?: Driver['follows']
   /** Whether the owner has indexes for it. */
   isIndexed: boolean
   walk(from?: QueryPosition): AsyncGenerator<Candidate>
@@ -41,12 +41,13 @@ export async function* sourcesFor(
   owners: string[],
   asked: Asked,
 ): AsyncGenerator<Source> {
+  const isSorted = asked.order.length > 0
   const scan = (id: string, some: string[], isIndexed: boolean): Source => ({
     id,
     plan: '',
     owners: some,
     isIndexed,
-    isOrdered: !asked.sort,
+    follows: isSorted ? undefined : 'order',
     walk: (from) => candidates.ofOwners(some, from),
   })
   const rest = new Set(owners)
@@ -58,8 +59,9 @@ export async function* sourcesFor(
       config,
       config.keyId ? await vault.keyNamed(tx, owner, config.keyId) : undefined,
     )
-    const isIndexed =
-      drivers.length > 0 || pathsOf(asked).some((path) => config.ready.includes(path))
+    // Also while one is being built, so that an upgrade fails no count.
+    const parts = indexedParts(config)
+    const isIndexed = drivers.length > 0 || pathsOf(asked).some((path) => parts.includes(path))
     if (!isIndexed) continue
     rest.delete(owner)
     const driver = await choose(drivers, asked, (one) => candidates.ofIndex(owner, one))
@@ -67,20 +69,20 @@ export async function* sourcesFor(
       yield scan(owner, [owner], true)
       continue
     }
-    const { field, ranges, isOrdered } = driver
+    const { ranges, follows } = driver
     // With no sort, a position in the result has no key, and the walk's one term stands in.
     const walk: Source['walk'] = (from) =>
       candidates.ofIndex(
         owner,
         driver,
-        from && isOrdered && !asked.sort ? { ...from, key: ranges[0]?.[0] ?? '' } : from,
+        from && follows && !isSorted ? { ...from, key: ranges[0]?.[0] ?? '' } : from,
       )
     yield {
       id: owner,
-      plan: field + drivers.indexOf(driver),
+      plan: `${ranges[0]?.[2]} ${drivers.indexOf(driver)}`,
       owners: [owner],
       isIndexed,
-      isOrdered,
+      follows,
       walk,
     }
   }
@@ -88,11 +90,11 @@ export async function* sourcesFor(
 }
 
 /** The paths whose index would serve, the most useful first. */
-export function pathsOf({ conditions, words, sum, groupBy }: Asked): string[] {
+export function pathsOf({ conditions, sought, sum, groupBy }: Asked): string[] {
   const narrowing = conditions.toSorted(
-    (a, b) => Number(/ne|exists/.test(a[1])) - Number(/ne|exists/.test(b[1])),
+    (a, b) => Number(/ne|exists/.test(a.operator)) - Number(/ne|exists/.test(b.operator)),
   )
-  return [words[0] && WORDS, ...narrowing.map(([path]) => path), groupBy, sum].filter(
+  return [sought[0] && WORDS, ...narrowing.map(({ path }) => path), groupBy, sum].filter(
     (path) => path !== undefined,
   )
 }
@@ -100,15 +102,17 @@ export function pathsOf({ conditions, words, sum, groupBy }: Asked): string[] {
 /** The smallest, if one fits in a request. It is measured in records that the reader may see. */
 async function choose(
   drivers: Driver[],
-  { sort, isCount }: Asked,
+  { order, isCount }: Asked,
   walk: (driver: Driver) => AsyncGenerator<Candidate>,
 ): Promise<Driver | undefined> {
-  const ordered = drivers.find(({ isOrdered }) => isOrdered)
-  let best = ordered ?? (sort || isCount ? drivers[0] : undefined)
+  const isSorted = order.length > 0
+  const ordered =
+    drivers.find(({ follows }) => follows === 'order') ?? drivers.find(({ follows }) => follows)
+  let best = ordered ?? (isSorted || isCount ? drivers[0] : undefined)
   if (drivers.length === 1 && best) return best
   let least = BUDGET.records
   // A sort index covers every record unless a range narrows it, and is the choice anyway if none is small.
-  for (const driver of drivers.filter((one) => !sort || !one.isOrdered)) {
+  for (const driver of drivers.filter((one) => !isSorted || !one.follows)) {
     let [count, bytes] = [0, 0]
     for await (const { json } of walk(driver)) {
       if ((bytes += json.length) > BUDGET.bytes) count = least

@@ -10,7 +10,8 @@ import type { Dialect } from '../../store/sql/dialect.js'
 import type { Rank } from '../../store/sql/schema.js'
 import { type Slots, statement } from '../../store/sql/statement.js'
 import type { Grant } from '../grants/entries.js'
-import { type Origins, receivedAtOf } from './record-rows.js'
+import { receivedAtOf } from '../indexes/queried.js'
+import type { Origins } from './record-rows.js'
 
 /** A record that has passed the access rule. `json` is its value, ready to send. */
 export interface ReadableRecord extends RecordKey {

@@ -9,15 +9,12 @@ import { WriteContext } from '../../store/write-context.js'
 import { pacer } from '../../util/async.js'
 import { setReferences } from '../blobs/blob-rows.js'
 import { deleteEntry } from '../grants/entries.js'
+import { receivedAtOf } from '../indexes/queried.js'
 import { updateTerms } from '../indexes/term-rows.js'
 import { setVersionsTakedown } from './version-rows.js'
 
 /** Who made a record and who changed it last, each empty for the owner, and where and when it was made. */
 export type Origins = Pick<Schema['record'], 'created_by' | 'updated_by' | 'clique' | 'received_at'>
-
-export function receivedAtOf(row: Pick<RecordHead, 'received_at' | 'updated_at'>): number {
-  return row.received_at || row.updated_at
-}
 
 export interface RecordContent extends Partial<Origins> {
   collection: string
@@ -71,7 +68,6 @@ export async function storeRecord(
   const key = { owner: ctx.owner, collection, rkey }
   const seq = await logRecordChange(ctx, old ? 'update' : 'create', key, old)
   const touchedAt = await touch(ctx, collection, old ? 0 : 1, content.updatedAt)
-  await updateTerms(ctx, key, old !== undefined, json)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
   const {
@@ -94,6 +90,7 @@ export async function storeRecord(
     received_at,
     taken_down: 0 as const,
   }
+  await updateTerms(ctx, key, old, { ...row, json })
   await (old ? ctx.tx.pipeline(updateRecord, row) : ctx.tx.buffer(insertRecord, row))
   if (old) ctx.count(old.updated_by, -old.size)
   ctx.count(updated_by, size)
@@ -108,7 +105,7 @@ export async function removeRecord(
 ): Promise<void> {
   await logRecordChange(ctx, 'delete', old, old)
   await touch(ctx, old.collection, -1)
-  await updateTerms(ctx, old, true)
+  await updateTerms(ctx, old, old)
   await ctx.tx.run(deleteRecordRow, old)
   ctx.count(old.updated_by, -old.size)
   await setReferences(ctx, old, [])

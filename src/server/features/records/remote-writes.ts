@@ -2,6 +2,7 @@ import { type LexValue } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
 import { network } from '../../../../codegen/index.js'
 import { cliqueOwner } from '../../../protocol/ids.js'
+import { hasEscapes } from '../../../protocol/patch.js'
 import type { Caller } from '../../access/callers/caller.js'
 import { assertSomeWrite } from '../../access/callers/scopes.js'
 import type { Forwarder, JoinListener } from '../../access/forwarder.js'
@@ -22,7 +23,10 @@ export class RemoteWrites {
     for (const { action, collection } of writes)
       if (action === 'put') assertSomeWrite(caller.scopes, collection)
     const body = { repo: owner, writes: writes.map(toWire) }
-    const { results } = await this.forwarder.call(applyWrites, caller, owner, { body })
+    const needs = writes.some((one) => 'patch' in one && hasEscapes(one.patch))
+      ? 'finding'
+      : undefined
+    const { results } = await this.forwarder.call(applyWrites, caller, owner, { body, needs })
     if (results.length !== writes.length) throw nonsense()
     for (const [index, { action, collection, rkey }] of writes.entries()) {
       const result = results[index]!

@@ -2,7 +2,7 @@ import { type LexValue } from '@atproto/lex-data'
 import { lexToJson } from '@atproto/lex-json'
 import { XRPCError } from '@atproto/xrpc-server'
 import { network } from '../../../../codegen/index.js'
-import { needsTransactions } from '../../../protocol/features.js'
+import { featureOfPush } from '../../../protocol/features.js'
 import { type Caller, personOf } from '../../access/callers/caller.js'
 import { assertSomeWrite } from '../../access/callers/scopes.js'
 import { Forwarder } from '../../access/forwarder.js'
@@ -184,7 +184,7 @@ export class Pushes {
     for (const { action, collection } of writes.flat())
       if (action === 'put') assertSomeWrite(caller.scopes, collection)
     const body = lexToJson({ ...push, repo: owner } as LexValue) as object
-    const needs = push.writes.some(needsTransactions) ? 'transactions' : undefined
+    const needs = featureOfPush(push.writes)
     const answer = await this.forwarder
       .call(network.habitat.sync.pushWrites.main, caller, owner, { body, needs })
       .catch((error) => {

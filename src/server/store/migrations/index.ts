@@ -14,6 +14,7 @@ import spentTokens from './012-spent-tokens.js'
 import homes from './013-homes.js'
 import blocks from './014-blocks.js'
 import cliqueUnits from './015-clique-units.js'
+import outdatedIndexes from './016-outdated-indexes.js'
 
 /**
  * Append only: a store's format version is the number of these that it has had. A restore goes back
@@ -35,4 +36,5 @@ export const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   homes,
   blocks,
   cliqueUnits,
+  outdatedIndexes,
 ]

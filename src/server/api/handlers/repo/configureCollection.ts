@@ -1,4 +1,4 @@
-import { unbuiltPaths } from '../../../features/indexes/config.js'
+import { unbuiltParts } from '../../../features/indexes/config.js'
 import { parseCollection } from '../../../formats/identifiers.js'
 import { defineMethod } from '../../http/method.js'
 
@@ -10,7 +10,7 @@ export default defineMethod('repo.configureCollection', {
     return {
       keepVersions: config.keepVersions,
       indexes: config.paths,
-      isBuilding: unbuiltPaths(config).length > 0,
+      isBuilding: unbuiltParts(config).length > 0,
     }
   },
 })
