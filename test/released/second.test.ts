@@ -1,6 +1,6 @@
 // What the second release added: roles, versions, indexes, encryption and offline writes.
 import 'fake-indexeddb/auto'
-import { PearClient, indexedDbStore } from 'pear-pds/client'
+import { PearClient, fieldPath, indexedDbStore } from 'pear-pds/client'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import {
   bytesOf,
@@ -24,7 +24,17 @@ const KEY = 'ab'.repeat(32)
 const release = await loadRelease(SECOND)
 const stock = { pear: false }
 const { hosts } = await useNetwork({
-  hosts: release ? { current: {}, store: stock, peer: stock, device: stock } : {},
+  hosts: release
+    ? {
+        current: {},
+        store: stock,
+        indexed: stock,
+        sealed: stock,
+        finder: stock,
+        peer: stock,
+        device: stock,
+      }
+    : {},
 })
 
 async function furnish(owner, writer) {
@@ -94,6 +104,64 @@ describe.skipIf(!release)('against the second release', () => {
     expect((await cli(['doctor'], { ...host.env, PEAR_ENCRYPTION_KEY: KEY })).code).toBe(0)
     await runSql(host, `update record set json = '{"text":"planted"}'`)
     expect(await reads(alice, made.uri)).toBe('StoreDamaged')
+  })
+
+  test.each([
+    ['indexed', undefined],
+    ['sealed', KEY],
+  ])(
+    'the indexes of its %s store are rebuilt, and queries are right meanwhile',
+    async (name, key) => {
+      const { upgrade } = await release.serve(hosts[name], key && { PEAR_ENCRYPTION_KEY: key })
+      const [owner, collection] = [await newAccount(hosts[name]), newCollection()]
+      const old = await release.withClient(owner)
+      await index(old, collection, ['text', '$createdBy'])
+      for (const text of ['Tomatoes', 'ไปตลาด', 'apples'])
+        await old.pear.createRecord({ collection, record: { text } })
+      await upgrade({ encryptionKey: key })
+      const answers = () =>
+        Promise.all(
+          [
+            { search: 'apples' },
+            { search: 'tomato*' },
+            { search: 'ตลาด' },
+            { where: { $createdBy: owner.did }, sort: 'text', compare: { text: 'text' } },
+          ].map(async (query) =>
+            (await owner.pear.queryRecords({ collection, ...query })).records.map(
+              ({ value }) => value.text,
+            ),
+          ),
+        )
+      const expected = [['apples'], ['Tomatoes'], ['ไปตลาด'], ['apples', 'Tomatoes', 'ไปตลาด']]
+      expect(await answers()).toEqual(expected)
+      await hosts[name].pear.sweep()
+      await expect
+        .poll(() =>
+          runSql(
+            hosts[name],
+            `select 1 from collection where config like '%"*"%' and config not like '%isOutdated%'`,
+          ),
+        )
+        .toHaveLength(1)
+      expect(await answers()).toEqual(expected)
+    },
+  )
+
+  test('its host is given no query and no patch that it would misread', async () => {
+    await release.serve(hosts.finder)
+    const [owner, member] = [await newAccount(hosts.finder), await newAccount(hosts.current)]
+    const { collection, uri } = await furnish(owner, member)
+    const query = { collection, subjects: [owner.did], search: 'pea*' }
+    expect(await member.pear.queryRecords(query)).toEqual({ records: [], unreachable: [owner.did] })
+    expect(await outcome(owner.pear.queryRecords(query))).toBe('HostTooOld')
+    const patch = { set: { [fieldPath('ann.test')]: true } }
+    for (const who of [owner, member]) {
+      expect(await outcome(who.pear.patchRecord(uri, patch))).toBe('HostTooOld')
+      const replica = await follow(who, collection)
+      await replica.patch(uri, patch)
+      await replica.sync()
+      expect(replica.rejections.map(({ error }) => error.error)).toEqual(['HostTooOld'])
+    }
   })
 
   test('each client writes through each host to the other, and exports go both ways', async () => {
