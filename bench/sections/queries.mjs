@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { sortIndex } from 'pear-pds/client'
 import {
   compareLatency,
   compareThroughput,
@@ -27,19 +28,27 @@ async function store(rig, records) {
           await record(keyAt(i), {
             text: isRare ? 'quince' : 'pear',
             price: (i * 7919) % 1_000_003,
+            // One index serves both comparisons.
+            at: new Date(((i * 7919) % 1_000_003) * 1000).toISOString().replace('Z', '+01:00'),
+            done: i % 2 === 0,
           })
         }
         await grant(keyAt(from), outsider)
       })
     }
   })
-  const call = (did, method, body) =>
-    host.call(host.as(did), `repo.${method}`, { body: { collection: NOTES, ...body } })
+  function call(did, method, query = {}) {
+    const [sort, ...thenBy] = [query.sort].flat()
+    const body = { collection: NOTES, ...query, sort, thenBy: thenBy[0] && thenBy }
+    return host.call(host.as(did), `repo.${method}`, { body })
+  }
   return { host, records, call }
 }
 
 async function build({ call }) {
-  await call(prolific, 'configureCollection', { indexes: ['price'] })
+  await call(prolific, 'configureCollection', {
+    indexes: ['price', 'at', '$receivedAt', sortIndex(QUERIES['sort by a flag, then a price'])],
+  })
   while ((await call(prolific, 'configureCollection')).isBuilding) await sleep(500)
 }
 
@@ -48,6 +57,13 @@ const QUERIES = {
   sort: { sort: '-price' },
   'rare word': { search: 'quince' },
   'common word': { search: 'pear' },
+  'rare prefix': { search: 'quin*' },
+  'common prefix': { search: 'pe*' },
+  'sort as text': { sort: 'at', compare: { at: 'text' } },
+  'sort as time': { sort: '-at', compare: { at: 'time' } },
+  'sort by arrival': { sort: '-$receivedAt' },
+  'sort by a price, then a flag': { sort: ['price', 'done'] },
+  'sort by a flag, then a price': { sort: ['done', '-price'] },
 }
 
 export default async function queries(rig) {

@@ -3,7 +3,7 @@ import { gzipSync } from 'node:zlib'
 import { build } from 'esbuild'
 import { cliqueFor, deviceOf } from '../device.mjs'
 import { untilAll } from '../group.mjs'
-import { compareLatency, duration, report, reportRatio, within } from '../measure.mjs'
+import { compareLatency, duration, interleave, report, reportRatio, within } from '../measure.mjs'
 import { NOTES, TEXT, startPearAndStock } from '../rig.mjs'
 import { keyAt, seed } from '../seed.mjs'
 
@@ -14,6 +14,8 @@ export default async function replica(rig) {
   const signUp = async (name) => deviceOf(host, await host.signUp(name))
 
   await localWrites(host, [await signUp('large'), await signUp('small')])
+
+  await localQueries(host, await signUp('finder'))
 
   const { requests } = await drain(await signUp('queue'), 1000)
   report('Requests to drain 1,000 writes, with the feed', requests, '', { atMost: 10 })
@@ -68,6 +70,54 @@ async function localWrites(host, devices) {
     assert.ok(pear.pending > 0)
     pear.stop()
   }
+}
+
+/** Each sample changes one record, and then times just the read. */
+async function localQueries(host, device) {
+  const textOf = (i) => `${['Oat milk', 'tomatoes', 'Crème'][i % 3]} number ${(i * 7919) % 20_011}`
+  await seed(host, (as) =>
+    as(device.did, async ({ record }) => {
+      for (let i = 0; i < 20_000; i++)
+        await record(keyAt(i), { text: textOf(i), done: i % 2 === 0, n: (i * 7919) % 20_011 })
+    }),
+  )
+  const items = device.pear.replica(NOTES)
+  await within(60_000, 'The first sync', items.sync())
+  await cutOff(device, items)
+  const all = items.list()
+  const byNumber = (a, b) => b.value.n - a.value.n
+  let typed = 0
+  const cases = {
+    'list({ where, sort, limit })': [
+      () => items.list({ where: { done: false }, sort: '-n', limit: 50 }),
+      () => all.filter(({ value }) => !value.done).sort(byNumber),
+    ],
+    'a search': [
+      () => items.list({ search: 'tomato*', sort: '-n' }),
+      () => all.filter(({ value }) => value.text.toLowerCase().includes('tomato')).sort(byNumber),
+    ],
+    'a search for new words': [
+      () => items.list({ search: `number ${100 + typed++}*`, sort: '-n' }),
+      () =>
+        all
+          .filter(({ value }) => value.text.toLowerCase().includes(`number ${100 + typed}`))
+          .sort(byNumber),
+    ],
+  }
+  for (const [name, reads] of Object.entries(cases)) {
+    const samplers = reads.map((read) => async () => {
+      await items.patch(all[Math.floor(Math.random() * all.length)].uri, { increment: { n: 1 } })
+      return duration(() => assert.ok(read().length > 0))
+    })
+    const target = name.includes('new') ? {} : { atMost: 1 }
+    reportRatio(
+      `After a write, ${name} against filter().sort()`,
+      await interleave(samplers, 51),
+      'ms',
+      target,
+    )
+  }
+  device.pear.stop()
 }
 
 /** Queues writes with no network, and measures from its return until they are all back in the feed. */
