@@ -73,10 +73,11 @@ test('an erasure leaves no token', async () => {
   await fill(owner, collection, 1, () => 'damson')
   const select = `select tokens from words where owner = '${owner.did}'`
   // The full-text index keeps a token in lower case, and may share its start with the one before.
-  const trace = (await runSql(main, select))[0].tokens.toLowerCase().slice(4)
-  expect(filesHolding(main.directory, trace).length > 0).toBe(!isPostgres)
+  const tokens = (await runSql(main, select))[0].tokens.toLowerCase().split(' ')
+  const files = () => tokens.flatMap((token) => filesHolding(main.directory, token.slice(2)))
+  expect(files().length > 0).toBe(!isPostgres)
   await deleteAccount(owner)
-  expect({ rows: await runSql(main, select), files: filesHolding(main.directory, trace) }).toEqual({
+  expect({ rows: await runSql(main, select), files: files() }).toEqual({
     rows: [],
     files: [],
   })
