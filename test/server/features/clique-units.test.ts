@@ -198,15 +198,17 @@ describe('a feed', () => {
   })
 
   test('misses nothing when the reader is out for just one page', async () => {
-    const { held, page, join, leave } = await twoCliques()
-    await page()
+    const { small, add, held, page, join, leave } = await twoCliques()
     await join()
+    await page()
+    // One round of four changes, of which the second is read while they are out.
+    for (const more of [{}, { clique: small }, {}, {}]) await add(alice, {}, more)
     await page({ limit: 1 })
     await leave()
     await page({ limit: 1 })
     await join()
     while ((await page()).hasMore);
-    expect(held.size).toBe(8)
+    expect(held.size).toBe(12)
   })
 
   test('removes the records of a clique that is deleted and purged between two pages', async () => {

@@ -258,7 +258,7 @@ export class OwnerFeed {
   }
 
   async #send({ rkey, before, after, transaction_id }: Difference, span: Span): Promise<void> {
-    if (this.#sent.has(rkey) || !(before || after)) return
+    if (this.#sent.has(rkey)) return
     this.#sent.add(rkey)
     await this.#pause()
     const { owner, collection, followed: grantees } = this.key
