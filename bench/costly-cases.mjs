@@ -212,6 +212,18 @@ export const CASES = {
       ),
     ['*'],
   ),
+  'applyWrites of 30 indexed records with 10,000 Han characters each': withRecords(
+    0,
+    {},
+    (member) => {
+      const character = () => String.fromCharCode(0x4e00 + Math.floor(Math.random() * 20_000))
+      return member.apply(
+        'create',
+        times(30, () => ({ record: { text: times(10_000, character).join('') } })),
+      )
+    },
+    ['*'],
+  ),
   'applyWrites that deletes 40 indexed records of 99,000 tags': withRecords(
     40,
     TAGS,

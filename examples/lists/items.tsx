@@ -9,7 +9,10 @@ type Props = { lists: Lists; role: Role }
 export function Items({ lists, role, list }: Props & { list: string }): JSX.Element {
   const [search, setSearch] = useState('')
   const [undos, setUndos] = useState<Undo[]>([])
-  const items = useRecords(lists.items, { where: { $clique: list }, search: `${search}*` })
+  const items = useRecords(lists.items, {
+    where: { $clique: list },
+    search: search.replace(/\S+/g, '$&*'),
+  })
   const [photo, setPhoto] = useState<File>()
   async function add(form: FormData): Promise<void> {
     await lists.add(list, String(form.get('text')), photo)

@@ -7,11 +7,13 @@ import {
   mergeParts,
   type QueryCursor,
 } from '../protocol/query-pages.js'
-import { featureOfQuery, parseQuery, sortFields } from '../protocol/query.js'
+import { type ParsedQuery, featureOfQuery, parseQuery, sortFields } from '../protocol/query.js'
 import type { Connection } from './connection.js'
+import { badInput } from './keys.js'
 import { askEach, assertOwn, parseCursor } from './proxied-reads.js'
 import { call } from './transport.js'
 import type { CountParams, QueryParams, RecordCount, RecordPage } from './types.js'
+import { byteLength } from './values.js'
 
 // On a PDS without Pear, the client asks each owner and merges, as a host with Pear would.
 
@@ -22,7 +24,7 @@ export async function queryThroughProxy(
   owners: string[],
   params: QueryParams,
 ): Promise<RecordPage> {
-  const { keyOf } = parseQuery(params)
+  const { keyOf } = parseForHosts(params)
   const from: QueryCursor = parseCursor(params.cursor)
   const [parts, missed] = await askEach(owners, async (owner) => {
     const json = {
@@ -54,7 +56,7 @@ export async function countThroughProxy(
   owners: string[],
   params: CountParams,
 ): Promise<RecordCount> {
-  parseQuery(params)
+  parseForHosts(params)
   const [counts, missed] = await askEach(owners, (owner) =>
     call(connection, calls.countRecords, {
       owner,
@@ -70,4 +72,21 @@ export async function countThroughProxy(
     ),
     ...missed,
   }
+}
+
+/** With the limits that every host has. One owner's refusal fails nobody else's part, so it would pass for an outage. */
+function parseForHosts(params: QueryParams & CountParams): ParsedQuery {
+  const { limit = 1, search = '', where = {}, sum = '', groupBy = '', sort = [] } = params
+  const parsed = parseQuery(params)
+  const exceed = (texts: string[], bytes: number): boolean =>
+    texts.some((one) => byteLength(one) > bytes)
+  if (!Number.isInteger(limit) || limit < 1 || limit > 500)
+    throw badInput('limit must be from 1 to 500')
+  if (exceed([search], 1000)) throw badInput('A search has at most 1000 bytes')
+  if (
+    Object.keys(where).some((path) => path.length > 1000) ||
+    exceed([sum, groupBy, sort].flat(), 200)
+  )
+    throw badInput('A path has at most 1000 characters in where, and 200 bytes elsewhere')
+  return parsed
 }

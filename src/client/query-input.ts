@@ -11,8 +11,10 @@ export function queryInput<Q extends object>(query: Q, moreOptions: string[] = [
   for (const [name, value] of Object.entries(query))
     if (value !== undefined && !OPTIONS.includes(name) && !moreOptions.includes(name))
       refuseQuery(`A query has no option ${name}`)
-  const { where } = query as { where?: Fields }
-  for (const [path, test] of Object.entries(where ?? {})) {
+  const { where = {}, search = '', compare = {} } = query as Fields
+  if (!isObject(where) || !isObject(compare) || typeof search !== 'string')
+    refuseQuery('where and compare must be objects, and search a string')
+  for (const [path, test] of Object.entries(where)) {
     const operands = isObject(test) ? Object.values(test).flat() : [test]
     if (operands.includes(undefined))
       refuseQuery(`where.${path} is undefined. Leave it out, or use { exists: false }`)

@@ -71,5 +71,7 @@ export const GONE_FOR_GOOD_MS = 60_000
 export const FEW_CHANGES = 500
 /** The queries of one replica whose results are kept up to date. */
 export const KEPT_RESULTS = 100
+/** Those that are kept while no record changes. */
+export const MOST_RESULTS = 2000
 /** Reads of other feeds for which a part of a transaction is held back. Then it shows, rather than nothing. */
 export const MOST_WHOLE_ROUNDS = 7

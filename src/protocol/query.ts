@@ -80,8 +80,6 @@ export const isScalar = (value: unknown): value is Scalar =>
 
 /** For a query in JSON. */
 export function parseQuery({ where = {}, search = '', sort, compare = {} }: Query): ParsedQuery {
-  if (!isObject(where) || typeof search !== 'string')
-    refuseQuery('where must be an object, and search a string')
   const compareOf = comparisonsIn(compare)
   const tests = Object.entries(where).map(([path, test]) => ({
     read: readerOf(path),
@@ -160,7 +158,7 @@ function sortsIn(sort: Query['sort']): string[] {
 }
 
 function comparisonsIn(compare: Fields): (path: string) => Comparison | undefined {
-  const kinds = isObject(compare) ? Object.values(compare) : [compare]
+  const kinds = isObject(compare) ? Object.values(compare) : [undefined]
   if (kinds.length > MOST.comparisons || kinds.some((kind) => kind !== 'text' && kind !== 'time'))
     refuseQuery(`compare takes text or time for each of up to ${MOST.comparisons} paths`)
   return (path) => (path === '$receivedAt' ? 'time' : (ownField(compare, path) as Comparison))

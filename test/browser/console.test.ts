@@ -182,8 +182,7 @@ describe.skipIf(!hasBrowser)('in a browser', () => {
       record: { text: 'Crème brûlée', serves: 4 },
     })
     await alice.pear.patchRecord(uri, { set: { serves: 6 } })
-    await page.getByLabel('Search').fill('CREM')
-    await page.keyboard.press('Enter')
+    await page.getByLabel('Search').pressSequentially('CREM')
     await page
       .getByRole('region', { name: 'Records', exact: true })
       .getByText('cabin')

@@ -3,13 +3,17 @@ import { l } from '@atproto/lex-schema'
 import { fieldPath } from 'pear-pds/client'
 import { expect, test } from 'vitest'
 import { Device } from '../support/devices.js'
-import { index, newCollection, useNetwork } from '../support/helpers.js'
+import { index, newCollection, outcome, useNetwork } from '../support/helpers.js'
 import { newTeam } from '../support/team.js'
 
 const { accounts } = await useNetwork({
-  hosts: { home: { accounts: ['alice'] }, other: { accounts: ['bob'] } },
+  hosts: {
+    home: { accounts: ['alice'] },
+    other: { accounts: ['bob'] },
+    stock: { accounts: ['dave'], pear: false },
+  },
 })
-const { alice, bob } = accounts
+const { alice, bob, dave } = accounts
 const texts = (records) => records.map(({ value }) => value.text)
 
 async function replicaWith(values, options?) {
@@ -49,6 +53,8 @@ test.each([
   [{ where: { owner: undefined } }, /where.owner is undefined/],
   [{ where: { n: { gt: undefined } } }, /where.n is undefined/],
   [{ where: { n: { in: [undefined] } } }, /where.n is undefined/],
+  [{ search: null }, /search a string/],
+  [{ compare: 'text' }, /must be objects/],
   [{ filter: { n: 1 } }, /no option filter/],
   [{ where: { at: new Date('never') } }, /invalid/],
 ])('a query that would give too much is a TypeError: %j', async (query, message) => {
@@ -64,6 +70,15 @@ test.each([
     expect(error.message).toMatch(message)
   }
 })
+
+test.each([{ limit: 1000 }, { search: 'ตลาด'.repeat(90) }, { sort: 'a'.repeat(201) }])(
+  'a query past a limit is refused on a stock PDS too, and is no outage: %#',
+  async (query) => {
+    const asked = { collection: newCollection(), subjects: [alice.did], ...query }
+    for (const { pear } of [bob, dave])
+      expect(await outcome(pear.queryRecords(asked))).toBe('InvalidRequest')
+  },
+)
 
 test("a field that the schema's default fills in is found, as it is shown", async () => {
   const schema = l.object({ text: l.string(), done: l.withDefault(l.boolean(), false) })

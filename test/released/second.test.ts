@@ -31,6 +31,7 @@ const { hosts } = await useNetwork({
         indexed: stock,
         sealed: stock,
         finder: stock,
+        searcher: stock,
         peer: stock,
         device: stock,
       }
@@ -162,6 +163,20 @@ describe.skipIf(!release)('against the second release', () => {
       await replica.sync()
       expect(replica.rejections.map(({ error }) => error.error)).toEqual(['HostTooOld'])
     }
+  })
+
+  test('its accounts find on a newer host what they found before', async () => {
+    await release.serve(hosts.searcher)
+    const [owner, collection] = [await newAccount(hosts.current), newCollection()]
+    const reader = await release.withClient(await newAccount(hosts.searcher))
+    for (const text of ['كتاب', 'كِتَاب', 'ตลาด', 'ไปตลาด', 'oeufs', 'Œufs'])
+      await owner.pear.createRecord({ collection, record: { text }, grantees: [reader.did] })
+    for (const search of ['كتاب', 'ตลาด', 'oeufs'])
+      expect(await reader.pear.queryRecords({ collection, subjects: [owner.did], search })).toEqual(
+        {
+          records: [expect.objectContaining({ value: { $type: collection, text: search } })],
+        },
+      )
   })
 
   test('each client writes through each host to the other, and exports go both ways', async () => {

@@ -24,6 +24,15 @@ test.for([
     yes: ['パンを買う', 'ﾊﾟﾝ', 'パン'.normalize('NFD')],
     no: ['パソコン', 'ハンカチ'],
   },
+  { search: '괒* 달*', yes: ['과자 닭'], no: ['과일 닭'] },
+  { search: 'ぱん', yes: ['パン'], no: ['はん'] },
+  { search: 'שלומ* مدرسه', yes: ['שלום مدرسة'], no: [] },
+  { search: '123', yes: ['١٢٣', '۱۲۳', '१२३'], no: ['١٢'] },
+  { search: "pear o'zbek", yes: ['Pear™ oʻz\u200fbek'], no: [] },
+  { search: 'น\u0e4d\u0e49า', yes: ['น้ำ'], no: ['นา'] },
+  { search: '$ ‼️ #️⃣', yes: ['$5‼️#️⃣'], no: ['5‼️#️⃣', '$5!!#️⃣', '$5‼️#'] },
+  { search: 'shake', yes: ['milk\u200bshake'], no: [] },
+  { search: 'a'.repeat(70), yes: ['a'.repeat(70), 'a'.repeat(64)], no: ['a'.repeat(63)] },
   { search: '牛奶', yes: ['买牛奶了'], no: ['奶牛'] },
   { search: 'iphone', yes: ['新しいiPhoneを', 'ｉＰｈｏｎｅ'], no: [] },
   { search: '🎂', yes: ['Party🎂🎉'], no: ['Party', '🍰'] },
@@ -46,12 +55,12 @@ const CHARACTERS = Array.from({ length: 0x20000 }, (_, code) => String.fromCodeP
 // The same on runtimes with Unicode 13 and 17. If it changes, stored indexes need a migration that rebuilds them.
 test('every character has the words that indexes hold', () => {
   const words = wordsIn(CHARACTERS.map((one) => `a${one}`).join(' '))
-  expect(hash('sha256', words.join(' ')).slice(0, 16)).toBe('d9a53b14d8598ac1')
+  expect(hash('sha256', words.join(' ')).slice(0, 16)).toBe('5b78f1af35ef3939')
 })
 
 test('a host that reads in steps gets the same words as a replica', () => {
   const { pick, chance } = seeded(1)
-  const touchy = [...'ハﾊﾟ\u309a\u0301\u200d 🇩🇪a']
+  const touchy = [...'ハﾊﾟ\u309a\u0301\u200d\u200b 🇩🇪a']
   const text = Array.from({ length: 200_000 }, () => pick(chance(0.7) ? touchy : CHARACTERS)).join(
     '',
   )

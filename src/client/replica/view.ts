@@ -3,7 +3,7 @@ import type { Queried } from '../../protocol/query.js'
 import type { ReplicaRecord } from '../engine/replay.js'
 import { ownerIn } from '../keys.js'
 import { queryInput } from '../query-input.js'
-import { FEW_CHANGES, KEPT_RESULTS } from '../tuning.js'
+import { FEW_CHANGES, KEPT_RESULTS, MOST_RESULTS } from '../tuning.js'
 import type { Change } from '../types.js'
 import { copyOf } from '../values.js'
 import type { ListQuery } from './paths.js'
@@ -37,6 +37,7 @@ export class View<T> {
     const result = this.#results.get(id) ?? new Result(query, this.#valid)
     this.#results.delete(id)
     this.#results.set(id, result)
+    if (this.#results.size > MOST_RESULTS) this.#results.delete(this.#results.keys().next().value!)
     return result.list()
   }
 
@@ -71,7 +72,7 @@ export class View<T> {
     return this.update([...this.#json.keys()], () => undefined)
   }
 
-  /** Results are dropped only here, since React needs the same array for as long as nothing changes. */
+  /** Most results are dropped only here, since React needs the same array for as long as nothing changes. */
   #markStale(changes: Change[]): void {
     for (const [id, { stale }] of this.#results) {
       if (this.#results.size > KEPT_RESULTS || stale.size + changes.length > FEW_CHANGES)

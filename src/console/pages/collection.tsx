@@ -64,7 +64,11 @@ function Records({ owner, collection, version }: Props & { version: number }): J
     const params = { collection, subjects: [owner] }
     const pages = pagesOf(async (cursor) => {
       if (!search) return pear.listRecords({ ...params, cursor })
-      const page = await pear.queryRecords({ ...params, search: `${search}*`, cursor })
+      const page = await pear.queryRecords({
+        ...params,
+        search: search.replace(/\S+/g, '$&*'),
+        cursor,
+      })
       // A host of an earlier release finds only whole words.
       return page.unreachable?.length ? pear.queryRecords({ ...params, search, cursor }) : page
     })
@@ -82,7 +86,7 @@ function Records({ owner, collection, version }: Props & { version: number }): J
           type="search"
           maxLength={300}
           defaultValue={search}
-          onChange={(event) => find(event.currentTarget.value.trim())}
+          onInput={(event) => find(event.currentTarget.value.trim())}
         />
       </label>
       <List

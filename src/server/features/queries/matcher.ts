@@ -4,6 +4,7 @@ import { LARGE_BYTES } from '../../limits.js'
 import { beforeLongStep } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
 import { type Origin, queriedOf } from '../indexes/queried.js'
+import { hasReleasedWords } from './released-search.js'
 
 /** Judges records as a replica does, and lets other requests run meanwhile. */
 export class Matcher {
@@ -12,6 +13,8 @@ export class Matcher {
   constructor(
     private readonly query: ParsedQuery,
     private readonly reader: string,
+    /** The search as it was given, if the reader's host is of an earlier release. */
+    private readonly releasedSearch?: string,
   ) {}
 
   async parse(record: Origin & { json: string }): Promise<Queried> {
@@ -20,8 +23,12 @@ export class Matcher {
   }
 
   async matches(record: Queried): Promise<boolean> {
+    if (!this.query.passes(record) || !(await this.#hasWords(record))) return false
+    return !this.releasedSearch || hasReleasedWords(textOf(record.value), this.releasedSearch)
+  }
+
+  async #hasWords(record: Queried): Promise<boolean> {
     const missing = new Set(this.query.sought)
-    if (!this.query.passes(record)) return false
     if (missing.size === 0) return true
     await this.#pause()
     for (const words of wordSteps(textOf(record.value))) {

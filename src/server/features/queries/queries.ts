@@ -45,7 +45,9 @@ export class Queries {
   ): Promise<Covered<QueryPart<Found>>> {
     const here = cursorFor('', from)
     let local: QueryPart<Found> = { records: [] }
-    const matcher = new Matcher(asked, caller.did)
+    const isReleased =
+      asked.search && !caller.hasSession && (await this.remote.lacksFinding(caller.did))
+    const matcher = new Matcher(asked, caller.did, isReleased ? asked.search : undefined)
     const listed = new Set<string>()
     const { answers, unreachable } = await this.#cover(
       caller,

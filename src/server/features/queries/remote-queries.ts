@@ -30,6 +30,15 @@ const LONGEST_CURSOR = 200_000
 export class RemoteQueries {
   constructor(private readonly hosts: RemoteHosts) {}
 
+  /** Whether the account's host is known to run Pear, in a release without that feature. */
+  async lacksFinding(did: string): Promise<boolean> {
+    const features = await this.hosts
+      .originOf(did)
+      .then((origin) => this.hosts.features.of(origin, 'finding'))
+      .catch(() => undefined)
+    return features?.includes('finding') === false
+  }
+
   find(
     reader: string,
     owners: string[],
@@ -57,12 +66,10 @@ export class RemoteQueries {
           const queried = queriedOf(verified, one.value)
           const record = { ...verified, key: asked.keyOf(queried) }
           const previous = records.at(-1) ?? from.after
-          if (
-            !(await matcher.matches(queried)) ||
-            (previous && compareQueried(previous, record) >= 0)
-          )
+          if (!asked.passes(queried) || (previous && compareQueried(previous, record) >= 0))
             throw nonsense()
-          records.push(record)
+          // A host of an earlier release cuts a few rare texts into other words.
+          if (await matcher.matches(queried)) records.push(record)
           await pause()
         }
         return [{ records, cursor }, sent.unreachable]
