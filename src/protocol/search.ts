@@ -34,6 +34,8 @@ export interface Sought {
   word: string
   /** How much of a record's word it must be. In a script with no spaces, a word is all up to the next separator. */
   extent: 'whole' | 'prefix' | 'part'
+  /** The word, with a space wherever a record's word must end. */
+  pattern: string
 }
 
 export function isUnspaced(word: string): boolean {
@@ -45,7 +47,8 @@ export function parseSearch(search: string): Sought[] {
   for (const [all, whole = '', star] of searchable(search).matchAll(SOUGHT)) {
     const word = [...whole].slice(0, LONGEST_SOUGHT).join('')
     const extent = isUnspaced(word) ? 'part' : star || word !== whole ? 'prefix' : 'whole'
-    found.set(all, { word, extent })
+    const pattern = { part: word, prefix: ` ${word}`, whole: ` ${word} ` }[extent]
+    found.set(all, { word, extent, pattern })
   }
   return [...found.values()]
 }
@@ -65,10 +68,8 @@ export function spaced(words: string[]): string {
   return ` ${words.join(' ')} `
 }
 
-export function holds(spacedWords: string, { word, extent }: Sought): boolean {
-  return spacedWords.includes(
-    extent === 'part' ? word : extent === 'prefix' ? ` ${word}` : ` ${word} `,
-  )
+export function holds(spacedWords: string, { pattern }: Sought): boolean {
+  return spacedWords.includes(pattern)
 }
 
 /** All the strings of a value that a search looks at. */

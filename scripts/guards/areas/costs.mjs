@@ -1,6 +1,14 @@
 // One caller's work must not hold up the host.
 export default [
   {
+    name: 'an atomic batch indexes only so many words',
+    file: 'src/server/features/indexes/term-rows.ts',
+    text: 'spent < WORD_TERMS_PER_BATCH',
+    off: 'true',
+    test: 'index-overflow.test.ts',
+    title: 'wordy batch',
+  },
+  {
     name: 'a long run of marks is not normalized',
     file: 'src/protocol/folding.ts',
     text: 'foldedApart(text))',

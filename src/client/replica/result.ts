@@ -38,7 +38,7 @@ export class Result<Shown> {
       refuseQuery('limit must be a whole number')
     this.#query = parseQuery(query)
     this.#limit = limit
-    for (const uri of records.keys()) this.#judge(uri)
+    for (const [uri, record] of records) this.#add(uri, record)
     this.#rows = [...this.#rowsByUri.values()].sort(compareQueried)
     this.#shown = this.#rows.map(({ shown }) => shown)
     this.#listed = this.#shown.slice(0, limit)
@@ -54,7 +54,9 @@ export class Result<Shown> {
       this.#shown.splice(place, isNew ? 0 : 1, ...(isNew ? [row.shown] : []))
     }
     for (const uri of this.stale) {
-      const [before, after] = [this.#rowsByUri.get(uri), this.#judge(uri)]
+      const before = this.#rowsByUri.get(uri)
+      this.#rowsByUri.delete(uri)
+      const after = this.#add(uri, this.records.get(uri))
       if (before) splice(before, false)
       if (after) splice(after, true)
     }
@@ -63,9 +65,9 @@ export class Result<Shown> {
     return this.#listed
   }
 
-  #judge(uri: string): Row<Shown> | undefined {
-    const record = this.records.get(uri)
-    if (!record || !this.#matches(record)) return void this.#rowsByUri.delete(uri)
+  /** Makes its row, if it matches. */
+  #add(uri: string, record?: Listable<Shown>): Row<Shown> | undefined {
+    if (!record || !this.#matches(record)) return undefined
     const { order, keyOf } = this.#query
     const { rkey, owner } = record.position
     const row = {

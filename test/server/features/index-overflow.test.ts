@@ -109,6 +109,17 @@ describe.each(['plain', 'sealed'])('in a %s store', (name) => {
   })
 })
 
+test('the last texts of a very wordy batch overflow, and are still found', async () => {
+  const { owner, collection, rows } = await indexedAccount(hosts.plain)
+  const text = Array.from({ length: 9000 }, (_, i) => String.fromCharCode(0x4e00 + i)).join('')
+  const keys = tagsOf(9, 'k')
+  await owner.pear.applyWrites(
+    keys.map((rkey) => ({ create: { collection, rkey, record: { text } } })),
+  )
+  expect((await rows('w')).filter(({ rkey }) => rkey === 'k8')).toHaveLength(1)
+  expect(await found(owner, { collection, search: text.slice(50, 54) })).toEqual(keys.toReversed())
+})
+
 test('an increment of another field makes no term', async () => {
   const { owner, put } = await indexedAccount(hosts.plain)
   const { uri } = await put('a', { tags: tagsOf(30), n: 0 })

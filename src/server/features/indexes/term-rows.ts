@@ -15,6 +15,9 @@ import { addWords, deleteWords } from './word-rows.js'
 type TermRow = Schema['term']
 
 const TERMS_PER_STATEMENT = 1000
+/** On SQLite every account's writes wait for an atomic batch. Past this many, its records' texts overflow. */
+const WORD_TERMS_PER_BATCH = 120_000
+const wordTermsSpent = new WeakMap<WriteContext, number>()
 
 /** For the indexes and the versions, which the owner's transaction keeps. It goes to no caller. */
 export const selectStoredValue = reading(
@@ -91,12 +94,24 @@ export async function updateTerms(
     const [was, is] = [before[at], after[at]]
     if (was && is && isSame(was.values, is.values)) continue
     const { field } = (was ?? is)!
-    const terms = new Set(is && (await maker.of(is, rkey)))
+    const terms = new Set(is && (await termsWithinBudget(ctx, maker, { ...is, rkey })))
     if (was) await removeOthers(ctx, maker, { ...was, rkey }, terms)
     for (const term of terms) added.push({ field, term, rkey })
     await pause()
   }
   await addTerms(ctx, added)
+}
+
+async function termsWithinBudget(
+  ctx: WriteContext,
+  maker: Terms,
+  indexed: Indexed & { rkey: string },
+): Promise<string[]> {
+  if (!ctx.isTransaction || !isWordField(indexed.field)) return maker.of(indexed, indexed.rkey)
+  const spent = wordTermsSpent.get(ctx) ?? 0
+  const terms = spent < WORD_TERMS_PER_BATCH ? await maker.of(indexed, indexed.rkey) : [OVERFLOW]
+  wordTermsSpent.set(ctx, spent + terms.length)
+  return terms
 }
 
 /** Deletes the rows of an old value, and takes out of `wanted` the terms whose rows can stay. */
