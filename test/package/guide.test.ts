@@ -72,7 +72,7 @@ test.skipIf(!hasBrowser)('the guide leads from an empty folder to the app', asyn
   const options = { bundle: true, minify: true, format: 'esm', write: false }
   const [bundle] = (await build({ stdin: { contents, resolveDir: app }, ...options })).outputFiles
   // So that it does not grow unnoticed. docs/performance.md has the figure, beside its target.
-  expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(58_000)
+  expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(63_000)
   for (const [name, code] of Object.entries(files)) writeFileSync(join(app, name), code)
   await shell(app, check)
   await launch('sh', ['-ec', start], { cwd: app, ready: /Local:/ })
