@@ -52,4 +52,3 @@ export function pastState(
     isBlockedBy: () => sql`false`,
   }
 }
-
