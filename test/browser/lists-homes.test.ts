@@ -171,7 +171,7 @@ test.skipIf(!hasBrowser)(
 
     await createWithoutAnswer('createHome', 'Tent')
     await page.getByRole('alert').waitFor()
-    await page.context().unrouteAll()
+    await page.context().unrouteAll({ behavior: 'wait' })
     await page.reload()
     expect(await homes()).toEqual(['Boat', 'Tent'])
     await fillGroup(page, 'Camp')
@@ -181,7 +181,7 @@ test.skipIf(!hasBrowser)(
 
     await createWithoutAnswer('createClique', 'Farm')
     await expectMade('Farm')
-    await page.context().unrouteAll()
+    await page.context().unrouteAll({ behavior: 'wait' })
     await page.reload()
     await fillGroup(page, 'Shed')
     await press(page, 'Create')
