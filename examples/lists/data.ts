@@ -54,7 +54,7 @@ export function openLists(session: Session) {
     items,
     isGroup,
 
-    // These work offline.
+    // These work offline, except for making a group.
     add: (list: string, text: string, photo?: File) =>
       items.create({ text, done: false, photo }, { clique: list }),
     tick: (item: ItemRecord) => change(item, 'done', !item.value.done),
@@ -65,8 +65,6 @@ export function openLists(session: Session) {
       await items.delete(uri)
       return () => items.create({ ...value, photo }, { clique, rkey: splitRecordUri(uri)?.rkey })
     },
-
-    // So does this, except for a group.
     async createList(name: string, asGroup = false) {
       const details = { name, collections: [Item.$type] }
       return asGroup ? createGroup(pear, details) : pear.createClique(details)
