@@ -242,6 +242,8 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
     const flood = () => ReadableStream.from(Array(400).fill(Buffer.alloc(1_000_000, 0x7f)))
     const create = { repo: alice.did, collection, record: {} }
     const many = (count, item) => Array(count).fill(item)
+    const createNested = (depth) =>
+      post(alice, 'repo.createRecord', `{"record":${'['.repeat(depth)}${']'.repeat(depth)}}`)
     const cases = [
       [() => post(alice, 'repo.createRecord', flood()), 413, /1000000 bytes/],
       [
@@ -255,16 +257,8 @@ describe.each(STORES)('on %s, under a memory cap', (_, url) => {
         400,
         /Nothing was imported/,
       ],
-      [
-        () =>
-          post(
-            alice,
-            'repo.createRecord',
-            `{"record":${'['.repeat(400_000)}${']'.repeat(400_000)}}`,
-          ),
-        400,
-        /limit of 64/,
-      ],
+      [() => createNested(100_000), 400, /limit of 64/],
+      [() => createNested(400_000), 400, /120000 lists and objects/],
       [
         () => post(alice, 'repo.createRecord', { ...create, grantees: many(100_000, {}) }),
         400,
