@@ -69,6 +69,21 @@ async function writtenInTurns() {
   return { uri, collection, write }
 }
 
+/** Leaves PostgreSQL with the statistics of a history in which all changes are of one key. */
+async function sampleOneBusyRecord() {
+  if (!process.env.PEAR_DATABASE_URL) return
+  await runSql(
+    hosts.main,
+    `create temporary table kept as select * from history;
+    truncate history;
+    insert into history (owner, collection, seq, rkey, grantee, at)
+      select 'did:example:a', 'com.example.a', n, 'a', '', 0 from generate_series(1, 300) n;
+    analyze history;
+    delete from history;
+    insert into history select * from kept`,
+  )
+}
+
 test('no call reads the history once for each version', async () => {
   const WRITES = 300
   const { uri, collection, write } = await writtenInTurns()
@@ -124,6 +139,7 @@ test("a feed does not read the collection's history once for each record", async
   const { collection, write } = await writtenInTurns()
   const replica = new ManualReplica(eve, { collection })
   await replica.catchUp()
+  await sampleOneBusyRecord()
   await alice.pear.applyWrites(
     Array.from({ length: RECORDS }, () => ({ create: { collection, record: {} } })),
   )

@@ -15,6 +15,7 @@ import homes from './013-homes.js'
 import blocks from './014-blocks.js'
 import cliqueUnits from './015-clique-units.js'
 import outdatedIndexes from './016-outdated-indexes.js'
+import historyKeys from './017-history-keys.js'
 
 /**
  * Append only: a store's format version is the number of these that it has had. A restore goes back
@@ -37,4 +38,5 @@ export const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   blocks,
   cliqueUnits,
   outdatedIndexes,
+  historyKeys,
 ]

@@ -67,5 +67,6 @@ export const POSTGRES: Dialect = {
     plannerHints: (table) => [
       `alter table ${table} alter owner set (n_distinct = 1), alter collection set (n_distinct = 1)`,
     ],
+    manyValues: (table, column) => [`alter table ${table} alter ${column} set (n_distinct = 1000)`],
   },
 }

@@ -59,6 +59,8 @@ export interface Dialect {
     indexConditions(index: IndexName): string[]
     /** Commands for a table whose rows are found by `owner` and `collection`. */
     plannerHints(table: keyof Schema): string[]
+    /** Commands that make the planner expect few rows for each value of the column, whatever it has sampled. */
+    manyValues(table: keyof Schema, column: string): string[]
   }
 }
 

@@ -61,5 +61,6 @@ export const SQLITE: Dialect = {
     clustered: 'without rowid',
     indexConditions: () => [],
     plannerHints: () => [],
+    manyValues: () => [],
   },
 }
