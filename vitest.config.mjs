@@ -13,6 +13,9 @@ process.env.NODE_COMPILE_CACHE ??= fileURLToPath(
 const MAIN = ['test/*.test.ts', 'test/!(unit|browser|released|package|faults)/**/*.test.ts']
 const RELEASED = ['test/released/*.test.ts']
 
+// It only ends a test that hangs. With more workers than cores, a sound one can take three times as long as alone.
+const SLOW_MS = 300_000
+
 const project = (name, include, testTimeout, exclude = []) => ({
   extends: true,
   test: { name, include, exclude, testTimeout, hookTimeout: testTimeout },
@@ -37,11 +40,11 @@ export default defineConfig({
     expect: { poll: { timeout: 15_000 } },
     projects: [
       project('unit', ['test/unit/**/*.test.ts'], 30_000),
-      project('main', MAIN, 120_000),
-      project('browser', ['test/browser/*.test.ts'], 120_000),
-      project('released', RELEASED, 120_000),
+      project('main', MAIN, SLOW_MS),
+      project('browser', ['test/browser/*.test.ts'], SLOW_MS),
+      project('released', RELEASED, SLOW_MS),
       // What is left out here does not depend on the database.
-      project('postgres', [...MAIN, ...RELEASED, 'test/browser/console.test.ts'], 120_000, [
+      project('postgres', [...MAIN, ...RELEASED, 'test/browser/console.test.ts'], SLOW_MS, [
         'test/docs/**',
         'test/layers.test.ts',
       ]),

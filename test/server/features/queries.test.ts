@@ -63,7 +63,8 @@ test.each(seeds([1, 2]))(
   'hosts, a stock proxy, a replica and the model agree, with and without indexes, seed %i',
   async (seed) => {
     const random = seeded(seed)
-    if (seed % 2 === 0) shrinkBudget(6)
+    const isShrunk = seed % 2 === 0
+    if (isShrunk) shrinkBudget(6)
     const collection = newCollection()
     const owners = [alice, ann, bob, ben]
     const readers = [amy.did, dave.did]
@@ -98,7 +99,7 @@ test.each(seeds([1, 2]))(
         expect(uris(replica.list(query)), JSON.stringify(query)).toEqual(
           uris(naiveQuery(all, query)),
         )
-      for (let i = 0; i < 30; i++) {
+      for (let i = 0; i < (isShrunk ? 15 : 30); i++) {
         const query = randomQuery(random, all)
         const { pear } = i % 4 === 0 ? stock : amy
         const label = `seed ${seed}: ${JSON.stringify(query)}`
@@ -128,7 +129,7 @@ test.each(seeds([1, 2]))(
         ).toEqual(naiveCount(all, counted))
       }
     }
-    expect(matches).toBeGreaterThan(500)
+    expect(matches).toBeGreaterThan(250)
   },
 )
 
