@@ -372,6 +372,39 @@ clique?: string
 /** Set if the record has changed together with others since the cursor. It numbers the last such change, and rises for one owner across collections. */
 transaction?: number
 }
+'sync.listChangesTogether#feed': { $type?: 'network.habitat.sync.listChangesTogether#feed' } & {
+/** The collection. */
+collection: string
+/** Owners, as DIDs or handles. Left out: the caller and everyone who shares with them, but for muted sharers. */
+subjects?: (string)[]
+/** Follow only the records that were created in these cliques. A host without the feature cliqueUnits ignores this. */
+cliques?: (string)[]
+/** The most changes in its page. By default 50. */
+limit?: number
+/** The cursor of the last answer. Left out: from the start. */
+cursor?: string
+/** Leave out what only the grantee anyone opens, as a call with no subjects does. */
+namedOnly?: boolean
+/** Owners on other hosts whom the caller would follow there. Those in excepted are left out, as if they shared nothing. */
+except?: (string)[]
+}
+'sync.listChangesTogether#page': { $type?: 'network.habitat.sync.listChangesTogether#page' } & {
+changes: (Defs['sync.listChanges#change'])[]
+cursor: string
+hasMore: boolean
+/** Owners whose hosts gave no usable answer, or who share with a clique whose host gave none. */
+unreachable?: (string)[]
+/** Those of except who are on another host, and are among the subjects or else not muted. */
+excepted?: (string)[]
+/** Those of unreachable whose data is not on this host, for a caller of another host. */
+absent?: (string)[]
+/** Owners of whom the feed now has every transaction up to a number. */
+seenThrough?: (Defs['sync.listChangesTogether#seen'])[]
+}
+'sync.listChangesTogether#seen': { $type?: 'network.habitat.sync.listChangesTogether#seen' } & {
+did: string
+transaction: number
+}
 'sync.pushWrites#write': { $type?: 'network.habitat.sync.pushWrites#write' } & {
 /** Higher than that of the client's write before. */
 n: number
@@ -1608,6 +1641,16 @@ unreachable?: (string)[]
 excepted?: (string)[]
 /** Those of unreachable whose data is not on this host, for a caller of another host. */
 absent?: (string)[]
+}
+}
+'sync.listChangesTogether': {
+params: void
+input: {
+feeds: (Defs['sync.listChangesTogether#feed'])[]
+}
+output: {
+/** One for each feed, in order. */
+pages: (Defs['sync.listChangesTogether#page'])[]
 }
 }
 'sync.pushWrites': {

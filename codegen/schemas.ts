@@ -76,6 +76,7 @@ export interface Schemas {
   'server.describeServer': typeof network.habitat.server.describeServer.main,
   'server.exchangeTokens': typeof network.habitat.server.exchangeTokens.main,
   'sync.listChanges': typeof network.habitat.sync.listChanges.main,
+  'sync.listChangesTogether': typeof network.habitat.sync.listChangesTogether.main,
   'sync.pushWrites': typeof network.habitat.sync.pushWrites.main,
 }
 
@@ -155,5 +156,6 @@ export const SCHEMAS: Schemas = {
   'server.describeServer': network.habitat.server.describeServer.main,
   'server.exchangeTokens': network.habitat.server.exchangeTokens.main,
   'sync.listChanges': network.habitat.sync.listChanges.main,
+  'sync.listChangesTogether': network.habitat.sync.listChangesTogether.main,
   'sync.pushWrites': network.habitat.sync.pushWrites.main,
 }

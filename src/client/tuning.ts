@@ -73,5 +73,5 @@ export const FEW_CHANGES = 500
 export const KEPT_RESULTS = 100
 /** Those that are kept while no record changes. */
 export const MOST_RESULTS = 2000
-/** Reads of other feeds for which a part of a transaction is held back. Then it shows, rather than nothing. */
-export const MOST_WHOLE_ROUNDS = 7
+/** In one `listChangesTogether`. */
+export const MOST_FEEDS_TOGETHER = 25

@@ -61,7 +61,10 @@ export type ListedRecord = Defs['repo.listRecords#record']
 export type ListParams = Methods['repo.listRecords']['params']
 export type RecordPage = Output<'repo.listRecords'>
 export type ChangesParams = Methods['sync.listChanges']['params']
-export type ChangePage = Output<'sync.listChanges'>
+export type ChangePage = Output<'sync.listChanges'> & {
+  /** Only in the pages of `listChangesTogether`. */
+  seenThrough?: { did: string; transaction: number }[]
+}
 export type Change = Defs['sync.listChanges#change']
 export type RepoDescription = Output<'repo.describeRepo'>
 export type ServerDescription = Output<'server.describeServer'>

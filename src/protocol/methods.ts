@@ -117,6 +117,7 @@ export const METHOD_ROWS = {
   'server.exchangeTokens': { level: 'all', access: 'peers', feature: 'direct' },
 
   'sync.listChanges': { level: 'read', access: 'readers', feature: null },
+  'sync.listChangesTogether': { level: 'read', access: 'readers', feature: 'transactions' },
   'sync.pushWrites': { level: 'write', access: 'writers', feature: 'pushes' },
 } as const satisfies Record<keyof Schemas, MethodRow>
 

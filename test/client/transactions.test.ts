@@ -115,21 +115,31 @@ test('a transaction arrives when the host takes the cursor of neither collection
   expect(counts(await trip.open(first.device))).toEqual({ expenses: 1, messages: 1 })
 })
 
-test('a reader on a slow link is not frozen by a writer who never pauses', async () => {
-  const trip = await newTrip(alice, [amy, 'reader'])
-  const [writer, reader] = [await trip.open(alice), await trip.open(amy)]
-  // A transaction commits while each answer is on its way.
-  reader.device.tamper = async (method, send) => {
-    const response = await send()
-    if (method === 'listChanges')
-      await pay(writer, trip.clique)
-        .then(writer.expenses.sync)
-        .catch(() => {})
-    return response
-  }
-  await pay(writer, trip.clique)
-  await expect.poll(() => counts(reader).expenses).toBeGreaterThan(1)
-})
+test.each([
+  ...EVERY_WAY,
+  { host: 'another Pear host', member: bob, route: 'a relay', options: { direct: false } },
+])(
+  'a writer who never pauses neither freezes a reader nor shows them half, on $host with $route',
+  async ({ member, options }) => {
+    const trip = await newTrip(alice, [member, 'reader'])
+    const [writer, reader] = [await trip.open(alice), await trip.open(member, options)]
+    const seen = watchCounts(reader)
+    // A transaction commits before each read reaches the host.
+    let paid = Promise.resolve()
+    const payNext = () => pay(writer, trip.clique).then(writer.expenses.sync)
+    reader.device.tamper = async (method, send) => {
+      if (!method.startsWith('listChanges')) return send()
+      const answer = paid.then(payNext).then(send)
+      paid = answer.catch(() => {})
+      return answer
+    }
+    await pay(writer, trip.clique)
+    await expect.poll(() => counts(reader).expenses).toBeGreaterThan(10)
+    reader.device.tamper = (_, send) => send()
+    await paid
+    expect(halves(seen)).toEqual([])
+  },
+)
 
 test('a transaction keeps each value as it was given', async () => {
   const trip = await newTrip(alice)

@@ -5,3 +5,4 @@
 export * as pushWrites from './sync/pushWrites.js'
 export * as socket from './sync/socket.js'
 export * as listChanges from './sync/listChanges.js'
+export * as listChangesTogether from './sync/listChangesTogether.js'

@@ -28,6 +28,14 @@ export default [
     title: 'never sees half',
   },
   {
+    name: 'a read from one instant ends the chase after a steady writer',
+    file: engine('whole-reads'),
+    text: 'round % 2 === 0',
+    off: 'false',
+    test: 'client/transactions.test.ts',
+    title: 'a writer who never pauses',
+  },
+  {
     name: 'a feed that reads ahead gets over a refused cursor',
     file: engine('source'),
     text: 'this.#fetch(from, false, this.context.stopped)',

@@ -40,6 +40,7 @@ export interface Remote {
     params: ChangesParams,
     isHeld: boolean,
   ): Promise<ChangePage | undefined>
+  listChangesTogether(target: Target, feeds: ChangesParams[]): Promise<ChangePage[]>
   /** Throws unless a push could leave now. */
   assertRoute(target: Target, collection: string, needs: Feature): Promise<void>
   upload(target: Target, file: StoredFile): Promise<BlobJson>
@@ -79,6 +80,12 @@ export function remoteFor(connection: Connection, did: string): Remote {
         calls.listChanges,
         as(target, { params, timeoutMs: ANSWER_MS }),
       ),
+    async listChangesTogether(target, feeds) {
+      const request = { json: { feeds }, needs: 'transactions', timeoutMs: ANSWER_MS } as const
+      const { pages } = await liveCall(connection, calls.listChangesTogether, as(target, request))
+      // Asked alone, a feed follows an owner who has moved.
+      return pages.some(({ absent }) => absent?.length) ? [] : (pages as ChangePage[])
+    },
     assertRoute: async (target, collection, needs) =>
       assertRouteFor(connection, as(target, { needs, params: { collection } })),
     upload: ({ owner, signal: stopped }, [bytes, type]) =>

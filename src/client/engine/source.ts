@@ -6,6 +6,7 @@ import { MOST_EMPTY_PAGES, REPLAN_MS, SHORTEST_IDLE_POLL_MS } from '../tuning.js
 import type { Change, ChangePage } from '../types.js'
 import type { SyncContext } from './context.js'
 import { type Cursors, type FeedKey, OWN_SOURCE, cursorsText, parseCursors } from './format.js'
+import type { JointRead } from './joint-read.js'
 import type { Edit, Partition } from './partition.js'
 import { Reader } from './reader.js'
 import { type Pages, type Unapplied, hasTransaction, readWhole } from './whole-reads.js'
@@ -43,10 +44,10 @@ export class Source extends Reader {
   }
 
   /** Reads up to now, and stores nothing. It resolves to nothing during a first listing. */
-  async readAhead(before?: Read): Promise<Read | undefined> {
+  async readAhead(before?: Read, joint?: JointRead): Promise<Read | undefined> {
     const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
     if (!from || this.#isListing) return undefined
-    if (before) await this.#extend(before.pages)
+    if (before) await this.#extend(before.pages, joint)
     // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
     const pages = before?.pages ?? (await this.#fetch(from, false, this.context.stopped))!
     while (pages.hasMore) await this.#extend(pages)
@@ -67,7 +68,7 @@ export class Source extends Reader {
     const isIdle = !pages.cursor || (mayWait && pages.changes.length === 0)
     this.#idleUntil = isIdle ? start + restMs : 0
 
-    const { state, turnsOf, sourcesOf } = this.context
+    const { state, remote, turnsOf, sourcesOf } = this.context
     const own: Read = { source: this, from, pages }
     let isCurrent = false
     const editOf = (read: Read): Edit | undefined => {
@@ -78,7 +79,7 @@ export class Source extends Reader {
     if (!this.#needsOthers(pages)) await state.changeFeed(this.feed, () => editOf(own))
     else
       await turnsOf(this.source)(async () => {
-        const reads = this.#isAt(from) ? await readWhole(own, sourcesOf) : []
+        const reads = this.#isAt(from) ? await readWhole(own, sourcesOf, remote) : []
         await state.changeFeeds(
           () => reads.every((read) => read.source.#isAt(read.from)),
           reads.map((read) => [read.source.feed, () => editOf(read)]),
@@ -130,14 +131,19 @@ export class Source extends Reader {
     return pages
   }
 
-  async #extend(pages: Pages): Promise<void> {
-    const { changes, cursor, hasMore, unreachable, excepted } = (await this.#ask(pages.cursor))!
-    for (const change of changes) pages.changes.push(change)
-    Object.assign(pages, { cursor, hasMore, unreachable, excepted })
+  async #extend(pages: Pages, joint?: JointRead): Promise<void> {
+    const page = (await this.#ask(pages.cursor, undefined, joint))!
+    const { cursor, hasMore, unreachable, excepted, seenThrough } = page
+    for (const change of page.changes) pages.changes.push(change)
+    Object.assign(pages, { cursor, hasMore, unreachable, excepted, seenThrough })
   }
 
   /** With `heldUntil`, it waits for news until that aborts. */
-  async #ask(cursor: string, heldUntil?: AbortSignal): Promise<ChangePage | undefined> {
+  async #ask(
+    cursor: string,
+    heldUntil?: AbortSignal,
+    joint?: JointRead,
+  ): Promise<ChangePage | undefined> {
     const { collection, subjects, limit, except } = this.settings
     const owner = this.source === OWN_SOURCE ? undefined : this.source
     // One owner's host is not told of the user's cliques elsewhere.
@@ -146,7 +152,7 @@ export class Source extends Reader {
     const covered = owner
       ? { subjects: [owner], namedOnly: subjects ? undefined : true }
       : { subjects, except }
-    const page = await this.context.remote.listChanges(
+    const page = await (joint ?? this.context.remote).listChanges(
       { owner, signal: heldUntil ?? this.context.stopped },
       { collection, limit, cliques, cursor: cursor || undefined, ...covered },
       !!heldUntil,

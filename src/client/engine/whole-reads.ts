@@ -1,8 +1,9 @@
 // Each collection has a feed of its own, so one may bring its part of a transaction before another does.
 // That part is held back until the owner's other feeds are known to have theirs, and then all show at once.
 import { needsFixing } from '../errors.js'
-import { MOST_WHOLE_ROUNDS } from '../tuning.js'
 import type { ChangePage } from '../types.js'
+import { JointRead } from './joint-read.js'
+import type { Remote } from './remote.js'
 
 /** One page, or several that must be applied together. */
 export interface Pages extends Omit<ChangePage, 'absent'> {
@@ -18,7 +19,7 @@ export interface Unapplied<Source> {
 }
 
 interface ReadsAhead<Source> {
-  readAhead(before?: Unapplied<Source>): Promise<Unapplied<Source> | undefined>
+  readAhead(before?: Unapplied<Source>, joint?: JointRead): Promise<Unapplied<Source> | undefined>
 }
 
 /** For each owner, the number of a transaction. One owner's numbers rise in the order of their commits. */
@@ -28,9 +29,10 @@ type Transactions = Map<string, number>
 export async function readWhole<Source extends ReadsAhead<Source>>(
   first: Unapplied<Source>,
   sourcesOf: (owner: string) => Source[],
+  remote: Remote,
 ): Promise<Unapplied<Source>[]> {
   const reads = new Map([[first.source, first]])
-  // A feed has a transaction if it shows that one or a later one, or was read after another had shown it.
+  // A feed has a transaction if it shows that one or a later one, if it was read after another had shown it, or if the host says so.
   const readAfter = new Map<Source, Transactions>()
   for (let round = 1; ; round++) {
     const newest = newestIn([...reads.values()])
@@ -42,19 +44,25 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
     const behind = [...newest.keys()].flatMap((owner) =>
       sourcesOf(owner).filter((source) => lacks(source, owner)),
     )
-    if (behind.length === 0 || round > MOST_WHOLE_ROUNDS)
-      return [...reads.values()].filter(hasTransaction)
+    if (behind.length === 0) return [...reads.values()].filter(hasTransaction)
+    // Behind a steady writer, each feed that is read alone brings a newer transaction. A read from one instant ends that chase.
+    const joint = round % 2 === 0 ? new JointRead(remote) : undefined
     const readOn = async (source: Source): Promise<void> => {
       // A collection that the app may not read says so in its own status, and must not stop the others for good.
-      const read = await source.readAhead(reads.get(source)).catch((error) => {
+      const read = await source.readAhead(reads.get(source), joint).catch((error) => {
         if (!needsFixing(error) || reads.has(source)) throw error
       })
       if (read) reads.set(source, read)
-      readAfter.set(source, newest)
+      const seen = new Map(newest)
+      for (const { did, transaction } of read?.pages.seenThrough ?? [])
+        if (transaction > (seen.get(did) ?? 0)) seen.set(did, transaction)
+      readAfter.set(source, seen)
     }
-    // Reads that leave together seldom have a commit between them, so they end a chase after a steady writer.
-    const together = round % 2 === 0 ? [...reads.keys()] : []
-    await Promise.all([...new Set([...behind, ...together])].map(readOn))
+    const withParts = joint ? [...reads.values()].filter(hasTransaction) : []
+    const all = joint ? [...newest.keys()].flatMap(sourcesOf) : []
+    await Promise.all(
+      [...new Set([...withParts.map(({ source }) => source), ...behind, ...all])].map(readOn),
+    )
   }
 }
 

@@ -8,6 +8,7 @@ import type { GrantChange } from '../features/grants/grant-writer.js'
 import type { TimedVerdict } from '../features/grants/verdicts.js'
 import type { ReadableRecord } from '../features/records/record-query.js'
 import type { Change } from '../features/sync/change.js'
+import type { FeedAnswer } from '../features/sync/live-feed.js'
 import {
   formatMicros,
   parseCollection,
@@ -89,4 +90,10 @@ export function parseGrantChange(
 
 export function ifAny<T>(items: T[]): T[] | undefined {
   return items.length > 0 ? items : undefined
+}
+
+export function feedPageJson({ changes, cursor, hasMore, ...lists }: FeedAnswer): RawJson {
+  const named = Object.entries(lists).filter(([, list]) => list.length > 0)
+  const fields = { cursor, hasMore, ...Object.fromEntries(named) }
+  return RawJson.with(fields, 'changes', RawJson.list(changes.map(changeJson)))
 }

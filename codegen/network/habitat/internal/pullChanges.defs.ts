@@ -4,6 +4,7 @@
 
 import { l } from '@atproto/lex-schema'
 import * as SyncListChanges from '../sync/listChanges.defs.js'
+import * as SyncListChangesTogether from '../sync/listChangesTogether.defs.js'
 
 const $nsid = 'network.habitat.internal.pullChanges'
 
@@ -128,6 +129,11 @@ type Page = {
    * Owners who are not on this host.
    */
   absent?: l.DidString[]
+
+  /**
+   * As in listChangesTogether, for the feeds of one reader.
+   */
+  seenThrough?: SyncListChangesTogether.Seen[]
 }
 
 export type { Page }
@@ -153,6 +159,14 @@ const page = /*#__PURE__*/ l.typedObject<Page>(
     ),
     absent: /*#__PURE__*/ l.optional(
       /*#__PURE__*/ l.array(/*#__PURE__*/ l.string({ format: 'did' })),
+    ),
+    seenThrough: /*#__PURE__*/ l.optional(
+      /*#__PURE__*/ l.array(
+        /*#__PURE__*/ l.ref<SyncListChangesTogether.Seen>(
+          (() => SyncListChangesTogether.seen) as any,
+        ),
+        { maxLength: 1000 },
+      ),
     ),
   }),
 )

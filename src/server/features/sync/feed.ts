@@ -1,18 +1,18 @@
 import PQueue from 'p-queue'
 import { cliqueOwner } from '../../../protocol/ids.js'
 import type { Caller } from '../../access/callers/caller.js'
-import type { ResolvedPrincipal, PrincipalResolver } from '../../access/principals.js'
+import type { ForeignGrant, ResolvedPrincipal, PrincipalResolver } from '../../access/principals.js'
 import type { Principal } from '../../access/rule.js'
 import { type Owners, type Subjects, grantors, readersOf } from '../../access/subjects.js'
 import type { Database, Reader } from '../../store/sql/database.js'
 import type { AccountLimiter } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
 import type { ReadLog } from '../audit/read-log.js'
-import { type Change, ChangePage } from './change.js'
+import { type Change, ChangePage, type SeenThrough, newestTransactions } from './change.js'
 import type { FeedKey, Positions } from './cursors.js'
 import { advanceInDoubt, cliquesInDoubt } from './doubt.js'
 import { OwnerFeed } from './owner-feed.js'
-import type { RemoteFeed, RemoteWait } from './remote-feed.js'
+import type { RemoteFeed, RemoteStep, RemoteWait } from './remote-feed.js'
 import { readCollectionHeads } from './watermarks.js'
 
 export interface FeedQuery {
@@ -44,6 +44,8 @@ export interface FeedStep {
   excepted: string[]
   /** Those of `unreachable` who are not on this host, when the caller's calls are not forwarded. */
   absent: string[]
+  /** For feeds that took their steps together. */
+  seenThrough: SeenThrough[]
   /** What a waiter must watch. */
   watch: {
     local: string[]
@@ -53,6 +55,39 @@ export interface FeedStep {
     /** The next expiry, or when a remote clique must be asked about again. */
     until: number
   }
+}
+
+export interface AskedStep {
+  caller: Caller
+  query: FeedQuery
+  from: Positions
+  /** By default one with the query's limits. */
+  page?: ChangePage
+}
+
+/** A step whose owners are known. Its `positions` and `page` change as it goes on. */
+interface Found {
+  query: FeedQuery
+  key: FeedKey
+  owners: Owners
+  excepted: string[]
+  /** The owners to read here, with those who no longer share anything. */
+  local: string[]
+  /** Owners whom the replica holds, and who are now nowhere in the feed. */
+  dropped: string[]
+  grants: ForeignGrant[]
+  positions: Positions
+  page: ChangePage
+}
+
+/** A step that has had the other hosts' answers. */
+interface Run extends Found {
+  resolved: ResolvedPrincipal
+  remote: RemoteStep
+  remoteChanges: number
+  nextExpiry: number
+  /** A trial has shown that this host has no news. */
+  isSettled?: boolean
 }
 
 /** Takes a replica one page forward, over local and remote owners. */
@@ -71,9 +106,22 @@ export class Feed {
   ) {}
 
   async step(caller: Caller, query: FeedQuery, from: Positions): Promise<FeedStep> {
-    const { collection, subjects, cliques, except = [], limit, bytes, mode, namedOnly } = query
-    const reader = caller.did
-    const key = { reader, collection, namedOnly: namedOnly || !subjects }
+    return (await this.steps([{ caller, query, from }]))[0]!
+  }
+
+  /** For several feeds of one reader. This host's owners are read from one snapshot, and pulls from another leave together. */
+  async steps(asked: AskedStep[]): Promise<FeedStep[]> {
+    const found = await Promise.all(asked.map((one) => this.#findOwners(one)))
+    const runs = await Promise.all(found.map((one) => this.#askOtherHosts(one)))
+    // Last, so that access is judged after every wait for another host.
+    await this.#advanceLocal(runs.filter(({ isSettled }) => !isSettled))
+    const newest = newestTransactions(runs.flatMap(({ page }) => page.changes))
+    return runs.map((run) => this.#finish(run, runs.length > 1 ? newest : new Map()))
+  }
+
+  async #findOwners({ caller, query, from, page }: AskedStep): Promise<Found> {
+    const { collection, subjects, except = [], namedOnly } = query
+    const key = { reader: caller.did, collection, namedOnly: namedOnly || !subjects }
     const owners = await this.subjects.owners(caller, collection, subjects)
     const excepted = await this.subjects.followableElsewhere(caller, except, subjects)
     owners.remote = owners.remote.filter((owner) => !excepted.includes(owner))
@@ -81,13 +129,24 @@ export class Feed {
     // With no grant left an owner is no longer found, but the replica is still owed the removals.
     const lost = [...from.keys()].filter((owner) => !found.has(owner))
     const former = subjects ? [] : await this.subjects.formerSharers(caller, owners, lost)
-    const here = { local: [...owners.local, ...former], stewarded: owners.stewarded, cliques }
-    const positions = new Map(from)
-    const page = new ChangePage(limit, bytes)
+    return {
+      query,
+      key,
+      owners,
+      excepted,
+      local: [...owners.local, ...former],
+      dropped: lost.filter((owner) => !former.includes(owner)),
+      grants: await this.principals.foreignGrants(key.reader, grantors(owners), collection),
+      positions: new Map(from),
+      page: page ?? new ChangePage(query.limit, query.bytes),
+    }
+  }
 
-    const grants = await this.principals.foreignGrants(reader, grantors(owners), collection)
-    const [known, remote] = await Promise.all([
-      this.principals.resolve(reader, grants, mode === 'now' ? 'ask' : 'recall'),
+  async #askOtherHosts(found: Found): Promise<Run> {
+    const { query, key, owners, grants, positions, page } = found
+    const { cliques, mode } = query
+    const [resolved, remote] = await Promise.all([
+      this.principals.resolve(key.reader, grants, mode === 'now' ? 'ask' : 'recall'),
       this.remoteFeed.advance(key, owners.remote, positions, page, mode !== 'now'),
     ])
     const remoteChanges = page.changes.length
@@ -95,98 +154,97 @@ export class Feed {
     for (const [index, change] of page.changes.entries())
       if (change.action === 'put' && cliques && !cliques.includes(change.clique ?? ''))
         page.changes[index] = { ...change, action: 'remove' }
-    for (const owner of lost)
-      if (!former.includes(owner) && page.room > 0) drop(owner, positions, page)
-    let resolved = known
-    if (known.isRecalled && mode !== 'peek') {
-      // A cached membership may be stale. It is enough to keep waiting, but before sending anything the clique's host is asked again.
-      const trial = new ChangePage(1)
-      const until = await this.#advanceLocal(known, here, key, new Map(positions), trial)
-      if (trial.room === 0) resolved = await this.principals.resolve(reader, grants)
-      else resolved = { ...known, recheckAt: Math.min(known.recheckAt, until) }
-    }
-    // Last, so that access is judged after every wait for another host.
-    const isSettled = resolved.isRecalled && mode !== 'peek'
-    const nextExpiry = isSettled
-      ? Infinity
-      : await this.#advanceLocal(resolved, here, key, positions, page)
+    for (const owner of found.dropped) if (page.room > 0) drop(owner, positions, page)
+    const run: Run = { ...found, resolved, remote, remoteChanges, nextExpiry: Infinity }
+    if (!resolved.isRecalled || mode === 'peek') return run
+    // A cached membership may be stale. It is enough to keep waiting, but before sending anything the clique's host is asked again.
+    const trial = { ...run, positions: new Map(positions), page: new ChangePage(1) }
+    await this.#advanceLocal([trial])
+    if (trial.page.room === 0)
+      return { ...run, resolved: await this.principals.resolve(key.reader, grants) }
+    const recheckAt = Math.min(resolved.recheckAt, trial.nextExpiry)
+    return { ...run, resolved: { ...resolved, recheckAt }, isSettled: true }
+  }
 
-    const puts =
-      mode === 'peek'
-        ? []
-        : page.changes.slice(remoteChanges).filter(({ action }) => action === 'put')
-    this.readLog.noteList(
-      reader,
-      puts.map(({ owner }) => owner),
-      collection,
+  async #advanceLocal(all: Run[]): Promise<void> {
+    const runs = all.filter(({ local }) => local.length > 0)
+    if (!runs[0]) return
+    const read = async (tx: Reader): Promise<void> => {
+      const now = this.principals.clock.now()
+      for (const run of runs) {
+        const principal: Principal = { ...run.resolved, now, namedOnly: run.key.namedOnly ? 1 : 0 }
+        const owners = { local: run.local, stewarded: run.owners.stewarded }
+        for (const [one, some] of readersOf(principal, owners))
+          if (some.length > 0) await this.#advanceOwners(tx, one, some, run)
+      }
+    }
+    await this.limiter.run(runs[0].key.reader, () =>
+      this.#steps.add(() => this.db.snapshot(read), { throwOnTimeout: true }),
     )
-    const inDoubt = resolved.unanswered.map(({ owner }) => owner)
-    return {
-      changes: page.changes,
-      positions,
-      hasMore: page.room === 0 || remote.hasMore,
-      unreachable: [...new Set([...owners.unreachable, ...remote.unreachable, ...inDoubt])].sort(),
-      excepted,
-      absent: owners.unreachable,
-      watch: {
-        local: [...here.local, ...owners.inactive.keys(), ...owners.unreachable],
-        remote: remote.waits,
-        foreignCliques: grants.map(({ grantee }) => grantee),
-        // A wait runs on real time.
-        until: Math.min(Date.now() + nextExpiry - this.principals.clock.now(), resolved.recheckAt),
-      },
+  }
+
+  async #advanceOwners(tx: Reader, principal: Principal, some: string[], run: Run): Promise<void> {
+    const { query, resolved, positions, page } = run
+    const { collection } = query
+    const heads = await readCollectionHeads(tx, principal, some, collection)
+    for (const owner of some) {
+      const head = heads.get(owner)
+      // A position holds for one reader's view. So becoming a steward, or ceasing to be one, is a reset.
+      if (head && run.owners.stewarded.has(owner)) head.epoch += ' steward'
+      const followed = query.cliques?.filter((clique) => cliqueOwner(clique) === owner)
+      const position = positions.get(owner)
+      const from = head && position && 'local' in position ? position.local : undefined
+      if (position && !from && page.room > 0) drop(owner, positions, page)
+      if (page.room === 0) break
+      if (!head) continue
+      const key = { owner, collection, followed }
+      const cliques = cliquesInDoubt(resolved, owner, from)
+      let local = from
+      if (from && cliques.length > 0)
+        local = await advanceInDoubt(tx, principal, key, { position: from, cliques }, page)
+      // After a reset the owner is listed again, without the cliques whose host is down.
+      if (cliques.length === 0 || (!local && page.room > 0)) {
+        local = await new OwnerFeed(tx, principal, key, head, page).advance(local)
+      }
+      if (local) positions.set(owner, { local })
+      else positions.delete(owner)
+      run.nextExpiry = Math.min(run.nextExpiry, head.nextExpiry || Infinity)
+      await this.#pause()
     }
   }
 
-  /** Resolves to the time of the next expiry. */
-  #advanceLocal(
-    resolved: ResolvedPrincipal,
-    owners: Pick<Owners, 'local' | 'stewarded'> & Pick<FeedQuery, 'cliques'>,
-    { reader, collection, namedOnly }: FeedKey,
-    positions: Positions,
-    page: ChangePage,
-  ): Promise<number> {
-    if (owners.local.length === 0) return Promise.resolve(Infinity)
-    const advance = async (tx: Reader, principal: Principal, some: string[]): Promise<number> => {
-      const heads = await readCollectionHeads(tx, principal, some, collection)
-      let nextExpiry = Infinity
-      for (const owner of some) {
-        const head = heads.get(owner)
-        // A position holds for one reader's view. So becoming a steward, or ceasing to be one, is a reset.
-        if (head && owners.stewarded.has(owner)) head.epoch += ' steward'
-        const followed = owners.cliques?.filter((clique) => cliqueOwner(clique) === owner)
-        const position = positions.get(owner)
-        const from = head && position && 'local' in position ? position.local : undefined
-        if (position && !from && page.room > 0) drop(owner, positions, page)
-        if (page.room === 0) break
-        if (!head) continue
-        const key = { owner, collection, followed }
-        const cliques = cliquesInDoubt(resolved, owner, from)
-        let local = from
-        if (from && cliques.length > 0)
-          local = await advanceInDoubt(tx, principal, key, { position: from, cliques }, page)
-        // After a reset the owner is listed again, without the cliques whose host is down.
-        if (cliques.length === 0 || (!local && page.room > 0)) {
-          local = await new OwnerFeed(tx, principal, key, head, page).advance(local)
-        }
-        if (local) positions.set(owner, { local })
-        else positions.delete(owner)
-        nextExpiry = Math.min(nextExpiry, head.nextExpiry || Infinity)
-        await this.#pause()
-      }
-      return nextExpiry
-    }
-    const read = async (tx: Reader): Promise<number> => {
-      const now = this.principals.clock.now()
-      const principal: Principal = { ...resolved, now, namedOnly: namedOnly ? 1 : 0 }
-      let nextExpiry = Infinity
-      for (const [one, some] of readersOf(principal, owners))
-        if (some.length > 0) nextExpiry = Math.min(nextExpiry, await advance(tx, one, some))
-      return nextExpiry
-    }
-    return this.limiter.run(reader, () =>
-      this.#steps.add(() => this.db.snapshot(read), { throwOnTimeout: true }),
+  #finish(run: Run, newest: Map<string, number>): FeedStep {
+    const { query, key, owners, local, resolved, remote, page } = run
+    const sent = query.mode === 'peek' ? [] : page.changes.slice(run.remoteChanges)
+    this.readLog.noteList(
+      key.reader,
+      sent.flatMap(({ action, owner }) => (action === 'put' ? owner : [])),
+      key.collection,
     )
+    const inDoubt = resolved.unanswered.map(({ owner }) => owner)
+    const hasMore = page.room === 0 || remote.hasMore
+    const seenHere = [...newest].flatMap(([did, transaction]) =>
+      local.includes(did) ? { did, transaction } : [],
+    )
+    return {
+      changes: page.changes,
+      positions: run.positions,
+      hasMore,
+      unreachable: [...new Set([...owners.unreachable, ...remote.unreachable, ...inDoubt])].sort(),
+      excepted: run.excepted,
+      absent: owners.unreachable,
+      seenThrough: hasMore ? [] : [...seenHere, ...remote.seenThrough],
+      watch: {
+        local: [...local, ...owners.inactive.keys(), ...owners.unreachable],
+        remote: remote.waits,
+        foreignCliques: run.grants.map(({ grantee }) => grantee),
+        // A wait runs on real time.
+        until: Math.min(
+          Date.now() + run.nextExpiry - this.principals.clock.now(),
+          resolved.recheckAt,
+        ),
+      },
+    }
   }
 }
 

@@ -6,8 +6,8 @@ import type { Subjects } from '../../access/subjects.js'
 import { type Waiters, waitFor, whileIdle } from '../../access/waiters.js'
 import { parseClique } from '../../formats/identifiers.js'
 import type { Database } from '../../store/sql/database.js'
-import type { Change } from './change.js'
-import { type Cursors, outageMark } from './cursors.js'
+import { type Change, ChangePage, type SeenThrough } from './change.js'
+import { type Cursors, type FeedKey, type OpenedCursor, outageMark } from './cursors.js'
 import type { Feed, FeedQuery, FeedStep } from './feed.js'
 import { waitForNews } from './news.js'
 
@@ -18,6 +18,15 @@ export interface FeedAnswer {
   unreachable: string[]
   excepted: string[]
   absent: string[]
+  seenThrough: SeenThrough[]
+}
+
+type AskedFeed = Omit<FeedQuery, 'mode'> & { cursor?: string }
+
+interface OpenedFeed {
+  key: FeedKey
+  query: FeedQuery
+  opened: OpenedCursor
 }
 
 const PAUSE_AFTER_FALSE_HINT_MS = 1000
@@ -37,23 +46,13 @@ export class LiveFeed {
 
   async listChanges(
     caller: Caller,
-    params: Omit<FeedQuery, 'mode'> & { cursor?: string; waitMs?: number },
+    params: AskedFeed & { waitMs?: number },
     disconnected: AbortSignal,
   ): Promise<FeedAnswer> {
     const waitMs = waitFor(caller, params.waitMs)
     const deadline = Date.now() + waitMs
-    const cliques = params.cliques && [...new Set(params.cliques.map(parseClique))].sort()
-    const key = { reader: caller.did, collection: params.collection, cliques }
-    const subjects = await this.subjects.parse(params.subjects ?? cliques?.map(cliqueOwner))
-    const bytes = caller.whileIdle && SOCKET_PAGE_BYTES
-    const query: FeedQuery = {
-      ...params,
-      subjects,
-      cliques,
-      bytes,
-      mode: waitMs > 0 ? 'waiting' : 'now',
-    }
-    const opened = await this.cursors.open(key, params.cursor)
+    const feed = await this.#open(caller, params, waitMs > 0 ? 'waiting' : 'now')
+    const { key, query, opened } = feed
     let mark = this.db.signals.mark()
     let step = await this.feed.step(caller, query, opened.positions)
     // An outage that begins or ends is news too.
@@ -85,10 +84,39 @@ export class LiveFeed {
         }
       })
     }
-    const { changes, positions, hasMore, unreachable, excepted, absent } = step
+    return this.#answer(feed, step)
+  }
+
+  /** A page of each, from one instant. They share one page's bytes. */
+  async listTogether(caller: Caller, asked: AskedFeed[]): Promise<FeedAnswer[]> {
+    const feeds: OpenedFeed[] = []
+    for (const params of asked) feeds.push(await this.#open(caller, params, 'now'))
+    const used = { bytes: 0 }
+    const steps = await this.feed.steps(
+      feeds.map(({ query, opened }) => ({
+        caller,
+        query,
+        from: opened.positions,
+        page: new ChangePage(query.limit, SOCKET_PAGE_BYTES, used),
+      })),
+    )
+    return Promise.all(feeds.map((feed, index) => this.#answer(feed, steps[index]!)))
+  }
+
+  async #open(caller: Caller, params: AskedFeed, mode: FeedQuery['mode']): Promise<OpenedFeed> {
+    const cliques = params.cliques && [...new Set(params.cliques.map(parseClique))].sort()
+    const key = { reader: caller.did, collection: params.collection, cliques }
+    const subjects = await this.subjects.parse(params.subjects ?? cliques?.map(cliqueOwner))
+    const bytes = caller.whileIdle && SOCKET_PAGE_BYTES
+    const query = { ...params, subjects, cliques, bytes, mode }
+    return { key, query, opened: await this.cursors.open(key, params.cursor) }
+  }
+
+  async #answer({ key, opened }: OpenedFeed, step: FeedStep): Promise<FeedAnswer> {
+    const { changes, positions, hasMore, unreachable, excepted, absent, seenThrough } = step
     const reached = { positions, outage: markOf(step) }
     const cursor = await this.cursors.seal(key, reached, changes.length === 0 ? opened : undefined)
-    return { changes, cursor, hasMore, unreachable, excepted, absent }
+    return { changes, cursor, hasMore, unreachable, excepted, absent, seenThrough }
   }
 }
 

@@ -6,7 +6,7 @@ import { CALL_TIMEOUT_MS, type RemoteHosts } from '../../peers/remote-hosts.js'
 import { chunkedBySize } from '../../util/async.js'
 import { Batcher } from '../../util/batcher.js'
 import { keyOfSent, verifiedRecord } from '../records/remote-records.js'
-import type { Change } from './change.js'
+import type { Change, SeenThrough } from './change.js'
 import type { FeedKey } from './cursors.js'
 
 export interface Place {
@@ -23,6 +23,7 @@ export interface RemotePage {
   unreachable: string[]
   /** Owners of whom the host knows nothing. */
   absent: string[]
+  seenThrough?: SeenThrough[]
 }
 
 interface Pull extends FeedKey {
@@ -131,5 +132,9 @@ function verifiedChanges({ collection, owners: places, limit }: Pull, page: Sent
     hasMore,
     unreachable: among(page.unreachable),
     absent: among(page.absent),
+    seenThrough: owners.flatMap((did) => {
+      const { transaction } = page.seenThrough?.find((one) => one.did === did) ?? {}
+      return transaction ? { did, transaction } : []
+    }),
   }
 }

@@ -2,7 +2,7 @@ import { RECHECK_MS } from '../../access/remote-memberships.js'
 import { isNamed } from '../../errors.js'
 import { UnresolvedDid, isOwnerGone } from '../../peers/answers.js'
 import type { HostGroup, RemoteHosts } from '../../peers/remote-hosts.js'
-import type { ChangePage } from './change.js'
+import type { ChangePage, SeenThrough } from './change.js'
 import type { FeedKey, Positions, RemotePosition } from './cursors.js'
 import type { Place, RemoteChanges, RemotePage } from './remote-changes.js'
 import type { Pulled, RemoteWatches } from './remote-watches.js'
@@ -14,6 +14,7 @@ export interface RemoteStep {
   unreachable: string[]
   hasMore: boolean
   waits: RemoteWait[]
+  seenThrough: SeenThrough[]
 }
 
 /** Owners who are asked for together. With no `origin`, it is one owner on a host that takes no batches. */
@@ -43,7 +44,7 @@ export class RemoteFeed {
     page: ChangePage,
     trustsHints: boolean,
   ): Promise<RemoteStep> {
-    const step: RemoteStep = { unreachable: [], hasMore: false, waits: [] }
+    const step: RemoteStep = { unreachable: [], hasMore: false, waits: [], seenThrough: [] }
     if (owners.length === 0) return step
     // A local position for a remote owner is from before they moved away.
     for (const owner of owners.filter((did) => positions.has(did) && !remoteOf(positions, did))) {
@@ -81,7 +82,7 @@ export class RemoteFeed {
       dids.some((did) => remoteOf(positions, did)?.hasMore)
     for (const round of [units.filter(hasBacklog), units.filter((unit) => !hasBacklog(unit))]) {
       if (round.length === 0) continue
-      if (page.changes.length > 0) return { ...step, hasMore: true }
+      if (page.changes.length > 0 || page.room === 0) return { ...step, hasMore: true }
       const limit = Math.ceil(page.room / round.length)
       const answers = await Promise.all(
         round.map((unit) => this.#ask(key, unit, placesOf(unit, positions), limit)),
@@ -92,6 +93,7 @@ export class RemoteFeed {
         else if (answer.changes.length > page.room) step.hasMore = true
         else {
           step.hasMore = accept(answer, positions, page) || step.hasMore
+          step.seenThrough.push(...(answer.seenThrough ?? []))
           settle(unit, { unreachable: answer.unreachable, hasFailed: false })
         }
       }

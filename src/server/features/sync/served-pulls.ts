@@ -5,9 +5,9 @@ import { invalid, isNamed } from '../../errors.js'
 import { parseCollection, parseDid } from '../../formats/identifiers.js'
 import type { AccountLimiter } from '../../util/account-limiter.js'
 import { pacer } from '../../util/async.js'
-import type { Change } from './change.js'
+import type { Change, SeenThrough } from './change.js'
 import type { Cursors, FeedKey, Position, Positions } from './cursors.js'
-import type { Feed } from './feed.js'
+import type { Feed, FeedStep } from './feed.js'
 import type { Place } from './remote-changes.js'
 
 export interface AskedFeed {
@@ -33,6 +33,7 @@ export type ServedPage =
       hasMore: boolean
       unreachable: string[]
       absent: string[]
+      seenThrough?: SeenThrough[]
     }
 
 // Small enough for a slow link, on which other readers of that host wait behind it.
@@ -51,12 +52,24 @@ export class ServedPulls {
     // All are opened first, so that their steps fall together and share their questions to a clique's host.
     const opened = await Promise.all(feeds.map((feed) => this.open(peer, feed).catch(asRefusal)))
     const bytes = BYTES_PER_CALL / feeds.length
+    const admitted = opened.flatMap((one, index) =>
+      'refusal' in one ? [] : { ...one, index, limit: feeds[index]!.limit ?? 50 },
+    )
+    // One reader's feeds take their steps together, so that each has its part of a transaction.
+    const steps = new Map<number, Promise<ServedPage>>()
+    for (const own of Map.groupBy(admitted, ({ caller }) => caller.did).values()) {
+      const taken = this.feed.steps(
+        own.map(({ caller, key, subjects, positions, limit }) => ({
+          caller,
+          query: { ...key, subjects, limit, bytes, mode: 'now' },
+          from: positions,
+        })),
+      )
+      for (const [place, one] of own.entries())
+        steps.set(one.index, taken.then((all) => this.#pageOf(one, all[place]!)).catch(asRefusal))
+    }
     const pages = await Promise.all(
-      opened.map((one, index) =>
-        'refusal' in one
-          ? one
-          : this.#serve(one, feeds[index]!.limit ?? 50, bytes).catch(asRefusal),
-      ),
+      opened.map((one, index) => ('refusal' in one ? one : steps.get(index)!)),
     )
     // A page holds at least one change, however large, so together they can still pass the limit.
     let total = 0
@@ -93,17 +106,8 @@ export class ServedPulls {
     return { caller, key, subjects, positions }
   }
 
-  async #serve(
-    { caller, key, subjects, positions }: OpenedFeed,
-    limit: number,
-    bytes: number,
-  ): Promise<ServedPage> {
-    const step = await this.feed.step(
-      caller,
-      { ...key, subjects, limit, bytes, mode: 'now' },
-      positions,
-    )
-    const { changes, hasMore, absent } = step
+  async #pageOf({ key, subjects, positions }: OpenedFeed, step: FeedStep): Promise<ServedPage> {
+    const { changes, hasMore, absent, seenThrough } = step
     const held = new Set([...positions.keys(), ...changes.map(({ owner }) => owner)])
     const owners: Place[] = []
     for (const did of subjects.filter((owner) => held.has(owner) && !absent.includes(owner))) {
@@ -120,6 +124,7 @@ export class ServedPulls {
       owners,
       hasMore,
       absent,
+      seenThrough: seenThrough.length > 0 ? seenThrough : undefined,
       unreachable: step.unreachable.filter((did) => !absent.includes(did)),
     }
   }
