@@ -53,6 +53,15 @@ export const MOST_EMPTY_PAGES = 20
 /** How many owners a user of a Pear host follows on their own hosts. The user's host follows the rest. */
 export const MOST_DIRECT_OWNERS = 50
 
+/** A document's updates of this long go into the device's copy together. */
+export const CACHE_AFTER_MS = 250
+/** Another tab's edits are left to it for this long. */
+export const OTHER_TAB_MS = 2000
+/** Well within the time after which a host takes a session for gone. */
+export const PRESENCE_AGAIN_MS = 10_000
+/** No host can make a client rest for longer between live calls. */
+export const LONGEST_REST_MS = 5000
+
 /** While the store fails. */
 export const SAVE_AGAIN_MS = 10_000
 
@@ -73,5 +82,7 @@ export const FEW_CHANGES = 500
 export const KEPT_RESULTS = 100
 /** Those that are kept while no record changes. */
 export const MOST_RESULTS = 2000
+/** Of reads for which a part of a transaction is held back. Then the feed reports a failure, and begins again. */
+export const MOST_WHOLE_ROUNDS = 20
 /** In one `listChangesTogether`. */
 export const MOST_FEEDS_TOGETHER = 25

@@ -22,7 +22,7 @@ export default [
   {
     name: "a part of a transaction waits for the owner's other feeds",
     file: engine('whole-reads'),
-    text: 'behind.length === 0',
+    text: 'behind.length + unfinished.length === 0',
     off: 'true',
     test: 'client/transactions.test.ts',
     title: 'never sees half',
@@ -30,7 +30,7 @@ export default [
   {
     name: 'a read from one instant ends the chase after a steady writer',
     file: engine('whole-reads'),
-    text: 'round % 2 === 0',
+    text: 'round > 1',
     off: 'false',
     test: 'client/transactions.test.ts',
     title: 'a writer who never pauses',

@@ -13,8 +13,8 @@ export default [
   {
     name: 'a replica does not blink during a reset',
     file: engine('source'),
-    text: 'this.#takesRecordsAway(pages) ||',
-    off: '',
+    text: 'pages.hasMore && this.#takesRecordsAway(pages)',
+    off: 'false',
     test: 'replica.test.ts',
     title: 'blink',
   },

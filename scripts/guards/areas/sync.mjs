@@ -54,8 +54,8 @@ export default [
   {
     name: 'the feed asks again who is in a remote clique',
     file: 'src/server/features/sync/feed.ts',
-    text: 'resolved = await this.principals.resolve(reader, grants)',
-    off: 'resolved = { ...known, isRecalled: false }',
+    text: 'resolved: await this.principals.resolve(key.reader, grants)',
+    off: 'resolved: { ...resolved, isRecalled: false }',
     test: 'groups.test.ts',
     title: 'a lost notice',
   },

@@ -11,8 +11,10 @@ export class JointRead {
   async listChanges(target: Target, params: ChangesParams): Promise<ChangePage | undefined> {
     const { feeds, pages } = this.#calls.get(target.owner) ?? this.#begin(target)
     const place = feeds.push(params) - 1
-    // Alone, each finds out what is wrong with it.
-    return (await pages)?.[place] ?? this.remote.listChanges(target, params, false)
+    const all = await pages
+    // If the call fails or brings nothing, each feed finds out alone what is wrong.
+    const isStuck = all?.every(({ changes }) => changes.length === 0) && all[place]?.hasMore
+    return (!isStuck && all?.[place]) || this.remote.listChanges(target, params, false)
   }
 
   #begin(target: Target): Joined {

@@ -2,7 +2,7 @@ import { cliqueOwner, splitRecordUri } from '../../protocol/ids.js'
 import { isOwnerGone, isPearError, upstreamFailure } from '../errors.js'
 import { ownerIn } from '../keys.js'
 import { type InTurn, pause } from '../timing.js'
-import { MOST_EMPTY_PAGES, REPLAN_MS, SHORTEST_IDLE_POLL_MS } from '../tuning.js'
+import { LIST_LIMIT, MOST_EMPTY_PAGES, REPLAN_MS, SHORTEST_IDLE_POLL_MS } from '../tuning.js'
 import type { Change, ChangePage } from '../types.js'
 import type { SyncContext } from './context.js'
 import { type Cursors, type FeedKey, OWN_SOURCE, cursorsText, parseCursors } from './format.js'
@@ -16,6 +16,12 @@ export interface FeedSettings extends FeedKey {
   limit: number
   /** The owners whom the user's own host should leave to their own hosts. */
   except: string[]
+}
+
+interface Asking {
+  heldUntil?: AbortSignal
+  joint?: JointRead
+  limit?: number
 }
 
 type Read = Unapplied<Source>
@@ -43,14 +49,13 @@ export class Source extends Reader {
     super(settings.collection, context)
   }
 
-  /** Reads up to now, and stores nothing. It resolves to nothing during a first listing. */
+  /** Reads on, and stores nothing. It resolves to nothing during a first listing. */
   async readAhead(before?: Read, joint?: JointRead): Promise<Read | undefined> {
     const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
     if (!from || this.#isListing) return undefined
     if (before) await this.#extend(before.pages, joint)
     // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
     const pages = before?.pages ?? (await this.#fetch(from, false, this.context.stopped))!
-    while (pages.hasMore) await this.#extend(pages)
     return { source: this, from, pages }
   }
 
@@ -118,12 +123,13 @@ export class Source extends Reader {
   }
 
   async #fetchFrom(from: string, mayWait: boolean, woken: AbortSignal): Promise<Pages | undefined> {
-    const pages: Pages | undefined = await this.#ask(from, mayWait ? woken : undefined)
+    const pages: Pages | undefined = await this.#ask(from, {
+      heldUntil: mayWait ? woken : undefined,
+    })
     if (!pages) return undefined
     pages.isFromStart = !from
     // A reset is held back until the puts after it have come, so that no record blinks.
-    while (pages.hasMore && (this.#takesRecordsAway(pages) || this.#needsOthers(pages)))
-      await this.#extend(pages)
+    while (pages.hasMore && this.#takesRecordsAway(pages)) await this.#extend(pages)
     // As when the user's own host stands in for the owner's. The stored cursor serves again when that is back.
     const isBlind = !from && pages.changes.length === 0 && pages.unreachable?.includes(this.source)
     if (isBlind && this.#heldOwners().length > 0)
@@ -131,8 +137,9 @@ export class Source extends Reader {
     return pages
   }
 
+  /** Nothing shows until the last of these pages, so they are as large as can be. */
   async #extend(pages: Pages, joint?: JointRead): Promise<void> {
-    const page = (await this.#ask(pages.cursor, undefined, joint))!
+    const page = (await this.#ask(pages.cursor, { joint, limit: LIST_LIMIT }))!
     const { cursor, hasMore, unreachable, excepted, seenThrough } = page
     for (const change of page.changes) pages.changes.push(change)
     Object.assign(pages, { cursor, hasMore, unreachable, excepted, seenThrough })
@@ -141,10 +148,9 @@ export class Source extends Reader {
   /** With `heldUntil`, it waits for news until that aborts. */
   async #ask(
     cursor: string,
-    heldUntil?: AbortSignal,
-    joint?: JointRead,
+    { heldUntil, joint, limit = this.settings.limit }: Asking,
   ): Promise<ChangePage | undefined> {
-    const { collection, subjects, limit, except } = this.settings
+    const { collection, subjects, except } = this.settings
     const owner = this.source === OWN_SOURCE ? undefined : this.source
     // One owner's host is not told of the user's cliques elsewhere.
     const cliques = this.#cliques?.filter((one) => !owner || cliqueOwner(one) === owner)
@@ -157,7 +163,8 @@ export class Source extends Reader {
       { collection, limit, cliques, cursor: cursor || undefined, ...covered },
       !!heldUntil,
     )
-    this.#emptyPages = page?.hasMore && page.changes.length === 0 ? this.#emptyPages + 1 : 0
+    this.#emptyPages =
+      page?.hasMore && page.changes.length === 0 && !joint ? this.#emptyPages + 1 : 0
     if (this.#emptyPages > MOST_EMPTY_PAGES)
       throw upstreamFailure('The host promises changes, and sends none')
     if (page && !page.changes.every((change) => this.#isSound(change)))

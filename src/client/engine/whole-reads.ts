@@ -1,6 +1,7 @@
 // Each collection has a feed of its own, so one may bring its part of a transaction before another does.
 // That part is held back until the owner's other feeds are known to have theirs, and then all show at once.
-import { needsFixing } from '../errors.js'
+import { needsFixing, upstreamFailure } from '../errors.js'
+import { MOST_WHOLE_ROUNDS } from '../tuning.js'
 import type { ChangePage } from '../types.js'
 import { JointRead } from './joint-read.js'
 import type { Remote } from './remote.js'
@@ -34,19 +35,24 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
   const reads = new Map([[first.source, first]])
   // A feed has a transaction if it shows that one or a later one, if it was read after another had shown it, or if the host says so.
   const readAfter = new Map<Source, Transactions>()
-  for (let round = 1; ; round++) {
+  for (let round = 1, chases = 0; ; round++) {
     const newest = newestIn([...reads.values()])
     const lacks = (source: Source, owner: string): boolean => {
       const shown = newestIn(reads.has(source) ? [reads.get(source)!] : [])
       const known = [shown, readAfter.get(source)].map((one) => one?.get(owner) ?? 0)
       return Math.max(...known) < newest.get(owner)!
     }
+    const all = new Set([...newest.keys()].flatMap(sourcesOf))
     const behind = [...newest.keys()].flatMap((owner) =>
       sourcesOf(owner).filter((source) => lacks(source, owner)),
     )
-    if (behind.length === 0) return [...reads.values()].filter(hasTransaction)
+    const unfinished = [...reads.values()].filter(({ pages }) => pages.hasMore)
+    if (behind.length + unfinished.length === 0) return [...reads.values()].filter(hasTransaction)
+    // A long backlog takes many rounds, and is no chase.
+    if (unfinished.length === 0 && ++chases > MOST_WHOLE_ROUNDS)
+      throw upstreamFailure('Transactions come faster than this device can read them whole')
     // Behind a steady writer, each feed that is read alone brings a newer transaction. A read from one instant ends that chase.
-    const joint = round % 2 === 0 ? new JointRead(remote) : undefined
+    const joint = round > 1 ? new JointRead(remote) : undefined
     const readOn = async (source: Source): Promise<void> => {
       // A collection that the app may not read says so in its own status, and must not stop the others for good.
       const read = await source.readAhead(reads.get(source), joint).catch((error) => {
@@ -58,11 +64,10 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
         if (transaction > (seen.get(did) ?? 0)) seen.set(did, transaction)
       readAfter.set(source, seen)
     }
-    const withParts = joint ? [...reads.values()].filter(hasTransaction) : []
-    const all = joint ? [...newest.keys()].flatMap(sourcesOf) : []
-    await Promise.all(
-      [...new Set([...withParts.map(({ source }) => source), ...behind, ...all])].map(readOn),
-    )
+    // One call takes only so many feeds, so those that hold parts come first.
+    const withParts = [...reads.values()].filter(hasTransaction)
+    const sources = [...(joint ? withParts : []), ...unfinished].map(({ source }) => source)
+    await Promise.all([...new Set([...sources, ...behind, ...(joint ? all : [])])].map(readOn))
   }
 }
 

@@ -88,6 +88,8 @@ interface Run extends Found {
   nextExpiry: number
   /** A trial has shown that this host has no news. */
   isSettled?: boolean
+  /** As it was after its own turn. A later page may then use up the bytes that they share. */
+  isFull?: boolean
 }
 
 /** Takes a replica one page forward, over local and remote owners. */
@@ -176,6 +178,7 @@ export class Feed {
         const owners = { local: run.local, stewarded: run.owners.stewarded }
         for (const [one, some] of readersOf(principal, owners))
           if (some.length > 0) await this.#advanceOwners(tx, one, some, run)
+        run.isFull = run.page.room === 0
       }
     }
     await this.limiter.run(runs[0].key.reader, () =>
@@ -222,10 +225,13 @@ export class Feed {
       key.collection,
     )
     const inDoubt = resolved.unanswered.map(({ owner }) => owner)
-    const hasMore = page.room === 0 || remote.hasMore
-    const seenHere = [...newest].flatMap(([did, transaction]) =>
-      local.includes(did) ? { did, transaction } : [],
-    )
+    const hasMore = (run.isFull ?? page.room === 0) || remote.hasMore
+    // Only numbers that this answer shows. Another host's may be from a feed of another app of the reader's.
+    const seenThrough = [...newest].flatMap(([did, transaction]) => {
+      const isSeen = (one: SeenThrough): boolean =>
+        one.did === did && one.transaction >= transaction
+      return local.includes(did) || remote.seenThrough.some(isSeen) ? { did, transaction } : []
+    })
     return {
       changes: page.changes,
       positions: run.positions,
@@ -233,7 +239,7 @@ export class Feed {
       unreachable: [...new Set([...owners.unreachable, ...remote.unreachable, ...inDoubt])].sort(),
       excepted: run.excepted,
       absent: owners.unreachable,
-      seenThrough: hasMore ? [] : [...seenHere, ...remote.seenThrough],
+      seenThrough: hasMore ? [] : seenThrough,
       watch: {
         local: [...local, ...owners.inactive.keys(), ...owners.unreachable],
         remote: remote.waits,

@@ -4,7 +4,9 @@ import type { Authenticator } from '../../access/callers/authenticator.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { Subjects } from '../../access/subjects.js'
 import { type Waiters, waitFor, whileIdle } from '../../access/waiters.js'
+import { invalid } from '../../errors.js'
 import { parseClique } from '../../formats/identifiers.js'
+import { LIMITS } from '../../limits.js'
 import type { Database } from '../../store/sql/database.js'
 import { type Change, ChangePage, type SeenThrough } from './change.js'
 import { type Cursors, type FeedKey, type OpenedCursor, outageMark } from './cursors.js'
@@ -87,8 +89,15 @@ export class LiveFeed {
     return this.#answer(feed, step)
   }
 
-  /** A page of each, from one instant. They share one page's bytes. */
+  /** A page of each, from one instant. They share the bytes of one page over HTTP, also on a socket. */
   async listTogether(caller: Caller, asked: AskedFeed[]): Promise<FeedAnswer[]> {
+    const named = new Set(
+      asked.flatMap(({ subjects = [], cliques = [] }) => [...subjects, ...cliques]),
+    )
+    if (named.size > LIMITS.subjectsPerCall)
+      throw invalid(
+        `The feeds can name at most ${LIMITS.subjectsPerCall} owners and cliques in all`,
+      )
     const feeds: OpenedFeed[] = []
     for (const params of asked) feeds.push(await this.#open(caller, params, 'now'))
     const used = { bytes: 0 }
@@ -97,7 +106,7 @@ export class LiveFeed {
         caller,
         query,
         from: opened.positions,
-        page: new ChangePage(query.limit, SOCKET_PAGE_BYTES, used),
+        page: new ChangePage(query.limit, LIMITS.pageBytes, used),
       })),
     )
     return Promise.all(feeds.map((feed, index) => this.#answer(feed, steps[index]!)))
