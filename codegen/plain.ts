@@ -38,6 +38,19 @@ maxUses: number
 expiresAt: string
 createdBy: string
 }
+'document.describeDocument#editor': { $type?: 'network.habitat.document.describeDocument#editor' } & {
+did: string
+/** Their last update. */
+at: string
+}
+'document.describeDocument#compaction': { $type?: 'network.habitat.document.describeDocument#compaction' } & {
+/** For rewindDocument. */
+id: number
+by: string
+at: string
+/** Of its snapshot. */
+bytes: number
+}
 'grantee#didGrantee': { $type?: 'network.habitat.grantee#didGrantee' } & {
 did: string
 /** When the grant ends. A record's owner gets it with includePermissions, and a write honours it. */
@@ -145,7 +158,7 @@ nextRole?: "reader" | "contributor" | "writer" | "manager" | (string & {})
 'permissions.listAccessLog#event': { $type?: 'network.habitat.permissions.listAccessLog#event' } & {
 at: string
 actor: string
-action: "read" | "list" | "readBlob" | "allow" | "deny" | "removeAllow" | "removeDeny" | "addMember" | "removeMember" | "deleteClique" | "create" | "update" | "delete" | "uploadBlob" | "setRole" | "keepDeny" | "updateClique" | "createInvite" | "revokeInvite" | "readVersions" | "configure" | "purgeVersions" | "addSteward" | "removeSteward" | "updateHome" | "deleteHome" | "restoreHome" | "setRotationKey" | "startMove" | "cancelMove" | "finishMove" | "exportRepo" | "importRepo" | "block" | "unblock" | (string & {})
+action: "read" | "list" | "readBlob" | "allow" | "deny" | "removeAllow" | "removeDeny" | "addMember" | "removeMember" | "deleteClique" | "create" | "update" | "delete" | "uploadBlob" | "setRole" | "keepDeny" | "updateClique" | "createInvite" | "revokeInvite" | "readVersions" | "readDocument" | "editDocument" | "compactDocument" | "rewindDocument" | "configure" | "purgeVersions" | "addSteward" | "removeSteward" | "updateHome" | "deleteHome" | "restoreHome" | "setRotationKey" | "startMove" | "cancelMove" | "finishMove" | "exportRepo" | "importRepo" | "block" | "unblock" | (string & {})
 /** The record, collection or clique. */
 uri?: string
 /** The grantee or member that was changed. */
@@ -187,6 +200,13 @@ name?: string
 role?: "reader" | "contributor" | "writer" | "manager" | (string & {})
 /** Where they may create records for it. */
 collections?: (string)[]
+}
+'presence.listPresence#person': { $type?: 'network.habitat.presence.listPresence#person' } & {
+/** Set by the host. */
+did: string
+session: string
+/** Left out if it is as it was at the cursor. */
+state?: string
 }
 'repo.applyWrites#create': { $type?: 'network.habitat.repo.applyWrites#create' } & {
 /** The collection. */
@@ -708,6 +728,105 @@ collections?: (string)[]
 }
 output: void
 }
+'document.appendUpdates': {
+params: void
+input: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** Each is up to 700,000 bytes, in base64. The host does not look inside. */
+updates: (string)[]
+}
+output: {
+/** Begin the next call of this kind no sooner than this many milliseconds after this one began, to stay within the rate limits. */
+restMs: number
+}
+}
+'document.compactDocument': {
+params: void
+input: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** From listUpdates. */
+cursor: string
+/** One update that holds all of those. Up to 700,000 bytes, in base64. */
+snapshot: string
+}
+output: void
+}
+'document.describeDocument': {
+params: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+}
+input: void
+output: {
+/** Of the snapshot and the updates after it, as they count toward the quota. 0 if the record has no document. */
+bytes: number
+/** Of what compactions have replaced. */
+keptBytes: number
+/** The authors of the last 2,000 updates that are stored, the latest first. */
+editors: (Defs['document.describeDocument#editor'])[]
+/** Those that can be undone, the latest first. Of one day's, only the last is kept. */
+compactions: (Defs['document.describeDocument#compaction'])[]
+}
+}
+'document.listUpdates': {
+params: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** The cursor of the last answer. Left out: from the start. */
+cursor?: string
+/** If nothing has changed, wait up to this long for a change. */
+waitMs?: number
+}
+input: void
+output: {
+/** In base64, oldest first. */
+updates: (string)[]
+cursor: string
+hasMore: boolean
+/** The page starts the document anew. What was read before may no longer be part of it. */
+isFromStart?: boolean
+/** The first update is a snapshot, which stands for all before it. */
+hasSnapshot?: boolean
+/** How many updates the document has after its snapshot. */
+tail: number
+/** Whether the caller's role lets them append. */
+canWrite?: boolean
+/** Begin the next call of this kind no sooner than this many milliseconds after this one began, to stay within the rate limits. */
+restMs: number
+}
+}
+'document.rewindDocument': {
+params: void
+input: {
+/** The owner's DID or handle. */
+repo: string
+/** The collection. */
+collection: string
+/** The record key. */
+rkey: string
+/** The id of a compaction, from describeDocument. */
+before: number
+}
+output: void
+}
 'home.cancelMove': {
 params: void
 input: {
@@ -1168,6 +1287,39 @@ blocked: boolean
 repo?: string
 }
 output: void
+}
+'presence.listPresence': {
+params: {
+/** A clique, for its members. Or a record's URI, for those who may read it other than as anyone. */
+room: string
+/** The cursor of the last answer. */
+cursor?: string
+/** If nothing has changed, wait up to this long for a change. */
+waitMs?: number
+}
+input: void
+output: {
+/** All who are there, the caller too. */
+people: (Defs['presence.listPresence#person'])[]
+cursor: string
+/** Begin the next call of this kind no sooner than this many milliseconds after this one began, to stay within the rate limits. */
+restMs: number
+}
+}
+'presence.setPresence': {
+params: void
+input: {
+/** A clique, for its members. Or a record's URI, for those who may read it other than as anyone. */
+room: string
+/** Chosen by the client, to tell an account's tabs and devices apart. Letters and digits. */
+session: string
+/** What the others get, as JSON text by convention. Left out: leave. */
+state?: string
+}
+output: {
+/** Begin the next call of this kind no sooner than this many milliseconds after this one began, to stay within the rate limits. */
+restMs: number
+}
 }
 'repo.applyWrites': {
 params: void

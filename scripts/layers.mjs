@@ -9,13 +9,14 @@ import { join, posix } from 'node:path'
 const LAYERS = {
   src: ['cli console testing', 'index.ts register.ts', 'server client', 'protocol'],
   'src/client': [
-    'index.ts',
+    'index.ts yjs',
     'core.ts react.ts',
     'client.ts',
     'local-first-client.ts',
     'clique-followers.ts',
     'new-cliques.ts',
     'replica',
+    'presence.ts',
     'engine',
     '*',
     'routes',
@@ -44,13 +45,14 @@ const LAYERS = {
   'src/server/api': ['methods.ts router.ts socket', 'handlers', 'shapes.ts', 'http'],
   'src/server/api/handlers': [
     'index.ts',
-    'clique home inbox internal operator permissions repo server sync',
+    'clique document home inbox internal operator permissions presence repo server sync',
   ],
   'src/server/upkeep': ['backup transfer', '*'],
   'src/server/upkeep/transfer': ['*', 'merge', 'file'],
   'src/server/features': [
     'sync inbox queries',
-    'records',
+    'records presence',
+    'documents',
     'grants blobs indexes homes',
     'cliques',
     'audit hooks',

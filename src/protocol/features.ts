@@ -17,6 +17,7 @@ export const FEATURES = [
   'transactions',
   'cliqueUnits',
   'finding',
+  'documents',
 ] as const
 
 export type Feature = (typeof FEATURES)[number]

@@ -32,6 +32,8 @@ export interface MethodRow {
    * every release will do. One call can need more, for an option that came later.
    */
   feature: Feature | null
+  /** It comes with each keystroke, so it has a budget of calls and bytes a second, and spends no write points. */
+  isLive?: true
 }
 
 export const METHOD_ROWS = {
@@ -49,6 +51,22 @@ export const METHOD_ROWS = {
   'clique.removeMembers': { level: 'share', access: 'writers', feature: 'roles' },
   'clique.revokeInvite': { level: 'share', access: 'writers', feature: 'roles' },
   'clique.updateClique': { level: 'share', access: 'activeOwner', feature: 'roles' },
+
+  'document.appendUpdates': {
+    level: 'write',
+    access: 'writers',
+    feature: 'documents',
+    isLive: true,
+  },
+  'document.compactDocument': {
+    level: 'write',
+    access: 'writers',
+    feature: 'documents',
+    isLive: true,
+  },
+  'document.describeDocument': { level: 'read', access: 'owner', feature: 'documents' },
+  'document.listUpdates': { level: 'read', access: 'readers', feature: 'documents', isLive: true },
+  'document.rewindDocument': { level: 'write', access: 'activeOwner', feature: 'documents' },
 
   'home.cancelMove': { level: 'share', access: 'stewards', feature: 'homes' },
   'home.createHome': { level: 'write', access: 'stewards', feature: 'homes' },
@@ -90,6 +108,9 @@ export const METHOD_ROWS = {
   'permissions.listReach': { level: 'read', access: 'owner', feature: 'people' },
   'permissions.removePermission': { level: 'share', access: 'activeOwner', feature: null },
   'permissions.setBlocked': { level: 'share', access: 'owner', feature: 'people' },
+
+  'presence.listPresence': { level: 'read', access: 'readers', feature: 'documents', isLive: true },
+  'presence.setPresence': { level: 'read', access: 'writers', feature: 'documents', isLive: true },
 
   'repo.applyWrites': { level: 'write', access: 'writers', feature: 'roles' },
   'repo.configureCollection': { level: 'write', access: 'activeOwner', feature: 'history' },

@@ -20,11 +20,14 @@ interface Parties {
 }
 
 export interface PendingWrite extends Parties {
-  action: 'create' | 'update' | 'delete' | 'import'
+  /** `append` and `compact` are for the record's document. */
+  action: 'create' | 'update' | 'delete' | 'import' | 'append' | 'compact'
   collection: string
   uri: string
   /** What the record would be, also after a patch or a restore. */
   value?: Record<string, unknown>
+  /** For a document: the new updates, or the snapshot. */
+  updates?: Uint8Array[]
 }
 
 export interface PendingUpload extends Parties {
@@ -53,6 +56,7 @@ export interface Commit extends Parties {
 
 export type CommittedChange =
   | { kind: 'record'; action: 'create' | 'update' | 'delete' | 'takedown'; uri: string }
+  | { kind: 'document'; action: 'append' | 'compact' | 'rewind'; uri: string }
   | {
       kind: 'entry'
       action: 'put' | 'remove' | 'expire'

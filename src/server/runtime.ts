@@ -79,6 +79,7 @@ export class Runtime {
     this.#stopWatching()
     this.#stopObserving()
     this.services.background.remoteWatches.stop()
+    this.services.presence.stop()
     await Promise.all([courier.stop(), sweeper.stop(), indexer.stop(), readLog.close()])
     await this.db.close()
   }

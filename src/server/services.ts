@@ -5,6 +5,7 @@ import { DirectSessions } from './access/callers/direct-sessions.js'
 import { ServiceTokens } from './access/callers/service-tokens.js'
 import { Stewardships } from './access/callers/stewardships.js'
 import { Forwarder } from './access/forwarder.js'
+import { LiveWaits } from './access/live-waits.js'
 import { PrincipalResolver } from './access/principals.js'
 import { RemoteMemberships } from './access/remote-memberships.js'
 import { Subjects } from './access/subjects.js'
@@ -24,6 +25,8 @@ import { CliqueWriter } from './features/cliques/clique-writer.js'
 import { Invites } from './features/cliques/invites.js'
 import { JoinedCliques } from './features/cliques/joined-cliques.js'
 import { RemoteCliques } from './features/cliques/remote-cliques.js'
+import { DocumentReader } from './features/documents/document-reader.js'
+import { DocumentWriter } from './features/documents/document-writer.js'
 import { AccessList } from './features/grants/access-list.js'
 import { Blocks } from './features/grants/blocks.js'
 import { GrantReader } from './features/grants/grant-reader.js'
@@ -47,6 +50,7 @@ import { InboxReader } from './features/inbox/inbox-reader.js'
 import { InboxWriter } from './features/inbox/inbox-writer.js'
 import { queueNotices } from './features/inbox/outbox.js'
 import { Indexer } from './features/indexes/indexer.js'
+import { Presence } from './features/presence/presence.js'
 import { Queries } from './features/queries/queries.js'
 import { RemoteQueries } from './features/queries/remote-queries.js'
 import { DeletedList } from './features/records/deleted-list.js'
@@ -123,6 +127,7 @@ export async function createServices(db: Store, host: Host, settings: Settings) 
 
   const forwarder = new Forwarder(hosts)
   const waiters = new Waiters()
+  const waits = new LiveWaits(db.signals, authenticator, waiters, forwarder)
   const limiter = new AccountLimiter(readsPerAccount(settings.databaseConnections))
   const inboxWriter = new InboxWriter(db, transactor, directory)
   const remoteWrites = new RemoteWrites(forwarder, inboxWriter.noteJoined)
@@ -232,7 +237,34 @@ export async function createServices(db: Store, host: Host, settings: Settings) 
     ),
     recordWriter,
     versionReader: new VersionReader(db, directory, principals, forwarder, readLog, limiter),
-    versionWriter: new VersionWriter(transactor, directory, recordWriter, forwarder),
+    versionWriter: new VersionWriter(db, transactor, directory, recordWriter, forwarder),
+    documentReader: new DocumentReader(
+      db,
+      directory,
+      stewardships,
+      principals,
+      waits,
+      readLog,
+      limiter,
+    ),
+    documentWriter: new DocumentWriter(
+      db,
+      transactor,
+      directory,
+      principals,
+      forwarder,
+      hooks,
+      readLog,
+    ),
+    presence: new Presence(
+      db,
+      directory,
+      authenticator,
+      stewardships,
+      principals,
+      waits,
+      forwarder,
+    ),
     queries: new Queries(db, subjects, principals, new RemoteQueries(hosts), readLog, limiter),
     repoSummary: new RepoSummary(db, transactor, host, limiter),
     grantReader: new GrantReader(db, principals),

@@ -308,7 +308,7 @@ export default [
     name: "a socket's calls have a budget",
     file: 'src/server/api/socket/socket-methods.ts',
     text: 'await rateLimits?.countSocketCall(source, session.did)',
-    off: '',
+    off: ';',
     test: 'api/socket.test.ts',
     title: 'calls have a budget',
   },

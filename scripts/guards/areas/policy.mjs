@@ -3,7 +3,7 @@ export default [
   {
     name: 'a contributor changes only their own records',
     file: 'src/server/access/write-access.ts',
-    text: "isOwn ? 'changeOwnRecord' : 'changeOthersRecord'",
+    text: "!record || record.created_by === did ? 'changeOwnRecord' : 'changeOthersRecord'",
     off: "'changeOwnRecord'",
     test: 'writers.test.ts',
     title: 'their role allows',

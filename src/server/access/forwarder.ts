@@ -6,7 +6,9 @@ import type { RemoteCall, RemoteHosts } from '../peers/remote-hosts.js'
 import type { Caller } from './callers/caller.js'
 import { SCOPES_HEADER } from './callers/scopes.js'
 
-type ForwardedMethod = (l.Query | l.Procedure) & { nsid: `${typeof NSID_PREFIX}${ForwardedName}` }
+export type ForwardedMethod = (l.Query | l.Procedure) & {
+  nsid: `${typeof NSID_PREFIX}${ForwardedName}`
+}
 type Forwarded = Omit<RemoteCall, 'as' | 'to'>
 
 const TIMEOUT_MS = 15_000

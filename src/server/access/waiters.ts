@@ -1,11 +1,10 @@
 import { XRPCError } from '@atproto/xrpc-server'
 import { LIMITS } from '../limits.js'
 import type { Signals } from '../store/sql/signals.js'
-import { withDeadline } from '../util/async.js'
 import type { Caller } from './callers/caller.js'
 
 // A stock proxy gives up after ten seconds, and its tokens look like any addressed to an owner.
-const PROXIED_WAIT_MS = 8000
+export const PROXIED_WAIT_MS = 8000
 
 export function waitFor(caller: Caller, askedMs = 0): number {
   return Math.min(askedMs, caller.onlyOwner ? PROXIED_WAIT_MS : Infinity)
@@ -50,18 +49,25 @@ export class Waiters {
     }
   }
 
-  /** Holds a request until one of the topics has fired since `mark`, or `ms` have passed. */
+  /** Holds a request until one of the topics has fired since `mark`, or `ms` have passed. Resolves to whether one has. */
   untilSignal(
     caller: Caller,
     disconnected: AbortSignal,
     signals: Signals,
     { topics, mark, ms }: { topics: string[]; mark: number; ms: number },
-  ): Promise<void> {
+  ): Promise<boolean> {
     return this.hold(caller, disconnected, async (ended) => {
-      const { promise: fired, resolve } = Promise.withResolvers<void>()
-      const stop = signals.subscribe(topics, mark, resolve)
-      await whileIdle(caller, () => withDeadline(ms, () => fired, ended).catch(() => undefined))
-      stop()
+      if (ended.aborted) return false
+      const { promise: hasFired, resolve } = Promise.withResolvers<boolean>()
+      const giveUp = (): void => resolve(false)
+      const stop = signals.subscribe(topics, mark, () => resolve(true))
+      const timer = setTimeout(giveUp, ms)
+      ended.addEventListener('abort', giveUp)
+      return whileIdle(caller, () => hasFired).finally(() => {
+        stop()
+        clearTimeout(timer)
+        ended.removeEventListener('abort', giveUp)
+      })
     })
   }
 

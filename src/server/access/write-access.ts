@@ -139,8 +139,13 @@ export async function mayWrite(
     return mayCreate(tx, principal, key, grant?.grantee)
   if (grant && action === 'put') return false
   // With no record to change, or a create that finds one, the write goes on only to be told so.
-  const isOwn = !old || action === 'create' || old.created_by === principal.reader
-  return may(await roleFor(tx, principal, key), isOwn ? 'changeOwnRecord' : 'changeOthersRecord')
+  const needed = changeAction(action === 'create' ? undefined : old, principal.reader)
+  return may(await roleFor(tx, principal, key), needed)
+}
+
+/** What it takes to change the record, or its document. */
+export function changeAction(record: { created_by: string } | undefined, did: string): Action {
+  return !record || record.created_by === did ? 'changeOwnRecord' : 'changeOthersRecord'
 }
 
 async function mayCreate(

@@ -26,6 +26,8 @@ export class RateLimits {
   readonly #byAccount: RateLimiter<Charge>[]
   readonly #questions: RateLimiter<Charge>[]
   readonly #socketCalls: RateLimiter<Charge>[]
+  readonly #liveCalls: RateLimiter<Charge>[]
+  readonly #liveBytes: RateLimiter<Charge>[]
   readonly #writes: RateLimiter<Charge>[]
 
   private constructor(
@@ -50,6 +52,8 @@ export class RateLimits {
     this.#byAccount = [budget('account', 5 * MINUTE, 3000)]
     this.#questions = [budget('membership', 5 * MINUTE, 30_000)]
     this.#socketCalls = [budget('socket', 5 * MINUTE, 30_000)]
+    this.#liveCalls = [budget('live-calls', 10_000, 3000)]
+    this.#liveBytes = [budget('live-bytes', 10_000, 10_000_000)]
     this.#writes = [budget('write-hour', HOUR, writePoints)]
   }
 
@@ -82,6 +86,12 @@ export class RateLimits {
   /** Each change that reaches a replica takes one, so these have a budget apart. */
   countSocketCall(req: Source, did: string): Promise<void> {
     return this.#count(req, undefined, this.#socketCalls, { key: did, points: 1 })
+  }
+
+  /** For documents and presence. The window is short, so that a burst does not shut someone out for minutes. */
+  async countLiveCall(req: Source, did: string, bytes: number): Promise<void> {
+    await this.#count(req, undefined, this.#liveCalls, { key: did, points: 1 })
+    if (bytes > 0) await this.#count(req, undefined, this.#liveBytes, { key: did, points: bytes })
   }
 
   isExempt(req: Source): boolean {

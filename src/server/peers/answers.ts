@@ -38,6 +38,7 @@ const EXPLAINED = [
   'PayloadTooLarge',
   'QuotaExceeded',
   'RecordAlreadyExists',
+  'RoomFull',
   'ScopeMissing',
   'WriterLimitExceeded',
 ]

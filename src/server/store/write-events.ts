@@ -3,6 +3,7 @@ import type { Effect, Rank } from './sql/schema.js'
 /** What an owner's transaction has done. The writers report it, and do not know who listens. */
 export type WriteEvent =
   | RecordEvent
+  | DocumentEvent
   | EntryEvent
   | MembersEvent
   | CliqueEvent
@@ -16,6 +17,13 @@ export type WriteEvent =
 interface RecordEvent {
   kind: 'record'
   action: 'create' | 'update' | 'delete' | 'takedown'
+  collection: string
+  rkey: string
+}
+
+interface DocumentEvent {
+  kind: 'document'
+  action: 'append' | 'compact' | 'rewind'
   collection: string
   rkey: string
 }

@@ -13,14 +13,18 @@ export interface Finding {
 }
 
 const INVARIANTS = Object.entries({
-  'has a byte count that is not the sum of its records, versions and blobs': sql<{ owner: string }>`
+  'has a byte count that is not the sum of its records, versions, documents and blobs': sql<{
+    owner: string
+  }>`
     select owner from account a where erasing = 0 and bytes <>
       (select coalesce(sum(size), 0) from record where owner = a.owner) + (select coalesce(sum(size), 0) from version where owner = a.owner)
+      + (select coalesce(sum(size), 0) from document_update where owner = a.owner)
       + (select coalesce(sum(size), 0) from blob where owner = a.owner)`,
   'has a wrong count of the bytes that others have stored': sql<{ owner: string }>`
     select owner from (
       select owner, updated_by as did, size from record where updated_by <> ''
       union all select owner, updated_by, size from version where updated_by <> ''
+      union all select owner, author, size from document_update where author <> ''
       union all select owner, stored_by, size from blob where stored_by <> ''
       union all select owner, did, -bytes from writer
     ) stored where owner in (select owner from account where erasing = 0) group by owner, did having sum(size) <> 0`,

@@ -24,6 +24,13 @@ const FORGET: Record<EncryptedTable, Statement<Args, unknown> | Not> = {
   // The row of a blob that was taken down is what refuses the same bytes again.
   blob: change((isOwn) => sql`delete from blob where ${isOwn} and seal <> '' and taken_down = 0`),
   version: change((isOwn) => sql`delete from version where ${isOwn} and not ${isPlain('version')}`),
+  // Later updates build on earlier ones, so a document goes whole. So does that of a record which has gone.
+  document_update: change(
+    (isOwn) => sql`delete from document_update where ${isOwn} and document in (
+      select document from document_update where ${isOwn} and not ${isPlain('document_update')}
+      union select id from document where ${isOwn} and deleted_at = 0
+        and (collection, rkey) not in (select collection, rkey from record where ${isOwn}))`,
+  ),
   clique: change(
     (isOwn) =>
       sql`update clique set name = null where ${isOwn} and name <> '' and not ${isPlain('clique')}`,
@@ -41,6 +48,10 @@ const FORGET: Record<EncryptedTable, Statement<Args, unknown> | Not> = {
 }
 
 const TIDY_UPS = [
+  change(
+    (isOwn) =>
+      sql`delete from document where ${isOwn} and id not in (select document from document_update where ${isOwn})`,
+  ),
   change(
     (isOwn) => sql`delete from blob_ref where ${isOwn} and (collection, rkey) not in (
       select collection, rkey from record where ${isOwn}
@@ -72,6 +83,7 @@ const TIDY_UPS = [
 function stored(isOwn: RawBuilder<boolean>): RawBuilder<unknown> {
   return sql`(select owner, updated_by as did, size from record where ${isOwn}
     union all select owner, updated_by, size from version where ${isOwn}
+    union all select owner, author, size from document_update where ${isOwn}
     union all select owner, stored_by, size from blob where ${isOwn}) stored`
 }
 

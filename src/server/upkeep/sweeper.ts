@@ -3,6 +3,7 @@ import { pruneSpentTokens } from '../access/callers/spent-tokens.js'
 import { trimAccessLog } from '../features/audit/event-pruning.js'
 import { collectBlobs } from '../features/blobs/blob-collector.js'
 import type { LooseObjects } from '../features/blobs/loose-objects.js'
+import { KEPT_MS, purgeDocuments } from '../features/documents/document-purge.js'
 import { deleteEntry } from '../features/grants/entries.js'
 import { JOB_MEMORY_MS } from '../features/inbox/outbox.js'
 import { Indexer, needsIndexing } from '../features/indexes/indexer.js'
@@ -139,6 +140,7 @@ export class Sweeper {
       await pruneHistory(db, transactor, row, this.#secondsAgo(settings.historySeconds))
     }
     await endHolds(db, transactor, owner)
+    await purgeDocuments(db, transactor, { owner }, this.host.clock.now() - KEPT_MS)
     await encryptRefusals(db, transactor, owner)
     await trimAccessLog(db, transactor, owner)
     await this.#prune(oldEvents, owner, this.#secondsAgo(settings.accessLogSeconds))

@@ -80,6 +80,10 @@ type Event = {
     | 'createInvite'
     | 'revokeInvite'
     | 'readVersions'
+    | 'readDocument'
+    | 'editDocument'
+    | 'compactDocument'
+    | 'rewindDocument'
     | 'configure'
     | 'purgeVersions'
     | 'addSteward'
@@ -143,6 +147,10 @@ const event = /*#__PURE__*/ l.typedObject<Event>(
         'createInvite',
         'revokeInvite',
         'readVersions',
+        'readDocument',
+        'editDocument',
+        'compactDocument',
+        'rewindDocument',
         'configure',
         'purgeVersions',
         'addSteward',

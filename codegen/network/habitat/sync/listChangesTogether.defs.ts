@@ -35,7 +35,7 @@ export type $OutputBody<B = l.BinaryData> = l.InferPayloadBody<
   B
 >
 
-/** Read a page of each of several feeds from one instant, so that no transaction is in one and missing from another. It changes nothing, and does not wait. */
+/** Read a page of each of 1 to 25 feeds from one instant, about 4 MB in all. It changes nothing, and does not wait. A feed has a transaction if its seenThrough says so. Call again while one has more, or lacks a transaction that another shows. */
 const main = /*#__PURE__*/ l.procedure($nsid, $params, $input, $output, [
   'InvalidCursor',
 ])

@@ -20,6 +20,8 @@ export interface Caller {
   onlyOwner?: string
   /** Set if a direct session came with this one request: when it ends, on the host's clock. */
   expiresAt?: number
+  /** Set for a call on a socket. It aborts when that closes. */
+  hungUp?: AbortSignal
   /** Set for a call on a socket, whose calls take turns. It gives this one's turn to another during the wait. */
   whileIdle?<T>(wait: () => Promise<T>): Promise<T>
 }

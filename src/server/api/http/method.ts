@@ -7,6 +7,7 @@ import {
   type Audience,
   METHOD_ROWS,
   type MethodName,
+  type MethodRow,
 } from '../../../protocol/methods.js'
 import type { Plain } from '../../../protocol/plain.js'
 import type { Caller, Peer } from '../../access/callers/caller.js'
@@ -50,6 +51,7 @@ interface Handler<S extends Schema, A extends Access> {
 export interface Method extends Handler<Schema, Access> {
   schema: Schema
   access: Access
+  isLive?: true
 }
 
 /** Joins a handler to the method's lexicon, and to its row in protocol/methods.ts. */
@@ -57,6 +59,12 @@ export function defineMethod<Name extends MethodName>(
   name: Name,
   handler: Handler<Schemas[Name], AccessOf<Name>>,
 ): Method & { name: Name } {
-  const { access } = METHOD_ROWS[name]
-  return { ...(handler as unknown as Handler<Schema, Access>), name, schema: SCHEMAS[name], access }
+  const { access, isLive }: MethodRow = METHOD_ROWS[name]
+  return {
+    ...(handler as unknown as Handler<Schema, Access>),
+    name,
+    schema: SCHEMAS[name],
+    access,
+    isLive,
+  }
 }

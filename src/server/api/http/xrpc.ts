@@ -1,6 +1,7 @@
 import type { Request, Response } from 'express'
 import { invalid } from '../../errors.js'
 import type { Host } from '../../host/host.js'
+import { LIMITS } from '../../limits.js'
 import type { Services } from '../../services.js'
 import { yieldTogether } from '../../util/async.js'
 import { actingCaller } from './acting-caller.js'
@@ -10,7 +11,7 @@ import { queryOf, readJsonInput, readParams } from './inputs.js'
 import type { Call, Method } from './method.js'
 import type { Metrics } from './metrics.js'
 import { OpenCall } from './open-call.js'
-import { readJsonBody, requestBody } from './request-body.js'
+import { declaredSizeOf, readJsonBody, requestBody } from './request-body.js'
 import { sendJson } from './respond.js'
 
 type AnyCall = Call<Method['schema'], Method['access']>
@@ -41,6 +42,13 @@ export class XrpcMethods {
     const payload = 'input' in schema ? schema.input : undefined
     const bytes = payload?.encoding && !payload.schema ? requestBody(req) : undefined
     const account = caller && 'did' in caller ? caller.did : undefined
+    // A compressed body does not say how large it is.
+    if (method.isLive && account)
+      await host.rateLimits?.countLiveCall(
+        req,
+        account,
+        payload ? declaredSizeOf(req) || LIMITS.jsonBytes : 0,
+      )
     const input = payload?.schema
       ? await readJsonBody(req, account ?? '')
           .then((body) => readJsonInput(payload.schema!, body, services.directory))

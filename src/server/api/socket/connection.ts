@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { XRPCError } from '@atproto/xrpc-server'
 import { CLOSE_CODES, type Message, SOCKET_NSID } from '../../../protocol/direct.js'
 import {
@@ -39,6 +40,7 @@ export class Connection implements WireListener {
   // Writes have turns apart, so that they do not wait for a long first sync.
   readonly #queryTurns = new Semaphore(CALLS_AT_ONCE)
   readonly #procedureTurns = new Semaphore(CALLS_AT_ONCE)
+  readonly #hangUp = new AbortController()
   #session?: DirectSession
   #expiry: NodeJS.Timeout
   #freeAccountSocket?: () => void
@@ -49,6 +51,8 @@ export class Connection implements WireListener {
     private readonly address: string | undefined,
     private readonly context: SocketContext,
   ) {
+    // Each room that the client is present in listens to it.
+    setMaxListeners(0, this.#hangUp.signal)
     this.#expiry = setTimeout(() => this.#fail(notAuthenticated()), AUTHENTICATE_MS).unref()
   }
 
@@ -70,6 +74,7 @@ export class Connection implements WireListener {
   onEnd(): void {
     clearTimeout(this.#expiry)
     this.#freeAccountSocket?.()
+    this.#hangUp.abort()
     for (const { controller } of this.#calls.values()) controller.abort()
   }
 
@@ -139,8 +144,8 @@ export class Connection implements WireListener {
     this.#calls.set(id, { controller, isQuery })
     await turns.acquire()
     try {
-      const { source } = this
-      const answer = await methods.answer({ message, size, session, source, signal, whileIdle })
+      const socket = { source: this.source, hungUp: this.#hangUp.signal }
+      const answer = await methods.answer({ message, size, session, signal, whileIdle, ...socket })
       if (answer === undefined || signal.aborted) return
       this.#calls.delete(id)
       this.#currentSession()

@@ -22,6 +22,7 @@ export interface SocketCall {
   session: DirectSession
   source: Source
   signal: AbortSignal
+  hungUp: AbortSignal
   whileIdle: NonNullable<Caller['whileIdle']>
 }
 
@@ -65,13 +66,14 @@ export class SocketMethods {
   }
 
   async #run(method: Method, call: SocketCall): Promise<unknown> {
-    const { message, session, source, signal, whileIdle } = call
+    const { message, session, source, signal, hungUp, whileIdle } = call
     const { authenticator, directory } = this.services
     const { rateLimits } = this.host
     const { schema, access, writePoints } = method
     await yieldTogether()
     signal.throwIfAborted()
-    await rateLimits?.countSocketCall(source, session.did)
+    if (method.isLive) await rateLimits?.countLiveCall(source, session.did, call.size)
+    else await rateLimits?.countSocketCall(source, session.did)
     const caller = await authenticator.direct(session, schema.nsid, access as Audience)
 
     const params = await readParams(schema, new URLSearchParams(message.query), directory)
@@ -88,7 +90,7 @@ export class SocketMethods {
     if (writePoints) await charge(writePoints(input as never))
     const acting = await actingCaller(
       method,
-      { ...caller, whileIdle },
+      { ...caller, hungUp, whileIdle },
       { params, input },
       this.services,
     )

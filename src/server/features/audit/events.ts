@@ -65,6 +65,11 @@ function loggedActionOf(
         : { action: `${event.action}Clique`, uri: event.clique }
     case 'record':
       return actor === owner ? undefined : { ...event, uri: recordUri({ ...event, owner }) }
+    case 'document': {
+      // Edits are too many to log each, so the read log notes them by the hour.
+      const uri = recordUri({ ...event, owner })
+      return event.action === 'rewind' ? { ...event, action: 'rewindDocument', uri } : undefined
+    }
     case 'blob':
       return actor === owner ? undefined : { action: 'uploadBlob', uri: '', subject: event.cid }
     case 'entry':

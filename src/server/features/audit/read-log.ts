@@ -12,6 +12,7 @@ import { type AccessEvent, insertEvent } from './events.js'
 const FLUSH_MS = 1000
 const MOST_UNSAVED = 100_000
 const HOUR_MS = 3_600_000
+const EDITS = ['editDocument', 'compactDocument'] as const
 
 /** Notes reads by others in memory and saves them later, so that no read waits for the disk. */
 export class ReadLog {
@@ -29,7 +30,16 @@ export class ReadLog {
     void this.#saver.run()
   }
 
-  noteRead(actor: string, action: 'read' | 'readBlob' | 'readVersions', key: RecordKey): void {
+  noteRead(
+    actor: string,
+    action: 'read' | 'readBlob' | 'readVersions' | 'readDocument',
+    key: RecordKey,
+  ): void {
+    this.#note(actor, action, key.owner, key.collection, recordUri(key))
+  }
+
+  /** Like a read, it is logged once an hour. */
+  noteEdit(actor: string, action: (typeof EDITS)[number], key: RecordKey): void {
     this.#note(actor, action, key.owner, key.collection, recordUri(key))
   }
 
@@ -80,7 +90,7 @@ export class ReadLog {
       collection,
       uri,
       subject: subject ?? null,
-      is_read: 1,
+      is_read: EDITS.some((one) => one === action) ? 0 : 1,
       role: null,
     })
   }

@@ -128,6 +128,8 @@ function changeOf(event: WriteEvent, owner: string): CommittedChange | undefined
       kind: 'clique',
       role: event.role === undefined ? undefined : roleAt(event.role),
     }
+  if (event.kind === 'document')
+    return { kind: 'document', action: event.action, uri: recordUri({ ...event, owner }) }
   if (event.kind !== 'record' && event.kind !== 'entry') return undefined
   const uri = event.rkey ? recordUri({ ...event, owner }) : collectionUri(owner, event.collection)
   if (event.kind === 'record') return { kind: 'record', action: event.action, uri }

@@ -5,6 +5,7 @@ import { RANK } from '../../../protocol/roles.js'
 import type { Caller } from '../../access/callers/caller.js'
 import type { WriteContext } from '../../store/write-context.js'
 import { createClique } from '../cliques/clique-life.js'
+import { restoreDocument } from '../documents/document-rows.js'
 import { type Grant, putEntry } from '../grants/entries.js'
 import { removeRecord, storeRecord } from './record-rows.js'
 import type { WriteResult } from './record-writes.js'
@@ -42,6 +43,7 @@ export async function applyPlan(
     created_by: plan.createdBy,
   }
   if (!isUnchanged) await withVersion(() => storeRecord(ctx, stored, old))
+  if (!old && plan.versionAt) await restoreDocument(ctx, key, plan.versionAt)
   const isRestore = plan.createdBy !== undefined
   return {
     uri,

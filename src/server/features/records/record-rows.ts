@@ -8,6 +8,7 @@ import { bufferedInsert } from '../../store/sql/tables.js'
 import { WriteContext } from '../../store/write-context.js'
 import { pacer } from '../../util/async.js'
 import { setReferences } from '../blobs/blob-rows.js'
+import { detachDocument } from '../documents/document-rows.js'
 import { deleteEntry } from '../grants/entries.js'
 import { receivedAtOf } from '../indexes/queried.js'
 import { updateTerms } from '../indexes/term-rows.js'
@@ -68,6 +69,9 @@ export async function storeRecord(
   const key = { owner: ctx.owner, collection, rkey }
   const seq = await logRecordChange(ctx, old ? 'update' : 'create', key, old)
   const touchedAt = await touch(ctx, collection, old ? 0 : 1, content.updatedAt)
+  // An import has brought another record for this key, whose readers were never given this one's document.
+  if (old && content.received_at && content.received_at !== receivedAtOf(old))
+    await detachDocument(ctx, key, touchedAt, false)
   const size = Buffer.byteLength(json)
   const updated_at = content.updatedAt ?? touchedAt
   const {
@@ -97,14 +101,14 @@ export async function storeRecord(
   if (old || blobCids.length > 0) await setReferences(ctx, key, blobCids)
 }
 
-/** `isRestorable` keeps its denies, so that a restore opens it to nobody who was shut out. */
+/** `isRestorable` keeps its document, and its denies, so that a restore opens it to nobody who was shut out. */
 export async function removeRecord(
   ctx: WriteContext,
   old: RecordHead,
   isRestorable = false,
 ): Promise<void> {
   await logRecordChange(ctx, 'delete', old, old)
-  await touch(ctx, old.collection, -1)
+  await detachDocument(ctx, old, await touch(ctx, old.collection, -1), isRestorable)
   await updateTerms(ctx, old, old)
   await ctx.tx.run(deleteRecordRow, old)
   ctx.count(old.updated_by, -old.size)

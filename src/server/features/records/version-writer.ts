@@ -5,7 +5,9 @@ import { assertSomeWrite } from '../../access/callers/scopes.js'
 import { Forwarder } from '../../access/forwarder.js'
 import { routeWrite } from '../../access/routing.js'
 import { Directory } from '../../peers/directory.js'
+import type { Reader } from '../../store/sql/database.js'
 import { Transactor } from '../../store/transactor.js'
+import { purgeDocuments } from '../documents/document-purge.js'
 import { configOf, configure } from '../indexes/config.js'
 import type { CollectionConfig, Wanted } from '../indexes/config.js'
 import type { RecordWriter } from './record-writer.js'
@@ -14,6 +16,7 @@ import { purgeSomeVersions } from './version-rows.js'
 /** Turns versions and indexes on, and restores and purges versions. */
 export class VersionWriter {
   constructor(
+    private readonly db: Reader,
     private readonly transactor: Transactor,
     private readonly directory: Directory,
     private readonly records: RecordWriter,
@@ -75,5 +78,8 @@ export class VersionWriter {
         { caller },
       )
     }
+    await purgeDocuments(this.db, this.transactor, { owner: did, collection, rkey }, Infinity, {
+      caller,
+    })
   }
 }

@@ -22,6 +22,7 @@ import { pacer } from '../../util/async.js'
 import { mayReference } from '../blobs/blob-reader.js'
 import { assertReferable } from '../blobs/blob-rows.js'
 import { openCollections, requireOwnClique } from '../cliques/clique-rows.js'
+import { liveKey, lookupDocument } from '../documents/document-rows.js'
 import type { Grant } from '../grants/entries.js'
 import { planGrants } from '../grants/write-grants.js'
 import type { PatchResults } from './patch-results.js'
@@ -74,6 +75,13 @@ export class WriteJudge {
     assertSwap(key, one.swapRecord, old)
     if (one.ifSeen) await this.#assertSeen(key, one)
 
+    // Only a move deletes on that condition, and its copy has no document.
+    if (
+      one.action === 'delete' &&
+      one.ifSeen &&
+      (await ctx.tx.first(lookupDocument.one, liveKey(key)))
+    )
+      throw invalid('A record that has a document cannot be moved', 'InvalidSwap')
     if (one.action === 'delete') return { key, old, grants: [] }
     if (one.action === 'restore') return this.#planRestore(one, key, old)
     if (one.action === 'patch')
@@ -169,7 +177,7 @@ export class WriteJudge {
     const clique = old?.clique ?? grants[0]?.grantee
     if (clique && version.clique && clique !== version.clique)
       throw invalid('That version is of an earlier record at this key, which was in another clique')
-    return { ...plan, grants, createdBy: version.created_by }
+    return { ...plan, grants, createdBy: version.created_by, versionAt: version.at }
   }
 
   /** The entry that put a deleted record in its clique, if it was in one. */

@@ -15,6 +15,8 @@ export interface Plan {
   newClique?: string[]
   /** For a restore: who had created the record that the version is of. */
   createdBy?: string
+  /** For a restore: the time of that version. */
+  versionAt?: number
   /** Set if `old` becomes a version. */
   retention?: Retention
   /** With versions on, a value that is saved again stays as it is, author included. */

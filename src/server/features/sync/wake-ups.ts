@@ -1,4 +1,4 @@
-import { cliqueOwner, collectionUri } from '../../../protocol/ids.js'
+import { cliqueOwner, collectionUri, recordUri } from '../../../protocol/ids.js'
 import { WriteContext } from '../../store/write-context.js'
 import type { WriteEvent } from '../../store/write-events.js'
 import { membersTopic } from '../cliques/clique-reader.js'
@@ -15,6 +15,8 @@ export function wakeFeeds({ tx, owner, events, deferredTopics }: WriteContext): 
 function topicsOf(event: WriteEvent, owner: string): string[] {
   // A member's DID wakes them, and those who read what the member grants to this clique.
   if (event.kind === 'members') return [...event.dids, membersTopic(event.clique)]
+  // Only those who follow the document, and none of the collection's feeds.
+  if (event.kind === 'document') return [recordUri({ ...event, owner })]
   if (event.kind === 'home') return event.steward ? [owner, event.steward] : [owner]
   if (event.kind === 'block') return [owner, event.did]
   if (event.kind === 'roster') return [membersTopic(event.clique)]

@@ -16,6 +16,7 @@ import blocks from './014-blocks.js'
 import cliqueUnits from './015-clique-units.js'
 import outdatedIndexes from './016-outdated-indexes.js'
 import historyKeys from './017-history-keys.js'
+import documents from './018-documents.js'
 
 /**
  * Append only: a store's format version is the number of these that it has had. A restore goes back
@@ -39,4 +40,5 @@ export const MIGRATIONS: ((dialect: Dialect) => string[])[] = [
   cliqueUnits,
   outdatedIndexes,
   historyKeys,
+  documents,
 ]

@@ -1,11 +1,11 @@
 import type pg from 'pg'
-import { chunked } from '../../util/async.js'
+import { chunkedBySize } from '../../util/async.js'
 import { Signals } from '../sql/signals.js'
 import { Connections } from './connections.js'
 
 const RECONNECT_MS = 500
 // A NOTIFY payload must stay under 8,000 bytes.
-const TOPICS_PER_NOTIFY = 500
+const NOTIFY_BYTES = 7500
 
 /** Carries signals between processes with LISTEN and NOTIFY, on a connection of its own. */
 export class PostgresSignals extends Signals {
@@ -63,7 +63,11 @@ export class PostgresSignals extends Signals {
   /** Called after the commit: a NOTIFY inside it would make all commits queue on one lock. */
   broadcast(hashedTopics: string[]): void {
     this.publish(hashedTopics)
-    for (const topic of hashedTopics) this.#unsent.add(topic)
+    this.sendToOthers(hashedTopics)
+  }
+
+  protected sendToOthers(topics: string[]): void {
+    for (const topic of topics) this.#unsent.add(topic)
     void this.#send()
   }
 
@@ -72,7 +76,12 @@ export class PostgresSignals extends Signals {
     this.#isSending = true
     while (this.#client && this.#unsent.size > 0) {
       const client = this.#client
-      const batches = chunked([...this.#unsent], TOPICS_PER_NOTIFY)
+      const batches = chunkedBySize(
+        [...this.#unsent],
+        Infinity,
+        NOTIFY_BYTES,
+        ({ length }) => length + 1,
+      )
       this.#unsent.clear()
       for (const topics of batches) {
         // A lost signal only delays an answer until the waiter's time is up.

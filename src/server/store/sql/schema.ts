@@ -161,6 +161,57 @@ export const TABLES = {
     rollback: 'reported',
     encrypt: { column: 'json', holds: 'jsonObject' },
   }),
+  /** The log of updates under a record's key. */
+  document: table({
+    columns: {
+      owner: text,
+      collection: text,
+      rkey: text,
+      /** 0 while its record exists. Then the `at` of the record's deletion, and it lasts as long as that version. */
+      deleted_at: bigint,
+      id: text,
+      rewinds: bigint,
+      /** The number of its last update. */
+      seq: bigint,
+      /** Its snapshot stands for the updates up to this one. 0 if it has none. */
+      snapshot_seq: bigint,
+      /** The updates up to this one are no longer kept. */
+      purged_seq: bigint,
+      /** The sizes of all updates that it has ever had. */
+      total: bigint,
+    },
+    key: ['owner', 'collection', 'rkey', 'deleted_at'],
+    erase: { by: 'owner' },
+    export: ['documents'],
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: NO_CONTENT,
+  }),
+  /** An update, or a snapshot that stands for all updates up to its `seq`. */
+  document_update: table({
+    columns: {
+      owner: text,
+      document: text,
+      is_snapshot: flag,
+      seq: bigint,
+      /** What it counts toward the quota. */
+      size: bigint,
+      /** The document's `total` at this `seq`. */
+      total: bigint,
+      /** Empty for the owner. */
+      author: text,
+      at: bigint,
+      stamp: stamp,
+      /** Base64. */
+      data: text,
+    },
+    key: ['owner', 'document', 'is_snapshot', 'seq'],
+    erase: { by: 'owner', rowsPerStep: 50 },
+    export: ['documents'],
+    restore: NARROWS_NOTHING,
+    rollback: 'reported',
+    encrypt: { column: 'data', holds: 'text' },
+  }),
   /** The indexes of all collections. features/indexes/terms.ts says what goes in. */
   term: table({
     columns: { owner: text, field: text, term: text, rkey: text },

@@ -1,6 +1,8 @@
 import { hash } from 'node:crypto'
 
 const REMEMBERED = 4096
+/** Starts a message, which travels among the topics. No hash has it. */
+const MESSAGE = '!'
 
 /** Topics are DIDs and the like. They travel hashed, so that no erased name lingers in transit. */
 export function hashTopic(topic: string): string {
@@ -8,7 +10,9 @@ export function hashTopic(topic: string): string {
 }
 
 /** Wakes waiters when their topics change. A wake is only a hint to look again. */
-export class Signals {
+export abstract class Signals {
+  /** Hears what other processes `tell`. */
+  onMessage?: (text: string) => void
   readonly #waiters = new Map<string, Set<() => void>>()
   readonly #recent: string[] = []
   #count = 0
@@ -18,8 +22,19 @@ export class Signals {
     return this.#count
   }
 
+  /** Sends texts to the store's other processes, if it can. Each has no comma, and under 7,000 bytes. */
+  tell(texts: string[]): void {
+    this.sendToOthers(texts.map((text) => MESSAGE + text))
+  }
+
+  protected abstract sendToOthers(topics: string[]): void
+
   publish(hashedTopics: Iterable<string>): void {
     for (const topic of hashedTopics) {
+      if (topic.startsWith(MESSAGE)) {
+        this.onMessage?.(topic.slice(1))
+        continue
+      }
       this.#recent[this.#count++ % REMEMBERED] = topic
       this.#waiters.get(topic)?.forEach((wake) => wake())
     }

@@ -28,7 +28,7 @@ const selectTable = statement(
 
 export class SqliteDatabase implements Database {
   readonly dialect = SQLITE
-  readonly signals = new SqliteSignals()
+  readonly signals: SqliteSignals = new SqliteSignals(this)
   readonly #writeConnection: SqliteConnection
   readonly #thread: ThreadConnection
   readonly #writer: SqliteWriter

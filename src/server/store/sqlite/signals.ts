@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { sql } from 'kysely'
-import type { Writer } from '../sql/database.js'
+import type { Database, Writer } from '../sql/database.js'
 import { Signals } from '../sql/signals.js'
 import { type Slots, statement } from '../sql/statement.js'
 import type { SqliteConnection } from './connection.js'
@@ -32,6 +32,10 @@ export class SqliteSignals extends Signals {
   #lastId = 0
   #timer?: NodeJS.Timeout
 
+  constructor(private readonly db: Pick<Database, 'write'>) {
+    super()
+  }
+
   async start(writer: SqliteConnection, reader: SqliteConnection): Promise<void> {
     await writer.run(createTable, {})
     this.#lastId = (await reader.first(newest, {}))?.id ?? 0
@@ -47,6 +51,10 @@ export class SqliteSignals extends Signals {
     if (hashedTopics.length === 0) return
     await writer.run(append, { origin: this.#origin, topics: hashedTopics.join() })
     if (this.#recorded++ % 100 === 0) await writer.run(trim, {})
+  }
+
+  protected sendToOthers(topics: string[]): void {
+    this.db.write((tx) => this.record(tx, topics), { durable: false }).catch(() => undefined)
   }
 
   async #poll(reader: SqliteConnection): Promise<void> {

@@ -17,6 +17,7 @@ import type { Reader } from '../../store/sql/database.js'
 import type { Schema, Stamp, Table, Tables } from '../../store/sql/schema.js'
 import { chunked, chunkedBySize } from '../../util/async.js'
 import { AccountRows } from '../account-rows.js'
+import { documentItems } from './export-documents.js'
 import { type ExportPage, type FileLineage, type ItemOf, roleField } from './file/format.js'
 
 export interface PageWithValues {
@@ -66,6 +67,7 @@ export class ExportPages {
       blobs: () => this.#blobs(),
       records: () => inEach((collection) => this.#records(collection)),
       versions: () => inEach((collection) => this.#versions(collection)),
+      documents: () => inEach((collection) => this.#documents(collection)),
       settings: () => this.#settings(collections),
       allows: () => inEach((collection) => this.#entries(collection, 'allow')),
       clients: () => (isWhole ? this.#clients() : []),
@@ -204,6 +206,11 @@ export class ExportPages {
         yield pageOf('versions', items)
       }
     }
+  }
+
+  async *#documents(collection: string): AsyncGenerator<PageWithValues> {
+    for await (const items of documentItems(this.tx, this.account.owner, collection))
+      yield pageOf('documents', items)
   }
 
   /** So that a write whose answer was lost before a move is not applied again after it. */

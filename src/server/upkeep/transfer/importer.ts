@@ -8,11 +8,13 @@ import type { LooseObjects, StagedBlob } from '../../features/blobs/loose-object
 import { UploadPolicy } from '../../features/blobs/upload-policy.js'
 import { retireKey } from '../../features/cliques/chosen-keys.js'
 import { noteCliqueSharer } from '../../features/cliques/joined-cliques.js'
+import { lookupDocument, sizeOf } from '../../features/documents/document-rows.js'
 import { assertSharesWhole } from '../../features/homes/whole-home.js'
 import { HookRunner } from '../../features/hooks/hook-runner.js'
 import { selectVersionHead } from '../../features/records/version-rows.js'
 import { parseDid } from '../../formats/identifiers.js'
 import { concreteMimeType } from '../../formats/media-types.js'
+import type { PendingWrite } from '../../hook-types.js'
 import type { Host } from '../../host/host.js'
 import { LARGE_BYTES } from '../../limits.js'
 import type { Settings } from '../../settings.js'
@@ -163,7 +165,11 @@ export class Importer {
         if (block.bytes.length >= LARGE_BYTES) await beforeLongStep(owner)
         reserve(await checkRecord(item, block), sizes.get(`${item.collection}/${item.rkey}`))
         if (this.hooks.has('beforeWrite'))
-          await this.#review(caller, { ...item, owner }, (await decodeRecord(block)).json)
+          await this.#review(
+            caller,
+            { ...item, owner },
+            { action: 'import', value: JSON.parse((await decodeRecord(block)).json) },
+          )
         yield block
         await pause()
       }
@@ -172,6 +178,17 @@ export class Importer {
           Buffer.byteLength(item.json ?? ''),
           (await this.db.first(selectVersionHead, { ...item, owner }))?.size,
         )
+      for (const item of page.kind === 'documents' ? page.items : []) {
+        // One that is here may have these updates already. The quota is checked again as they are written.
+        const size = sizeOf(item.data)
+        const key = { ...item, owner, deleted_at: item.deletedAt ?? 0 }
+        reserve(size, (await this.db.first(lookupDocument.one, key)) ? size : 0)
+        if (this.hooks.has('beforeWrite'))
+          await this.#review(caller, key, {
+            action: 'append',
+            updates: [Buffer.from(item.data, 'base64')],
+          })
+      }
       for (const item of page.kind === 'blobs' ? page.items : []) {
         reserve(
           item.size,
@@ -195,16 +212,15 @@ export class Importer {
   async #review(
     caller: Caller,
     { owner, collection, rkey }: RecordKey,
-    json: string,
+    content: Pick<PendingWrite, 'action' | 'value' | 'updates'>,
   ): Promise<void> {
     const uri = recordUri({ owner, collection, rkey })
     const refusal = await this.hooks.ask('beforeWrite', {
       owner,
       actor: personOf(caller).did,
-      action: 'import',
       collection,
       uri,
-      value: JSON.parse(json),
+      ...content,
     })
     if (refusal) throw new InvalidExport(`this host refuses ${uri}: ${refusal.message}`)
   }

@@ -1,6 +1,7 @@
 // The export file. docs/migration.md describes it.
 import type { Cid } from '@atproto/lex-data'
 import { l } from '@atproto/lex-schema'
+import { UPDATE_BYTES } from '../../../../protocol/documents.js'
 import { ROLES, type Role, roleAt } from '../../../../protocol/roles.js'
 import { REMEMBERED_KEYS } from '../../../features/cliques/chosen-keys.js'
 import { MOST_BARRED } from '../../../features/cliques/invite-rows.js'
@@ -152,6 +153,21 @@ export const pageSchema = l.discriminatedUnion('kind', [
       stamp,
     }),
   ),
+  // A document's snapshot and the updates after it, in order. `cid` and `receivedAt` say which record it is of.
+  page(
+    'documents',
+    l.object({
+      collection,
+      rkey,
+      cid: l.optional(id),
+      receivedAt: l.optional(count),
+      deletedAt: l.optional(count),
+      data: l.string({ maxLength: Math.ceil((UPDATE_BYTES * 4) / 3) }),
+      updatedBy: l.optional(did),
+      at: time,
+      stamp,
+    }),
+  ),
   page('shares', l.object({ did, collection })),
   page('mutes', l.object({ did, stamp })),
   page('blocks', l.object({ did, since: time, stamp })),
@@ -165,8 +181,8 @@ export type ItemOf<Kind extends ExportPage['kind']> = Extract<
 
 type FirstKind = 'cliques' | 'members' | 'permissions' | 'blobs' | 'records' | 'shares' | 'mutes'
 
-/** Never wrapped. A release that knows no blocks must refuse the file, or it would let those people back in. */
-type BindingKind = 'blocks'
+/** Never wrapped. A release that knows neither must refuse the file, or it would let people back in, and lose text. */
+type BindingKind = 'blocks' | 'documents'
 
 const LATER_KINDS: unknown[] = Object.keys({
   nestings: true,

@@ -5,6 +5,7 @@ import { ANYONE, cliqueOwner, isClique } from '../../../../protocol/ids.js'
 import type { Fields } from '../../../../protocol/json.js'
 import { rankOf } from '../../../../protocol/roles.js'
 import { NestingGraph } from '../../../features/cliques/nesting-graph.js'
+import { parseBase64 } from '../../../features/documents/document-writer.js'
 import { problemWithEntry } from '../../../features/grants/grant-writer.js'
 import { checkDataModel, cidOfCbor, jsonToCbor } from '../../../formats/data-model.js'
 import {
@@ -63,6 +64,7 @@ export class PageChecker {
         throw new Error('an item has no stamp')
     }
     if (page.kind === 'versions') page.items.forEach(contentOfVersion)
+    if (page.kind === 'documents') for (const { data } of page.items) parseBase64(data)
     if (page.kind === 'cliques') page.items.forEach((item) => this.#checkClique(item))
     if (page.kind === 'members') page.items.forEach((item) => this.#countMember(item))
     if (page.kind === 'nestings') page.items.forEach((item) => this.#checkNesting(item))

@@ -12,6 +12,7 @@ import { chunked } from '../../../util/async.js'
 import { decodeBlock } from '../file/export-file.js'
 import { type Block, type ExportPage, type ItemOf, unwrapped } from '../file/format.js'
 import { decodeRecord } from '../file/import-checks.js'
+import { DocumentAdditions } from './document-additions.js'
 import { addFileSettings, addFileVersion } from './history-additions.js'
 import { Sides } from './sides.js'
 
@@ -76,15 +77,22 @@ export class ImportWrites {
     }
   }
 
-  /** Blobs, sharers and clients are only ever added, so they need no handler. */
+  /** Blobs, documents, sharers and clients are only ever added, so they need no handler. */
   async pages(blocks: AsyncGenerator<Block, void>, handlers: PageHandlers): Promise<void> {
+    const documents = new DocumentAdditions()
     for await (const block of blocks) {
       const page = unwrapped(decodeBlock(block)) as ExportPage
       if (page.kind === 'records') await this.#records(page.items, blocks, handlers)
       else if (page.kind === 'blobs') await this.#blobs(page.items)
       else if (page.kind === 'versions')
         await this.each(page.items, (ctx, item) => addFileVersion(ctx, item, handlers.sides))
-      else if (page.kind === 'settings')
+      else if (page.kind === 'documents') {
+        const byDocument = Map.groupBy(
+          page.items,
+          (one) => `${one.collection} ${one.rkey} ${one.deletedAt}`,
+        )
+        await this.each([...byDocument.values()], (ctx, items) => documents.add(ctx, items))
+      } else if (page.kind === 'settings')
         await this.each(page.items, (ctx, item) => addFileSettings(ctx, item, handlers.sides))
       else if (page.kind === 'clients') await this.each(page.items, addClient)
       else if (page.kind === 'shares') {
