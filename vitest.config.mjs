@@ -26,6 +26,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^pear-pds$/, replacement: source('index.ts') },
+      { find: /^pear-pds\/yjs$/, replacement: source('client/yjs/index.ts') },
       { find: /^pear-pds\/(client|testing)$/, replacement: source('$1/index.ts') },
     ],
   },

@@ -216,7 +216,17 @@ export class PearClient extends LocalFirstClient {
     return change(this[CONNECTION], calls.restoreVersion, toWire({ uri, cid, inClique }), needs)
   }
 
-  /** For good. Without a key, those of the whole collection. */
+  /** For its owner: the size of a record's document, who edits it, and the compactions that can be undone. */
+  describeDocument(uri: string): Promise<T.DocumentDescription> {
+    return get(this[CONNECTION], calls.describeDocument, toWire({ uri }), ownerIn(uri), 'documents')
+  }
+
+  /** Undoes the compaction with the id `before`, and all after it. No edit is lost. */
+  rewindDocument(uri: string, before: number): Promise<void> {
+    return change(this[CONNECTION], calls.rewindDocument, toWire({ uri, before }), 'documents')
+  }
+
+  /** For good, and with them what compactions of documents have replaced. Without a key, those of the whole collection. */
   async purgeVersions(
     input: string | ({ collection: string; rkey?: string } & T.InRepo),
   ): Promise<void> {

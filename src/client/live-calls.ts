@@ -26,7 +26,7 @@ import {
   proxyFor,
   sendDirectly,
 } from './transport.js'
-import { DIRECT_TIMEOUT_MS } from './tuning.js'
+import { DIRECT_TIMEOUT_MS, LONGEST_REST_MS } from './tuning.js'
 
 export interface LiveRequest extends Request {
   /** On a Pear host, the call goes there even if the owner's host could be asked itself. */
@@ -52,6 +52,11 @@ export function heldCall<Output>(
   request: LiveRequest,
 ): Promise<Output | undefined> {
   return new LiveCall(connection, method, request, true).send()
+}
+
+/** How long the host asks to be left alone, after a call for a document or for presence. */
+export function restIn({ restMs }: { restMs: number }): number {
+  return Math.min(restMs, LONGEST_REST_MS)
 }
 
 /** Throws unless the call could leave now. */

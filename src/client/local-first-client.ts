@@ -1,6 +1,6 @@
 import * as calls from '../../codegen/calls.js'
 import type { Feature } from '../protocol/features.js'
-import { cliqueOwner } from '../protocol/ids.js'
+import { cliqueOwner, isClique } from '../protocol/ids.js'
 import type { Role } from '../protocol/roles.js'
 import { followClique, followCliques, forgetContents } from './clique-followers.js'
 import { describeClique, forgetClique } from './cliques.js'
@@ -15,6 +15,7 @@ import { addOwner, dropOwner, forget, recall, rememberer, without } from './memo
 import { type WithEngine, createClique, dismissClique, sentClique } from './new-cliques.js'
 import type { AgentLike, PearClientOptions } from './options.js'
 import { post } from './post.js'
+import { type Room, openRoom } from './presence.js'
 import type { Replica } from './replica/replica.js'
 import { Replicas } from './replica/replicas.js'
 import type { RecordSchema } from './replica/schema.js'
@@ -193,6 +194,25 @@ export class LocalFirstClient {
   /** The user's cliques, also offline. On a socket their changes show at once, and a new one within 30 seconds. */
   followCliques(): Live<T.Clique[]> {
     return followCliques(this[CONNECTION], this[WITH_ENGINE])
+  }
+
+  /**
+   * Who else is in the clique right now. Nothing of it is stored. It runs until `stop`.
+   *
+   * @example
+   * const room = pear.presence(trip)
+   * room.set({ typing: true })
+   * room.subscribe((others) => render(others))
+   */
+  presence<State = Record<string, unknown>>(clique: string): Room<State> {
+    if (!isClique(clique)) throw new TypeError('Expected the id of a clique')
+    let address: Promise<string> | undefined
+    const find = (): Promise<string> =>
+      (address ??= this[SENT_CLIQUE](clique).catch((error) => {
+        address = undefined
+        throw error
+      }))
+    return openRoom(this[CONNECTION], find)
   }
 
   /** Put `invite` in a link's fragment, after the `#`, which no server sees. */

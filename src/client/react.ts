@@ -3,6 +3,7 @@ import type { Query } from '../protocol/query.js'
 import type { ReplicaRecord } from './engine/replay.js'
 import type { Live } from './live.js'
 import type { LocalFirstClient } from './local-first-client.js'
+import type { Present, Room } from './presence.js'
 import type { ListQuery, QueryFor } from './replica/paths.js'
 import type { Replica } from './replica/replica.js'
 import type { Rejection, SyncState } from './replica/types.js'
@@ -14,6 +15,7 @@ interface Subscribable {
 }
 
 const NONE: never[] = []
+const NOTHING: Subscribable = { subscribe: () => () => undefined }
 const LOADING = JSON.stringify({ status: 'loading', pending: 0, unreachable: [] })
 
 /** `onServer` is what a server renders, and so what hydration must start from. */
@@ -76,6 +78,22 @@ export function useClique(pear: LocalFirstClient, clique: string): CliqueState |
 /** The user's cliques, also offline. */
 export function useCliques(pear: LocalFirstClient): Clique[] | undefined {
   return useLive(useMemo(() => pear.followCliques(), [pear]))
+}
+
+/** The others who are in the clique right now. With `state`, they see the user too. */
+export function usePresence<State>(
+  pear: LocalFirstClient,
+  clique: string,
+  state?: State,
+): Present<State>[] {
+  const [room, setRoom] = useState<Room<State>>()
+  useEffect(() => {
+    const opened = pear.presence<State>(clique)
+    setRoom(opened)
+    return opened.stop
+  }, [pear, clique])
+  useEffect(() => room?.set(state))
+  return useValue(room ?? NOTHING, () => room?.current ?? NONE, NONE)
 }
 
 // A blob: URL has the page's origin, so a type that can run script must not come from another member.

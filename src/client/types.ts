@@ -60,6 +60,7 @@ export type PrivateRecord = Output<'repo.getRecord'>
 export type ListedRecord = Defs['repo.listRecords#record']
 export type ListParams = Methods['repo.listRecords']['params']
 export type RecordPage = Output<'repo.listRecords'>
+export type DocumentDescription = Output<'document.describeDocument'>
 export type ChangesParams = Methods['sync.listChanges']['params']
 export type ChangePage = Output<'sync.listChanges'> & {
   /** Only in the pages of `listChangesTogether`. */

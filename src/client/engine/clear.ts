@@ -1,7 +1,16 @@
 import { ownerIn } from '../keys.js'
 import { type ReplicaStore, type Row, erase } from '../stores/store.js'
 import { changeIndex, clearBlobCache } from './blob-index.js'
-import { FEED_ROW, type Meta, cursorsText, feedKeyOf, metaIn, parseCursors } from './format.js'
+import {
+  DOCUMENT_ROW,
+  FEED_ROW,
+  type Meta,
+  cursorsText,
+  documentName,
+  feedKeyOf,
+  metaIn,
+  parseCursors,
+} from './format.js'
 
 export const CLEARED = { kind: 'cleared' } as const
 
@@ -25,15 +34,19 @@ export async function clearAccount(
   }
   const found = ((await store.names?.()) ?? []).filter((name) => name.startsWith(`${did} `))
   for (const name of new Set([...feeds, ...feedsIn(rows), ...found])) await erase(store, name)
+  for (const [key] of rows)
+    if (key.startsWith(DOCUMENT_ROW))
+      await erase(store, documentName(did, key.slice(DOCUMENT_ROW.length)))
   if (store.commit) await clearBlobCache(store, did)
   // Last, since it lists the others for a second try.
   if (store.commit) await erase(store, did)
 }
 
-/** Deletes a clique's records from the feeds that name it, with their blobs. */
+/** Deletes a clique's records from the feeds that name it, with their blobs and documents. */
 export async function clearClique(store: ReplicaStore, did: string, clique: string): Promise<void> {
   const key = clique.slice(clique.indexOf('/'))
-  for (const name of feedsIn((await store.load(did)).rows)) {
+  const { rows = [] } = await store.load(did)
+  for (const name of feedsIn(rows)) {
     // By its key, since a feed may name it by the user's DID in place of their home's.
     if (!feedKeyOf(name).cliques?.some((one) => one.endsWith(key))) continue
     for (let isDone = false; !isDone;) {
@@ -43,6 +56,11 @@ export async function clearClique(store: ReplicaStore, did: string, clique: stri
       )
       if (uris.size === 0) break
       await changeIndex(store, did, (entries) => entries.filter(({ uri }) => !uris.has(uri)))
+      for (const [row] of rows) {
+        const uri = row.slice(DOCUMENT_ROW.length)
+        if (row.startsWith(DOCUMENT_ROW) && uris.has(uri))
+          await erase(store, documentName(did, uri))
+      }
       const changes = [...uris].map((uri) => ({ action: 'remove', did: ownerIn(uri), uri }))
       // From the start, or they would be missing after a return to the clique.
       const sources = Object.keys(parseCursors(cursor)).map((source) => [source, ''])

@@ -1,10 +1,13 @@
-import { ownerIn } from '../keys.js'
+import { ownerIn, parseUri } from '../keys.js'
 import type { ReplicaStore } from '../stores/store.js'
 import { atMost, pause } from '../timing.js'
 import { BLOB_CACHE_BYTES, DIRECT_TIMEOUT_MS, SAVE_AGAIN_MS } from '../tuning.js'
 import { BlobCache } from './blob-cache.js'
 import { type CLEARED, tabsName } from './clear.js'
+import type { SyncContext } from './context.js'
+import { DocumentCache } from './document-cache.js'
 import { type Bond, Drafts, type NewWrite, stoppedError } from './drafts.js'
+import { Edits } from './edits.js'
 import { WRITE_ROW, feedKeyOf } from './format.js'
 import { type Health, SYNCING, packHealth, unpackHealth } from './health.js'
 import { randomDigits } from './ids.js'
@@ -54,6 +57,8 @@ export class Engine {
   readonly state: LocalState
   /** Resolves once the queue is in memory. */
   readonly loaded: Promise<void>
+  readonly edits: Edits
+  readonly documents: DocumentCache
   readonly #drafts: Drafts
   readonly #syncer: Syncer
   /** Missing with no store. */
@@ -86,19 +91,27 @@ export class Engine {
       open: (feed) => this.#open(feed),
       onShown: (uris) => this.#show([{ uris }]),
     })
-    this.#syncer = new Syncer(
-      {
-        did,
-        client,
-        state,
-        remote,
-        stopped: this.#stopping.signal,
-        isActive: () => this.#isActive,
-        onStep: () => this.#advance([]),
-      },
-      (cid, blob) => this.#drafts.renamed.set(cid, blob),
-    )
+    const context: SyncContext = {
+      did,
+      client,
+      state,
+      remote,
+      stopped: this.stopped,
+      isActive: () => this.#isActive,
+      onStep: () => this.#advance([]),
+    }
+    this.#syncer = new Syncer(context, (cid, blob) => this.#drafts.renamed.set(cid, blob))
+    this.documents = new DocumentCache(did, store, state)
+    const sendRecord = async (uri: string): Promise<void> => {
+      await this.#drafts.flush()
+      if (state.isBeingCreated(uri)) await this.#syncer.sendTo(ownerIn(state.addressOf(uri)))
+    }
+    this.edits = new Edits({ ...context, sendRecord }, this.documents)
     this.loaded = this.#start()
+  }
+
+  get stopped(): AbortSignal {
+    return this.#stopping.signal
   }
 
   /** Resolves once its feed is loaded. */
@@ -106,6 +119,7 @@ export class Engine {
     this.#watchers.add(watcher)
     await this.#open(watcher.feed)
     this.#blobs?.sweep()
+    this.documents.sweepAll()
     this.#tellWants()
   }
 
@@ -177,7 +191,10 @@ export class Engine {
     await this.loaded
     await Promise.all([...this.#watchers].map(({ feed }) => this.#open(feed)))
     await this.#gatherWrites()
-    await this.#syncer.sync(collection)
+    const isDue = (uri: string): boolean => !collection || parseUri(uri).collection === collection
+    const synced = [this.#syncer.sync(collection), this.edits.flushAll(isDue)]
+    await Promise.allSettled(synced)
+    await Promise.all(synced)
   }
 
   /** Resolves once the earlier writes for this owner are applied or rejected. */
@@ -185,12 +202,14 @@ export class Engine {
     await this.loaded
     await this.#gatherWrites()
     await this.#syncer.sendTo(owner)
+    await this.edits.flushAll((uri) => ownerIn(this.state.addressOf(uri)) === owner)
   }
 
   /** The person may be looking at this tab now, or no longer. */
   onFocusChanged(): void {
     this.#tabs?.reconsider()
     this.#syncer.retry()
+    this.edits.retry()
     if (this.state.error) void this.state.catchUp()
   }
 
@@ -201,6 +220,7 @@ export class Engine {
 
   onNetworkChanged(): void {
     this.#syncer.restart()
+    this.edits.retry()
     this.#advance([])
   }
 
@@ -217,6 +237,8 @@ export class Engine {
     if (discards) this.state.close()
     await this.loaded
     await this.#drafts.flush()
+    await this.edits.stop()
+    await this.documents.close()
     await this.state.idle()
     await this.#blobs?.close()
     this.state.close()
@@ -315,6 +337,8 @@ export class Engine {
     if (this.#isActive && this.#tabs?.isLeader) this.#tellHealth()
     if (this.state.error) void this.#retrySaving()
     if (updates.length > 0) this.#blobs?.onUpdate(updates)
+    this.documents.onUpdate(updates)
+    this.edits.onUpdate(updates)
     this.#show(updates)
   }
 

@@ -15,6 +15,10 @@ export const FEED_ROW = 'feed '
 /** The user's own home, once the writes under their DID have been readdressed to it. */
 export const HOME_ROW = 'home'
 export const LIMIT_ROW = 'limit '
+/** An update of a document that its host does not have yet. */
+export const EDIT_ROW = 'edit '
+/** For each document that the device keeps, the feed of its record. */
+export const DOCUMENT_ROW = 'document '
 
 export interface Meta {
   format: number
@@ -39,6 +43,11 @@ export function feedKeyOf(name: string): FeedKey {
   if (names.some(isClique))
     return { collection, cliques: names, subjects: [...new Set(names.map(cliqueOwner))] }
   return { collection, subjects: names.join() === '*' ? undefined : names }
+}
+
+/** Where the device keeps a document. */
+export function documentName(did: string, uri: string): string {
+  return `pear document ${did} ${uri}`
 }
 
 /** Stands for the user's own host among a feed's sources. The others are owners. */

@@ -22,6 +22,7 @@ import {
 import { randomDigits } from './ids.js'
 import { type Edit, Partition, type Touched } from './partition.js'
 import { Queue } from './queue.js'
+import type { Write } from './writes.js'
 
 /** The records that may look different now. Without `feed`, that is because of the queue. */
 export interface Update {
@@ -29,6 +30,8 @@ export interface Update {
   feed?: string
   /** The owners whom the feed has listed anew. */
   resets?: string[]
+  /** Without `feed`: the account's rows that may have changed. */
+  rows?: Iterable<string>
 }
 
 export type NamedEdit = [name: string, edit: ReplicaEdit]
@@ -78,6 +81,13 @@ export class LocalState {
   /** The URI or the id by which the hosts know a record or a clique. */
   addressOf(name: string): string {
     return readdressed(name, this.did, this.home)
+  }
+
+  /** Whether the record's host has yet to answer the write that creates it, or brings it back. */
+  isBeingCreated(uri: string): boolean {
+    const isUnmade = ({ state, intent: { action } }: Write): boolean =>
+      state !== 'applied' && (action === 'create' || action === 'undelete')
+    return [uri, this.addressOf(uri)].some((one) => this.queue.chain(one).some(isUnmade))
   }
 
   /** What is wrong with the store. */
@@ -320,7 +330,7 @@ export class LocalState {
       else this.#damagedRows.delete(row)
       for (const uri of this.queue.set(row.slice(WRITE_ROW.length), write)) uris.add(uri)
     }
-    return { uris }
+    return { uris, rows: touched.rows }
   }
 }
 

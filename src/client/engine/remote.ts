@@ -1,15 +1,19 @@
 import * as calls from '../../../codegen/calls.js'
 import type { Methods } from '../../../codegen/plain.js'
+import { UPDATE_BYTES } from '../../protocol/documents.js'
 import { type Feature, featureOfPush } from '../../protocol/features.js'
 import { uploadBlob } from '../blobs.js'
 import { createWithKey } from '../clique-keys.js'
 import type { Connection } from '../connection.js'
+import { PearError } from '../errors.js'
+import { parseUri } from '../keys.js'
 import {
   type LiveRequest,
   assertRouteFor,
   hasDirectSocket,
   heldCall,
   liveCall,
+  restIn,
 } from '../live-calls.js'
 import { recall } from '../memory.js'
 import { ensureOwnHome, usesOwnHome } from '../own-home.js'
@@ -18,6 +22,7 @@ import { withDeadline } from '../timing.js'
 import { blobLimitOf, hasPear } from '../transport.js'
 import { ANSWER_MS, PUSH_TIMEOUT_MS, UPLOAD_TIMEOUT_MS } from '../tuning.js'
 import type { BlobJson, ChangePage, ChangesParams, RecordValue } from '../types.js'
+import { toBase64 } from '../values.js'
 import type { StoredFile, Verdict } from './writes.js'
 
 export type Push = Omit<Methods['sync.pushWrites']['input'], 'repo'>
@@ -45,6 +50,8 @@ export interface Remote {
   assertRoute(target: Target, collection: string, needs: Feature): Promise<void>
   upload(target: Target, file: StoredFile): Promise<BlobJson>
   push(target: Target, push: Push): Promise<Verdict>
+  /** Adds to a record's document. Resolves to how long to rest, counted from the start of the call. */
+  append(uri: string, updates: Uint8Array[], signal: AbortSignal): Promise<number>
   /** It also resolves if that key has been used. */
   createClique(target: Target, key: string, details: RecordValue): Promise<void>
 }
@@ -100,6 +107,17 @@ export function remoteFor(connection: Connection, did: string): Remote {
         calls.pushWrites,
         as(target, { json, needs, timeoutMs: PUSH_TIMEOUT_MS }),
       )
+    },
+    async append(uri, updates, signal) {
+      const { owner, ...key } = parseUri(uri)
+      if (updates.some(({ length }) => length > UPDATE_BYTES))
+        throw new PearError(413, 'PayloadTooLarge', `One edit holds at most ${UPDATE_BYTES} bytes`)
+      const json = { repo: owner, ...key, updates: updates.map(toBase64) }
+      const request = as(
+        { owner, signal },
+        { json, needs: 'documents', timeoutMs: PUSH_TIMEOUT_MS },
+      )
+      return restIn(await liveCall(connection, calls.appendUpdates, request))
     },
     async createClique({ owner, signal }, key, { $type: _, ...details }) {
       connection.pds.assertUser(did)

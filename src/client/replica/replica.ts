@@ -1,7 +1,9 @@
 import { cliqueOwner } from '../../protocol/ids.js'
 import type { Patch } from '../../protocol/patch.js'
 import type { Query } from '../../protocol/query.js'
+import type { Connection } from '../connection.js'
 import { type Asked, type NewWrite, stoppedError } from '../engine/drafts.js'
+import type { RefusedEdits } from '../engine/edits.js'
 import type { Engine, Watcher } from '../engine/engine.js'
 import { bytesOf, mapBlobs } from '../engine/files.js'
 import { feedName } from '../engine/format.js'
@@ -29,6 +31,7 @@ import { View } from './view.js'
 /** What a replica needs of its client. */
 export interface ReplicaHost {
   did: string
+  connection: Connection
   engine: Engine
   isReadOnly: boolean
   /** Of a blob in the record at `uri`. */
@@ -41,7 +44,7 @@ export interface ReplicaHost {
 
 /** For the client: stops the replica and empties it. */
 export const EMPTY: unique symbol = Symbol()
-/** For transactions. */
+/** For transactions and documents. */
 export const INSIDE: unique symbol = Symbol()
 
 /**
@@ -56,10 +59,12 @@ export class Replica<T = RecordValue> {
   retryAt?: number
   /** Owners whose hosts are not answering. What is held of them stays, and writes to them wait. */
   unreachable: string[] = []
-  /** How many writes to this collection the hosts have yet to acknowledge. */
+  /** How many writes to this collection the hosts have yet to acknowledge. A document's edits count as one. */
   pending = 0
   /** Refused writes, oldest first. Each stays, also over a reload, until it is dismissed or `onRejected` takes it. */
   rejections: Rejection<T>[] = []
+  /** The documents whose edits the host has refused. They stay on the device until they are taken, or discarded. */
+  refusedEdits: RefusedEdits[] = []
 
   readonly #host: ReplicaHost
   readonly #collection: string
@@ -232,18 +237,20 @@ export class Replica<T = RecordValue> {
       pending: 0,
       unreachable: [],
       rejections: [],
+      refusedEdits: [],
       error: undefined,
       retryAt: undefined,
     })
     this.#listeners.tell(this.#view.clear())
   }
 
-  [INSIDE](): Pick<ReplicaHost, 'did' | 'engine'> & {
+  [INSIDE](): Pick<ReplicaHost, 'did' | 'connection' | 'engine' | 'isReadOnly'> & {
     collection: string
+    feed: string
     newWrite(asked: Asked): NewWrite
   } {
-    const { did, engine } = this.#host
-    return { did, engine, collection: this.#collection, newWrite: (asked) => this.#newWrite(asked) }
+    const [collection, { feed }] = [this.#collection, this.#watcher]
+    return { ...this.#host, collection, feed, newWrite: (asked) => this.#newWrite(asked) }
   }
 
   async #write(asked: Asked): Promise<void> {
@@ -305,7 +312,10 @@ export class Replica<T = RecordValue> {
     const changes = this.#unannounced.splice(0)
     if (this.status === 'stopped') return
     const { engine } = this.#host
-    this.pending = engine.state.queue.pending(this.#collection)
+    this.pending =
+      engine.state.queue.pending(this.#collection) + engine.edits.pending(this.#collection)
+    const refused = engine.edits.refused(this.#collection)
+    if (summaryOf(refused) !== summaryOf(this.refusedEdits)) this.refusedEdits = refused
     if (this.#isLoaded) {
       const { status, error, retryAt, unreachable } = engine.healthOf(this.#watcher.feed)
       Object.assign(this, { status, error, retryAt })
@@ -314,11 +324,22 @@ export class Replica<T = RecordValue> {
     this.#rejections.refresh()
     const hasNewRejections = this.rejections !== this.#rejections.current
     this.rejections = this.#rejections.current
-    const summary = [this.status, this.error, this.retryAt, this.pending, this.unreachable].join()
+    const summary = [
+      this.status,
+      this.error,
+      this.retryAt,
+      this.pending,
+      this.unreachable,
+      summaryOf(refused),
+    ].join()
     const isNews = changes.length > 0 || hasNewRejections || summary !== this.#announced
     this.#announced = summary
     if (!isNews) return
     this.#host.onState()
     this.#listeners.tell(changes)
   }
+}
+
+function summaryOf(refused: RefusedEdits[]): string {
+  return refused.map(({ uri, error }) => uri + error.error).join()
 }

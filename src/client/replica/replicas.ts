@@ -61,6 +61,7 @@ export class Replicas {
     const replica: Replica<T> = new Replica(
       {
         did,
+        connection,
         engine,
         isReadOnly: !!store && !store.commit,
         getBlob: (uri, cid) => getBlob(connection, ownerIn(uri), cid),
@@ -228,7 +229,10 @@ export class Replicas {
     )
     return {
       status: worst?.status ?? 'stopped',
-      pending: running.reduce((sum, { engine }) => sum + engine.state.queue.pending(), 0),
+      pending: running.reduce(
+        (sum, { engine }) => sum + engine.state.queue.pending() + engine.edits.pending(),
+        0,
+      ),
       error: worst?.error,
       retryAt: worst?.retryAt,
     }

@@ -1,0 +1,6 @@
+export {
+  PearProvider,
+  type ProviderEvents,
+  type ProviderOptions,
+  type ProviderStatus,
+} from './provider.js'
