@@ -4,6 +4,7 @@ import { Access } from '../access.js'
 import { withOptions } from '../address.js'
 import { hasFiles } from '../attachments.js'
 import { DeleteRecord } from '../deleting.js'
+import { RecordDocument } from '../document.js'
 import { Loaded, useLoad, useVersion } from '../loading.js'
 import { Handle } from '../names.js'
 import { RecordView, titleOf } from '../record-view.js'
@@ -62,6 +63,7 @@ export function RecordPage({ owner, collection, rkey }: RecordKey): JSX.Element 
         <Access {...shared} hasFiles={!isDeleted && record.value && hasFiles(record.value.value)} />
       )}
       {isOwn && <Shares {...shared} />}
+      {isOwn && record.value && <RecordDocument uri={uri} version={version} />}
       {(isOwn || record.value?.role === 'writer') && (
         <Versions uri={uri} isOwn={isOwn} version={version} onChange={onChange} />
       )}
