@@ -1,11 +1,13 @@
 // The examples of the pages on cliques and transactions run as they are written.
 import { PearClient, memoryStore, roleFor } from 'pear-pds/client'
+import { PearProvider } from 'pear-pds/yjs'
+import * as Y from 'yjs'
 import { expect, onTestFinished, test } from 'vitest'
 import { docBlocks } from '../support/docs.js'
 import { listed, newAccount, useNetwork } from '../support/helpers.js'
 
 const { hosts } = await useNetwork()
-const collections = ['com.example.expense', 'com.example.message']
+const collections = ['com.example.expense', 'com.example.message', 'com.example.note']
 const AsyncFunction = (async () => {}).constructor
 
 /** Runs a page's blocks in order, and resolves to the value of `result` after them. */
@@ -17,8 +19,18 @@ async function runPage(page, result) {
     await pear.createClique({ collections }),
     await pear.createClique({ collections }),
   ]
-  const given = { pear, trip, otherTrip, file: new Blob(['a receipt']), roleFor, render() {} }
-  const code = ['{', ...docBlocks(page, 'ts'), 'await pear.sync()', `return ${result} }`].join('\n')
+  const given = {
+    pear,
+    trip,
+    otherTrip,
+    file: new Blob(['a receipt']),
+    roleFor,
+    render() {},
+    PearProvider,
+    Y,
+  }
+  const blocks = docBlocks(page, 'ts').map((block) => block.replace(/^import .*/gm, ''))
+  const code = ['{', ...blocks, 'await pear.sync()', `return ${result} }`].join('\n')
   return {
     user,
     otherTrip,
@@ -52,4 +64,9 @@ test('cliques.md', async () => {
 test('offline.md', async () => {
   const { role, receipt } = await runPage('offline.md', '{ role, receipt }')
   expect({ role, receipt: await receipt.text() }).toEqual({ role: 'manager', receipt: 'a receipt' })
+})
+
+test('documents.md', async () => {
+  const { user, uri } = await runPage('documents.md', '{ uri }')
+  expect((await user.pear.describeDocument(uri)).editors).toMatchObject([{ did: user.did }])
 })

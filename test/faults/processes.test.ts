@@ -3,7 +3,8 @@ import { createServiceJwt } from '@atproto/xrpc-server'
 import { PearClient } from 'pear-pds/client'
 import { freePort, startNetwork } from 'pear-pds/testing'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { bearer, get, listed, outcome, reads, seeded, sleep } from '../support/helpers.js'
+import { newNote, updateWith } from '../support/documents.js'
+import { bearer, get, post, listed, outcome, reads, seeded, sleep } from '../support/helpers.js'
 import { ManualReplica } from '../support/history.js'
 import { startImpostor } from '../support/impostor.js'
 import { serve } from '../support/process.js'
@@ -209,3 +210,27 @@ describe.each(STORES)('two processes on %s', (_, url) => {
     expect(replicas[0].actions).not.toContain('reset')
   })
 })
+
+test.each(STORES)(
+  'on %s, updates and presence reach someone who waits in another process',
+  async (_, url) => {
+    const {
+      alice: [alice],
+      bob: [, bob],
+    } = await twoProcesses(url)
+    const note = await newNote(alice, [bob, 'writer'])
+    const heard = note.list(bob, { cursor: (await note.list(bob)).json.cursor, waitMs: 20_000 })
+    await note.append(alice, updateWith('a'))
+    expect((await heard).json.updates).toHaveLength(1)
+
+    const room = note.clique
+    const present = async (who) =>
+      (await get(who, 'presence.listPresence', { room })).json.people.map(({ state }) => state)
+    await post(alice, 'presence.setPresence', { room, session: 'a', state: 'early' })
+    await expect.poll(() => present(bob)).toEqual(['early'])
+    await post(bob, 'presence.setPresence', { room, session: 'a', state: 'x'.repeat(2000) })
+    await expect.poll(() => present(alice)).toHaveLength(2)
+    await alice.pear.removeMembers(room, [bob.did])
+    await expect.poll(() => present(alice)).toEqual(['early'])
+  },
+)
