@@ -6,6 +6,7 @@ import { startNetwork } from 'pear-pds/testing'
 
 const SECTIONS = [
   'peer',
+  'documents',
   'stock',
   'teams',
   'people',

@@ -31,6 +31,12 @@ export function within(ms, name, work) {
   return Promise.race([work, late])
 }
 
+/** Polls, for what has no event. */
+export async function until(isDone, ms = 30_000) {
+  for (const end = Date.now() + ms; !isDone(); await sleep(20))
+    if (Date.now() > end) throw new Error(`It took over ${ms / 1000} s: ${isDone}`)
+}
+
 /** Samples each in turn, in alternating order, after a warm-up. Resolves to the medians. */
 export async function interleave(samplers, rounds) {
   const samples = samplers.map(() => [])
