@@ -739,6 +739,8 @@ collection: string
 rkey: string
 /** Each is up to 700,000 bytes, in base64. The host does not look inside. */
 updates: (string)[]
+/** That of the record which the updates were made for. If another record has its key by now, they are refused with RecordNotFound. */
+receivedAt?: string
 }
 output: {
 /** Begin the next call of this kind no sooner than this many milliseconds after this one began, to stay within the rate limits. */

@@ -31,7 +31,7 @@ export function RecordDocument({
                 `, and ${formatBytes(keptBytes)} of earlier edits are kept for 30 days`}
               .
             </p>
-            {editors.length > 0 && <h3>Recent editors</h3>}
+            {editors.length > 0 && <h4>Recent editors</h4>}
             <ul class="rows">
               {editors.map(({ did, at }) => (
                 <li key={did}>
@@ -43,7 +43,7 @@ export function RecordDocument({
             </ul>
             {compactions.length > 0 && (
               <>
-                <h3>Compactions</h3>
+                <h4>Compactions</h4>
                 <p class="quiet">
                   An editor's app replaces many small edits with one copy. If text has gone missing,
                   go back to before that.
@@ -61,7 +61,7 @@ export function RecordDocument({
                     confirm={QUESTION}
                     action={() => pear.rewindDocument(uri, id).then(document.reload)}
                   >
-                    Go back to before
+                    Undo this compaction
                   </ActionButton>
                 </li>
               ))}

@@ -99,7 +99,7 @@ test.skipIf(!hasBrowser)(
     await ui.visit('records', ...Object.values(note.key))
     await ui.expectText(new RegExp(`It takes 104 bytes[^]*Recent editors\\s+@?${bob.handle}`))
     await expectFitsPhone(ui.page, 'document')
-    expect(await ui.answer(true, 'Go back to before')).toMatch(/Every edit stays/)
+    expect(await ui.answer(true, 'Undo this compaction')).toMatch(/Every edit stays/)
     await expect.poll(() => note.sent(bob)).toEqual(['edit'])
     expect(ui.problems).toEqual([])
   },

@@ -296,3 +296,104 @@ test("an app's listener that throws does not stop the document", async () => {
   await note.append(alice, updateWith('a'))
   await expect.poll(editor.text).toBe('aa')
 })
+
+test.each([
+  ['is empty', [1, 1, 9, 0, 0, 0, 0]],
+  ['builds on its own future', [1, 1, 9, 0, 0xc4, 9, 50, 7, 5, 1, 120, 0]],
+])('an update that no editor makes costs nobody their text: it %s', async (_, bytes) => {
+  const note = await newNote(alice, [amy, 'writer'])
+  const editor = await note.open(alice)
+  editor.doc.clientID = 7
+  editor.type('Hello')
+  await editor.provider.flush()
+  await note.append(amy, Uint8Array.from(bytes))
+  for (let key = 0; key < 170; key++) editor.type('x')
+  await expect.poll(async () => (await note.list(alice)).json.hasSnapshot).toBe(true)
+  await editor.provider.flush()
+  expect((await note.open(amy)).text()).toBe(editor.text())
+})
+
+test('unsent edits follow their record when it is restored, and reach no other: another record at that key has other readers', async () => {
+  const key = { collection: newCollection(), rkey: 'a' }
+  await alice.pear.configureCollection({ collection: key.collection, keepVersions: 5 })
+  const { uri, cid } = await alice.pear.putRecord({ ...key, record: { n: 1 } })
+  const note = noteAt(uri)
+  const editor = await note.open(alice)
+  await editor.notes.sync()
+  editor.type('Kept')
+  await editor.provider.flush()
+  editor.device.isOffline = true
+  editor.type(' in private')
+  editor.provider.destroy()
+  await alice.pear.deleteRecord(key)
+  await alice.pear.putRecord({ ...key, record: { n: 1 }, grantees: [amy.did] })
+  editor.device.isOffline = false
+  await editor.pear.sync()
+  expect(await note.sent(amy)).toEqual([])
+  expect(editor.notes.refusedEdits).toMatchObject([{ error: { error: 'RecordNotFound' } }])
+
+  const other = noteAt((await alice.pear.putRecord({ ...key, rkey: 'b', record: { n: 1 } })).uri)
+  const second = await other.open(alice)
+  await second.notes.sync()
+  second.type('Kept')
+  await second.provider.flush()
+  second.device.isOffline = true
+  second.type(' too')
+  await alice.pear.deleteRecord(other.uri)
+  await alice.pear.restoreVersion(other.uri, cid)
+  second.device.isOffline = false
+  await second.provider.flush()
+  expect((await other.open(alice)).text()).toBe('Kept too')
+})
+
+test('a record is not moved away from its unsent edits', async () => {
+  const note = await newNote(alice)
+  const other = await alice.pear.createClique({ collections: [note.collection] })
+  const editor = await note.open(alice)
+  await editor.notes.sync()
+  editor.device.isOffline = true
+  editor.type('Body')
+  await expect(editor.notes.move(note.uri, other)).rejects.toThrow(/has a document/)
+})
+
+test('deleting a paste that was too large frees the edits behind it', async () => {
+  const note = await newNote(alice)
+  const editor = await note.open(alice)
+  editor.type('Before ')
+  await editor.provider.flush()
+  editor.type('x'.repeat(700_001))
+  editor.type('and after')
+  expect(await outcome(editor.provider.flush())).toBe('PayloadTooLarge')
+  editor.doc.getText().delete(7, 700_001)
+  await editor.provider.flush()
+  expect((await note.open(alice)).text()).toBe('Before and after')
+})
+
+test('a reader has no edits when two writers format the same words', async () => {
+  const note = await newNote(alice, [amy, 'reader'])
+  const base = new Y.Doc()
+  base.getText().insert(0, 'abcdef')
+  await note.append(alice, Y.encodeStateAsUpdate(base))
+  const reader = await note.open(amy)
+  for (let writer = 1; writer <= 2; writer++) {
+    const doc = new Y.Doc()
+    Y.applyUpdate(doc, Y.encodeStateAsUpdate(base))
+    doc.getText().format(0, 3, { bold: true })
+    await note.append(alice, Y.encodeStateAsUpdate(doc))
+    await expect.poll(() => reader.doc.store.clients.size).toBe(1 + writer)
+  }
+  await reader.provider.flush()
+  expect(reader.provider.pending).toBe(false)
+})
+
+test('a document that is attached with text in it sends none that only its undo manager has', async () => {
+  const note = await newNote(alice)
+  const { notes } = await note.open(alice)
+  const doc = new Y.Doc()
+  const undo = new Y.UndoManager(doc.getText())
+  doc.getText().insert(0, 'Regret, kept')
+  doc.getText().delete(0, 8)
+  await edit(notes, note.uri, doc).provider.flush()
+  expect(undo.canUndo()).toBe(true)
+  expect((await note.sent(alice)).join()).toMatch(/^(?![^]*Regret)[^]*kept/)
+})

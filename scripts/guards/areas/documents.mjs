@@ -59,8 +59,8 @@ export default [
   {
     name: 'an import attaches no document to another record',
     file: 'src/server/upkeep/transfer/merge/document-additions.ts',
-    text: 'head.cid === item.cid',
-    off: 'true',
+    text: 'return received_at === item.receivedAt',
+    off: 'return true',
     test: 'document-log.test.ts',
     title: "gives no record another's",
   },
@@ -107,7 +107,7 @@ export default [
   {
     name: 'refused edits stay on the device',
     file: 'src/client/engine/edits.ts',
-    text: 'if (edits.size > 0) outbox.refusal = error',
+    text: 'if (edits.has(batch[0]![0])) outbox.refusal = error',
     off: 'for (const [key] of batch) this.#forget(key)',
     test: 'provider.test.ts',
     title: "a reader's edits stay",
@@ -119,6 +119,22 @@ export default [
     off: '(this.log.add(updates), updates)',
     test: 'provider.test.ts',
     title: 'malformed updates',
+  },
+  {
+    name: 'an update that no editor makes is skipped',
+    file: 'src/client/yjs/log.ts',
+    text: 'structs.every(isPossible)',
+    off: 'structs !== undefined',
+    test: 'provider.test.ts',
+    title: 'that no editor makes',
+  },
+  {
+    name: 'edits reach only the record that they were made for',
+    file: 'src/server/features/documents/document-writer.ts',
+    text: 'receivedAt !== receivedAtOf((await ctx.head(document))!)',
+    off: 'false',
+    test: 'provider.test.ts',
+    title: 'another record at that key',
   },
   {
     name: 'a document that shows what the host lacks is reset',

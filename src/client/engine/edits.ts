@@ -16,6 +16,8 @@ import type { Update } from './local-state.js'
 export interface Edit {
   uri: string
   bytes: Uint8Array
+  /** That of its record, so that it reaches no later one at that key. */
+  receivedAt?: string
 }
 
 export interface RefusedEdits {
@@ -40,12 +42,13 @@ const REFUSALS = [
   'QuotaExceeded',
   'RecordNotFound',
   'RefusedByHost',
+  'ScopeMissing',
   'WriterLimitExceeded',
 ]
 
 /** One document's unsent edits, oldest first, and the loop that sends them. */
 interface Outbox {
-  edits: Map<string, Uint8Array>
+  edits: Map<string, Edit>
   loop: Loop
   refusal?: PearError
   /** How many callers wait for it. */
@@ -98,30 +101,36 @@ export class Edits {
     const sent = orJustSent
       ? [...this.#sent.values()].filter((one) => this.#isSame(one.uri, uri))
       : []
-    return [
-      ...sent.map(({ bytes }) => bytes),
-      ...this.#outboxesOf(uri).flatMap(({ edits }) => [...edits.values()]),
-    ]
+    const waiting = this.#outboxesOf(uri).flatMap(({ edits }) => [...edits.values()])
+    return [...sent, ...waiting].map(({ bytes }) => bytes)
+  }
+
+  /** Whether the store, or the host, has every edit. */
+  get areSaved(): boolean {
+    return ![...this.#unsaved].some(([key, edit]) => edit && !this.#sent.has(key))
   }
 
   /** While nothing can be sent, `merge` may join it to the one before, so that a long session takes few rows. */
-  add(
-    uri: string,
-    bytes: Uint8Array,
-    merge: (earlier: Uint8Array) => Uint8Array | undefined,
-  ): void {
+  add(edit: Edit, merge: (earlier: Uint8Array) => Uint8Array | undefined): void {
+    const { uri, bytes, receivedAt } = edit
     const last = this.#keyOf(this.#count)
     const outbox = this.#outboxes.get(uri)
     const isStuck =
       outbox?.flushes === 0 && (outbox.refusal || outbox.loop.error || !this.#canSend(uri, outbox))
     const earlier = isStuck ? outbox.edits.get(last) : undefined
-    const merged = earlier ? merge(earlier) : undefined
-    const key = this.#keyOf(++this.#count)
-    this.#put(key, { uri, bytes: merged ?? bytes })
-    this.#unsaved.set(key, { uri, bytes: merged ?? bytes })
-    if (merged) this.#forget(last)
-    void this.#save()
+    const merged = earlier && earlier.receivedAt === receivedAt ? merge(earlier.bytes) : undefined
+    this.#enqueue({ ...edit, bytes: merged ?? bytes }, merged ? [last] : [])
     this.#tell(uri, bytes)
+  }
+
+  /** Puts what `merge` makes of them, if anything, in place of all that wait. */
+  mergeAll(uri: string, merge: (all: Uint8Array[]) => Uint8Array | undefined): void {
+    const outbox = this.#outboxes.get(uri)
+    const all = [...(outbox?.edits.values() ?? [])]
+    const bytes = outbox?.flushes === 0 && all.length > 1 && merge(all.map((one) => one.bytes))
+    if (!bytes) return
+    this.#enqueue({ ...all[0]!, bytes }, [...outbox.edits.keys()])
+    this.retry(uri)
   }
 
   /** Tries again after a refusal or an outage. */
@@ -163,7 +172,7 @@ export class Edits {
   /** Without `pick`, all of that document's. */
   discard(uri: string, pick: (bytes: Uint8Array) => boolean = () => true): Promise<void> {
     for (const { edits } of this.#outboxesOf(uri))
-      for (const [key, bytes] of edits) if (pick(bytes)) this.#forget(key)
+      for (const [key, { bytes }] of edits) if (pick(bytes)) this.#forget(key)
     this.#tell(uri)
     return this.#save()
   }
@@ -216,17 +225,18 @@ export class Edits {
     try {
       const restMs = await remote.append(
         state.addressOf(uri),
-        batch.map(([, bytes]) => bytes),
+        batch.map(([, { bytes }]) => bytes),
+        batch[0]![1].receivedAt,
         stopped,
       )
-      for (const [key, bytes] of batch) if (this.#remove(key)) this.#sent.set(key, { uri, bytes })
+      for (const [key, edit] of batch) if (this.#remove(key)) this.#sent.set(key, edit)
       this.#settling ??= this.#settle()
       this.#tell(uri)
       if (!isAwaited) await pause(start + restMs - Date.now(), woken)
     } catch (error) {
       if (!isPearError(error, ...REFUSALS)) throw error
       // Each later edit builds on these, so all wait.
-      if (edits.size > 0) outbox.refusal = error
+      if (edits.has(batch[0]![0])) outbox.refusal = error
     }
     return true
   }
@@ -265,7 +275,16 @@ export class Edits {
     }
   }
 
-  #put(key: string, { uri, bytes }: Edit): void {
+  #enqueue(edit: Edit, replaced: string[]): void {
+    const key = this.#keyOf(++this.#count)
+    this.#put(key, edit)
+    this.#unsaved.set(key, edit)
+    for (const old of replaced) this.#forget(old)
+    void this.#save()
+  }
+
+  #put(key: string, edit: Edit): void {
+    const { uri } = edit
     if (!this.#outboxes.has(uri)) {
       const outbox: Outbox = {
         edits: new Map(),
@@ -278,7 +297,7 @@ export class Edits {
       }
       this.#outboxes.set(uri, outbox)
     }
-    this.#outboxes.get(uri)!.edits.set(key, bytes)
+    this.#outboxes.get(uri)!.edits.set(key, edit)
     this.#uris.set(key, uri)
   }
 
@@ -338,9 +357,10 @@ function isEditRow(key: string): boolean {
   return key.startsWith(EDIT_ROW)
 }
 
-function firstBatch(edits: [string, Uint8Array][]): [string, Uint8Array][] {
+function firstBatch(edits: [string, Edit][]): [string, Edit][] {
   let size = 0
   return edits
     .slice(0, UPDATES_PER_CALL)
-    .filter(([, { length }], index) => (size += length) <= UPDATE_BYTES || index === 0)
+    .filter(([, { receivedAt }]) => receivedAt === edits[0]![1].receivedAt)
+    .filter(([, { bytes }], index) => (size += bytes.length) <= UPDATE_BYTES || index === 0)
 }

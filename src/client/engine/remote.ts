@@ -51,7 +51,12 @@ export interface Remote {
   upload(target: Target, file: StoredFile): Promise<BlobJson>
   push(target: Target, push: Push): Promise<Verdict>
   /** Adds to a record's document. Resolves to how long to rest, counted from the start of the call. */
-  append(uri: string, updates: Uint8Array[], signal: AbortSignal): Promise<number>
+  append(
+    uri: string,
+    updates: Uint8Array[],
+    receivedAt: string | undefined,
+    signal: AbortSignal,
+  ): Promise<number>
   /** It also resolves if that key has been used. */
   createClique(target: Target, key: string, details: RecordValue): Promise<void>
 }
@@ -108,11 +113,11 @@ export function remoteFor(connection: Connection, did: string): Remote {
         as(target, { json, needs, timeoutMs: PUSH_TIMEOUT_MS }),
       )
     },
-    async append(uri, updates, signal) {
+    async append(uri, updates, receivedAt, signal) {
       const { owner, ...key } = parseUri(uri)
       if (updates.some(({ length }) => length > UPDATE_BYTES))
         throw new PearError(413, 'PayloadTooLarge', `One edit holds at most ${UPDATE_BYTES} bytes`)
-      const json = { repo: owner, ...key, updates: updates.map(toBase64) }
+      const json = { repo: owner, ...key, updates: updates.map(toBase64), receivedAt }
       const request = as(
         { owner, signal },
         { json, needs: 'documents', timeoutMs: PUSH_TIMEOUT_MS },

@@ -195,6 +195,8 @@ export class Replica<T = RecordValue> {
     if (!record) throw new PearError(400, 'RecordNotFound', 'The replica has no such record')
     const target = engine.state.addressOf(clique)
     if (record.clique === target) return record.uri
+    if (engine.edits.unsent(uri, true).length > 0)
+      throw badInput('A record that has a document cannot be moved')
     const isSameOwner = cliqueOwner(target) === ownerIn(record.uri)
     const blobs: BlobJson[] = []
     if (!isSameOwner) mapBlobs(record.value, (_, blob) => void blobs.push(blob))

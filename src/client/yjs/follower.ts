@@ -12,7 +12,7 @@ import { Log } from './log.js'
 type Page = Methods['document.listUpdates']['output']
 
 export interface Read {
-  /** Those that were sound. */
+  /** What is new, and sound. */
   updates: Uint8Array[]
   /** They are the whole document, and may lack what came before. */
   isFromStart: boolean
@@ -22,6 +22,9 @@ export interface Read {
 const LEAST_TAIL = { count: 100, bytes: 20_000 }
 /** In a large document they may be more, so that a keystroke costs at most this much of a snapshot. */
 const SNAPSHOT_BYTES_PER_UPDATE = 1000
+
+/** Of 1,000 updates or 400 kB each. */
+const MOST_PAGES = 1000
 
 /** Keeps a log equal to the host's, and compacts the host's when it has grown. */
 export class Follower {
@@ -57,6 +60,7 @@ export class Follower {
     const start = Date.now()
     const pages: Page[] = []
     for (let cursor = this.#cursor, hasMore = true; hasMore;) {
+      if (pages.length > MOST_PAGES) throw upstreamFailure('The document is too large to open')
       if (!cursor) onStart()
       const ask = mayWait && cursor && pages.length === 0 ? heldCall : liveCall
       const page: Page | undefined = await ask(
@@ -89,7 +93,7 @@ export class Follower {
     this.#isCompacting = true
     try {
       const snapshot = this.log.snapshot()
-      if (!snapshot) throw new RangeError('The document is too large for a snapshot')
+      if (!snapshot) throw new RangeError('The document has no snapshot that can be sent')
       this.#snapshotBytes = snapshot.length
       const fields = { cursor: this.#cursor, snapshot: toBase64(snapshot) }
       await liveCall(this.connection, calls.compactDocument, this.#request('json', fields, signal))

@@ -1,5 +1,6 @@
 import { Awareness } from 'y-protocols/awareness'
 import * as Y from 'yjs'
+import { UPDATE_BYTES } from '../../protocol/documents.js'
 import { type Connection, onEvents } from '../connection.js'
 import { stoppedError } from '../engine/drafts.js'
 import type { Engine } from '../engine/engine.js'
@@ -12,7 +13,7 @@ import { type Shared, shareAwareness } from './awareness.js'
 import { DeviceCopy } from './device-copy.js'
 import { Emitter } from './emitter.js'
 import { Follower, type Read } from './follower.js'
-import { Log, applyAll } from './log.js'
+import { Log, applyAll, cleanStateOf, netOf } from './log.js'
 
 export type ProviderStatus = 'connecting' | 'connected' | 'disconnected'
 
@@ -55,7 +56,7 @@ export class PearProvider extends Emitter<ProviderEvents> {
   readonly loaded: Promise<void>
   synced = false
   status: ProviderStatus = 'disconnected'
-  /** Whether the user's role lets them edit. Undefined until the host has said. */
+  /** Whether the user's role lets them edit. Undefined until the host has said, as after a start offline. */
   canWrite?: boolean
   /** Whether there are edits that the host does not have. */
   pending = false
@@ -64,6 +65,7 @@ export class PearProvider extends Emitter<ProviderEvents> {
 
   readonly #connection: Connection
   readonly #engine: Engine
+  readonly #feed: string
   readonly #follower: Follower
   readonly #copy: DeviceCopy
   readonly #loop: Loop
@@ -74,6 +76,11 @@ export class PearProvider extends Emitter<ProviderEvents> {
   #isCaughtUp = false
   /** The last edit of `doc`, which it need not hear of. */
   #own?: Uint8Array
+  /** Says which record at that key the edits are for. */
+  #receivedAt?: string
+  #isApplying = false
+  /** Marks that Yjs has tidied away after others' updates. They wait until the user may write. */
+  readonly #tidied: Uint8Array[] = []
   #resetError?: PearError
   #announced = ''
   #refusal?: unknown
@@ -94,6 +101,7 @@ export class PearProvider extends Emitter<ProviderEvents> {
     this.awareness = awareness ?? new Awareness(doc)
     this.#connection = connection
     this.#engine = engine
+    this.#feed = feed
     this.#follower = new Follower(connection, did, () => this.#address)
     this.#copy = new DeviceCopy(engine.documents, uri, feed)
     this.#loop = new Loop(
@@ -101,10 +109,14 @@ export class PearProvider extends Emitter<ProviderEvents> {
       () => this.#isWanted && !engine.state.isBeingCreated(uri),
       () => this.#announce(),
     )
-    const given = Y.encodeStateAsUpdate(doc)
+    const given = cleanStateOf(doc)
     const destroy = (): void => this.destroy()
-    const onUpdate = (update: Uint8Array, origin: unknown): void =>
-      void (origin === this || this.#edit(update))
+    const onUpdate = (update: Uint8Array, origin: unknown): void => {
+      if (origin === this) return
+      if (this.#isApplying && !this.#follower.canWrite && onlyDeletes(update))
+        this.#tidied.push(update)
+      else this.#edit(update)
+    }
     doc.on('update', onUpdate)
     doc.on('destroy', destroy)
     engine.stopped.addEventListener('abort', destroy)
@@ -119,6 +131,8 @@ export class PearProvider extends Emitter<ProviderEvents> {
         this.#wake(changes.some((change) => change.uri === this.#address)),
       ),
       onEvents(['online', 'focus'], () => this.#wake(true)),
+      // A commit takes a moment, and the browser drops one that has not begun.
+      onEvents(['beforeunload'], (event) => engine.edits.areSaved || event.preventDefault()),
     ]
     this.loaded = this.#load(given)
     if (connect) this.connect()
@@ -176,19 +190,30 @@ export class PearProvider extends Emitter<ProviderEvents> {
     // Before and after, since one that is sent meanwhile moves from the one place to the other.
     const unsent = edits.unsent(this.uri, true)
     const kept = new Log()
-    kept.add([...(await this.#copy.load()), ...unsent, ...edits.unsent(this.uri, true)])
+    const stored = await this.#copy.load()
+    unsent.push(...edits.unsent(this.uri, true))
+    const shown = kept.add([...stored, ...unsent])
     if (!kept.contains()(given)) this.#edit(given)
     if (this.#destroyed.signal.aborted) return
-    this.#apply([kept.state()])
+    this.#apply([...shown, ...unsent])
     edits.retry(this.uri)
     this.#announce()
   }
 
   #edit(update: Uint8Array): void {
     this.#own = update
-    this.#engine.edits.add(this.uri, update, (earlier) =>
+    const { uri, doc } = this
+    const { edits } = this.#engine
+    const receivedAt = (this.#receivedAt ??= this.#engine.find(
+      this.#feed,
+      this.#address,
+    )?.receivedAt)
+    edits.add({ uri, bytes: update, receivedAt }, (earlier) =>
       earlier.length + update.length < MERGED_BYTES ? Y.mergeUpdates([earlier, update]) : undefined,
     )
+    // Deleting a paste that was too large frees the edits behind it.
+    if (edits.unsent(uri).some(isTooLarge) && Y.decodeUpdate(update).ds.clients.size > 0)
+      edits.mergeAll(uri, (all) => [netOf(doc, all)].find((net) => !isTooLarge(net)))
   }
 
   /** Of this document's edits on this device, in any tab. */
@@ -208,7 +233,10 @@ export class PearProvider extends Emitter<ProviderEvents> {
     const { edits } = this.#engine
     let held: { shown: Y.Snapshot; unsent: Uint8Array[] } | undefined
     const noteHeld = (): void =>
-      void (held = { shown: Y.snapshot(this.doc), unsent: edits.unsent(this.uri) })
+      void (held = {
+        shown: Y.snapshot(this.doc),
+        unsent: [...edits.unsent(this.uri), ...this.#tidied],
+      })
     let read: Read | undefined
     try {
       read = await this.#follower.read(this.#isCaughtUp, woken, noteHeld)
@@ -230,11 +258,14 @@ export class PearProvider extends Emitter<ProviderEvents> {
       return true
     }
     if (read.isFromStart) {
+      // The record may have been restored.
+      this.#receivedAt = undefined
       void this.#copy.replace(log, true)
       if (edits.unsent(this.uri).length > 0) void edits.discard(this.uri, log.contains())
     } else this.#copy.add(read.updates, log)
     this.#apply(read.updates)
     if (canWrite && this.canWrite === false) edits.retry(this.uri)
+    if (canWrite) for (const update of this.#tidied.splice(0)) this.#edit(update)
     this.canWrite = canWrite
     this.#isCaughtUp = true
     this.#leaveRoom ??= shareAwareness(
@@ -248,11 +279,13 @@ export class PearProvider extends Emitter<ProviderEvents> {
   }
 
   #apply(updates: Uint8Array[]): void {
+    this.#isApplying = true
     try {
       if (updates.length > 0) applyAll(this.doc, updates, this)
     } catch (error) {
       this.emit('error', error)
     }
+    this.#isApplying = false
   }
 
   #wake(mayHaveRecovered: boolean): void {
@@ -295,4 +328,12 @@ export class PearProvider extends Emitter<ProviderEvents> {
     if (refusal && refusal !== oldRefusal) this.emit('refused', refusal)
     if (summary !== oldSummary) this.emit('change')
   }
+}
+
+function onlyDeletes(update: Uint8Array): boolean {
+  return Y.decodeUpdate(update).structs.length === 0
+}
+
+function isTooLarge({ length }: Uint8Array): boolean {
+  return length > UPDATE_BYTES
 }

@@ -313,9 +313,21 @@ test("an import gives no record another's document", async () => {
   await owner.pear.importRepo(file)
   expect(await note.sent(owner)).toEqual(['private'])
   await owner.pear.deleteRecord(key)
-  await owner.pear.putRecord({ ...key, record: { n: 2 }, grantees: [amy.did] })
+  await owner.pear.putRecord({ ...key, record: { n: 1 }, grantees: [amy.did] })
   await owner.pear.importRepo(file)
   expect(await note.sent(amy)).toEqual([])
+})
+
+test('an import that brings a deleted record back keeps the edits that came after the export', async () => {
+  const owner = await newAccount(hosts.home)
+  const note = await newNote(owner)
+  await owner.pear.configureCollection({ collection: note.collection, keepVersions: 5 })
+  await append(note, owner, 'old')
+  const file = await exportOf(owner)
+  await append(note, owner, 'new')
+  await owner.pear.deleteRecord(note.uri)
+  await owner.pear.importRepo(file)
+  expect(await note.sent(owner)).toEqual(['old', 'new'])
 })
 
 test.each([

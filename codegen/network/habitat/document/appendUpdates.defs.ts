@@ -22,6 +22,9 @@ export const $input = /*#__PURE__*/ l.jsonPayload({
     /*#__PURE__*/ l.string({ minLength: 2, maxLength: 933334 }),
     { minLength: 1, maxLength: 100 },
   ),
+  receivedAt: /*#__PURE__*/ l.optional(
+    /*#__PURE__*/ l.string({ format: 'datetime' }),
+  ),
 })
 
 export type $Input<B = l.BinaryData> = l.InferPayload<typeof $input, B>

@@ -68,3 +68,12 @@ export function assertSomeWrite(scopes: Scopes, collection: string): void {
     scopes.assertWrite(collection, 'update')
   }
 }
+
+export function mayUpdate(scopes: Scopes, collection: string): boolean {
+  try {
+    scopes.assertWrite(collection, 'update')
+    return true
+  } catch {
+    return false
+  }
+}

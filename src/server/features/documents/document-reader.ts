@@ -2,6 +2,7 @@ import { network } from '../../../../codegen/index.js'
 import { type RecordKey, collectionUri, recordUri } from '../../../protocol/ids.js'
 import type { Plain } from '../../../protocol/plain.js'
 import { type Caller, personOf } from '../../access/callers/caller.js'
+import { mayUpdate } from '../../access/callers/scopes.js'
 import type { Stewardships } from '../../access/callers/stewardships.js'
 import { type LiveWaits, restMsFor } from '../../access/live-waits.js'
 import type { PrincipalResolver, ResolvedPrincipal } from '../../access/principals.js'
@@ -78,7 +79,8 @@ export class DocumentReader {
       await route(this.directory, latest, owner)
       // Here and not before the handler, so that it is asked again after a wait.
       const caller = await this.stewardships.actAs(latest, owner)
-      const answer = await this.#judged(caller, key, async (tx, canWrite): Promise<Page> => {
+      const answer = await this.#judged(caller, key, async (tx, hasRole): Promise<Page> => {
+        const canWrite = hasRole && mayUpdate(caller.scopes, collection)
         const document = await tx.first(selectLiveDocument, key)
         const { seq: last = 0, snapshot_seq = 0 } = document ?? {}
         const epoch = epochOf(document)

@@ -9,6 +9,7 @@ import { type Slots, matches, statement } from '../../store/sql/statement.js'
 import { bufferedInsert, deleteByKey, lookupBy, upsertRow } from '../../store/sql/tables.js'
 import type { WriteContext } from '../../store/write-context.js'
 import { chunkedBySize } from '../../util/async.js'
+import { receivedAtOf } from '../indexes/queried.js'
 
 export type Document = Schema['document']
 export type UpdateHead = Omit<Schema['document_update'], 'data'>
@@ -51,6 +52,13 @@ const markRestored = statement((p: Slots<RecordKey & { at: number }>) => {
     select at from version where ${isAtKey} and at > ${p.at} and cid = '' order by at limit 1)`
 })
 
+const markReturned = statement((p: Slots<RecordKey & { received_at: number }>) => {
+  const isAtKey = matches(p, 'owner', 'collection', 'rkey')
+  return sql`update document set deleted_at = 0 where ${isAtKey} and received_at = ${p.received_at}
+    and not exists (select 1 from document where ${isAtKey} and deleted_at = 0)
+    and deleted_at = (select max(at) from version where ${isAtKey} and cid = '')`
+})
+
 export function sizeOf(data: string): number {
   return data.length + ROW_BYTES
 }
@@ -71,7 +79,9 @@ export async function documentAt(
   const [stored] = await ctx.tx.find(lookupDocument, key)
   if (stored) return stored
   const id = randomBytes(9).toString('base64url')
-  return { ...key, id, rewinds: 0, seq: 0, snapshot_seq: 0, purged_seq: 0, total: 0 }
+  const head = key.deleted_at ? undefined : await ctx.head(key)
+  const received_at = head ? receivedAtOf(head) : 0
+  return { ...key, id, received_at, rewinds: 0, seq: 0, snapshot_seq: 0, purged_seq: 0, total: 0 }
 }
 
 /** Oldest first. There is at most one for each day that is kept, and a few more. */
@@ -163,6 +173,15 @@ export async function restoreDocument(
   at: number,
 ): Promise<void> {
   await tx.run(markRestored, { ...key, at })
+}
+
+/** For a deleted record that an import has brought back, whose document here may be ahead of the file's. */
+export async function reattachDocument(
+  { tx }: WriteContext,
+  { owner, collection, rkey }: RecordKey,
+  received_at: number,
+): Promise<void> {
+  await tx.run(markReturned, { owner, collection, rkey, received_at })
 }
 
 async function save(

@@ -7,6 +7,7 @@ import type { PrincipalResolver } from '../../access/principals.js'
 import { assertReachesRecord } from '../../access/record-access.js'
 import { routeWrite } from '../../access/routing.js'
 import { invalid } from '../../errors.js'
+import { parseMicros } from '../../formats/identifiers.js'
 import { LARGE_BYTES } from '../../limits.js'
 import type { Directory } from '../../peers/directory.js'
 import type { Database } from '../../store/sql/database.js'
@@ -14,9 +15,11 @@ import type { Transactor } from '../../store/transactor.js'
 import type { WriteContext } from '../../store/write-context.js'
 import type { ReadLog } from '../audit/read-log.js'
 import type { HookRunner } from '../hooks/hook-runner.js'
+import { receivedAtOf } from '../indexes/queried.js'
 import { epochOf, parseCursor, selectLiveDocument } from './document-query.js'
 import { REST_MS, principalAt } from './document-reader.js'
 import {
+  type Document,
   addSnapshot,
   appendUpdates,
   documentAt,
@@ -47,14 +50,20 @@ export class DocumentWriter {
     private readonly readLog: ReadLog,
   ) {}
 
-  async append(caller: Caller, key: RecordKey, given: string[]): Promise<{ restMs: number }> {
+  async append(
+    caller: Caller,
+    key: RecordKey,
+    given: string[],
+    receivedAt?: string,
+  ): Promise<{ restMs: number }> {
     const updates = given.map(parseBase64)
     if (await this.#isElsewhere(caller, key)) {
-      const body = { ...fieldsOf(key), updates }
+      const body = { ...fieldsOf(key), updates, receivedAt }
       return this.forwarder.call(methods.appendUpdates.main, caller, key.owner, { body })
     }
     await this.#change(caller, key, 'append', updates, async (ctx) => {
       const document = await documentAt(ctx, liveKey(key))
+      if (receivedAt) await assertIsOf(ctx, document, parseMicros(receivedAt))
       await appendUpdates(
         ctx,
         document,
@@ -138,6 +147,17 @@ export class DocumentWriter {
     const batchSize = bytes < LARGE_BYTES ? updates.length : undefined
     await this.transactor.transact(owner, judged, { caller, batchSize })
   }
+}
+
+/** Another record at that key may have other readers. */
+async function assertIsOf(
+  ctx: WriteContext,
+  document: Document,
+  receivedAt: number,
+): Promise<void> {
+  if (receivedAt === document.received_at) return
+  if (receivedAt !== receivedAtOf((await ctx.head(document))!))
+    throw invalid('The record has been deleted, and another has its key', 'RecordNotFound')
 }
 
 function fieldsOf({ owner, collection, rkey }: RecordKey): Record<string, string> {

@@ -5,7 +5,7 @@ export default function documents({ ddl }: Dialect): string[] {
   const text = `${ddl.text} not null`
   return [
     `create table document (owner ${text}, collection ${text}, rkey ${text}, deleted_at ${int},
-      id ${text}, rewinds ${int}, seq ${int}, snapshot_seq ${int}, purged_seq ${int}, total ${int},
+      id ${text}, received_at ${int}, rewinds ${int}, seq ${int}, snapshot_seq ${int}, purged_seq ${int}, total ${int},
       primary key (owner, collection, rkey, deleted_at)) ${ddl.clustered}`,
     `create table document_update (owner ${text}, document ${text}, is_snapshot ${int}, seq ${int},
       size ${int}, total ${int}, author ${text}, at ${int}, stamp ${text}, data ${text},

@@ -170,6 +170,8 @@ export const TABLES = {
       /** 0 while its record exists. Then the `at` of the record's deletion, and it lasts as long as that version. */
       deleted_at: bigint,
       id: text,
+      /** Its record's when it began. A record that is restored gets another, and keeps its document. */
+      received_at: bigint,
       rewinds: bigint,
       /** The number of its last update. */
       seq: bigint,

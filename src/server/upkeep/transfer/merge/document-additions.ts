@@ -4,6 +4,8 @@ import {
   type Document,
   appendUpdates,
   documentAt,
+  reattachDocument,
+  liveKey,
   sizeOf,
 } from '../../../features/documents/document-rows.js'
 import { parseBase64 } from '../../../features/documents/document-writer.js'
@@ -34,9 +36,10 @@ export class DocumentAdditions {
   /** `items` are of one document. */
   async add(ctx: WriteContext, items: Item[]): Promise<void> {
     const { owner } = ctx
-    const { collection, rkey, deletedAt: deleted_at = 0 } = items[0]!
+    const { collection, rkey, deletedAt: deleted_at = 0, receivedAt = 0 } = items[0]!
     const key = { owner, collection, rkey, deleted_at }
     if (!(await (deleted_at ? deletionOf(ctx.tx, key) : isOfRecordHere(ctx, items[0]!)))) return
+    if (!deleted_at) await reattachDocument(ctx, key, receivedAt)
     const document = await documentAt(ctx, key)
     const counts = await this.#countsOf(ctx.tx, document)
     const updates = items.flatMap(({ data: given, updatedBy = owner, at, stamp = '' }) => {
@@ -63,5 +66,10 @@ export class DocumentAdditions {
 /** Another record at that key may have other readers. */
 async function isOfRecordHere(ctx: WriteContext, item: Item): Promise<boolean> {
   const head = await ctx.head(item)
-  return head !== undefined && (head.cid === item.cid || receivedAtOf(head) === item.receivedAt)
+  if (!head || !item.receivedAt) return false
+  if (receivedAtOf(head) === item.receivedAt) return true
+  // An import may have given the record an earlier time. A later one is of a record that was made, or restored, since.
+  if (head.received_at < item.receivedAt) return head.cid === item.cid
+  const { received_at } = await documentAt(ctx, liveKey(head))
+  return received_at === item.receivedAt
 }
