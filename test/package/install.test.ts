@@ -17,6 +17,7 @@ import {
   textOf,
 } from '../support/helpers.js'
 import { ROOT, launch, run } from '../support/process.js'
+import { expectSameAsStock } from '../support/proofs.js'
 
 const home = mkdtempSync(join(tmpdir(), 'pear-package-'))
 afterAll(() => rmSync(home, { recursive: true }))
@@ -205,6 +206,7 @@ describe.each([
     expect((await fetch(`${main.url}/pear/console.js`)).status).toBe(200)
     expect((await bob.agent.app.bsky.feed.post.list({ repo: alice.did })).records).toHaveLength(1)
     expect((await fetch(`${main.url}/tls-check`)).status).toBe(way.includes('serve') ? 404 : 200)
+    if (way.startsWith('installPear')) await expectSameAsStock(network.plcUrl, bob, 'ES256')
     await deleteAccount(alice)
     expect(await reads(bob, uri)).toBe('RepoNotFound')
     expect(filesHolding(main.directory, 'com.example.note')).toEqual([])

@@ -59,7 +59,7 @@ export async function signInWithOAuth(plcUrl, scope, account, consent = consentO
     plcDirectoryUrl: plcUrl,
     handleResolver: account.host.url,
     runtimeImplementation: {
-      createKey: (algs) => JoseKey.generate(algs),
+      createKey: (algs) => JoseKey.generate(account.algorithm ? [account.algorithm] : algs),
       getRandomValues: randomBytes,
       digest: (bytes, { name }) => hash(name, bytes, 'buffer'),
       requestLock: requestLocalLock,

@@ -1,6 +1,7 @@
 import type { AppContext } from '@atproto/pds'
 import { XRPCError } from '@atproto/xrpc-server'
 import type { Request, Response } from 'express'
+import type { KnownTokens } from './known-tokens.js'
 
 export type Session =
   | { kind: 'full' | 'appPassword'; did: string }
@@ -15,7 +16,11 @@ const FULL_SCOPES = ['com.atproto.access', 'com.atproto.appPassPrivileged']
 export class Credentials {
   readonly #verify: ReturnType<Verifier['authorization']>
 
-  constructor(private readonly verifier: Verifier) {
+  /** Without `knownTokens`, every OAuth call takes the PDS's whole check. */
+  constructor(
+    private readonly verifier: Verifier,
+    private readonly knownTokens?: KnownTokens<Session>,
+  ) {
     // Scopes and account status are Pear's to judge.
     this.#verify = verifier.authorization({
       additional: ['com.atproto.takendown' as AuthScope],
@@ -23,7 +28,12 @@ export class Credentials {
     })
   }
 
-  async session(req: Request, res: Response): Promise<Session> {
+  session(req: Request, res: Response): Promise<Session> {
+    const stock = (): Promise<Session> => this.#stockSession(req, res)
+    return this.knownTokens?.check(req, res, stock) ?? stock()
+  }
+
+  async #stockSession(req: Request, res: Response): Promise<Session> {
     const result = await Promise.resolve(this.#verify({ req, res, params: {} })).catch(adopt)
     if (!('credentials' in result)) throw XRPCError.fromErrorResult(result)
     const { credentials } = result

@@ -7,10 +7,11 @@ import { type Clock, systemClock } from '../util/clock.js'
 import { messageOf } from '../util/message-of.js'
 import { Accounts } from './accounts.js'
 import { BlobStorage } from './blob-storage.js'
-import { assertCompatible } from './compatibility.js'
-import { Credentials } from './credentials.js'
+import { assertCompatible, untestedPdsWarning } from './compatibility.js'
+import { Credentials, type Session } from './credentials.js'
 import { Deletions } from './deletions.js'
 import { Identities } from './identity.js'
+import { KnownTokens } from './known-tokens.js'
 import { Outbound } from './outbound.js'
 import type { PdsModule } from './pds-module.js'
 import { Plc } from './plc.js'
@@ -67,6 +68,8 @@ export function createHost(
   assertCompatible(ctx, pds)
   const { origin } = new URL(ctx.cfg.service.publicUrl)
   const accounts = new Accounts(ctx, clock)
+  // A newer PDS may ask more of a proof than Pear knows of.
+  const knownTokens = untestedPdsWarning(pds.version) ? undefined : KnownTokens.of<Session>(ctx)
   const blobStorage = new BlobStorage(ctx)
   return {
     serviceDid: ctx.cfg.service.did,
@@ -86,7 +89,7 @@ export function createHost(
     accounts,
     deletions: new Deletions(ctx),
     identities: new Identities(ctx, origin, accounts),
-    credentials: new Credentials(ctx.authVerifier),
+    credentials: new Credentials(ctx.authVerifier, knownTokens),
     blobStorage,
     stockBlobs: new StockBlobs(ctx, blobStorage),
     outbound: new Outbound(ctx),

@@ -1,11 +1,14 @@
-import { ECDH, type KeyObject, createPublicKey, verify } from 'node:crypto'
+import { ECDH, type KeyObject, createPublicKey, hash } from 'node:crypto'
 import { parseDidKey } from '@atproto/crypto'
 import { BoundedMap } from '../../util/bounded-map.js'
+import { isSignedBy } from '../../util/ecdsa.js'
 
 const keys = new BoundedMap<string, { alg: string; key: KeyObject }>(10_000)
+// Hosts reuse their tokens. The key is part of each name, so a rotated key finds none of these.
+const verified = new BoundedMap<string, true>(10_000)
 
-/** As @atproto/crypto verifies a token, but natively and off the event loop. */
-export function verifySignature(
+/** As @atproto/crypto verifies a token, but natively. */
+export async function verifySignature(
   didKey: string,
   message: Uint8Array,
   signature: Uint8Array,
@@ -13,12 +16,12 @@ export function verifySignature(
 ): Promise<boolean> {
   if (!keys.has(didKey)) keys.set(didKey, importKey(didKey))
   const { alg, key } = keys.get(didKey)!
-  return new Promise((resolve) => {
-    if (alg !== claimedAlg) return resolve(false)
-    verify('sha256', message, { key, dsaEncoding: 'ieee-p1363' }, signature, (error, isValid) =>
-      resolve(!error && isValid),
-    )
-  })
+  if (alg !== claimedAlg) return false
+  const name = [didKey, hash('sha256', message), hash('sha256', signature)].join()
+  if (verified.has(name)) return true
+  const isValid = await isSignedBy(key, message, signature)
+  if (isValid) verified.set(name, true)
+  return isValid
 }
 
 function importKey(didKey: string): { alg: string; key: KeyObject } {

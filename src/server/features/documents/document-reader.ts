@@ -1,3 +1,4 @@
+import PQueue from 'p-queue'
 import { network } from '../../../../codegen/index.js'
 import { type RecordKey, collectionUri, recordUri } from '../../../protocol/ids.js'
 import type { Plain } from '../../../protocol/plain.js'
@@ -44,6 +45,9 @@ export function accessTopics(did: string, { owner, collection }: RecordKey): str
 }
 
 export class DocumentReader {
+  // One keystroke wakes every reader. In a queue they share a few connections, and leave room for other work.
+  readonly #reads = new PQueue({ concurrency: 4 })
+
   constructor(
     private readonly db: Database,
     private readonly directory: Directory,
@@ -145,10 +149,10 @@ export class DocumentReader {
     caller.scopes.assertRead(key.collection)
     const resolved = await principalAt(db, principals, caller.did, key)
     const { did } = personOf(caller)
+    const judge = async (tx: Reader): Promise<T> =>
+      read(tx, await assertReachesRecord(tx, resolved, key, { now: principals.clock.now() }))
     const result = await this.limiter.run(did, () =>
-      db.snapshot(async (tx) =>
-        read(tx, await assertReachesRecord(tx, resolved, key, { now: principals.clock.now() })),
-      ),
+      this.#reads.add(() => db.snapshot(judge), { throwOnTimeout: true }),
     )
     this.readLog.noteRead(did, 'readDocument', key)
     return result
