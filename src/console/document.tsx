@@ -31,7 +31,7 @@ export function RecordDocument({
                 `, and ${formatBytes(keptBytes)} of earlier edits are kept for 30 days`}
               .
             </p>
-            {editors.length > 0 && <h4>Recent editors</h4>}
+            {editors.length > 0 && <h3>Recent editors</h3>}
             <ul class="rows">
               {editors.map(({ did, at }) => (
                 <li key={did}>
@@ -43,7 +43,7 @@ export function RecordDocument({
             </ul>
             {compactions.length > 0 && (
               <>
-                <h4>Compactions</h4>
+                <h3>Compactions</h3>
                 <p class="quiet">
                   An editor's app replaces many small edits with one copy. If text has gone missing,
                   go back to before that.

@@ -39,12 +39,8 @@ test.each(seeds([1, 2, 3]))(
     const secrets = new Map()
 
     async function compact() {
-      const [doc, pages] = [new Y.Doc(), []]
-      do pages.push((await note.list(alice, { cursor: pages.at(-1)?.cursor })).json)
-      while (pages.at(-1).hasMore)
-      for (const update of pages.flatMap(({ updates }) => updates))
-        Y.applyUpdate(doc, Buffer.from(update, 'base64'))
-      await note.compact(alice, Y.encodeStateAsUpdate(doc), pages.at(-1).cursor)
+      const { doc, cursor } = await note.read(alice)
+      await note.compact(alice, Y.encodeStateAsUpdate(doc), cursor)
     }
     const expectNoLeak = () => {
       for (const { who, text } of tabs)

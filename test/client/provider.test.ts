@@ -275,10 +275,9 @@ test('what the app had put in the document is sent, once', async () => {
 
 test('a record with a document is not moved, since its copy would have none', async () => {
   const note = await newNote(alice)
-  const { notes, device, type, provider } = await note.open(alice)
+  const { notes, device } = await note.open(alice)
   notes.onRejected((one) => device.rejected.push(one.error.message))
-  type('Stays')
-  await provider.flush()
+  await note.append(alice, updateWith('Stays'))
   await notes.move(note.uri, await alice.pear.createClique({ collections: [note.collection] }))
   await notes.sync()
   await expect.poll(() => device.rejected).toContainEqual(expect.stringMatching(/has a document/))

@@ -1,6 +1,7 @@
 import { Device, settle } from '../support/devices.js'
+import { edit, noteAt } from '../support/documents.js'
 import { newTeam } from '../support/team.js'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import {
   admin,
   bytesOf,
@@ -19,13 +20,54 @@ const KILLS = Number(process.env.KILLS ?? 200)
 const untilKilled = (work) =>
   work().catch((error) => expect(error.message).toMatch(/fetch failed|terminated/))
 
+const untilOutage = (work) =>
+  work().catch((error) =>
+    expect(error.message).toMatch(/fetch failed|terminated|does not answer|cannot be found/),
+  )
+
+/** A home with two records and a document, which a member changes on a socket. */
+async function newHomeAt({ url }, founder, member) {
+  const options = { homeHost: url }
+  const steward = founder.newClient(options)
+  onTestFinished(() => steward.stop())
+  const collections = ['com.example.first', 'com.example.second']
+  const clique = await steward.createClique({
+    repo: await steward.createHome({ collections }),
+    collections,
+  })
+  await steward.addMembers(clique, [member.did], 'writer')
+  const uris = []
+  for (const collection of collections)
+    uris.push((await steward.createRecord({ clique, collection, record: { n: 0 } })).uri)
+  const device = new Device(member, member.agent, options)
+  const pear = device.newClient({ store: device.newStore() })
+  const replicas = collections.map((collection) => pear.replica(collection, { cliques: [clique] }))
+  await pear.sync()
+  return {
+    device,
+    pear,
+    editor: edit(replicas[0], uris[0]),
+    transact: () =>
+      pear.transact((tx) =>
+        replicas.forEach((one, i) => tx.patch(one, uris[i], { increment: { n: 1 } })),
+      ),
+    /** Each record's count, and the document's length. */
+    async stored() {
+      const records = await Promise.all(uris.map((uri) => member.pear.getRecord(uri)))
+      const { doc } = await noteAt(uris[0]).read(member)
+      return [...records.map(({ value }) => value.n), doc.getText().length]
+    },
+  }
+}
+
 describe.each(STORES)('on %s', (_, url) => {
   test(`${KILLS} kills under load lose nothing acknowledged, and leave nothing half done`, async () => {
     const { host, alice, bob, carol } = await stoppedHost(url, {
       PEAR_ENCRYPTION_KEY: 'ab'.repeat(32),
+      PEAR_HOMES: 'on',
     })
     const random = seeded(SEED)
-    const totals = { batches: 0, revocations: 0, patches: 0, queued: 0 }
+    const totals = { batches: 0, revocations: 0, patches: 0, queued: 0, transactions: 0, edits: 0 }
     let server = await serve(host)
     const team = await newTeam(alice, [carol, 'writer'])
     await alice.pear.configureCollection({
@@ -34,6 +76,7 @@ describe.each(STORES)('on %s', (_, url) => {
       indexes: ['queued'],
     })
     const items = await new Device(carol).join(team.clique, team.collection)
+    const home = await newHomeAt(host, bob, carol)
     for (let round = 0; round < KILLS; round++) {
       const [collection, revocable] = [`com.example.batches${round}`, `com.example.revoked${round}`]
       const [acknowledged, revoked] = [[], []]
@@ -76,18 +119,43 @@ describe.each(STORES)('on %s', (_, url) => {
           await items.sync()
         }
       }
+      async function transact() {
+        for (;;) {
+          await home.transact()
+          totals.transactions++
+          await home.pear.sync()
+        }
+      }
+      let flushed = 0
+      async function type() {
+        for (;;) {
+          home.editor.type('a')
+          const typed = ++totals.edits
+          await home.editor.provider.flush()
+          flushed = typed
+        }
+      }
       await alice.pear.patchRecord(team.uri, { set: { direct: 0 } })
       const load = [writeBatches, shareAndRevoke].flatMap((work) =>
         [0, 1, 2].map((worker) => untilKilled(() => work(worker))),
       )
-      load.push(untilKilled(patchAsMember), untilKilled(queue))
+      load.push(...[patchAsMember, queue].map(untilKilled), ...[transact, type].map(untilOutage))
       await expect
         .poll(() => acknowledged.length * revoked.length, { interval: 5 })
         .toBeGreaterThan(0)
       await sleep(random.int(250))
       await server.stop('SIGKILL')
       await Promise.all(load)
+      // So that nothing is sent again before the host has shown what it kept.
+      home.device.isOffline = true
       server = await serve(host)
+      const [first, second, letters] = await home.stored()
+      expect(first).toBe(second)
+      expect(totals.transactions - first).toBeOneOf([0, 1])
+      expect(letters).toBeGreaterThanOrEqual(flushed)
+      home.device.isOffline = false
+      await settle(home.pear)
+      expect(await home.stored()).toEqual([totals.transactions, totals.transactions, totals.edits])
 
       const records = await Array.fromAsync(alice.pear.records({ collection }))
       const batches = Map.groupBy(records, ({ uri }) => uri.split('/').at(-1).split('.')[0])
@@ -113,7 +181,7 @@ describe.each(STORES)('on %s', (_, url) => {
     expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){5}$/)
 
     console.log(
-      `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations, ${totals.patches} patches by a member, ${totals.queued} queued writes`,
+      `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations, ${totals.patches} patches by a member, ${totals.queued} queued writes, and in a home ${totals.transactions} transactions and ${totals.edits} edits of a document`,
     )
   })
 

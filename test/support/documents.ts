@@ -57,6 +57,15 @@ export function noteAt(uri, clique?) {
         cursor: cursor ?? (await list(who)).json.cursor,
         snapshot: base64(snapshot),
       }),
+    /** All of it, as the host has it now. */
+    async read(who) {
+      const doc = new Y.Doc()
+      for (let page; ;) {
+        page = (await list(who, { cursor: page?.cursor })).json
+        for (const update of page.updates) Y.applyUpdate(doc, Buffer.from(update, 'base64'))
+        if (!page.hasMore) return { doc, cursor: page.cursor }
+      }
+    },
     /** What someone is sent who opens it now, as text. */
     async sent(who) {
       const { json: body } = await list(who)
