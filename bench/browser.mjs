@@ -35,7 +35,13 @@ export async function startBrowser(rig, module) {
       '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1',
     ],
   })
-  const server = createServer((_, res) => res.setHeader('content-type', 'text/html').end())
+  const server = createServer(({ url }, res) =>
+    url === '/app.js'
+      ? res.setHeader('content-type', 'text/javascript').end(outputFiles[0].text)
+      : res
+          .setHeader('content-type', 'text/html')
+          .end('<meta charset="utf-8"><script src="app.js"></script>'),
+  )
   rig.afterwards = async () => {
     await browser.close()
     server.close()
@@ -44,7 +50,6 @@ export async function startBrowser(rig, module) {
   return async () => {
     const page = await browser.newPage()
     await page.goto(`http://127.0.0.1:${server.address().port}/`)
-    await page.addScriptTag({ content: outputFiles[0].text })
     return page
   }
 }

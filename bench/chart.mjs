@@ -1,12 +1,17 @@
 const COLOURS = ['#44701f', '#2f6690', '#8a8a80']
 
-/** `groups` are `[title, rates]`, with a rate for each name. The last is what the others are measured against. */
+/** `groups` are `[title, unit, figures]`, with a figure for each name. */
 export function barChart(names, groups) {
   const [left, width, row] = [170, 380, 22]
   const step = row * (names.length + 1.5)
   const text = (x, y, content, more = '') => `<text x="${x}" y="${y}" ${more}>${content}</text>`
-  const parts = groups.flatMap(([title, rates], group) => [
-    text(12, group * step + 22, title, 'font-weight="bold"'),
+  const parts = groups.flatMap(([title, unit, rates], group) => [
+    text(
+      12,
+      group * step + 22,
+      `${title} (${unit === 'ms' ? 'shorter' : 'longer'} is better)`,
+      'font-weight="bold"',
+    ),
     ...rates.flatMap((rate, index) => {
       const [y, length] = [
         group * step + 30 + index * row,
@@ -18,7 +23,7 @@ export function barChart(names, groups) {
         text(
           left + length + 6,
           y + 13,
-          `${Math.round(rate)}/s, ${(rate / rates.at(-1)).toFixed(1)}x`,
+          `${rate < 100 ? rate.toFixed(1) : Math.round(rate)} ${unit}`,
         ),
       ]
     }),

@@ -3,8 +3,8 @@ import assert from 'node:assert/strict'
 import { PearClient } from 'pear-pds/client'
 import { WebSocket } from 'ws'
 
-/** `address` is the device's own, as a proxy would report it. The other options are the client's. */
-export function deviceOf(host, { did, authorization }, { address, ...options } = {}) {
+/** `address` is the device's own, as a proxy would report it. The other options are the client's. An OAuth session's requests are not counted. */
+export function deviceOf(host, { did, authorization, session }, { address, ...options } = {}) {
   const from = address && { 'x-forwarded-for': address }
   const sockets = new Set()
   let cut = new AbortController()
@@ -48,11 +48,14 @@ export function deviceOf(host, { did, authorization }, { address, ...options } =
   }
 
   const fetchHandler = (path, init) =>
-    send(`http://127.0.0.1:${host.port}${path}`, init, { authorization })
+    session
+      ? session.fetchHandler(path, { ...init, headers: { ...init.headers, ...from } })
+      : send(`http://127.0.0.1:${host.port}${path}`, init, { authorization })
+  const getTokenInfo = session?.getTokenInfo.bind(session)
   const routes = { plcUrl: host.env.PDS_DID_PLC_URL, fetch: send, WebSocket: CountedSocket }
   return {
     did,
-    pear: new PearClient({ did, fetchHandler }, { ...routes, ...options }),
+    pear: new PearClient({ did, fetchHandler, getTokenInfo }, { ...routes, ...options }),
     counts,
     goOffline() {
       cut.abort(new TypeError('fetch failed'))

@@ -5,8 +5,10 @@ import { join } from 'node:path'
 import { startNetwork } from 'pear-pds/testing'
 
 const SECTIONS = [
-  'peer',
+  'apps',
+  'opening',
   'documents',
+  'neighbours',
   'stock',
   'teams',
   'people',

@@ -7,9 +7,9 @@ export function median(values) {
 export async function throughput(call, ms, connections = 16) {
   const start = performance.now()
   let count = 0
-  async function worker() {
+  async function worker(_, index) {
     while (performance.now() - start < ms) {
-      await call()
+      await call(index)
       count++
     }
   }
@@ -50,9 +50,9 @@ export async function interleave(samplers, rounds) {
   return samples.map(median)
 }
 
-export const compareThroughput = (calls, rounds = 11, ms = 1500) =>
+export const compareThroughput = (calls, rounds = 11, ms = 1500, connections = 16) =>
   interleave(
-    calls.map((call) => () => throughput(call, ms)),
+    calls.map((call) => () => throughput(call, ms, connections)),
     rounds,
   )
 export const compareLatency = (calls, rounds = 401) =>
@@ -68,7 +68,7 @@ export function report(name, value, unit, { atLeast, atMost }, detail = '') {
   const target = atLeast ? `>= ${atLeast}` : atMost !== undefined ? `<= ${atMost}` : ''
   const verdict = target && (isMet ? 'met' : 'MISSED')
   console.log(
-    `${name.padEnd(52)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(10)}${verdict.padEnd(6)}  ${detail}`,
+    `${name.padEnd(60)}${`${format(value)}${unit}`.padStart(10)}  ${target.padEnd(10)}${verdict.padEnd(6)}  ${detail}`,
   )
 }
 

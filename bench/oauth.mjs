@@ -1,24 +1,27 @@
 import { createPrivateKey, hash, randomUUID, sign } from 'node:crypto'
+import { markerScopeFor } from 'pear-pds/client'
 import { freePort } from '../dist/src/testing/ports.js'
 import { signInWithOAuth } from '../test/support/sign-in.mjs'
+import { NOTES } from './rig.mjs'
 
 const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url')
 let calls = 0
 
-/** The account as an OAuth app calls: a new DPoP proof each time, and from many addresses, as a crowd would. */
+/** A real session with a P-256 key. For load, `headersFor` makes a new DPoP proof each time, from many addresses, as a crowd would. */
 export async function throughOAuth(rig, host, account) {
   const url = `http://localhost:${host.port}`
-  const scope = 'atproto rpc:network.habitat.all.privateShare?aud=*'
+  const scope = markerScopeFor({ share: [NOTES] })
   const { session, nonces, stored } = await signInWithOAuth(rig.plcUrl, scope, {
     ...account,
     host: { url },
+    algorithm: 'ES256',
     redirectPort: await freePort(),
   })
   const { kty, crv, x, y, d } = stored.dpopKey.privateJwk
   const key = createPrivateKey({ format: 'jwk', key: { kty, crv, x, y, d } })
   const header = encode({
     typ: 'dpop+jwt',
-    alg: crv === 'P-256' ? 'ES256' : 'ES256K',
+    alg: 'ES256',
     jwk: { kty, crv, x, y },
   })
   const token = stored.tokenSet.access_token
@@ -38,8 +41,8 @@ export async function throughOAuth(rig, host, account) {
     return {
       authorization: `DPoP ${token}`,
       dpop: `${signed}.${signature}`,
-      'x-forwarded-for': `127.2.0.${calls++ % 250}`,
+      'x-forwarded-for': `127.2.${calls++ % 250}.${calls % 251}`,
     }
   }
-  return { did: account.did, headersFor, renewNonce }
+  return { did: account.did, session, headersFor, renewNonce }
 }

@@ -1,4 +1,5 @@
 // Parse Server in a process of its own, from the folder that parse.mjs has installed it in.
+import { once } from 'node:events'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 
@@ -14,9 +15,17 @@ const server = new ParseServer({
   serverURL: `http://127.0.0.1:${PARSE_PORT}/parse`,
   logsFolder: null,
   silent: true,
+  liveQuery: { classNames: ['Message'] },
 })
 await server.start()
-createRequire(require.resolve('parse-server'))('express')()
+const http = createRequire(require.resolve('parse-server'))('express')()
   .use('/parse', server.app)
-  .listen(Number(PARSE_PORT), '127.0.0.1', () => process.send({}))
+  .listen(Number(PARSE_PORT), '127.0.0.1')
+await once(http, 'listening')
+await ParseServer.createLiveQueryServer(http, {
+  appId: 'bench',
+  masterKey: 'master',
+  serverURL: `http://127.0.0.1:${PARSE_PORT}/parse`,
+})
+process.send({})
 process.on('disconnect', () => process.exit())

@@ -15,7 +15,7 @@ export const keyAt = (index) => `3k${String(index).padStart(11, '0')}`
 export function openStore(host) {
   return openDatabase(
     {
-      databaseUrl: process.env.PEAR_DATABASE_URL,
+      databaseUrl: host.env.PEAR_DATABASE_URL ?? process.env.PEAR_DATABASE_URL,
       databaseSchema: host.schema,
       encryptionKey: host.env.PEAR_ENCRYPTION_KEY,
     },

@@ -1,10 +1,9 @@
 // A host in a process of its own, which the benchmark steers and watches over IPC.
 import { Session } from 'node:inspector/promises'
 import { PerformanceObserver, monitorEventLoopDelay } from 'node:perf_hooks'
-import { json } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { getHeapSpaceStatistics } from 'node:v8'
-import { PDS, envToCfg, envToSecrets, readEnv, repoPrepare } from '@atproto/pds'
+import { PDS, envToCfg, envToSecrets, readEnv } from '@atproto/pds'
 import { installPear } from 'pear-pds'
 import { sharesOf } from './profile.mjs'
 
@@ -14,19 +13,6 @@ const pear = process.env.WITHOUT_PEAR
   ? undefined
   : await installPear(pds, { sweepSeconds: 86_400, blobGraceSeconds: 86_400 })
 if (pear?.failure) throw pear.failure
-// The least that a call can cost, where Pear's own handler is: nothing, or only the PDS's checks of a token and a record.
-if (process.env.WITH_EMPTY) {
-  const verify = pds.ctx.authVerifier.authorization({ authorize() {} })
-  const send = (res, text) => res.setHeader('content-length', text.length).end(text)
-  pds.app.get('/xrpc/com.example.empty', (_, res) => send(res, '{}'))
-  pds.app.post('/xrpc/com.example.checked', async (req, res) => {
-    const { did } = (await verify({ req, res, params: {} })).credentials
-    const { cid } = await repoPrepare.prepareCreate({ did, ...(await json(req)) })
-    send(res, JSON.stringify({ cid: cid.toString() }))
-  })
-  const { stack } = pds.app._router
-  stack.splice(stack.findIndex(({ name }) => name === 'corsMiddleware') + 1, 0, ...stack.splice(-2))
-}
 const listen = pds.app.listen.bind(pds.app)
 pds.app.listen = (port) => listen(port, '127.0.0.1')
 await pds.start()
