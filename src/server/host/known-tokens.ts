@@ -53,7 +53,9 @@ export class KnownTokens<Session> {
     const proof = /^([\w-]+)\.([\w-]+)\.([\w-]{86})$/.exec(`${req.headers.dpop}`)
     if (!token || !proof) return stock()
     const ath = hash('sha256', token, 'base64url')
-    const known = this.#known.get(ath)
+    const header = proof[1]!
+    // The header names the key. A client may word it anew.
+    const known = [this.#known.get(ath)].find((one) => one?.header === header)
     const { jti: tokenId, exp } = known
       ? { jti: known.tokenId, exp: 0 }
       : decode(token.split('.')[1]!)
@@ -65,7 +67,6 @@ export class KnownTokens<Session> {
 
     this.#known.delete(ath)
     const session = await stock()
-    const header = proof[1]!
     const key = keyIn(header)
     if (row && key && !known) {
       const expiresAt = Math.min(1000 * exp, row.expiresAt) - 1000
@@ -107,7 +108,6 @@ export class KnownTokens<Session> {
     // This also moves the nonces on.
     const nextNonce = verifier.nextDpopNonce()
     const isAsUsual =
-      header === known.header &&
       Object.keys(claims).every((name) => PROOF_CLAIMS.includes(name)) &&
       claims.ath === ath &&
       claims.htm === req.method &&

@@ -8,7 +8,7 @@ import { reading } from '../../store/encryption/store.js'
 import type { Reader } from '../../store/sql/database.js'
 import type { Dialect } from '../../store/sql/dialect.js'
 import type { Rank } from '../../store/sql/schema.js'
-import { type Slots, statement } from '../../store/sql/statement.js'
+import { type Slots, statement, text } from '../../store/sql/statement.js'
 import type { Grant } from '../grants/entries.js'
 import { receivedAtOf } from '../indexes/queried.js'
 import type { Origins } from './record-rows.js'
@@ -49,7 +49,7 @@ const COLUMNS = sql`r.cid, r.updated_at, r.created_by, r.updated_by, r.clique, r
 
 /** `asked` has a row for each read, with its `owner`, `collection`, `rkey` and `reader`. */
 function selectJudged(
-  p: Slots<Principal>,
+  p: Omit<Parameters<typeof currentState>[0], 'reader'>,
   asked: RawBuilder<unknown>,
   dialect: Dialect,
 ): RawBuilder<Row & { n: string }> {
@@ -58,7 +58,7 @@ function selectJudged(
     collection: sql<string>`k.collection`,
     rkey: sql<string>`k.rkey`,
   }
-  const state = currentState({ reader: sql`k.reader`, now: p.now, namedOnly: p.namedOnly }, dialect)
+  const state = currentState({ ...p, reader: sql`k.reader` }, dialect)
   const isAllowedRecord = sql`j.role is not null and r.owner = j.owner and r.collection = j.collection and r.rkey = j.rkey and r.taken_down = 0`
   return sql`
     select j.n, j.owner, j.collection, j.rkey, j.role, ${COLUMNS},
@@ -81,7 +81,20 @@ const selectSeveral = reading(
   'record',
   statement((p: Slots<Principal & { reads: string }>, _, dialect) => {
     const asked = sql`select value ->> 0 as n, value ->> 1 as owner, value ->> 2 as collection, value ->> 3 as rkey, value ->> 4 as reader from ${dialect.tuplesOf(p.reads)} t`
-    return selectJudged(p, asked, dialect)
+    return selectJudged({ now: p.now, namedOnly: p.namedOnly }, asked, dialect)
+  }),
+)
+
+const selectAtKeys = reading(
+  'record',
+  statement((p: Slots<Principal & Omit<RecordKey, 'rkey'> & { rkeys: string[] }>, _, dialect) => {
+    const { now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles } = p
+    const asked = sql`select value as n, ${text(p.owner)} as owner, ${text(p.collection)} as collection, value as rkey, ${text(p.reader)} as reader from ${dialect.itemsOf(p.rkeys)} t`
+    return selectJudged(
+      { now, namedOnly, hostedCliques, vouchedCliques, vouchedRoles },
+      asked,
+      dialect,
+    )
   }),
 )
 
@@ -119,6 +132,23 @@ export async function readRecords(
     if (row.cid === null || row.json !== null)
       readings[Number(row.n)] = toReading(reads[Number(row.n)]!, row)
   return readings
+}
+
+/** Judges several records in one statement, and gives a way to take each. A large value is read only then. `tx` must be a snapshot. */
+export async function readAhead(
+  tx: Reader,
+  principal: Principal,
+  { owner, collection }: Omit<RecordKey, 'rkey'>,
+  rkeys: string[],
+): Promise<(rkey: string) => Promise<Reading>> {
+  const params = { ...principal, owner, collection, rkeys }
+  const rows = rkeys.length > 0 ? await tx.all(selectAtKeys, params) : []
+  const byKey = new Map(rows.map((row) => [row.n, row]))
+  return async (rkey) => {
+    const [key, row] = [{ owner, collection, rkey }, byKey.get(rkey)]
+    const isWhole = row && (row.cid === null || row.json !== null)
+    return isWhole ? toReading(key, row) : readRecord(tx, principal, key)
+  }
 }
 
 export function originsOf(

@@ -147,16 +147,16 @@ export const selectNaming = statement(
   },
 )
 
-/** Those of the grantees that have an allow on the record, and those that have had one since the base. */
+/** For each record, those of the grantees that have an allow on it, or have had one since the base. */
 export const selectNamed = statement(
-  (p: Slots<Span & { rkey: string; grantees: string[] }>, _, dialect) => {
-    const ofRecord = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = ${p.rkey} and x.effect = 'allow'`
-    return sql<{ grantee: string; is_standing: number }>`
-      select x.grantee, 1 as is_standing from ${dialect.itemsOf(p.grantees)} g
-        ${dialect.lookUp('entry x', sql`${ofRecord} and x.grantee = g.value`)}
-      union select x.grantee, 0 from ${historyByKey('x', dialect)}
-      where ${ofRecord} and x.seq > ${p.baseSeq} and x.grantee in ${dialect.itemsOf(p.grantees)}
-        and ${dialect.via('history_by_key', 'x')}`
+  (p: Slots<Span & { rkeys: string[]; grantees: string[] }>, _, dialect) => {
+    const isAllow = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = k.value and x.effect = 'allow'`
+    const standing = dialect.hasRow(sql`entry x where ${isAllow} and x.grantee = g.value`)
+    const ended = dialect.hasRow(sql`${historyByKey('x', dialect)} where ${isAllow}
+      and x.seq > ${p.baseSeq} and x.grantee || '' = g.value and ${dialect.via('history_by_key', 'x')}`)
+    return sql<{ rkey: string; grantee: string; is_standing: number | boolean }>`
+      select k.value as rkey, g.value as grantee, ${standing} as is_standing
+      from ${dialect.itemsOf(p.rkeys)} k, ${dialect.itemsOf(p.grantees)} g where ${standing} or ${ended}`
   },
 )
 

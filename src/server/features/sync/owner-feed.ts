@@ -5,7 +5,7 @@ import { BATCH_ROWS } from '../../limits.js'
 import type { Reader } from '../../store/sql/database.js'
 import { pacer } from '../../util/async.js'
 import { listLocal } from '../records/list-local.js'
-import { mayReadCollection, readRecord } from '../records/record-query.js'
+import { type ReadableRecord, mayReadCollection, readAhead } from '../records/record-query.js'
 import type { ChangePage } from './change.js'
 import {
   type Difference,
@@ -50,6 +50,9 @@ export interface OwnerFeedKey {
   /** Narrows the feed to the records that were created in these cliques, and still have their entries. */
   followed?: string[]
 }
+
+/** How many records are judged in one statement. On PostgreSQL, starting the rule's plan costs far more than a row. */
+const READ_AHEAD = 100
 
 export class OwnerFeed {
   readonly #cliques: string[]
@@ -211,10 +214,9 @@ export class OwnerFeed {
   async #stepHistory(round: HistoryRound, span: Span, base: Watermark): Promise<Round | undefined> {
     const { target, alsoRelevant, toVisit } = round
     const to = Math.min(round.afterSeq + BATCH_ROWS, target.seq)
-    for (const row of await this.tx.all(selectChanged, { ...span, from: round.afterSeq, to })) {
-      if (this.page.room === 0) return { ...round, afterSeq: row.seq - 1 }
-      await this.#send(row, span)
-    }
+    const rows = await this.tx.all(selectChanged, { ...span, from: round.afterSeq, to })
+    const unsent = rows[await this.#send(rows, span)]
+    if (unsent) return { ...round, afterSeq: unsent.seq - 1 }
     if (to < target.seq) return { ...round, afterSeq: to }
     const mayHaveExpired =
       target.time < base.time || (base.nextExpiry !== 0 && base.nextExpiry <= target.time)
@@ -226,49 +228,61 @@ export class OwnerFeed {
     // If the clock has been set back, the target's time is before the base's.
     const earlier = Math.min(span.baseTime, span.targetTime)
     const later = Math.max(span.baseTime, span.targetTime)
-    let { afterKey } = round
-    const rows = await this.tx.all(selectExpired, {
-      ...span,
-      earlier,
-      later,
-      afterKey,
-      limit: BATCH_ROWS,
-    })
-    for (const row of rows) {
-      if (this.page.room === 0) return { ...round, afterKey }
-      await this.#send(row, span)
-      afterKey = row.rkey
-    }
-    return rows.length === BATCH_ROWS ? { ...round, afterKey } : visiting(round, round.toVisit)
+    const { afterKey } = round
+    const limit = BATCH_ROWS
+    const rows = await this.tx.all(selectExpired, { ...span, earlier, later, afterKey, limit })
+    const sent = await this.#send(rows, span)
+    if (sent === rows.length && sent < limit) return visiting(round, round.toVisit)
+    return { ...round, afterKey: rows[sent - 1]?.rkey ?? afterKey }
   }
 
   async #stepCliques(round: KeyRound, span: Span): Promise<Round | undefined> {
     const [grantee, ...rest] = round.toVisit ?? []
     if (!grantee) return undefined
-    let { afterKey } = round
+    const { afterKey } = round
     const limit = Math.min(BATCH_ROWS, Math.max(this.page.room + 1, this.#leastBatch))
     this.#leastBatch = 4 * limit
     const rows = await this.tx.all(selectNaming, { ...span, grantee, afterKey, limit })
-    for (const row of rows) {
-      if (this.page.room === 0) return { ...round, afterKey }
-      await this.#send(row, span)
-      afterKey = row.rkey
-    }
-    return rows.length === limit ? { ...round, afterKey } : visiting(round, rest)
+    const sent = await this.#send(rows, span)
+    if (sent === rows.length && sent < limit) return visiting(round, rest)
+    return { ...round, afterKey: rows[sent - 1]?.rkey ?? afterKey }
   }
 
-  async #send({ rkey, before, after, transaction_id }: Difference, span: Span): Promise<void> {
-    if (this.#sent.has(rkey)) return
-    this.#sent.add(rkey)
-    await this.#pause()
-    const { owner, collection, followed: grantees } = this.key
-    const named = grantees && (await this.tx.all(selectNamed, { ...span, rkey, grantees }))
-    if (named?.length === 0) return
-    const key = { owner, collection, rkey }
-    const record = after ? (await readRecord(this.tx, this.principal, key)).record : undefined
-    const isFollowed = named?.some((one) => one.is_standing && one.grantee === record?.clique)
+  /** Resolves to how many of the rows it has dealt with before the page was full. */
+  async #send(rows: Difference[], span: Span): Promise<number> {
+    const { tx, page, principal } = this
+    const { followed: grantees } = this.key
+    let done = 0
+    while (done < rows.length && page.room > 0) {
+      await this.#pause()
+      const batch = rows.slice(done, done + Math.min(READ_AHEAD, page.room))
+      const rkeys = batch.map(({ rkey }) => rkey)
+      const named =
+        grantees &&
+        Map.groupBy(await tx.all(selectNamed, { ...span, rkeys, grantees }), ({ rkey }) => rkey)
+      const isDue = ({ rkey }: Difference): boolean =>
+        !this.#sent.has(rkey) && (named?.has(rkey) ?? true)
+      const readable = batch.filter((row) => row.after && isDue(row)).map(({ rkey }) => rkey)
+      const read = await readAhead(tx, principal, this.key, readable)
+      for (const row of batch) {
+        if (page.room === 0) break
+        done++
+        if (!isDue(row)) continue
+        this.#sent.add(row.rkey)
+        const record = row.after ? (await read(row.rkey)).record : undefined
+        const isFollowed = named
+          ?.get(row.rkey)!
+          .some((one) => one.is_standing && one.grantee === record?.clique)
+        await this.#add(row, (isFollowed ?? true) ? record : undefined)
+      }
+    }
+    return done
+  }
+
+  async #add({ rkey, before, transaction_id }: Difference, record?: ReadableRecord): Promise<void> {
+    const key = { owner: this.key.owner, collection: this.key.collection, rkey }
     const transaction = transaction_id ?? undefined
-    if (record && (isFollowed ?? true)) {
+    if (record) {
       this.page.add({ action: 'put', transaction, ...record })
       this.#holds = true
     } else if (before && this.#holds && !this.#isListing) {
