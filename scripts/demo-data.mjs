@@ -47,6 +47,7 @@ export async function addDemoData({ alice, bob, carol, dave }) {
 export async function addDemoList({ alice, bob, carol }) {
   const collection = 'com.example.list.item'
   const clique = await alice.pear.createClique({ name: 'Cabin weekend', collections: [collection] })
+  await alice.pear.configureCollection({ collection, keepVersions: 1 })
   await alice.pear.addMembers(clique, [bob.did, carol.did], 'writer')
   for (const [{ pear }, text, done] of [
     [alice, 'Firewood', true],

@@ -1,33 +1,41 @@
-// Bundles the example and serves its files on loopback. Any static host would do.
+// Builds an example app against the client's source, and serves its files on loopback. Any static host would do.
+import { execFile } from 'node:child_process'
 import { once } from 'node:events'
-import { readFileSync } from 'node:fs'
-import { createServer } from 'node:http'
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { build } from 'esbuild'
+import { promisify } from 'node:util'
+import express from 'express'
 
-const FOLDER = join(import.meta.dirname, '../examples/lists')
+const ROOT = join(import.meta.dirname, '..')
 
-export async function serveLists(port, network) {
-  const { outputFiles } = await build({
-    entryPoints: [join(FOLDER, 'app.tsx')],
-    tsconfig: join(FOLDER, 'tsconfig.json'),
-    define: { NETWORK: JSON.stringify(network) },
-    bundle: true,
-    minify: true,
-    format: 'esm',
-    write: false,
+export async function serveExample(
+  name,
+  port,
+  { plcUrl, homeHost = '', handleResolver = homeHost },
+) {
+  const folder = mkdtempSync(join(tmpdir(), 'pear-example-'))
+  const env = {
+    ...process.env,
+    NODE_ENV: 'production',
+    EXAMPLE: name,
+    VITE_HOME_HOST: homeHost,
+    VITE_HANDLE_RESOLVER: handleResolver,
+    VITE_PLC_URL: plcUrl,
+  }
+  // In a process of its own, since Vite changes NODE_ENV, which the hosts read.
+  const args = ['build', '--config', 'scripts/example.vite.config.mjs', '--outDir', folder]
+  await promisify(execFile)(process.execPath, ['node_modules/vite/bin/vite.js', ...args], {
+    cwd: ROOT,
+    env,
   })
-  const read = (name) => readFileSync(join(FOLDER, 'public', name))
-  const files = new Map([
-    ['/', ['text/html', read('index.html')]],
-    ['/style.css', ['text/css', read('style.css')]],
-    ['/worker.js', ['text/javascript', read('worker.js')]],
-    ['/app.js', ['text/javascript', outputFiles[0].contents]],
-  ])
-  const server = createServer((req, res) => {
-    const [type = 'text/plain', body] = files.get(req.url.split('?')[0]) ?? []
-    res.writeHead(body ? 200 : 404, { 'content-type': `${type}; charset=utf-8` }).end(body)
-  })
-  await once(server.listen(port, '127.0.0.1'), 'listening')
-  return { url: `http://127.0.0.1:${port}/`, close: () => server.close().closeAllConnections() }
+  const server = express().use(express.static(folder)).listen(port, '127.0.0.1')
+  await once(server, 'listening')
+  return {
+    url: `http://127.0.0.1:${port}/`,
+    close() {
+      server.close().closeAllConnections()
+      rmSync(folder, { recursive: true })
+    },
+  }
 }

@@ -1,46 +1,72 @@
-import { cliqueOwner, resumeSession, type Role } from 'pear-client'
-import { useCliques, useRecords, useSyncState } from 'pear-client/react'
-import { type JSX, useSyncExternalStore } from 'react'
+import { type Clique, type Role, type Session, cliqueOwner } from 'pear-client'
+import { useClique, useCliques, useRecords, useRejections, useSyncState } from 'pear-client/react'
+import type { JSX } from 'react'
 import { createRoot } from 'react-dom/client'
-import { type Lists, openLists } from './data.js'
-import { Items } from './items.js'
-import { Join, Members } from './members.js'
-import { Form, Name, attempt, forgetNames, useAnswer } from './parts.js'
-import { oauth, signIn } from './session.js'
-import { Problems, Status } from './status.js'
+import { Join, SignOut, Welcome, usePage } from '../shared/account.tsx'
+import { Form, Reword, useAnswer } from '../shared/form.tsx'
+import { Members } from '../shared/members.tsx'
+import { Name } from '../shared/names.tsx'
+import { start } from '../shared/session.ts'
+import { Notices, Status } from '../shared/status.tsx'
+import '../shared/style.css'
+import { explain, textIn } from '../shared/words.ts'
+import { type Lists, openLists } from './data.ts'
+import { Items } from './items.tsx'
+import { Refused } from './refused.tsx'
+import { SCOPE } from './schema.ts'
 
-function onNavigation(listener: () => void): () => void {
-  addEventListener('hashchange', listener)
-  return () => removeEventListener('hashchange', listener)
-}
-
-function App({ lists }: { lists: Lists }): JSX.Element {
-  const hash = useSyncExternalStore(onNavigation, () => location.hash)
-  const [, page, id = ''] = /^#(\w+)\/(.*)/.exec(hash) ?? []
-  const list = useCliques(lists.pear)?.find(({ clique, alias }) => id === clique || id === alias)
+function App({ lists, session }: { lists: Lists; session: Session }): JSX.Element {
+  const { pear, items } = lists
+  const [page, id] = usePage()
+  const list = useCliques(pear)?.find(({ clique, alias }) => id === clique || id === alias)
+  const { status, unreachable } = useSyncState(items)
+  const refused = useRejections(items)
   // The person has signed out, in this tab or another.
-  if (useSyncState(lists.pear).status === 'stopped') return <Welcome />
+  if (status === 'stopped') return <SignedOut />
   return (
     <>
       <header>
         <a href="#">Lists</a>
-        <Status lists={lists} />
+        <Status pear={pear} unreachable={unreachable} refused={refused.length} />
+        <Notices pear={pear}>
+          {refused.map((one, index) => (
+            <Refused key={index} lists={lists} write={one} />
+          ))}
+        </Notices>
       </header>
       <main>
-        <Problems lists={lists} />
         {page === 'join' ? (
-          <Join lists={lists} invite={id} />
+          <Join pear={pear} invite={id} page="list" />
         ) : list ? (
-          <div key={id}>
-            <h1>{list.name}</h1>
-            {list.error && <p role="alert">This list could not be made: {list.error.message}</p>}
-            <Items lists={lists} list={list.clique} role={list.role as Role} />
-            <Members lists={lists} list={list.clique} />
-          </div>
+          <List key={id} lists={lists} list={list} />
         ) : (
-          <Home lists={lists} linked={page === 'list' ? id : ''} />
+          <>
+            <Home lists={lists} linked={page === 'list' ? id : ''} />
+            <SignOut pear={pear} session={session} hasRefused={() => refused.length > 0} />
+          </>
         )}
       </main>
+    </>
+  )
+}
+
+function List({ lists, list }: { lists: Lists; list: Clique }): JSX.Element {
+  const { clique: id, name = '', role, error } = list
+  const isOwner = !!useClique(lists.pear, id)?.isOwner && !list.pending
+  const isGroup = useAnswer(async () => isOwner && lists.isGroup(id), `${isOwner}`).value
+  useAnswer(async () => isOwner && lists.allowUndo(id), `${isOwner}`)
+  const rename = (to: string): Promise<void> => lists.pear.updateClique(id, { name: to })
+  return (
+    <>
+      <div className="title">
+        <h1>{name}</h1>
+        {role === 'manager' && (
+          <Reword label="Rename this list" text={name} most={100} save={rename} />
+        )}
+      </div>
+      {error && <p role="alert">This list could not be made. {explain(error)}</p>}
+      <Items lists={lists} list={id} role={role as Role} />
+      <Members app={lists} id={id} noun="list" isGroup={isGroup} />
     </>
   )
 }
@@ -49,14 +75,9 @@ function Home({ lists, linked }: { lists: Lists; linked: string }): JSX.Element 
   // Someone who was added to a list without an invite finds it by its link.
   useAnswer(async () => linked && lists.pear.getClique(linked), linked)
   const cliques = useCliques(lists.pear)
-  const items = useRecords(lists.items)
+  const items = useRecords(lists.items, { where: { done: false } })
   const create = async (form: FormData): Promise<void> => {
-    location.hash = `list/${await lists.createList(String(form.get('name')), form.has('group'))}`
-  }
-  async function signOut(): Promise<void> {
-    if (lists.pear.pending > 0 && !confirm('Unsent changes will be lost. Sign out?')) return
-    await lists.signOut()
-    forgetNames()
+    location.hash = `list/${await lists.createList(textIn(form, 'name', 100), form.has('group'))}`
   }
   return (
     <>
@@ -73,47 +94,30 @@ function Home({ lists, linked }: { lists: Lists; linked: string }): JSX.Element 
               </span>
             </a>
             <span className="quiet">
-              {items.filter((item) => item.clique === clique && !item.value.done).length} to do
+              {items.filter((item) => item.clique === clique).length} to do
             </span>
           </li>
         ))}
       </ul>
       <Form button="Create" action={create}>
-        <input name="name" aria-label="New list" placeholder="New list" required />
+        <input name="name" aria-label="New list" placeholder="New list" autoComplete="off" />
         <label className="wide quiet">
           <input type="checkbox" name="group" /> It can be handed over
         </label>
       </Form>
-      <p className="quiet">
-        <Name did={lists.pear.did} /> ·{' '}
-        <button className="plain" onClick={() => attempt(signOut())}>
-          Sign out
-        </button>
-      </p>
     </>
   )
 }
 
-function Welcome(): JSX.Element {
+function SignedOut({ problem }: { problem?: string }): JSX.Element {
   return (
-    <main>
-      <h1>Lists</h1>
-      <p>Private lists to share with the people you choose. They work offline.</p>
-      <Form button="Sign in" action={(form) => signIn(String(form.get('handle')))}>
-        <input
-          name="handle"
-          aria-label="Your handle"
-          placeholder="Your handle"
-          autoCapitalize="none"
-          required
-        />
-      </Form>
-    </main>
+    <Welcome title="Lists" problem={problem}>
+      Private lists to share with the people you choose. They work offline.
+    </Welcome>
   )
 }
 
-void navigator.serviceWorker?.register('worker.js')
-const session = await resumeSession(oauth).catch(() => undefined)
-createRoot(document.getElementById('app')!).render(
-  session ? <App lists={openLists(session)} /> : <Welcome />,
+const { session, problem } = await start(SCOPE)
+createRoot(document.getElementById('root')!).render(
+  session ? <App lists={openLists(session)} session={session} /> : <SignedOut problem={problem} />,
 )

@@ -1,51 +1,67 @@
 import { type FormEvent, type JSX, type ReactNode, useEffect, useRef, useState } from 'react'
-import { oauth } from './session.js'
-
-export function useAnswer<T>(ask: () => Promise<T>, key: string): { value?: T; error?: Error } {
-  const [answer, setAnswer] = useState({})
-  useEffect(
-    () =>
-      void ask().then(
-        (value) => setAnswer({ value }),
-        (error) => setAnswer({ error }),
-      ),
-    [key],
-  )
-  return answer
-}
-
-export function explain(error: Error): string {
-  return navigator.onLine ? error.message : 'This needs a connection.'
-}
+import { explain, textIn } from './words.ts'
 
 export function attempt(work: Promise<unknown>): void {
   work.catch((error) => alert(explain(error)))
 }
 
+/** Asks again when `key` changes, and after a failure every few seconds. */
+export function useAnswer<T>(ask: () => Promise<T>, key: string): { value?: T; error?: unknown } {
+  const [answer, setAnswer] = useState<{ key: string; value?: T; error?: unknown }>()
+  useEffect(() => {
+    let isWanted = true
+    const tryIn = (ms: number): void => {
+      ask().then(
+        (value) => isWanted && setAnswer({ key, value }),
+        (error) => {
+          if (isWanted) setAnswer({ key, error })
+          // A refusal would be the same next time.
+          if (error?.status < 429) return
+          setTimeout(() => isWanted && tryIn(Math.min(ms * 1.5, 30_000)), ms)
+        },
+      )
+    }
+    tryIn(2000)
+    return () => void (isWanted = false)
+  }, [key])
+  return answer?.key === key ? answer : {}
+}
+
 export function Form(props: {
   button: string
   action(form: FormData): Promise<unknown>
+  className?: string
   children?: ReactNode
 }): JSX.Element {
   const [error, setError] = useState('')
-  const isBusy = useRef(false)
-  function onSubmit(event: FormEvent<HTMLFormElement>): void {
+  const [isBusy, setIsBusy] = useState(false)
+  const last = useRef({ isRunning: false, fields: '', at: 0 })
+
+  async function onSubmit(event: FormEvent<HTMLFormElement>): Promise<void> {
     event.preventDefault()
-    // A double click must not do it twice.
-    if (isBusy.current) return
-    isBusy.current = true
     const form = event.currentTarget
+    const data = new FormData(form)
+    const fields = JSON.stringify([...data])
+    // A double tap must not do it twice, even if the first is done by then.
+    const isRepeat = fields === last.current.fields && event.timeStamp - last.current.at < 500
+    if (isRepeat || last.current.isRunning) return
+    last.current = { isRunning: true, fields, at: event.timeStamp }
     setError('')
-    props
-      .action(new FormData(form))
-      .then(
-        () => form.reset(),
-        (failure) => setError(explain(failure)),
-      )
-      .finally(() => (isBusy.current = false))
+    setIsBusy(true)
+    try {
+      await props.action(data)
+      // What has been typed since is the start of the next one.
+      if (fields === JSON.stringify([...new FormData(form)])) form.reset()
+      last.current.fields = JSON.stringify([...new FormData(form)])
+    } catch (failure) {
+      setError(explain(failure))
+    }
+    last.current.isRunning = false
+    setIsBusy(false)
   }
+
   return (
-    <form onSubmit={onSubmit}>
+    <form onSubmit={onSubmit} className={props.className} aria-busy={isBusy}>
       {props.children}
       <button>{props.button}</button>
       {error && <p role="alert">{error}</p>}
@@ -53,22 +69,53 @@ export function Form(props: {
   )
 }
 
-const NAME = 'name of '
-
-/** A person's handle. The last one seen serves while offline. A home has none. */
-export function Name({ did, otherwise = did }: { did: string; otherwise?: string }): JSX.Element {
-  const { value } = useAnswer(() => oauth.identityResolver.resolve(did), did)
-  const handle = value?.handle === 'handle.invalid' ? undefined : value?.handle
-  useEffect(() => void (handle && localStorage.setItem(NAME + value!.did, handle)), [value])
-  return <>{handle ?? localStorage.getItem(NAME + did) ?? otherwise}</>
+/** Escape and its button close it, and the focus goes back to where it was. */
+export function Dialog(props: {
+  title: string
+  onClose(): void
+  children: ReactNode
+}): JSX.Element {
+  const dialog = useRef<HTMLDialogElement>(null)
+  useEffect(() => {
+    const opener = document.activeElement as HTMLElement | null
+    dialog.current!.showModal()
+    return () => opener?.focus()
+  }, [])
+  return (
+    <dialog ref={dialog} aria-label={props.title} onClose={props.onClose}>
+      <h2>{props.title}</h2>
+      {props.children}
+      <button className="icon close" aria-label="Close" onClick={props.onClose}>
+        ×
+      </button>
+    </dialog>
+  )
 }
 
-/** What `Name` shows, as text for a dialog. */
-export function nameOf(did: string): string {
-  return localStorage.getItem(NAME + did) ?? did
-}
-
-export function forgetNames(): void {
-  for (const key of Object.keys(localStorage))
-    if (key.startsWith(NAME)) localStorage.removeItem(key)
+/** A button that opens a dialog with one field. */
+export function Reword(props: {
+  label: string
+  text: string
+  most: number
+  save(text: string): Promise<unknown>
+}): JSX.Element {
+  const [isOpen, setIsOpen] = useState(false)
+  const close = (): void => setIsOpen(false)
+  return (
+    <>
+      <button className="icon" aria-label={props.label} onClick={() => setIsOpen(true)}>
+        ✎
+      </button>
+      {isOpen && (
+        <Dialog title={props.label} onClose={close}>
+          <Form
+            button="Save"
+            action={async (form) => props.save(textIn(form, 'text', props.most)).then(close)}
+          >
+            <input name="text" aria-label="Text" defaultValue={props.text} autoComplete="off" />
+          </Form>
+        </Dialog>
+      )}
+    </>
+  )
 }

@@ -16,6 +16,7 @@ const steward = () => import('./steward-commands.js')
 const GROUPS = ['db', 'home']
 const COMMANDS = new Map<string, () => Promise<Command>>(
   Object.entries({
+    dev: async () => (await import('./dev-command.js')).dev,
     init: async () => (await import('./init-command.js')).init,
     serve: async () => (await host()).serve,
     doctor: async () => (await host()).doctor,

@@ -1,33 +1,52 @@
-import { cliqueOwner, type PearClient } from 'pear-client'
+// A group is a clique with a home to itself. Making one takes two calls, so a try may leave an empty home.
+import { cliqueOwner } from '../protocol/ids.js'
+import { listCliques } from './cliques.js'
+import { type Connection, userOf } from './connection.js'
+import { randomDigits } from './engine/ids.js'
+import { isPearError } from './errors.js'
+import type { LocalFirstClient } from './local-first-client.js'
+import { recall, rememberer } from './memory.js'
+import { takingTurns } from './timing.js'
+import type { NewGroup } from './types.js'
 
-const KEY = 'key of the unfinished group'
+const inTurn = /* @__PURE__ */ takingTurns()
 
-type Details = { name: string; collections: string[] }
+export function createGroup(
+  connection: Connection,
+  pear: LocalFirstClient,
+  { name, collections }: NewGroup,
+): Promise<string> {
+  const remember = rememberer(connection)
 
-/** Makes a clique with a home to itself. That takes two calls, so a try may leave an empty home. */
-export async function createGroup(pear: PearClient, details: Details): Promise<string> {
-  // Tabs share the key, so they take turns.
-  return navigator.locks.request(KEY, async () => {
-    const repo = (await homeLeftEmpty(pear, details)) ?? (await newHome(pear, details))
-    const clique = await pear.createClique({ ...details, repo })
-    localStorage.removeItem(KEY)
+  async function homeLeftEmpty(): Promise<string | undefined> {
+    const { groupKey: key } = await recall(connection)
+    if (!key) return undefined
+    const home = await pear.createHome({ name, collections, key })
+    // If only the answer was lost, the home has its clique, or has been deleted or handed over since.
+    const found = await pear.getHome(home).catch((error) => {
+      if (!isPearError(error, 'HomeNotFound')) throw error
+    })
+    if (found?.status !== 'open') return undefined
+    for await (const { clique } of listCliques(connection, {}))
+      if (cliqueOwner(clique) === home) return undefined
+    await pear.updateHome(home, { name, addCollections: collections })
+    return home
+  }
+
+  async function newHome(): Promise<string> {
+    const key = randomDigits(24)
+    await remember((known) => ({ ...known, groupKey: key }))
+    return pear.createHome({ name, collections, key })
+  }
+
+  async function create(): Promise<string> {
+    const repo = (await homeLeftEmpty()) ?? (await newHome())
+    const clique = await pear.createClique({ repo, name, collections })
+    await remember((known) => ({ ...known, groupKey: undefined }))
     return clique
-  })
-}
+  }
 
-function newHome(pear: PearClient, details: Details): Promise<string> {
-  const key = crypto.randomUUID()
-  localStorage.setItem(KEY, key)
-  return pear.createHome({ ...details, key })
-}
-
-async function homeLeftEmpty(pear: PearClient, details: Details): Promise<string | undefined> {
-  const key = localStorage.getItem(KEY)
-  if (!key) return undefined
-  const home = await pear.createHome({ ...details, key })
-  // If only the answer was lost, the home has its list, or has been deleted with it since.
-  if ((await pear.getHome(home)).status !== 'open') return undefined
-  for await (const { clique } of pear.cliques()) if (cliqueOwner(clique) === home) return undefined
-  await pear.updateHome(home, { name: details.name })
-  return home
+  // Tabs share the key, so they take turns.
+  const locks = globalThis.navigator?.locks
+  return locks ? locks.request(`new group of ${userOf(connection)}`, create) : inTurn(create)
 }

@@ -8,6 +8,7 @@ import { Connection, announce, userOf } from './connection.js'
 import { discover } from './discovery.js'
 import { PearError } from './errors.js'
 import { extendCliques } from './extend-cliques.js'
+import { createGroup } from './groups.js'
 import { callHome, createHome, listHomes, setStewards } from './homes.js'
 import { inviteRequest } from './keys.js'
 import type { Live } from './live.js'
@@ -271,6 +272,14 @@ export class LocalFirstClient {
    */
   createHome(input: T.NewHome): Promise<string> {
     return createHome(this[CONNECTION], input)
+  }
+
+  /**
+   * Makes a clique with a home to itself, which `setStewards` can hand over, and resolves to the clique's id.
+   * It needs a connection. After a failure, the next call takes up the home that was left empty.
+   */
+  createGroup(input: T.NewGroup): Promise<string> {
+    return createGroup(this[CONNECTION], this, input)
   }
 
   /** Only for its stewards. Anyone else gets `HomeNotFound`. */

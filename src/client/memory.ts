@@ -23,6 +23,8 @@ export interface Remembered {
   muted?: string[]
   /** The user's PDS has been seen to run Pear. */
   hadPear?: boolean
+  /** The `key` of the home of a group that has not been finished. */
+  groupKey?: string
 }
 
 type Change = (known: Remembered) => Remembered

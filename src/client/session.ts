@@ -17,13 +17,16 @@ const KEY = 'pear session'
 
 /**
  * Finishes a sign-in, or goes on with the last one. Unlike the OAuth client's own `init`, it works offline.
- * If the sign-in had the page's fragment as its `state`, that is put back.
+ * If the sign-in had the page's fragment as its `state`, that is put back, also if the person denies it.
  */
 export async function resumeSession(oauth: OAuthClientLike): Promise<Session | undefined> {
   if (oauth.readCallbackParams()) {
-    const { session, state } = await oauth.initCallback()
+    const { session, state } = await oauth.initCallback().catch((error) => {
+      restoreFragment(error?.state)
+      throw error
+    })
     localStorage.setItem(KEY, session.did)
-    if (state?.[0] === '#') history.replaceState(null, '', state)
+    restoreFragment(state)
   }
 
   const did = localStorage.getItem(KEY)
@@ -39,4 +42,8 @@ export async function resumeSession(oauth: OAuthClientLike): Promise<Session | u
       await oauth.revoke(did).catch(() => undefined)
     },
   }
+}
+
+function restoreFragment(state?: string | null): void {
+  if (state?.[0] === '#') history.replaceState(null, '', state)
 }

@@ -50,6 +50,7 @@ export type AddPermissionInput = Friendly<Input<'permissions.addPermission'>>
 export type RemovePermissionInput = Friendly<Input<'permissions.removePermission'>>
 export type CliqueDetails = Omit<Input<'clique.updateClique'>, 'clique'>
 export type NewClique = CliqueDetails & InRepo & { members?: string[] }
+export type NewGroup = { name: string; collections: string[] }
 export type InviteTerms = Omit<Input<'clique.createInvite'>, 'clique'>
 
 export type Created = Output<'repo.createRecord'>

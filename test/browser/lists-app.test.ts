@@ -1,7 +1,7 @@
 import { freePort } from 'pear-pds/testing'
 import { afterAll, expect, onTestFinished, test } from 'vitest'
 import { demoPhoto } from '../../scripts/demo-data.mjs'
-import { serveLists } from '../../scripts/serve-lists.mjs'
+import { serveExample } from '../../scripts/serve-example.mjs'
 import { SOCKET_PATH } from '../../src/protocol/direct.js'
 import { storedIn } from '../support/browser-storage.js'
 import { hasBrowser, useBrowser } from '../support/browser.js'
@@ -24,7 +24,7 @@ const { accounts, hosts, plcUrl } = await useNetwork({
   },
 })
 const { alice, bob, carol, dave, erin } = accounts
-const app = await serveLists(await freePort(), { plcUrl, handleResolver: hosts.one.url })
+const app = await serveExample('lists', await freePort(), { plcUrl, handleResolver: hosts.one.url })
 afterAll(app.close)
 const browser = await useBrowser()
 

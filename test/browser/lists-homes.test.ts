@@ -1,6 +1,6 @@
 import { freePort } from 'pear-pds/testing'
 import { afterAll, expect, onTestFinished, test } from 'vitest'
-import { serveLists } from '../../scripts/serve-lists.mjs'
+import { serveExample } from '../../scripts/serve-example.mjs'
 import { hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
 import { add, expectFitsPhone, expectRows, expectStatus, press, signIn } from '../support/lists.js'
@@ -14,7 +14,11 @@ const { accounts, hosts, plcUrl } = await useNetwork({
 })
 const { ann, ben, cat, dan, eve, fay } = accounts
 const homeHost = hosts.homes.url
-const app = await serveLists(await freePort(), { plcUrl, handleResolver: homeHost, homeHost })
+const app = await serveExample('lists', await freePort(), {
+  plcUrl,
+  handleResolver: homeHost,
+  homeHost,
+})
 afterAll(app.close)
 const browser = await useBrowser()
 

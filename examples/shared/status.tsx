@@ -1,0 +1,117 @@
+// What the person must know of: the connection, changes that were refused, and groups that they have lost.
+import {
+  type Clique,
+  type LocalFirstClient,
+  PearError,
+  type SyncState,
+  isPearError,
+} from 'pear-client'
+import { useCliques, useSyncState } from 'pear-client/react'
+import { type JSX, type ReactNode, useEffect, useState } from 'react'
+import { attempt } from './form.tsx'
+import { signIn } from './session.ts'
+import { explain, needsSignIn } from './words.ts'
+
+/** All that this page has shown, so that one can still be named when it is gone. */
+const seen = new Map<string, Clique>()
+const givenUp = new Set<string>()
+
+export function nameOfClique(id?: string): string | undefined {
+  return [...seen.values()].find(({ clique, alias }) => id && (id === clique || id === alias))?.name
+}
+
+/** Leaves or deletes it, with no notice that it is gone. */
+export async function giveUp(clique: string, work: () => Promise<unknown>): Promise<void> {
+  givenUp.add(clique)
+  await work().catch((error) => {
+    givenUp.delete(clique)
+    throw error
+  })
+  location.hash = ''
+}
+
+function describe({ status, pending, error, retryAt }: SyncState, unreachable: string[]): string {
+  if (status === 'error') return 'Needs attention'
+  if (isPearError(error, 'RateLimitExceeded') && retryAt)
+    return `Paused until ${new Date(retryAt).toLocaleTimeString()}`
+  if (status === 'offline') return 'Offline'
+  if (unreachable.length > 0) return 'A server is away'
+  return status === 'live' && pending === 0 ? 'Synced' : 'Syncing'
+}
+
+export function Status(props: {
+  pear: LocalFirstClient
+  unreachable: string[]
+  refused: number
+}): JSX.Element {
+  const state = useSyncState(props.pear)
+  const connection = describe(state, props.unreachable)
+  const text =
+    connection === 'Synced' && props.refused > 0 ? `${props.refused} not saved` : connection
+  return (
+    <span role="status" className={text === 'Synced' ? 'good' : ''}>
+      {text}
+      {state.pending > 0 && ` · ${state.pending} unsent`}
+    </span>
+  )
+}
+
+/** Each action is a button's label, and what it does. */
+export function Notice(props: {
+  actions: Record<string, (() => Promise<unknown>) | undefined>
+  children: ReactNode
+}): JSX.Element {
+  return (
+    <div role="alert">
+      <span>{props.children}</span>
+      {Object.entries(props.actions).map(
+        ([label, act]) =>
+          act && (
+            <button key={label} className="plain" onClick={() => attempt(act())}>
+              {label}
+            </button>
+          ),
+      )}
+    </div>
+  )
+}
+
+/** They stay in sight, however far the page is scrolled. */
+export function Notices({
+  pear,
+  children,
+}: {
+  pear: LocalFirstClient
+  children: ReactNode
+}): JSX.Element {
+  const { status, error } = useSyncState(pear)
+  const cliques = useCliques(pear)
+  const [dismissed, setDismissed] = useState<string[]>([])
+  useEffect(() => cliques?.forEach((one) => seen.set(one.clique, one)), [cliques])
+  const ids = cliques?.flatMap(({ clique, alias }) => [clique, alias])
+  const lost = [...seen.values()].filter(
+    ({ clique }) => ids && ![...ids, ...givenUp, ...dismissed].includes(clique),
+  )
+  return (
+    <div className="notices">
+      {status === 'error' && (
+        <Notice
+          actions={{ 'Sign in again': needsSignIn(error) ? () => signIn(pear.did) : undefined }}
+        >
+          {error instanceof PearError
+            ? `${explain(error)} Your changes stay on this device.`
+            : 'This device cannot keep changes. Free some space, and stay online until all is synced.'}
+        </Notice>
+      )}
+      {lost.map(({ clique, name }) => (
+        <Notice
+          key={clique}
+          actions={{ Dismiss: async () => setDismissed([...dismissed, clique]) }}
+        >
+          You are no longer in “{name}”. You were removed, or it was deleted.
+        </Notice>
+      ))}
+      {children}
+    </div>
+  )
+}

@@ -1,0 +1,32 @@
+import type { Clique, ReplicaRecord } from 'pear-client'
+import { useCallback, useSyncExternalStore } from 'react'
+import type { Trips } from './data.ts'
+
+/** What each of a trip's pages is given. */
+export type TripProps = { trips: Trips; trip: Clique }
+
+export function mayAdd({ trip }: TripProps): boolean {
+  return trip.role !== 'reader'
+}
+
+/** For showing a button. The host decides. With no record: whether the user may change anyone's. */
+export function mayChange({ trips, trip }: TripProps, record?: ReplicaRecord<unknown>): boolean {
+  if (trip.role === 'contributor') return record?.createdBy === trips.pear.did
+  return trip.role !== 'reader'
+}
+
+export function useUnread({ trips, trip }: TripProps): number {
+  const subscribe = useCallback(
+    (listener: () => void) => {
+      const stops = [trips.messages.subscribe(listener), trips.bookmarks.subscribe(listener)]
+      return () => stops.forEach((stop) => stop())
+    },
+    [trips],
+  )
+  return useSyncExternalStore(subscribe, () => trips.unreadIn(trip.clique).length)
+}
+
+/** The same for a person on every device. */
+export function hueOf(did: string): number {
+  return [...did].reduce((hue, letter) => (hue * 31 + letter.charCodeAt(0)) % 360, 0)
+}
