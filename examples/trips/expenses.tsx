@@ -1,5 +1,5 @@
 import type { ReplicaRecord } from 'pear-client'
-import { useClique, useRecords } from 'pear-client/react'
+import { useRecords } from 'pear-client/react'
 import { type JSX, useState } from 'react'
 import { Dialog, Form, attempt } from '../shared/form.tsx'
 import { Name, nameOf, useName } from '../shared/names.tsx'
@@ -7,7 +7,7 @@ import { Photo, PhotoField, photoIn } from '../shared/photos.tsx'
 import { Plain, textIn } from '../shared/words.ts'
 import type { ExpenseValue } from './data.ts'
 import { type Debt, debtsOf, formatCents, parseCents } from './money.ts'
-import { type TripProps, mayAdd, mayChange } from './trip.ts'
+import { type TripProps, mayAdd, mayChange, usePeople } from './trip.ts'
 
 type Person = ExpenseValue['paidBy']
 type ExpenseRecord = ReplicaRecord<ExpenseValue>
@@ -61,7 +61,7 @@ export function Expenses(props: TripProps): JSX.Element {
                 <span>
                   <span className="text">{value.title}</span>
                   <small>
-                    <Name did={value.paidBy} /> paid, for {value.sharedBy.length}
+                    <Name did={value.paidBy} /> paid, for&nbsp;{value.sharedBy.length}
                     {pending && ' · not synced'}
                   </small>
                 </span>
@@ -100,7 +100,7 @@ function ExpenseDialog({
   close,
 }: TripProps & { expense?: ExpenseRecord; close(): void }): JSX.Element {
   const old = expense?.value
-  const members = useClique(trips.pear, trip.clique)?.members.map(({ did }) => did) ?? []
+  const members = usePeople({ trips, trip })
   // Someone who has left still has their share.
   const people = [
     ...new Set([trips.pear.did, ...members, ...(old ? [old.paidBy, ...old.sharedBy] : [])]),

@@ -18,7 +18,7 @@ import { Notes } from './notes.tsx'
 import { useRefused } from './refused.tsx'
 import { SCOPE } from './schema.ts'
 import './style.css'
-import { type TripProps, hueOf, useUnread } from './trip.ts'
+import { type TripProps, hueOf, usePeople, useUnread } from './trip.ts'
 
 const PAGES: Record<string, [title: string, Page: (props: TripProps) => JSX.Element]> = {
   plan: ['Plan', Itinerary],
@@ -71,6 +71,7 @@ function Trip({ page, ...props }: TripProps & { page: string }): JSX.Element {
   const { trips, trip } = props
   const { clique, name = '' } = trip
   const [, Page] = PAGES[page]!
+  usePeople(props)
   const here = new Set(usePresence(trips.pear, clique, {}).map(({ did }) => did))
   here.delete(trips.pear.did)
   const rename = (to: string): Promise<void> => trips.pear.updateClique(clique, { name: to })
@@ -140,17 +141,7 @@ function Home({ trips, linked }: { trips: Trips; linked: string }): JSX.Element 
       <h1>Your trips</h1>
       <ul aria-label="Trips">
         {cliques?.map((trip) => (
-          <li key={trip.clique}>
-            <a className="grow" href={`#plan/${trip.clique}`}>
-              <span>
-                {trip.name}
-                <small>
-                  {(trip.memberCount ?? 1) > 1 ? `${trip.memberCount} people` : 'Only you'}
-                </small>
-              </span>
-            </a>
-            <Unread trips={trips} trip={trip} />
-          </li>
+          <TripRow key={trip.clique} trips={trips} trip={trip} />
         ))}
       </ul>
       {cliques?.length === 0 && <p className="quiet">Start one, or open a friend’s invite link.</p>}
@@ -158,6 +149,21 @@ function Home({ trips, linked }: { trips: Trips; linked: string }): JSX.Element 
         <input name="name" aria-label="New trip" placeholder="Where to?" autoComplete="off" />
       </Form>
     </>
+  )
+}
+
+function TripRow({ trips, trip }: TripProps): JSX.Element {
+  const count = usePeople({ trips, trip }).length || (trip.memberCount ?? 1)
+  return (
+    <li>
+      <a className="grow" href={`#plan/${trip.clique}`}>
+        <span>
+          {trip.name}
+          <small>{count > 1 ? `${count} people` : 'Only you'}</small>
+        </span>
+      </a>
+      <Unread trips={trips} trip={trip} />
+    </li>
   )
 }
 

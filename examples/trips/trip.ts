@@ -1,5 +1,7 @@
 import type { Clique, ReplicaRecord } from 'pear-client'
+import { useClique } from 'pear-client/react'
 import { useCallback, useSyncExternalStore } from 'react'
+import { nameOf } from '../shared/names.tsx'
 import type { Trips } from './data.ts'
 
 /** What each of a trip's pages is given. */
@@ -13,6 +15,13 @@ export function mayAdd({ trip }: TripProps): boolean {
 export function mayChange({ trips, trip }: TripProps, record?: ReplicaRecord<unknown>): boolean {
   if (trip.role === 'contributor') return record?.createdBy === trips.pear.did
   return trip.role !== 'reader'
+}
+
+/** Whatever shows a trip calls this, so that the device has its people and their names when it is offline. */
+export function usePeople({ trips, trip }: TripProps): string[] {
+  const people = useClique(trips.pear, trip.clique)?.members.map(({ did }) => did) ?? []
+  for (const did of people) nameOf(did)
+  return people
 }
 
 export function useUnread({ trips, trip }: TripProps): number {

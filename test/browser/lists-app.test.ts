@@ -3,18 +3,11 @@ import { afterAll, expect, onTestFinished, test } from 'vitest'
 import { demoPhoto } from '../../scripts/demo-data.mjs'
 import { serveExample } from '../../scripts/serve-example.mjs'
 import { SOCKET_PATH } from '../../src/protocol/direct.js'
+import { expectFits, expectStatus, press, reword, signIn } from '../support/apps.js'
 import { storedIn } from '../support/browser-storage.js'
 import { hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
-import {
-  add,
-  expectFitsPhone,
-  expectRows,
-  expectStatus,
-  press,
-  rowsOf,
-  signIn,
-} from '../support/lists.js'
+import { add, expectRows, rowsOf } from '../support/lists.js'
 
 const { accounts, hosts, plcUrl } = await useNetwork({
   hosts: {
@@ -66,7 +59,6 @@ async function expectSocketsCarry(pages, word) {
 
 test.skipIf(!hasBrowser)(
   'four people on three hosts edit offline, reload, and end up with one list',
-  { timeout: 240_000 },
   async () => {
     const owner = await signIn(await open(), alice)
     await owner.getByLabel('New list').fill('Cabin weekend')
@@ -96,8 +88,7 @@ test.skipIf(!hasBrowser)(
     for (const page of pages) await expect.poll(() => traffic.get(page).sockets.size).toBe(0)
     await onOwnersHost.getByRole('checkbox', { name: /Firewood/ }).press('Space')
     await owner.getByRole('checkbox', { name: /Milk/ }).press('Space')
-    onPear.once('dialog', (dialog) => dialog.accept('Oat milk'))
-    await press(onPear, 'Edit Milk')
+    await reword(onPear, 'Edit Milk', 'Oat milk')
     await add(onPear, 'Board games')
     await onStock
       .getByLabel('Photo')
@@ -112,7 +103,7 @@ test.skipIf(!hasBrowser)(
       await expectStatus(page, status)
     }
     await expect.poll(() => onStock.locator('img').evaluate((img) => img.naturalWidth)).toBe(480)
-    await expectFitsPhone(onStock, 'offline')
+    await expectFits(onStock, 'lists-offline')
     const { records } = await alice.pear.listRecords({ collection: 'com.example.list.item' })
     expect(records.map(({ value }) => value)).toMatchObject([
       { text: 'Firewood', done: false },
@@ -127,7 +118,7 @@ test.skipIf(!hasBrowser)(
     }
     await expect.poll(() => owner.locator('li').first().innerText()).toContain(carol.handle)
     await owner.getByLabel('Role').first().waitFor()
-    await expectFitsPhone(owner, 'synced')
+    await expectFits(owner, 'lists-synced')
     await expectSocketsCarry(pages, 'After')
 
     await onPear.getByLabel('Search').fill('MIL')
@@ -135,7 +126,7 @@ test.skipIf(!hasBrowser)(
     await onPear.getByLabel('Search').fill('')
     await press(onPear, 'Remove Map of the hills')
     await expect.poll(() => rowsOf(owner)).toHaveLength(3)
-    await press(onPear, 'Undo')
+    await press(onPear, 'Undo removing “Map of the hills”')
     await expect.poll(() => owner.locator('img').evaluate((img) => img.naturalWidth)).toBe(480)
 
     // A second tab takes over the connection, and the first goes on when it closes.
@@ -167,7 +158,7 @@ test.skipIf(!hasBrowser)(
     await expect
       .poll(() => onStock.getByRole('alert').innerText())
       .toContain('“Too late” was not saved')
-    await expectFitsPhone(onStock, 'refused')
+    await expectFits(onStock, 'lists-refused')
     await onStock.reload()
     await expect.poll(() => onStock.getByRole('alert').innerText()).toContain('“Too late”')
     await press(onStock, 'Dismiss')
@@ -176,7 +167,7 @@ test.skipIf(!hasBrowser)(
     await expectStatus(onStock, 'Synced')
     expect(await onStock.getByRole('alert').count()).toBe(0)
     await owner.getByRole('link', { name: 'Lists' }).click()
-    await expectFitsPhone(owner, 'home')
+    await expectFits(owner, 'lists-home')
   },
 )
 

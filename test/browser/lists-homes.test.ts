@@ -1,9 +1,18 @@
 import { freePort } from 'pear-pds/testing'
-import { afterAll, expect, onTestFinished, test } from 'vitest'
+import { afterAll, expect, test } from 'vitest'
 import { serveExample } from '../../scripts/serve-example.mjs'
+import {
+  answer,
+  expectFits,
+  expectStatus,
+  newDevice,
+  personRow,
+  press,
+  signIn,
+} from '../support/apps.js'
 import { hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
-import { add, expectFitsPhone, expectRows, expectStatus, press, signIn } from '../support/lists.js'
+import { add, expectRows } from '../support/lists.js'
 
 const { accounts, hosts, plcUrl } = await useNetwork({
   homeHost: 'homes',
@@ -22,27 +31,23 @@ const app = await serveExample('lists', await freePort(), {
 afterAll(app.close)
 const browser = await useBrowser()
 
-async function newDevice(account, url = app.url) {
-  const context = await browser.newContext({ viewport: { width: 390, height: 720 } })
-  onTestFinished(() => context.close())
-  const page = await context.newPage()
+async function signedIn(account, url = app.url) {
+  const page = await newDevice(browser, url)
   page.on('dialog', (dialog) => dialog.accept())
-  await page.goto(url)
   return signIn(page, account)
 }
 
 test.skipIf(!hasBrowser)(
   'two people on a stock PDS share a list, edit it offline, find it on a second device and hand it over',
-  { timeout: 240_000 },
   async () => {
-    const founder = await newDevice(ann)
+    const founder = await signedIn(ann)
     await founder.getByLabel('It can be handed over').check()
     await founder.getByLabel('New list').fill('Allotment')
-    await expectFitsPhone(founder, 'new-group')
+    await expectFits(founder, 'lists-new-group')
     await press(founder, 'Create')
     await add(founder, 'Seeds')
     await press(founder, 'Make an invite link')
-    const heir = await newDevice(ben, await founder.getByLabel('Invite link').inputValue())
+    const heir = await signedIn(ben, await founder.getByLabel('Invite link').inputValue())
     await press(heir, 'Join')
     await expectRows(heir, ['Seeds'])
 
@@ -59,12 +64,12 @@ test.skipIf(!hasBrowser)(
     for (const page of pages) await page.context().setOffline(false)
     for (const page of pages) await expectRows(page, ['Compost', 'x Seeds'])
 
-    const second = await newDevice(ben)
+    const second = await signedIn(ben)
     await second.getByRole('link', { name: /Allotment/ }).click()
     await expectRows(second, ['Compost', 'x Seeds'])
 
     await founder.getByRole('button', { name: 'Hand over' }).waitFor()
-    await expectFitsPhone(founder, 'hand-over')
+    await expectFits(founder, 'lists-hand-over')
     await press(founder, 'Hand over')
     await press(founder, 'Leave this list')
     await founder.getByRole('heading', { name: 'Your lists' }).waitFor()
@@ -89,12 +94,12 @@ test.skipIf(!hasBrowser)(
 )
 
 test.skipIf(!hasBrowser)("a plain list goes in its maker's own home", async () => {
-  const first = await newDevice(cat)
+  const first = await signedIn(cat)
   await first.getByLabel('New list').fill('Presents')
   await press(first, 'Create')
   await add(first, 'Scarf')
   await expectStatus(first, 'Synced')
-  const second = await newDevice(cat)
+  const second = await signedIn(cat)
   await second.getByRole('link', { name: /Presents/ }).click()
   await expectRows(second, ['Scarf'])
   expect(await cat.pear.listHomes()).toMatchObject([{ isOwn: true }])
@@ -105,55 +110,42 @@ async function fillGroup(page, name) {
   await page.getByLabel('New list').fill(name)
 }
 
-const rowOf = (page, { handle }) =>
-  page.getByRole('list', { name: 'People' }).locator('li', { hasText: handle })
-
-/** Presses a button in a person's row, answers its dialog, and resolves to what that asked. */
-async function answer(page, account, button, reply) {
-  page.removeAllListeners('dialog')
-  const asked = page.waitForEvent('dialog').then(async (dialog) => {
-    await dialog[reply]()
-    return dialog.message()
-  })
-  await rowOf(page, account).getByRole('button', { name: button }).click()
-  return asked
-}
+const answerFor = (page, account, name, reply) =>
+  answer(personRow(page, account).getByRole('button', { name }), reply)
 
 test.skipIf(!hasBrowser)(
   'a viewer who is handed a list shows as its owner, cannot be removed, and stays a manager after handing it back',
-  { timeout: 240_000 },
   async () => {
-    const founder = await newDevice(dan)
+    const founder = await signedIn(dan)
     await fillGroup(founder, 'Choir')
     await press(founder, 'Create')
     await founder.getByLabel('Invite as').selectOption('reader')
     await press(founder, 'Make an invite link')
-    const heir = await newDevice(eve, await founder.getByLabel('Invite link').inputValue())
+    const heir = await signedIn(eve, await founder.getByLabel('Invite link').inputValue())
     await press(heir, 'Join')
-    await rowOf(heir, dan).getByText('Owner').waitFor()
+    await personRow(heir, dan).getByText('Owner').waitFor()
     const list = founder.url().split('#list/')[1]
 
-    expect(await answer(founder, eve, 'Remove this person', 'dismiss')).toContain(eve.handle)
-    expect(await answer(founder, eve, 'Hand over', 'accept')).toContain(
+    expect(await answerFor(founder, eve, 'Remove this person', 'dismiss')).toContain(eve.handle)
+    expect(await answerFor(founder, eve, 'Hand over', 'accept')).toContain(
       `to ${eve.handle}? You cannot take it back`,
     )
-    await rowOf(founder, eve).getByText('Owner').waitFor()
-    await expect.poll(() => rowOf(founder, eve).getByRole('button').count()).toBe(0)
+    await personRow(founder, eve).getByText('Owner').waitFor()
+    await expect.poll(() => personRow(founder, eve).getByRole('button').count()).toBe(0)
     await expect(dan.pear.removeMembers(list, [eve.did])).rejects.toMatchObject({ status: 403 })
 
-    await answer(heir, dan, 'Hand over', 'accept')
-    await rowOf(heir, dan).getByText('Owner').waitFor()
+    await answerFor(heir, dan, 'Hand over', 'accept')
+    await personRow(heir, dan).getByText('Owner').waitFor()
     expect(await eve.pear.getClique(list)).toMatchObject({ role: 'manager', isOwner: false })
-    await answer(founder, eve, 'Remove this person', 'accept')
-    await rowOf(founder, eve).waitFor({ state: 'detached' })
+    await answerFor(founder, eve, 'Remove this person', 'accept')
+    await personRow(founder, eve).waitFor({ state: 'detached' })
   },
 )
 
 test.skipIf(!hasBrowser)(
   'each list gets one home, after a double click or a lost answer',
-  { timeout: 240_000 },
   async () => {
-    const page = await newDevice(fay)
+    const page = await signedIn(fay)
     const homes = async () => (await fay.pear.listHomes()).map(({ name }) => name).sort()
     async function expectMade(name) {
       await page.getByRole('heading', { name }).waitFor()

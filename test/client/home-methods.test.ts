@@ -1,6 +1,6 @@
 // A user on a stock PDS makes the same calls as anyone else. Each row also runs for an account of a Pear host.
 import { Secp256k1Keypair } from '@atproto/crypto'
-import { PearClient } from 'pear-pds/client'
+import { cliqueOwner, PearClient } from 'pear-pds/client'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { verifyExport } from '../../src/server/upkeep/transfer/file/import-checks.js'
 import { newAccount, newCollection, outcome, textOf, useNetwork } from '../support/helpers.js'
@@ -176,6 +176,10 @@ const WITHOUT_HOME: Record<string, Row> = {
   },
   forgetCliques: ({ pear }) => is(pear.forgetCliques(), undefined),
   createHome: async ({ newHome }) => expect(await newHome()).toMatch(/^did:plc:/),
+  async createGroup({ pear, collection }) {
+    const group = await pear.createGroup({ name: 'Choir', collections: [collection] })
+    await gives(pear.getHome(cliqueOwner(group)), { name: 'Choir', isOwn: false })
+  },
   getHome: async ({ pear, newHome }) => gives(pear.getHome(await newHome()), { status: 'open' }),
   async listHomes({ pear, newHome }) {
     const did = await newHome()

@@ -37,7 +37,7 @@ export async function useBrowser(...moreArgs) {
 }
 
 /** Signs in and consents on the PDS's own OAuth pages. */
-export async function authorize(page, { handle, password }, onConsent?) {
+export async function authorize(page, { handle, password }, onConsent?, choice = 'Authorize') {
   await page.waitForURL(/\/oauth\/authorize/)
   const passwordField = page.locator('input[type=password]')
   const signIn = page.getByRole('button', { name: 'Sign in' })
@@ -47,7 +47,7 @@ export async function authorize(page, { handle, password }, onConsent?) {
   if (await username.isEditable()) await username.fill(handle)
   await passwordField.fill(password)
   await passwordField.press('Enter')
-  const consent = page.getByRole('button', { name: 'Authorize' })
+  const consent = page.getByRole('button', { name: choice })
   await consent.waitFor()
   await onConsent?.(page)
   await consent.click()

@@ -1,0 +1,247 @@
+import { readFileSync } from 'node:fs'
+import { cliqueOwner } from 'pear-pds/client'
+import { freePort } from 'pear-pds/testing'
+import { afterAll, describe, expect, test } from 'vitest'
+import { demoPhoto } from '../../scripts/demo-data.mjs'
+import { serveExample } from '../../scripts/serve-example.mjs'
+import {
+  PHONE,
+  answer,
+  enter,
+  expectAlert,
+  expectFits,
+  expectStatus,
+  inviteLink,
+  newDevice,
+  personRow,
+  press,
+  reword,
+  signIn,
+} from '../support/apps.js'
+import { hasBrowser, useBrowser } from '../support/browser.js'
+import { useNetwork } from '../support/helpers.js'
+
+const { accounts, hosts, plcUrl } = await useNetwork({
+  homeHost: 'one',
+  hosts: {
+    one: { accounts: ['alice', 'erin'] },
+    two: { accounts: ['carol'] },
+    stock: { accounts: ['dave', 'fay'], pear: false },
+  },
+})
+const { alice, carol, dave, erin, fay } = accounts
+const app = await serveExample('trips', await freePort(), { plcUrl, homeHost: hosts.one.url })
+afterAll(app.close)
+const browser = await useBrowser()
+const DESKTOP = { width: 1100, height: 680 }
+
+const tab = (page, name) => page.getByRole('navigation').getByRole('link', { name })
+const go = (page, name) => tab(page, name).click()
+const eventually = (read) => expect.poll(read, { timeout: 30_000 })
+const textsIn = (page, role, name) =>
+  page.getByRole(role, { name }).locator('.text').allInnerTexts()
+const debtsOn = async (page) =>
+  (await page.getByRole('list', { name: 'Debts' }).locator('li').allInnerTexts())
+    .map((text) =>
+      text
+        .replace(/\.\w+\.test|Settle/g, '')
+        .replace(/\s+/g, ' ')
+        .trim(),
+    )
+    .sort()
+/** Without the others' cursors, which are drawn among the letters. */
+const noteOn = (page) =>
+  page.getByRole('textbox', { name: 'Note', exact: true }).evaluate((editor) => {
+    const copy = editor.cloneNode(true)
+    for (const caret of copy.querySelectorAll('.cm-ySelectionCaret')) caret.remove()
+    return copy.textContent
+  })
+
+async function startTrip(account, name, options?) {
+  const page = await signIn(await newDevice(browser, app.url, options), account)
+  await page.getByLabel('New trip').fill(name)
+  await page.keyboard.press('Enter')
+  await page.getByRole('heading', { name }).waitFor()
+  return page
+}
+
+async function join(inviter, account, role?, options?) {
+  await go(inviter, 'People')
+  const page = await newDevice(browser, await inviteLink(inviter, role), options)
+  await press(await signIn(page, account), 'Join')
+  await tab(page, 'Plan').waitFor()
+  return page
+}
+
+async function spend(page, title, amount, receipt?) {
+  await go(page, 'Costs')
+  await press(page, 'Add an expense')
+  await eventually(() => page.getByRole('checkbox').count()).toBe(3)
+  await page.getByLabel('What for').fill(title)
+  await page.getByLabel('Amount').fill(amount)
+  if (receipt)
+    await page
+      .getByLabel('Receipt', { exact: true })
+      .setInputFiles({ name: 'a.png', mimeType: 'image/png', buffer: receipt })
+  await expectFits(page, `trips-new-expense-${title}`)
+  await press(page, 'Save')
+  await page.getByRole('dialog').waitFor({ state: 'detached' })
+}
+
+async function typeInNote(page, key, text) {
+  await page.getByRole('textbox', { name: 'Note', exact: true }).press(key)
+  await page.keyboard.type(text)
+}
+
+test('the data logic of trips is under 200 lines', () => {
+  const files = ['schema', 'data', 'money'].map((name) => `examples/trips/${name}.ts`)
+  const code = files.map((file) => readFileSync(file, 'utf8')).join('')
+  expect(code.split('\n').length).toBeLessThan(200)
+})
+
+describe.skipIf(!hasBrowser)('the trips app', () => {
+  test('people on two Pear hosts and a stock one plan a trip, offline too', async () => {
+    const founder = await startTrip(dave, 'Lisbon in May')
+    for (const stop of ['Sintra', 'Alfama walk', 'Belém']) await enter(founder, 'New stop', stop)
+    const onOne = await join(founder, alice, 'writer', { viewport: DESKTOP })
+    const onTwo = await join(founder, carol, 'writer', { colorScheme: 'dark' })
+    const pages = [founder, onOne, onTwo]
+    for (const page of pages)
+      await eventually(() =>
+        page.getByRole('group', { name: 'Here now' }).getByRole('img').count(),
+      ).toBe(2)
+    await expectFits(founder, 'trips-people')
+
+    await go(onOne, 'Notes')
+    await enter(onOne, 'New note', 'Packing')
+    await typeInNote(onOne, 'End', 'Sun cream')
+    for (const page of pages) {
+      await go(page, 'Notes')
+      await eventually(() => noteOn(page)).toBe('Sun cream')
+    }
+    await typeInNote(founder, 'End', ', hats')
+    await eventually(() => onTwo.locator('.cm-ySelectionInfo').allTextContents()).toContain(
+      dave.handle,
+    )
+    await eventually(() => noteOn(onTwo)).toBe('Sun cream, hats')
+    await expectFits(onTwo, 'trips-notes-dark')
+    await spend(onOne, 'Flat', '300', demoPhoto())
+    await go(onTwo, 'Costs')
+    await onTwo.getByAltText('Receipt for Flat').waitFor()
+
+    for (const page of pages) await expectStatus(page, 'Synced')
+    for (const page of pages) await page.context().setOffline(true)
+    for (const page of pages) await page.reload()
+    await onTwo.getByAltText('Receipt for Flat').waitFor()
+    await spend(onTwo, 'Dinner', '60,00', demoPhoto())
+    await go(onTwo, 'Notes')
+    await eventually(() => noteOn(onTwo)).toBe('Sun cream, hats')
+    await typeInNote(onTwo, 'Home', 'Passports. ')
+    await eventually(() => noteOn(founder)).toBe('Sun cream, hats')
+    await typeInNote(founder, 'End', ', a map')
+    await go(founder, 'Chat')
+    await enter(founder, 'Message', 'Who books the train?')
+    await go(onOne, 'Plan')
+    // The focus follows the stop, so the same key moves it again.
+    await onOne.getByRole('button', { name: 'Move Sintra down' }).press('Enter')
+    await eventually(() => textsIn(onOne, 'list', 'Stops')).toEqual([
+      'Alfama walk',
+      'Sintra',
+      'Belém',
+    ])
+    await onOne.keyboard.press('Enter')
+    const order = ['Alfama walk', 'Belém', 'Sintra']
+    await eventually(() => textsIn(onOne, 'list', 'Stops')).toEqual(order)
+    await go(founder, 'Plan')
+    for (const page of pages) {
+      await page.reload()
+      await eventually(() => page.getByRole('status').innerText()).toMatch(/^Offline · \d+ unsent/)
+    }
+    await expectFits(founder, 'trips-plan-offline')
+
+    for (const page of pages) await page.context().setOffline(false)
+    for (const page of pages) await expectStatus(page, 'Synced')
+    // He has read of the flat, on his first device.
+    const second = await signIn(
+      await newDevice(browser, app.url, { viewport: DESKTOP, colorScheme: 'dark' }),
+      dave,
+    )
+    await second.getByRole('img', { name: '1 unread' }).waitFor()
+    await expectFits(second, 'trips-home-desktop-dark')
+    await second.getByRole('link', { name: /Lisbon/ }).click()
+    await onOne.getByRole('img', { name: '2 unread' }).waitFor()
+    for (const [index, page] of [...pages, second].entries()) {
+      await go(page, 'Plan')
+      await eventually(() => textsIn(page, 'list', 'Stops')).toEqual(order)
+      await expectFits(page, `trips-plan-${index}`)
+      await go(page, 'Costs')
+      await eventually(() => debtsOn(page)).toEqual([
+        'carol owes alice 60.00',
+        'dave owes alice 120.00',
+      ])
+      await page.getByAltText('Receipt for Dinner').waitFor()
+      await expectFits(page, `trips-costs-${index}`)
+      await go(page, 'Notes')
+      await eventually(() => noteOn(page)).toBe('Passports. Sun cream, hats, a map')
+      await go(page, 'Chat')
+      await eventually(async () => (await textsIn(page, 'log', 'Messages')).sort()).toEqual([
+        'New expense: Dinner, 60.00',
+        'New expense: Flat, 300.00',
+        'Who books the train?',
+      ])
+      await page.getByRole('img', { name: /unread/ }).waitFor({ state: 'detached' })
+      await expectFits(page, `trips-chat-${index}`)
+    }
+    await go(onTwo, 'Costs')
+    await answer(onTwo.locator('li', { hasText: /carol\S* owes/ }).getByRole('button'), 'accept')
+    await go(onOne, 'Costs')
+    await eventually(() => debtsOn(onOne)).toEqual(['dave owes alice 120.00'])
+
+    for (const page of pages) await go(page, 'People')
+    await answer(personRow(founder, carol).getByRole('button', { name: 'Hand over' }), 'accept')
+    await answer(founder.getByRole('button', { name: 'Leave this trip' }), 'accept')
+    await founder.getByText('Start one').waitFor()
+    await expectAlert(second, 'You are no longer in “Lisbon in May”')
+    await answer(onTwo.getByRole('button', { name: 'Delete this trip' }), 'accept')
+    await expectAlert(onOne, 'You are no longer in “Lisbon in May”')
+    expect(await carol.pear.listHomes()).toMatchObject([{ status: 'deleted' }])
+  })
+
+  test('a long chat opens, and a role holds against what was done offline', async () => {
+    const owner = await startTrip(erin, 'Alps', { viewport: PHONE })
+    await enter(owner, 'New stop', 'Hut')
+    const clique = owner.url().split('#plan/')[1]
+    for (let start = 0; start < 3000; start += 200) {
+      const writes = Array.from({ length: 200 }, (_, index) => ({
+        create: {
+          collection: 'com.example.trip.message',
+          clique,
+          record: { text: `Message ${start + index}` },
+        },
+      }))
+      await erin.pear.applyWrites(writes, { repo: cliqueOwner(clique) })
+    }
+    const member = await join(owner, fay)
+    await member.getByRole('img', { name: '3000 unread' }).waitFor()
+    await go(member, 'Chat')
+    await eventually(async () => (await textsIn(member, 'log', 'Messages')).at(-1)).toBe(
+      'Message 2999',
+    )
+    await press(member, 'Show earlier messages')
+    await eventually(() => textsIn(member, 'log', 'Messages')).toHaveLength(200)
+    await member.getByRole('img', { name: /unread/ }).waitFor({ state: 'detached' })
+
+    await go(member, 'Plan')
+    await member.context().setOffline(true)
+    await reword(member, 'Edit Hut', 'Hotel')
+    await erin.pear.addMembers(clique, [fay.did], 'reader')
+    await member.context().setOffline(false)
+    await expectAlert(
+      member,
+      '“Hotel” was not saved in “Alps”. You are not allowed to do that here.',
+    )
+    await eventually(() => textsIn(member, 'list', 'Stops')).toEqual(['Hut'])
+    await member.getByLabel('New stop').waitFor({ state: 'detached' })
+    await expectFits(member, 'trips-refused')
+  })
+})
