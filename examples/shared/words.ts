@@ -56,9 +56,7 @@ export function explain(error: unknown): string {
 
 /** A field's text, without the spaces around it. */
 export function textIn(form: FormData, name: string, most = 2000): string {
-  const text = String(form.get(name) ?? '')
-    .trim()
-    .toWellFormed()
+  const text = String(form.get(name) ?? '').trim()
   if (!text) throw new Plain('Type something first.')
   // Schemas count bytes.
   if (new Blob([text]).size > most) throw new Plain('That is too long. Make it shorter.')

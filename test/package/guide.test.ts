@@ -1,33 +1,36 @@
-// Follows docs/guide.md from the packed client, as its reader would.
-import { mkdirSync, mkdtempSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
+// Follows docs/guide.md from the packed tarballs, as its reader would.
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
+import { oauthClientMetadataSchema } from '@atproto/oauth-client'
 import { build } from 'esbuild'
 import { freePort } from 'pear-pds/testing'
 import { afterAll, expect, test } from 'vitest'
+import { enter, expectStatus, inviteLink, newDevice, press } from '../support/apps.js'
 import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
-import { ROOT, launch, run } from '../support/process.js'
+import { expectRows } from '../support/lists.js'
+import { ROOT, freePorts, launch } from '../support/process.js'
+import { mustRun, provideSqlite } from '../support/projects.js'
 
 const home = mkdtempSync(join(tmpdir(), 'pear-guide-'))
 afterAll(() => rmSync(home, { recursive: true }))
-const { accounts, hosts, plcUrl } = await useNetwork()
+const { hosts } = await useNetwork()
 const browser = await useBrowser()
 const guide = readFileSync(join(ROOT, 'docs/guide.md'), 'utf8')
 const files = Object.fromEntries(
-  [...guide.matchAll(/^`(\S+)`:\n\n```tsx?\n([^]*?)```/gm)].map(([, name, code]) => [name, code]),
+  [...guide.matchAll(/^`(\S+)`:\n\n```\w+\n([^]*?)```/gm)].map(([, name, code]) => [name, code]),
 )
+const [install, network, serve, finish, homeHost, publish] = [
+  ...guide.matchAll(/```sh\n([^]*?)```/g),
+].map(([, lines]) => lines)
+const shell = (cwd, command) => mustRun(cwd, 'sh', '-ec', command)
 
-async function shell(cwd, command) {
-  const { code, output } = await run('sh', ['-ec', command], { cwd })
-  expect(code, output).toBe(0)
-}
-
-test("the guide's code is the example's, whose data logic is under 100 lines", () => {
-  for (const name of ['data.ts', 'session.ts'])
-    expect(files[name]).toBe(readFileSync(join(ROOT, 'examples/lists', name), 'utf8'))
-  expect(files['data.ts'].split('\n').length).toBeLessThan(100)
+test("the guide's schema is the example's, whose data logic is under 100 lines", () => {
+  const example = (name) => readFileSync(join(ROOT, 'examples/lists', name), 'utf8')
+  expect(files['src/schema.ts']).toBe(example('schema.ts'))
+  expect(example('data.ts').split('\n').length).toBeLessThan(100)
 })
 
 // In an app, another package's copy of a library would hide that this one does not declare it.
@@ -52,46 +55,98 @@ test('pear-client declares the packages that it imports, in the versions that pe
   expect(manifestIn(ROOT).dependencies).toMatchObject(dependencies)
 })
 
-test.skipIf(!hasBrowser)('the guide leads from an empty folder to the app', async () => {
-  await shell(home, `npm pack '${ROOT}/packages/client'`)
-  const tarball = join(home, readdirSync(home)[0])
-  await shell(ROOT, `publint --strict '${tarball}' && attw '${tarball}' --profile esm-only`)
-  const [app, port] = [join(home, 'app'), await freePort()]
-  const [install, start, finish] = [...guide.matchAll(/```sh\n([^]*?)```/g)].map(([, lines]) =>
-    lines
-      .replace('install pear-client', `install '${tarball}'`)
-      .replace(':8000', `:${port}`)
-      .replace('http://localhost:2582', plcUrl)
-      .replaceAll('http://localhost:2583', hosts.main.url),
-  )
-  const check =
-    'npx tsc --noEmit --strict --skipLibCheck --jsx react-jsx --module preserve --target esnext app.tsx'
-  mkdirSync(app)
-  await shell(app, install)
-  const contents = "export { PearClient, indexedDbStore } from 'pear-client'"
-  const options = { bundle: true, minify: true, format: 'esm', write: false }
-  const [bundle] = (await build({ stdin: { contents, resolveDir: app }, ...options })).outputFiles
-  // So that it does not grow unnoticed. docs/performance.md has the figure, beside its target.
-  expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(63_000)
-  for (const [name, code] of Object.entries(files)) writeFileSync(join(app, name), code)
-  await shell(app, check)
-  await launch('sh', ['-ec', start], { cwd: app, ready: /Local:/ })
-
-  const page = await browser.newPage()
-  await page.goto(`http://127.0.0.1:${port}`)
-  await page.getByLabel('Your handle').fill(accounts.alice.handle)
+async function signIn(url, handle, banner) {
+  const page = await newDevice(browser, url)
+  await page.getByLabel('Your handle').fill(handle)
   await page.keyboard.press('Enter')
-  await authorize(page, accounts.alice)
-  await page.getByRole('button', { name: 'Start a list' }).click()
-  await page.getByLabel('New item').fill('Pears')
-  await page.keyboard.press('Enter')
-  await page.getByText('Pears').waitFor()
+  await authorize(page, { handle, password: new RegExp(`${handle} +(\\S+)`).exec(banner)[1] })
+  return page
+}
 
-  await shell(app, `${finish}${check}`)
-  await page.reload()
-  await page.getByRole('link', { name: 'Shopping' }).click()
-  await page.getByRole('checkbox', { name: 'Pears' }).click()
-  const stored = async () =>
-    (await accounts.alice.pear.listRecords({ collection: 'com.example.list.item' })).records
-  await expect.poll(stored).toMatchObject([{ value: { text: 'Pears', done: true } }])
-})
+test.skipIf(!hasBrowser)(
+  'the guide leads from an empty project to a published app and its home host',
+  async () => {
+    await shell(home, `npm pack '${ROOT}' '${ROOT}/packages/client'`)
+    const [client, server] = ['client', 'pds'].map((name) => join(home, `pear-${name}-0.2.0.tgz`))
+    await shell(ROOT, `publint --strict '${client}' && attw '${client}' --profile esm-only`)
+    // SQLite is not compiled here, but copied.
+    const fromTarballs = (lines) =>
+      lines
+        .replace('install pear-client', `install '${client}'`)
+        .replace(/(install.*) pear-pds/, `$1 --ignore-scripts '${server}'`)
+    const app = join(home, 'lists')
+    const write = (name, change = (text) => text) =>
+      writeFileSync(join(app, name), change(files[name]))
+    await shell(home, fromTarballs(install))
+    await provideSqlite(app)
+
+    const contents = "export { PearClient, indexedDbStore } from 'pear-client'"
+    const options = { bundle: true, minify: true, format: 'esm', write: false }
+    const [bundle] = (await build({ stdin: { contents, resolveDir: app }, ...options })).outputFiles
+    // So that it does not grow unnoticed. docs/performance.md has the figure.
+    expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(63_000)
+
+    const [port, appPort] = [await freePorts(4), await freePort()]
+    const dev = await launch('sh', ['-ec', `${network.trim()} --port ${port}`], {
+      cwd: app,
+      ready: /Console/,
+    })
+    write('.env.development', (text) => text.replace('2582', port).replace('2583', port + 1))
+    write('src/schema.ts')
+    write('src/main.tsx')
+    await shell(app, 'npx tsc -b')
+    await launch('sh', ['-ec', `${serve.trim()} --port ${appPort}`], {
+      cwd: app,
+      ready: /Local/,
+      env: { NODE_ENV: 'development' },
+    })
+    const dave = await signIn(`http://127.0.0.1:${appPort}`, 'dave.stock.test', dev.output)
+    await press(dave, 'Start a list')
+    await enter(dave, 'New item', 'Pears')
+    await dave.getByText('Pears').waitFor()
+
+    await dave.goto('about:blank')
+    await shell(app, finish)
+    await dave.goto(`http://127.0.0.1:${appPort}`)
+    await dave.getByRole('link', { name: 'Shopping' }).click()
+    await expectStatus(dave, 'Synced')
+    const alice = await signIn(await inviteLink(dave), 'alice.one.test', dev.output)
+    await press(alice, 'Join')
+    await alice.getByRole('checkbox', { name: 'Pears' }).click()
+    await expectRows(dave, ['x Pears'])
+
+    const [folder, hostPort] = [join(home, 'server'), await freePort()]
+    const [installHost, init, serveHost] = fromTarballs(homeHost).split('\n')
+    mkdirSync(folder)
+    await shell(folder, installHost)
+    await provideSqlite(folder)
+    await shell(
+      folder,
+      init.replace(
+        'homes.example.com',
+        `localhost --port ${hostPort} --plc http://localhost:${port}`,
+      ),
+    )
+    await launch('sh', ['-ec', serveHost], { cwd: folder, ready: /Serving/ })
+    const described = await fetch(
+      `http://localhost:${hostPort}/xrpc/network.habitat.server.describeServer`,
+    )
+    expect(await described.json()).toMatchObject({ homes: 'on' })
+
+    write('vite.config.ts')
+    write('.env.production')
+    await shell(app, publish)
+    const built = (name) => readFileSync(join(app, 'dist', name), 'utf8')
+    expect(built('worker.js')).toMatch(/"assets\/index-\S+\.js"/)
+    // A PDS takes a published client only from a public DNS name. So its own check is given the file, and nothing is fetched.
+    const { clientManager } = hosts.main.pds.ctx.oauthProvider
+    const metadata = oauthClientMetadataSchema.parse(JSON.parse(built('client-metadata.json')))
+    const check = (given) => clientManager.validateClientMetadata(metadata.client_id, given)
+    expect(check(metadata)).toMatchObject({
+      client_id: 'https://lists.example.com/client-metadata.json',
+      redirect_uris: ['https://lists.example.com/'],
+      scope: expect.stringContaining('com.example.list.item'),
+    })
+    expect(() => check({ ...metadata, redirect_uris: ['http://127.0.0.1/'] })).toThrow()
+  },
+)

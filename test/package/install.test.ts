@@ -1,7 +1,6 @@
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { createRequire } from 'node:module'
 import { tmpdir } from 'node:os'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import { PearClient } from 'pear-pds/client'
 import { startNetwork } from 'pear-pds/testing'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
@@ -17,41 +16,17 @@ import {
   textOf,
 } from '../support/helpers.js'
 import { ROOT, launch, run } from '../support/process.js'
+import { mustRun, provideSqlite } from '../support/projects.js'
 import { expectSameAsStock } from '../support/proofs.js'
 
 const home = mkdtempSync(join(tmpdir(), 'pear-package-'))
 afterAll(() => rmSync(home, { recursive: true }))
-
-async function mustRun(cwd, command, ...args) {
-  const { code, stdout, output } = await run(command, args, {
-    cwd,
-    maxBuffer: 1e8,
-    env: { JOBS: 'max' },
-  })
-  if (code !== 0) throw new Error(`${command} ${args.join(' ')} failed:\n${output}`)
-  return stdout
-}
 
 function newProject(name) {
   const folder = join(home, name)
   mkdirSync(folder)
   writeFileSync(join(folder, 'package.json'), '{"private":true,"type":"module"}')
   return folder
-}
-
-/** Compiling takes minutes, so the checkout's build serves when the version is the same. */
-async function provideSqlite(project) {
-  const locate = (from) =>
-    dirname(
-      createRequire(createRequire(join(from, 'x')).resolve('@atproto/pds')).resolve(
-        'better-sqlite3/package.json',
-      ),
-    )
-  const [built, wanted] = [locate(ROOT), locate(project)]
-  const versionAt = (folder) => JSON.parse(readFileSync(join(folder, 'package.json'))).version
-  const binary = 'build/Release/better_sqlite3.node'
-  if (versionAt(built) === versionAt(wanted)) cpSync(join(built, binary), join(wanted, binary))
-  else await mustRun(wanted, 'npm', 'run', 'install')
 }
 
 const entryScript = (imports = '', onCreated = '') => `

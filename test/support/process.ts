@@ -1,10 +1,26 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { createServer } from 'node:net'
 import { join } from 'node:path'
+import { freePort } from 'pear-pds/testing'
 import { onTestFinished, vi } from 'vitest'
 
 export const ROOT = join(import.meta.dirname, '../..')
 export const CLI = join(ROOT, 'dist/src/cli/main.js')
+
+/** The first of `count` free ports in a row. */
+export async function freePorts(count) {
+  const isFree = (port) =>
+    new Promise((resolve) => {
+      const server = createServer().on('error', () => resolve(false))
+      server.listen(port, '127.0.0.1', () => server.close(() => resolve(true)))
+    })
+  for (;;) {
+    const first = await freePort()
+    const found = await Promise.all(Array.from({ length: count }, (_, i) => isFree(first + i)))
+    if (found.every(Boolean)) return first
+  }
+}
 
 export function run(command, args, options = {}) {
   return new Promise((resolve) => {
