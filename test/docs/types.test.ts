@@ -1,4 +1,4 @@
-// docs/types.md runs with the real Svelte and Vue, and test/types/ compiles.
+// docs/schemas.md runs with the real Svelte and Vue, and test/types/ compiles.
 import { l } from '@atproto/lex-schema'
 import { isOffline, isPearError, readable } from 'pear-pds/client'
 import { derived, get } from 'svelte/store'
@@ -12,7 +12,7 @@ import { newTrip, pay } from '../support/trips.js'
 
 const { hosts } = await useNetwork()
 const AsyncFunction = (async () => {}).constructor
-const [svelteCode, vueCode] = docBlocks('types.md', 'js')
+const [svelteCode, vueCode] = docBlocks('schemas.md', 'js')
 
 test('wrong paths and values do not compile, and what an earlier release allowed does', async () => {
   expect(await run('tsc', ['-p', 'test/types'], { cwd: ROOT })).toMatchObject({
@@ -26,7 +26,7 @@ test('typed reads give what fits the schema', async () => {
   onTestFinished(() => pear.stop())
   const record = { cents: 1300, about: 5 }
   const bad = await pear.createRecord({ collection: 'com.example.expense', record })
-  const code = `${docBlock('types.md', 'ts')}; return { Expense, uri, largest, found }`
+  const code = `${docBlock('schemas.md', 'ts')}; return { Expense, uri, largest, found }`
   const { Expense, uri, largest, found } = await AsyncFunction('pear', 'l', code)(pear, l)
   const expected = [{ uri, value: { cents: 1300, about: uri } }]
   expect({ largest, found }).toMatchObject({ largest: expected, found: expected })
