@@ -1,4 +1,4 @@
-// Version 2 of an app adds a required field and a collection, by the code in docs/app-changes.md.
+// Version 2 of an app adds a required field and a collection, by the code in docs/schemas.md.
 import { l } from '@atproto/lex-schema'
 import { describe, expect, test } from 'vitest'
 import { Device, settle } from '../support/devices.js'
@@ -11,7 +11,7 @@ const { hosts } = await useNetwork({
 const [EXPENSE, POLL] = ['com.example.expense', 'com.example.poll']
 const First = l.record('tid', EXPENSE, l.object({ cents: l.integer() }))
 const Second = l.record('tid', EXPENSE, l.object({ cents: l.integer(), currency: l.string() }))
-const [opening, extending] = docBlocks('app-changes.md', 'ts')
+const [opening, extending] = docBlocks('schemas.md', 'ts', 'Change a schema')
 const startSecond = new Function(
   'pear',
   'Expense',

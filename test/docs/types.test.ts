@@ -1,4 +1,4 @@
-// docs/schemas.md runs with the real Svelte and Vue, and test/types/ compiles.
+// The examples of schemas, Svelte and Vue in the docs run, and test/types/ compiles.
 import { l } from '@atproto/lex-schema'
 import { isOffline, isPearError, readable } from 'pear-pds/client'
 import { derived, get } from 'svelte/store'
@@ -12,7 +12,7 @@ import { newTrip, pay } from '../support/trips.js'
 
 const { hosts } = await useNetwork()
 const AsyncFunction = (async () => {}).constructor
-const [svelteCode, vueCode] = docBlocks('schemas.md', 'js')
+const [svelteCode, vueCode] = docBlocks('client.md', 'js', 'Svelte and Vue')
 
 test('wrong paths and values do not compile, and what an earlier release allowed does', async () => {
   expect(await run('tsc', ['-p', 'test/types'], { cwd: ROOT })).toMatchObject({
