@@ -17,7 +17,7 @@ test("the docs' example follows a collection from a stock PDS", async () => {
     collection,
     console: { log: (change) => printed.push(change.uri) },
   }
-  const code = `${docBlock('socket.md', 'js')}\nreturn ws`
+  const code = `${docBlock('protocol.md', 'js')}\nreturn ws`
   const ws = await new AsyncFunction(...Object.keys(given), code)(...Object.values(given))
   onTestFinished(() => ws.close())
   for (let round = 0; round < 2; round++) {

@@ -10,7 +10,7 @@ import { Connection, type SocketContext } from './connection.js'
 import { SocketMethods } from './socket-methods.js'
 import { Wire } from './wire.js'
 
-/** Accepts WebSockets, up to the limits. docs/socket.md describes what travels on them. */
+/** Accepts WebSockets, up to the limits. docs/protocol.md describes what travels on them. */
 export class SocketServer {
   readonly #server = new WebSocketServer({
     noServer: true,
