@@ -136,7 +136,7 @@ describe.each([
       const proxy = await inFrontOf(
         main,
         name,
-        docBlock('proxies.md', language).replace('100m', '2m'),
+        docBlock('install.md', language).replace('100m', '2m'),
       )
       const { run, moved, cid } = await withVideo()
       expect(await run('migrate', '--from', old.url, '--to', proxy.url)).toMatchObject({ code: 0 })
@@ -184,7 +184,7 @@ describe.each([
     const { behind: host } = network.hosts
     const { dave: member } = network.accounts
     const tls = scheme === 'wss' ? trustedCertificate(host.directory) : undefined
-    const proxy = await inFrontOf(host, name, docBlock('proxies.md', language), tls)
+    const proxy = await inFrontOf(host, name, docBlock('install.md', language), tls)
     host.url = proxy.url
     const [owner, collection] = [await newAccount(host), newCollection()]
     if (tls) await publishAddress(owner)
@@ -247,7 +247,7 @@ describe.each([
 describe.skipIf(!nginx)("over HTTP/2, the docs' set-up for nginx", () => {
   async function oneConnection(user) {
     const tls = makeCertificate(dirname(main.directory))
-    const config = docBlock('proxies.md', 'nginx').replace('100m', '2m')
+    const config = docBlock('install.md', 'nginx').replace('100m', '2m')
     const proxy = await inFrontOf(main, 'nginx', config, tls)
     const session = connect(proxy.url, { ca: readFileSync(tls.certificate) })
     onTestFinished(() => session.destroy())

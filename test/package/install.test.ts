@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { PearClient } from 'pear-pds/client'
 import { startNetwork } from 'pear-pds/testing'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
-import { docBlock } from '../support/docs.js'
+import { docBlock, docBlocks } from '../support/docs.js'
 import {
   bytesOf,
   deleteAccount,
@@ -115,11 +115,9 @@ describe.each([
     ],
     async 'the recipe for the official image, outside a container'(env) {
       const here = (text) => text.trim().replaceAll('/pds/', `${home}/`)
-      await mustRun(
-        project,
-        ...here(/npm install.*/.exec(docBlock('docker.md', 'sh'))[0]).split(' '),
-      )
-      const NODE_OPTIONS = here(docBlock('docker.md', 'ini')).replace('NODE_OPTIONS=', '')
+      const recipe = docBlocks('install.md', 'sh').find((code) => /docker run[^]*npm /.test(code))
+      await mustRun(project, ...here(/npm install.*/.exec(recipe)[0]).split(' '))
+      const NODE_OPTIONS = here(docBlock('install.md', 'ini')).replace('NODE_OPTIONS=', '')
       return [['stock.js'], { ...env, NODE_OPTIONS }]
     },
     'pear-pds serve, from another folder'(env) {

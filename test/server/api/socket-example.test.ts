@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest'
-import { docBlock } from '../../support/docs.js'
+import { docBlocks } from '../../support/docs.js'
 import { newCollection, useNetwork } from '../../support/helpers.js'
 
 const { accounts } = await useNetwork({
@@ -17,7 +17,8 @@ test("the docs' example follows a collection from a stock PDS", async () => {
     collection,
     console: { log: (change) => printed.push(change.uri) },
   }
-  const code = `${docBlock('protocol.md', 'js')}\nreturn ws`
+  const example = docBlocks('protocol.md', 'js').find((block) => block.includes('new WebSocket'))
+  const code = `${example}\nreturn ws`
   const ws = await new AsyncFunction(...Object.keys(given), code)(...Object.values(given))
   onTestFinished(() => ws.close())
   for (let round = 0; round < 2; round++) {

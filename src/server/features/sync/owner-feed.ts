@@ -1,4 +1,4 @@
-// One reader's feed of one local owner's collection. docs/sync.md explains why it is exact.
+// One reader's feed of one local owner's collection. docs/architecture.md explains why it is exact.
 import { sawLastChange } from '../../access/last-change.js'
 import type { Principal } from '../../access/rule.js'
 import { BATCH_ROWS } from '../../limits.js'

@@ -42,7 +42,7 @@ const FIRST_STEP = 200
 const MOST_WRITES = 500
 const PASSING_FAILURES = ['UpstreamFailure', 'HookFailed', 'WriteConflict', 'BlobStoreUnavailable']
 
-/** Takes the writes of replicas. docs/sync.md explains why each takes effect once. */
+/** Takes the writes of replicas. docs/replicas.md explains why each takes effect once. */
 export class Pushes {
   constructor(
     private readonly db: Database,
