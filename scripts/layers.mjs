@@ -7,14 +7,14 @@ import { join, posix } from 'node:path'
  * import each other. `*` is all of the folder's own files that are not named.
  */
 const LAYERS = {
-  src: ['cli console testing', 'index.ts register.ts', 'server client', 'protocol'],
+  src: ['cli console', 'testing', 'index.ts register.ts', 'server client', 'protocol'],
   'src/client': [
     'index.ts yjs',
     'core.ts react.ts',
     'client.ts',
     'local-first-client.ts',
     'clique-followers.ts',
-    'new-cliques.ts',
+    'groups.ts new-cliques.ts',
     'replica',
     'presence.ts',
     'engine',

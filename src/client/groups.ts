@@ -1,47 +1,48 @@
 // A group is a clique with a home to itself. Making one takes two calls, so a try may leave an empty home.
+import * as calls from '../../codegen/calls.js'
 import { cliqueOwner } from '../protocol/ids.js'
 import { listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
 import { randomDigits } from './engine/ids.js'
 import { isPearError } from './errors.js'
-import type { LocalFirstClient } from './local-first-client.js'
+import { callHome, createHome } from './homes.js'
 import { recall, rememberer } from './memory.js'
 import { takingTurns } from './timing.js'
-import type { NewGroup } from './types.js'
+import type { NewClique, NewGroup } from './types.js'
 
 const inTurn = /* @__PURE__ */ takingTurns()
 
 export function createGroup(
   connection: Connection,
-  pear: LocalFirstClient,
   { name, collections }: NewGroup,
+  createClique: (input: NewClique) => Promise<string>,
 ): Promise<string> {
   const remember = rememberer(connection)
 
   async function homeLeftEmpty(): Promise<string | undefined> {
     const { groupKey: key } = await recall(connection)
     if (!key) return undefined
-    const home = await pear.createHome({ name, collections, key })
+    const home = await createHome(connection, { name, collections, key })
     // If only the answer was lost, the home has its clique, or has been deleted or handed over since.
-    const found = await pear.getHome(home).catch((error) => {
+    const found = await callHome(connection, calls.getHome, home).catch((error) => {
       if (!isPearError(error, 'HomeNotFound')) throw error
     })
     if (found?.status !== 'open') return undefined
     for await (const { clique } of listCliques(connection, {}))
       if (cliqueOwner(clique) === home) return undefined
-    await pear.updateHome(home, { name, addCollections: collections })
+    await callHome(connection, calls.updateHome, home, { name, addCollections: collections })
     return home
   }
 
   async function newHome(): Promise<string> {
     const key = randomDigits(24)
     await remember((known) => ({ ...known, groupKey: key }))
-    return pear.createHome({ name, collections, key })
+    return createHome(connection, { name, collections, key })
   }
 
   async function create(): Promise<string> {
     const repo = (await homeLeftEmpty()) ?? (await newHome())
-    const clique = await pear.createClique({ repo, name, collections })
+    const clique = await createClique({ repo, name, collections })
     await remember((known) => ({ ...known, groupKey: undefined }))
     return clique
   }

@@ -279,7 +279,7 @@ export class LocalFirstClient {
    * It needs a connection. After a failure, the next call takes up the home that was left empty.
    */
   createGroup(input: T.NewGroup): Promise<string> {
-    return createGroup(this[CONNECTION], this, input)
+    return createGroup(this[CONNECTION], input, (clique) => this.createClique(clique))
   }
 
   /** Only for its stewards. Anyone else gets `HomeNotFound`. */
