@@ -178,7 +178,14 @@ const WITHOUT_HOME: Record<string, Row> = {
   createHome: async ({ newHome }) => expect(await newHome()).toMatch(/^did:plc:/),
   async createGroup({ pear, collection }) {
     const group = await pear.createGroup({ name: 'Choir', collections: [collection] })
-    await gives(pear.getHome(cliqueOwner(group)), { name: 'Choir', isOwn: false })
+    await gives(pear.getHome(cliqueOwner(group)), { name: 'Choir', stewards: [pear.did] })
+  },
+  async presence({ user, pear, joined }) {
+    const clique = await joined()
+    const rooms = [pear, user.newClient()].map((client) => client.presence(clique))
+    onTestFinished(() => rooms.forEach((room) => room.stop()))
+    rooms[0].set({ page: 1 })
+    await expect.poll(() => rooms[1].current).toMatchObject([{ did: user.did, state: { page: 1 } }])
   },
   getHome: async ({ pear, newHome }) => gives(pear.getHome(await newHome()), { status: 'open' }),
   async listHomes({ pear, newHome }) {
@@ -207,6 +214,10 @@ const WITHOUT_HOME: Record<string, Row> = {
 }
 
 const WITH_HOME: Record<string, Row> = {
+  describeDocument: ({ pear, put, uri }) =>
+    put().then(() => gives(pear.describeDocument(uri), { bytes: 0 })),
+  rewindDocument: ({ pear, put, uri }) =>
+    put().then(() => fails(pear.rewindDocument(uri, 1), 'VersionNotFound')),
   async createRecord({ pear, key, uri }) {
     await pear.createRecord({ ...key, record: { n: 1 } })
     await gives(valueAt(pear, uri), { n: 1 })

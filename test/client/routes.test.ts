@@ -1,6 +1,6 @@
 // Which way a client's calls go: straight to the owner's host, or through the user's PDS.
 import { markerScopeFor, privateScopeFor } from 'pear-pds/client'
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { Device, ROUTES, settle, texts } from '../support/devices.js'
 import { deleteAccount, newAccount, newCollection, outcome, textOf } from '../support/helpers.js'
 import { Traveller } from '../support/moving.js'
@@ -170,13 +170,18 @@ describe.each([
     const { items, device } = await joined(member)
     await expect.poll(() => [...device.sockets].every((socket) => socket.openCalls > 0)).toBe(true)
     device.tamper = () => new Promise(() => {})
-    // Each socket now counts its silence from this heartbeat, on the fake timers.
-    vi.useFakeTimers({ toFake: ['setTimeout'] })
-    onTestFinished(() => void vi.useRealTimers())
+    // Each socket counts its silence from this heartbeat, a thousand times as fast.
+    // Fake timers would also swallow one of the PDS's, without which it cannot stop.
+    const real = setTimeout
+    const quick = vi
+      .spyOn(globalThis, 'setTimeout')
+      .mockImplementation((run, ms) => real(run, ms / 1000))
     const data = JSON.stringify({ $type: 'network.habitat.sync.socket#heartbeat' })
     for (const socket of device.sockets) socket.dispatchEvent(new MessageEvent('message', { data }))
-    await vi.advanceTimersByTimeAsync(50_000)
-    expect(items.status).toBe('offline')
+    const waits = quick.mock.calls.map(([, ms]) => ms)
+    quick.mockRestore()
+    expect(Math.max(...waits)).toBe(50_000)
+    await expect.poll(() => items.status, { timeout: 3000 }).toBe('offline')
   })
 
   test('is offline without being asked, as soon as the network goes', async () => {

@@ -47,11 +47,10 @@ test('pear-pds dev keeps its accounts and its port, and says why it cannot start
       `http://localhost:${port + 1}/xrpc/com.atproto.identity.resolveHandle?handle=dave.stock.test`,
     )
     dids.push((await resolved.json()).did)
-    if (flags.length > 0)
-      expect(await cliProcess(args)).toMatchObject({
-        code: 1,
-        output: expect.stringContaining(`Port ${port} is taken`),
-      })
+    expect(await cliProcess(args)).toMatchObject({
+      code: 1,
+      output: expect.stringContaining(`Port ${port} is taken`),
+    })
     expect(await network.stop('SIGINT')).toBe(0)
   }
   expect(dids).toEqual([expect.stringMatching(/^did:plc:/), dids[0]])

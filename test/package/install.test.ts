@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { cpSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { PearClient } from 'pear-pds/client'
@@ -15,7 +15,7 @@ import {
   reads,
   textOf,
 } from '../support/helpers.js'
-import { ROOT, launch, run } from '../support/process.js'
+import { ROOT, launch } from '../support/process.js'
 import { mustRun, provideSqlite } from '../support/projects.js'
 import { expectSameAsStock } from '../support/proofs.js'
 

@@ -61,7 +61,16 @@ test('agent.call works with the exported documents, and every answer is valid by
   ).toMatchObject({ uri })
 
   const { did: home } = await call('home.createHome', {}, { collections: [key.collection] })
-  const known = { ...key, rkey: 'a', did: alice.did, home, cid, clique, includePermissions: true }
+  const known = {
+    ...key,
+    rkey: 'a',
+    did: alice.did,
+    home,
+    cid,
+    clique,
+    room: clique,
+    includePermissions: true,
+  }
   for (const { id, defs } of lexicons.filter((lexicon) => lexicon.defs.main?.type === 'query')) {
     const params = Object.fromEntries(
       Object.entries(known).filter(([name]) => defs.main.parameters?.properties[name]),
