@@ -12,7 +12,7 @@ import { NOTES, TEXT, madeUpDid } from './rig.mjs'
 
 export const keyAt = (index) => `3k${String(index).padStart(11, '0')}`
 
-export function openStore(host) {
+function openStore(host) {
   return openDatabase(
     {
       databaseUrl: host.env.PEAR_DATABASE_URL ?? process.env.PEAR_DATABASE_URL,
