@@ -3,10 +3,14 @@ import { join } from 'node:path'
 import { offlineApp } from '../examples/shared/vite-plugin.ts'
 
 const ROOT = join(import.meta.dirname, '..')
+const FOLDER = process.env.BUILD_FOLDER
 const client = (file) => join(ROOT, 'dist/src/client', file)
 
 export default {
   root: join(ROOT, 'examples', process.env.EXAMPLE),
+  // Tests build one example several times at once, so builds share no folder.
+  cacheDir: join(FOLDER, 'cache'),
+  build: { outDir: join(FOLDER, 'dist') },
   plugins: [offlineApp()],
   oxc: { jsx: { runtime: 'automatic', importSource: 'react' } },
   resolve: {

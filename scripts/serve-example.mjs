@@ -19,17 +19,20 @@ export async function serveExample(
     ...process.env,
     NODE_ENV: 'production',
     EXAMPLE: name,
+    BUILD_FOLDER: folder,
     VITE_HOME_HOST: homeHost,
     VITE_HANDLE_RESOLVER: handleResolver,
     VITE_PLC_URL: plcUrl,
   }
   // In a process of its own, since Vite changes NODE_ENV, which the hosts read.
-  const args = ['build', '--config', 'scripts/example.vite.config.mjs', '--outDir', folder]
+  const args = ['build', '--config', 'scripts/example.vite.config.mjs']
   await promisify(execFile)(process.execPath, ['node_modules/vite/bin/vite.js', ...args], {
     cwd: ROOT,
     env,
   })
-  const server = express().use(express.static(folder)).listen(port, '127.0.0.1')
+  const server = express()
+    .use(express.static(join(folder, 'dist')))
+    .listen(port, '127.0.0.1')
   await once(server, 'listening')
   return {
     url: `http://127.0.0.1:${port}/`,
