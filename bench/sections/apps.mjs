@@ -119,13 +119,14 @@ async function gets(sides, parse) {
 /** Each member writes again once all ten have their last write. Signing 200 people in with OAuth would take minutes, and a socket does not use it. */
 async function crowd(sides, parse) {
   const tens = (make) => Array.from({ length: 10 }, make)
-  const crowds = []
+  const [crowds, everyone] = [[], []]
   for (const { host } of sides) {
     const dids = tens((_, group) => tens((__, i) => madeUpDid(`${group} ${i}`)))
     await host.command('addActors', dids.flat())
     const groups = []
     for (const some of dids) {
       const devices = some.map((did) => deviceOf(host, host.as(did), { address: newAddress() }))
+      everyone.push(...devices)
       const clique = await devices[0].pear.createClique({ collections: [NOTES] })
       await devices[0].pear.addMembers(clique, some.slice(1), 'writer')
       groups.push(await talkingGroup(devices.map((device) => throughReplica(device, clique))))
@@ -140,6 +141,7 @@ async function crowd(sides, parse) {
   const calls = crowds.map((groups) => (member) => groups[member % 10].say(Math.floor(member / 10)))
   const rates = await compareWarm(calls, 100)
   await reportShares('  The crowd on SQLite', sides[0].host, () => throughput(calls[0], 2000, 100))
+  for (const { counts } of everyone) assert.equal(counts.limited + counts.limitedOnSockets, 0)
   for (const group of crowds.flat()) group.stop()
   return rates
 }
@@ -174,7 +176,7 @@ export default async function apps(rig) {
     }
     drawn.push([title, unit, figures])
   }
-  const names = [...STORES.map((store) => `Pear on ${store}`), 'Parse Server']
+  const names = [...STORES.map((store) => `Pear on ${store}`), 'Parse, one server']
   if (process.env.CHART) writeFileSync(process.env.CHART, barChart(names, drawn))
   for (const { owner, members, keeper } of sides)
     for (const { pear } of [owner, keeper, ...members]) pear.stop()

@@ -119,8 +119,9 @@ describe.each(STORES)('on %s', (_, url) => {
           await items.sync()
         }
       }
+      let synced = 0
       async function transact() {
-        for (;;) {
+        for (; ; synced++) {
           await home.transact()
           totals.transactions++
           await home.pear.sync()
@@ -141,8 +142,9 @@ describe.each(STORES)('on %s', (_, url) => {
       )
       load.push(...[patchAsMember, queue].map(untilKilled), ...[transact, type].map(untilOutage))
       await expect
-        .poll(() => acknowledged.length * revoked.length, { interval: 5 })
+        .poll(() => acknowledged.length * revoked.length * synced * flushed, { interval: 5 })
         .toBeGreaterThan(0)
+      await expect.poll(() => home.device.sockets.size).toBeGreaterThan(0)
       await sleep(random.int(250))
       await server.stop('SIGKILL')
       await Promise.all(load)
@@ -178,10 +180,13 @@ describe.each(STORES)('on %s', (_, url) => {
       totals.batches += acknowledged.length
       totals.revocations += revoked.length
     }
-    expect((await cli(['doctor'], host.env)).stdout).toMatch(/^(ok: .*\n){5}$/)
+    const findings = (await cli(['doctor'], host.env)).stdout.trim().split('\n')
+    expect(findings.filter((line) => !line.startsWith('ok: '))).toEqual([
+      expect.stringContaining('homes are on without rate limits'),
+    ])
 
     console.log(
-      `Acknowledged and found again: ${totals.batches} batches, ${totals.revocations} revocations, ${totals.patches} patches by a member, ${totals.queued} queued writes, and in a home ${totals.transactions} transactions and ${totals.edits} edits of a document`,
+      `Found again: ${totals.batches} batches, ${totals.revocations} revocations, ${totals.patches} patches by a member, ${totals.queued} queued writes, and in a home ${totals.transactions} transactions and ${totals.edits} edits of a document`,
     )
   })
 

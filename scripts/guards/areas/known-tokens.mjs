@@ -1,6 +1,14 @@
 // The short check of OAuth calls.
 export default [
   {
+    name: 'a known token expires',
+    file: 'src/server/host/known-tokens.ts',
+    text: '&& Date.now() < known.expiresAt',
+    off: '',
+    test: 'known-tokens.test.ts',
+    title: 'runs out of time with no change',
+  },
+  {
     name: "a known token's row is read on each call",
     file: 'src/server/host/known-tokens.ts',
     text: 'row?.text === known.row &&',

@@ -16,7 +16,6 @@ interface Verifier {
 
 interface Known<Session> {
   session: Session
-  tokenId: string
   /** The token's row and its account's status, as text. */
   row: string
   expiresAt: number
@@ -54,23 +53,20 @@ export class KnownTokens<Session> {
     if (!token || !proof) return stock()
     const ath = hash('sha256', token, 'base64url')
     const header = proof[1]!
-    // The header names the key. A client may word it anew.
-    const known = [this.#known.get(ath)].find((one) => one?.header === header)
-    const { jti: tokenId, exp } = known
-      ? { jti: known.tokenId, exp: 0 }
-      : decode(token.split('.')[1]!)
+    const { jti: tokenId, exp } = decode(token.split('.')[1]!)
     if (typeof tokenId !== 'string' || typeof exp !== 'number') return stock()
     // Before the PDS's check, so that what is remembered is no newer than what that has seen.
     const row = await this.#rowOf(tokenId)
-    if (known && row?.text === known.row && Date.now() < known.expiresAt)
+    const known = this.#known.get(ath)
+    if (known?.header === header && row?.text === known.row && Date.now() < known.expiresAt)
       return (await this.#isFreshProof(req, res, proof, ath, known)) ? known.session : stock()
 
     this.#known.delete(ath)
     const session = await stock()
     const key = keyIn(header)
-    if (row && key && !known) {
+    if (row && key) {
       const expiresAt = Math.min(1000 * exp, row.expiresAt) - 1000
-      this.#known.set(ath, { session, tokenId, row: row.text, expiresAt, header, key })
+      this.#known.set(ath, { session, row: row.text, expiresAt, header, key })
     }
     return session
   }

@@ -151,12 +151,15 @@ export const selectNaming = statement(
 export const selectNamed = statement(
   (p: Slots<Span & { rkeys: string[]; grantees: string[] }>, _, dialect) => {
     const isAllow = sql`x.owner = ${p.owner} and x.collection = ${p.collection} and x.rkey = k.value and x.effect = 'allow'`
-    const standing = dialect.hasRow(sql`entry x where ${isAllow} and x.grantee = g.value`)
-    const ended = dialect.hasRow(sql`${historyByKey('x', dialect)} where ${isAllow}
-      and x.seq > ${p.baseSeq} and x.grantee || '' = g.value and ${dialect.via('history_by_key', 'x')}`)
-    return sql<{ rkey: string; grantee: string; is_standing: number | boolean }>`
-      select k.value as rkey, g.value as grantee, ${standing} as is_standing
-      from ${dialect.itemsOf(p.rkeys)} k, ${dialect.itemsOf(p.grantees)} g where ${standing} or ${ended}`
+    const history = dialect.pinned('history_by_key', 'history x')
+    const isLater = sql`x.seq > ${p.baseSeq} and ${dialect.via('history_by_key', 'x')}`
+    return sql<{ rkey: string; grantee: string; is_standing: number }>`
+      select x.rkey, x.grantee, 1 as is_standing
+      from ${dialect.itemsOf(p.rkeys)} k cross join ${dialect.itemsOf(p.grantees)} g
+        ${dialect.lookUp('entry x', sql`${isAllow} and x.grantee = g.value`)}
+      union select x.rkey, x.grantee, 0 from ${dialect.itemsOf(p.rkeys)} k
+        ${dialect.lookUp(history, sql`${isAllow} and ${isLater}`)}
+      where x.grantee || '' in ${dialect.itemsOf(p.grantees)}`
   },
 )
 

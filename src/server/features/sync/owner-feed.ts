@@ -256,7 +256,7 @@ export class OwnerFeed {
     while (done < rows.length && page.room > 0) {
       await this.#pause()
       const batch = rows.slice(done, done + Math.min(READ_AHEAD, page.room))
-      const rkeys = batch.map(({ rkey }) => rkey)
+      const rkeys = batch.map(({ rkey }) => rkey).filter((rkey) => !this.#sent.has(rkey))
       const named =
         grantees &&
         Map.groupBy(await tx.all(selectNamed, { ...span, rkeys, grantees }), ({ rkey }) => rkey)
