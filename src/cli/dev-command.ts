@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import type { Command } from './command.js'
 import { DEV_PORT, describeNetwork, startDevNetwork, untilStopped } from './dev-network.js'
@@ -19,6 +19,9 @@ export const dev: Command = {
       throw new Error(
         `The accounts in ${directory} live at --port ${earlier}. Name a new --directory`,
       )
+    // It will hold the hosts' keys. A folder that is there already may be a project's own.
+    if (mkdirSync(directory, { recursive: true }))
+      writeFileSync(join(directory, '.gitignore'), '*\n')
     const network = await startDevNetwork(directory, port).catch((error) => {
       if (error.code !== 'EADDRINUSE') throw error
       throw new Error(
@@ -26,8 +29,6 @@ export const dev: Command = {
       )
     })
     writeFileSync(portFile, String(port))
-    // It holds the hosts' keys.
-    writeFileSync(join(directory, '.gitignore'), '*\n')
     console.log(describeNetwork(network, directory))
     await untilStopped()
     await network.close()

@@ -49,6 +49,8 @@ export async function untilStopped(): Promise<void> {
   // Ctrl-C reaches this process more than once: from the terminal, and from each parent.
   process.on('SIGINT', ignore).on('SIGTERM', ignore)
   await Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')])
+  // So a stop that hangs can still be ended.
+  setTimeout(() => process.off('SIGINT', ignore).off('SIGTERM', ignore), 5000).unref()
 }
 
 function ignore(): void {}
