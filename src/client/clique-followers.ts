@@ -6,7 +6,7 @@ import { describeClique, listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
 import { discover } from './discovery.js'
 import { clearClique } from './engine/clear.js'
-import { isPearError } from './errors.js'
+import { isOwnerGone, isPearError } from './errors.js'
 import { heldCall, liveCall } from './live-calls.js'
 import { type Live, createLive } from './live.js'
 import { keepRosters, recall, recallRosters, remember } from './memory.js'
@@ -19,7 +19,7 @@ import {
   resumeSending,
 } from './new-cliques.js'
 import { collect } from './paging.js'
-import { pause, withDeadline } from './timing.js'
+import { backoffMs, pause, withDeadline } from './timing.js'
 import {
   LIST_AGAIN_MS,
   MOST_KEPT_MEMBERS,
@@ -71,6 +71,7 @@ export function followClique(
 export function followCliques(connection: Connection, withEngine: WithEngine): Live<Clique[]> {
   const revisions = new Map<string, string | undefined>()
   let shown: Clique[] = []
+  let outages = 0
   return createLive<Clique[]>(connection, async (show, signal) => {
     // First, so that one which its host makes meanwhile is in the one list or the other.
     const unsent = await queuedCliques(connection)
@@ -99,7 +100,11 @@ export function followCliques(connection: Connection, withEngine: WithEngine): L
     ])
     home = (await recall(connection)).home
     showWith(cliques, queued, look?.isPartial ? look.error : look?.saveError)
-    return () => untilChange(connection, found.slice(0, MOST_WATCHED_CLIQUES), revisions, signal)
+    // Nothing watches the cliques of a host that has not answered, so it is asked again sooner.
+    outages = unreachable.length > 0 ? outages + 1 : 0
+    const waitMs = outages ? backoffMs(outages, undefined, LIST_AGAIN_MS) : LIST_AGAIN_MS
+    const watched = found.slice(0, MOST_WATCHED_CLIQUES)
+    return () => untilChange(connection, watched, revisions, waitMs, signal)
   })
 }
 
@@ -115,11 +120,12 @@ async function untilChange(
   connection: Connection,
   cliques: Clique[],
   revisions: Map<string, string | undefined>,
+  waitMs: number,
   woken: AbortSignal,
 ): Promise<void> {
   await pause(SHORTEST_RELIST_MS, woken)
-  await withDeadline(LIST_AGAIN_MS, woken, async (signal, _, end) => {
-    const watch = async ({ clique }: Clique): Promise<void> => {
+  await withDeadline(waitMs, woken, async (signal, _, end) => {
+    const watch = async (clique: string, tries: number): Promise<void> => {
       const owner = cliqueOwner(clique)
       // A plain request for each clique would crowd out the feeds.
       if (signal.aborted || !(await hasSocketTo(connection, owner))) return
@@ -134,15 +140,20 @@ async function untilChange(
         calls.getMembers,
         request,
       ).catch((error) =>
-        isPearError(error, 'Forbidden', 'CliqueNotFound') ? { revision: undefined } : undefined,
+        isPearError(error, 'Forbidden', 'CliqueNotFound') || isOwnerGone(error)
+          ? { revision: undefined }
+          : undefined,
       )
-      if (!answer || answer.revision === revision) return
+      if (!answer) return
+      // The call has ended early, as when its socket is replaced.
+      if (answer.revision === revision)
+        return pause(backoffMs(tries), signal).then(() => watch(clique, tries + 1))
       // The first answer counts as a change too, since it may be newer than the list.
       revisions.set(clique, answer.revision)
       end()
     }
-    for (const clique of cliques) watch(clique).catch(() => undefined)
-    await pause(LIST_AGAIN_MS, signal)
+    for (const { clique } of cliques) watch(clique, 1).catch(() => undefined)
+    await pause(waitMs, signal)
   })
 }
 

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Secp256k1Keypair } from '@atproto/crypto'
 import { PearError, splitRecordUri } from 'pear-pds/client'
 import { describe, expect, test } from 'vitest'
@@ -172,4 +173,44 @@ test('the mutes that homeHost keeps are apart from those of other apps', async (
   await photos.post('home.setJoined', { unmute: [did] })
   expect(await notes.get('home.listHomes')).toEqual({ homes: [], joined: [], muted: [did] })
   expect(await photos.get('home.listHomes')).toEqual({ homes: [], joined: [] })
+})
+
+test("a role that changed while the home's host was away shows soon after it is back", async () => {
+  const { founder, clique } = await newGroup(hosts.stock, hosts.homes)
+  const member = await newAccount(hosts.stock)
+  const giveRole = (role) =>
+    founder.post('clique.addMembers', { clique: { clique }, members: [member.did], role })
+  await giveRole('writer')
+  const device = deviceOf(member, { WebSocket: false })
+  const pear = device.newClient({ store: device.newStore() })
+  await pear.getClique(clique)
+  const cliques = pear.followCliques()
+  const stop = cliques.subscribe(() => {})
+  await expect.poll(() => cliques.current).toMatchObject([{ role: 'writer' }])
+  stop()
+  await giveRole('reader')
+  let failed = 0
+  device.tamper = (method, send) =>
+    method.endsWith('listCliques') && ++failed ? unavailable() : send()
+  cliques.subscribe(() => {})
+  await expect.poll(() => failed).toBeGreaterThan(0)
+  await sleep(200)
+  expect(cliques.current).toMatchObject([{ role: 'writer' }])
+  device.tamper = (_, send) => send()
+  await expect.poll(() => cliques.current).toMatchObject([{ role: 'reader' }])
+})
+
+test("a group leaves its member's list when its home is deleted", async () => {
+  const { founder, home, clique } = await newGroup(hosts.stock, hosts.homes)
+  const member = await newAccount(hosts.stock)
+  await founder.post('clique.addMembers', { clique: { clique }, members: [member.did] })
+  const pear = deviceOf(member).newClient()
+  await pear.getClique(clique)
+  const cliques = pear.followCliques()
+  cliques.subscribe(() => {})
+  await expect.poll(() => cliques.current).toHaveLength(1)
+  // By then the host holds the call that watches it.
+  await sleep(1500)
+  await founder.post('home.deleteHome', { home })
+  await expect.poll(() => cliques.current).toEqual([])
 })
