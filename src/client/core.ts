@@ -30,10 +30,12 @@ export type { Present, Room } from './presence.js'
 export { type Readable, readable } from './readable.js'
 export type { ListQuery, PatchFor, QueryFor, ValueAt } from './replica/paths.js'
 export type { Replica } from './replica/replica.js'
+export { keyFor } from './engine/ids.js'
 export type { Transaction } from './replica/transaction.js'
 export type { RecordSchema } from './replica/schema.js'
 export type {
   CreateOptions,
+  DeleteOptions,
   PatchOptions,
   Rejection,
   ReplicaOptions,

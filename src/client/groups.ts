@@ -1,13 +1,12 @@
 // A group is a clique with a home to itself. Making one takes two calls, so a try may leave an empty home.
 import * as calls from '../../codegen/calls.js'
-import { cliqueOwner } from '../protocol/ids.js'
-import { listCliques } from './cliques.js'
 import { type Connection, userOf } from './connection.js'
 import { randomDigits } from './engine/ids.js'
 import { isPearError } from './errors.js'
 import { callHome, createHome } from './homes.js'
 import { recall, rememberer } from './memory.js'
 import { takingTurns } from './timing.js'
+import { call } from './transport.js'
 import type { NewClique, NewGroup } from './types.js'
 
 const inTurn = /* @__PURE__ */ takingTurns()
@@ -28,8 +27,10 @@ export function createGroup(
       if (!isPearError(error, 'HomeNotFound')) throw error
     })
     if (found?.status !== 'open') return undefined
-    for await (const { clique } of listCliques(connection, {}))
-      if (cliqueOwner(clique) === home) return undefined
+    // Only the home itself is asked, since an outage must not pass for an empty home.
+    const params = { repo: home, limit: 1 }
+    const { cliques } = await call(connection, calls.listCliques, { owner: home, params })
+    if (cliques.length > 0) return undefined
     await callHome(connection, calls.updateHome, home, { name, addCollections: collections })
     return home
   }

@@ -282,6 +282,13 @@ export class LocalFirstClient {
     return createGroup(this[CONNECTION], input, (clique) => this.createClique(clique))
   }
 
+  /** Makes a member the group's only steward. The user stays in it as a manager. After a failure, call it again. */
+  async handOverGroup(group: string, to: string): Promise<void> {
+    // First, since a manager can remove anyone of a lower role, even a steward.
+    await this.addMembers(group, [to, this.did], 'manager')
+    await this.setStewards(cliqueOwner(group), [to])
+  }
+
   /** Only for its stewards. Anyone else gets `HomeNotFound`. */
   getHome(home: string): Promise<T.Home> {
     return callHome(this[CONNECTION], calls.getHome, home)

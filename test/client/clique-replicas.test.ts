@@ -1,4 +1,5 @@
 // Replicas of single cliques, and cliques that are made offline.
+import { keyFor } from 'pear-pds/client'
 import { describe, expect, test } from 'vitest'
 import { Device, ROUTES, settle, texts } from '../support/devices.js'
 import { newAccount, newCollection, useNetwork } from '../support/helpers.js'
@@ -39,6 +40,23 @@ test.each(EVERY_WAY)("$who, with $route, holds only one clique's records", async
   await add('The same key, elsewhere', other, 'a')
   await pear.sync()
   expect(texts(expenses)).toEqual(['Mine'])
+})
+
+test.each(Object.entries(PEOPLE))('%s cannot create a named record twice', async (_, person) => {
+  const trip = await newTrip(alice, [person, 'writer'])
+  const [clique, [collection]] = [trip.clique, trip.collections]
+  const { pear, expenses } = await trip.open(person)
+  await alice.pear.createRecord({
+    clique,
+    collection,
+    rkey: keyFor('1'),
+    record: { text: 'First' },
+  })
+  const twice = pear.createRecord({ clique, collection, rkey: keyFor('1'), record: {} })
+  await expect(twice).rejects.toMatchObject({ error: 'RecordAlreadyExists' })
+  await expenses.create({ text: 'Second' }, { clique, rkey: keyFor('2') })
+  await pear.sync()
+  expect(texts(expenses).sort()).toEqual(['First', 'Second'])
 })
 
 describe.each([

@@ -180,6 +180,12 @@ const WITHOUT_HOME: Record<string, Row> = {
     const group = await pear.createGroup({ name: 'Choir', collections: [collection] })
     await gives(pear.getHome(cliqueOwner(group)), { name: 'Choir', stewards: [pear.did] })
   },
+  async handOverGroup({ pear, collection }) {
+    const group = await pear.createGroup({ name: 'Choir', collections: [collection] })
+    await pear.handOverGroup(group, friend.did)
+    await gives(pear.getClique(group), { role: 'manager', isOwner: false })
+    await gives(friend.pear.getClique(group), { role: 'manager', isOwner: true })
+  },
   async presence({ user, pear, joined }) {
     const clique = await joined()
     const rooms = [pear, user.newClient()].map((client) => client.presence(clique))

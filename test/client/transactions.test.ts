@@ -214,6 +214,25 @@ describe('a patch with ifUnchanged', () => {
   })
 })
 
+test('a delete with ifUnchanged spares a record that was changed unseen, and its refusal names the clique', async () => {
+  const { clique, open } = await newTrip(alice, [bob, 'writer'])
+  const { device, pear, expenses } = await open(bob)
+  const uris = [
+    await expenses.create({ cents: 1 }, { clique }),
+    await expenses.create({ cents: 2 }, { clique }),
+  ]
+  await pear.sync()
+  device.isOffline = true
+  await alice.pear.patchRecord(uris[0], { set: { cents: 3 } })
+  for (const uri of uris) await expenses.delete(uri, { ifUnchanged: true })
+  device.isOffline = false
+  await settle(pear)
+  expect(expenses.list()).toMatchObject([{ value: { cents: 3 } }])
+  await expect
+    .poll(() => device.rejected)
+    .toMatchObject([{ action: 'delete', clique, error: { error: 'InvalidSwap' } }])
+})
+
 describe.each([
   { to: 'the same owner', other: alice },
   { to: 'another owner', other: bob },

@@ -1,5 +1,5 @@
 // The examples of the pages on building an app run as they are written.
-import { cliqueOwner, memoryStore } from 'pear-pds/client'
+import { memoryStore } from 'pear-pds/client'
 import { startNetwork } from 'pear-pds/testing'
 import { PearProvider } from 'pear-pds/yjs'
 import * as Y from 'yjs'
@@ -87,7 +87,7 @@ test.each(['main', 'stock'])('groups.md: a clique of an owner on %s', async (nam
 
 test('groups.md: handing over', async () => {
   const [founder, successor] = [await newUser(hosts.stock), await newUser()]
-  const given = { pear: founder.pear, successor: successor.did, cliqueOwner }
+  const given = { pear: founder.pear, successor: successor.did }
   const club = await runGroups('Hand a group over', given, 'club')
   expect(await successor.pear.getClique(club)).toMatchObject({ name: 'Chess club', isOwner: true })
   await expect(founder.pear.getClique(club)).rejects.toMatchObject({ error: 'Forbidden' })

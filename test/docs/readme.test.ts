@@ -1,4 +1,4 @@
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
@@ -41,6 +41,7 @@ test('pear-pds dev keeps its accounts and its port, and says why it cannot start
   onTestFinished(() => rmSync(directory, { recursive: true }))
   const args = ['dev', '--directory', directory]
   const dids = []
+  writeFileSync(join(directory, '.gitignore'), 'mine')
   for (const flags of [['--port', `${port}`], []]) {
     const network = await launch(process.execPath, [CLI, ...args, ...flags], { ready: /Console/ })
     const resolved = await fetch(
@@ -53,6 +54,7 @@ test('pear-pds dev keeps its accounts and its port, and says why it cannot start
     })
     expect(await network.stop('SIGINT')).toBe(0)
   }
+  expect(readFileSync(join(directory, '.gitignore'), 'utf8')).toBe('mine')
   expect(dids).toEqual([expect.stringMatching(/^did:plc:/), dids[0]])
   expect((await cliProcess([...args, '--port', `${port + 1}`])).output).toContain(
     `live at --port ${port}`,

@@ -182,13 +182,13 @@ export class Drafts {
     const chain = [...new Set([uri, intent.uri])].flatMap((one) => state.queue.chain(one))
     const place = chain.findIndex((write) => write.key === key)
     const earlier = place < 0 ? chain : chain.slice(0, place)
-    const value = replay(earlier, state.feed(feed)?.records.get(uri), did)?.value
+    const { value, clique } = replay(earlier, state.feed(feed)?.records.get(uri), did) ?? {}
+    const patched = isMap(intent.patch) && value && { value: applyPatch(value, intent.patch) }
     waiting.seen = { value }
-    if (isMap(intent.patch) && value)
-      waiting.draft = {
-        ...waiting.draft,
-        intent: { ...intent, value: applyPatch(value, intent.patch) },
-      }
+    waiting.draft = {
+      ...waiting.draft,
+      intent: { ...intent, ...patched, ...(clique && { place: clique }) },
+    }
     this.#check(waiting)
   }
 

@@ -24,6 +24,8 @@ export interface RefusedEdits {
   /** The record whose document they are for. */
   uri: string
   error: PearError
+  /** The Yjs updates, from which an app can show what was typed. */
+  updates(): Uint8Array[]
   /** Deletes them from the device, for good. */
   discard(): Promise<void>
 }
@@ -81,7 +83,9 @@ export class Edits {
 
   refused(collection: string): RefusedEdits[] {
     return this.#outboxesIn(collection).flatMap(([uri, { refusal }]) =>
-      refusal ? { uri, error: refusal, discard: () => this.discard(uri) } : [],
+      refusal
+        ? { uri, error: refusal, updates: () => this.unsent(uri), discard: () => this.discard(uri) }
+        : [],
     )
   }
 

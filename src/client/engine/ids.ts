@@ -24,6 +24,13 @@ export function newTid(): string {
   return digits.replace(/./g, (digit) => TID_DIGITS[parseInt(digit, 32)]!)
 }
 
+/** A record key that is the same for the same name on every device. It has the form of a TID, as a member's keys must. */
+export function keyFor(name: string): string {
+  const [first = 0, ...rest] = sha256(new TextEncoder().encode(name)).slice(0, 13)
+  // The top bit of a TID is zero.
+  return [first % 8, ...rest].map((byte) => TID_DIGITS[byte % 32]).join('')
+}
+
 /** For names that must not collide. They are no secrets, and React Native has no `crypto`. */
 export function randomDigits(length: number): string {
   return Array.from({ length }, () => Math.floor(Math.random() * 32).toString(32)).join('')

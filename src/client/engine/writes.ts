@@ -15,6 +15,8 @@ export interface Intent {
   patch?: Patch
   grantees?: Grantee[]
   clique?: string
+  /** The clique of the record that it changes. It is not sent, but names the place if the write is refused. */
+  place?: string
   /** For an undelete, the record's author. */
   createdBy?: string
   /** Makes a patch or a delete depend on `seen`, as a put always does. */

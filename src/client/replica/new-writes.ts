@@ -5,7 +5,7 @@ import type { Asked } from '../engine/drafts.js'
 import { newTid } from '../engine/ids.js'
 import type { Intent } from '../engine/writes.js'
 import { toWire } from '../keys.js'
-import type { CreateOptions, PatchOptions } from './types.js'
+import type { CreateOptions, DeleteOptions, PatchOptions } from './types.js'
 
 export function creating(
   user: string,
@@ -21,4 +21,8 @@ export function creating(
 
 export function patching(uri: string, patch: Patch, { ifUnchanged }: PatchOptions = {}): Asked {
   return { action: 'patch', uri, patch, ifUnchanged: ifUnchanged || undefined }
+}
+
+export function deleting(uri: string, options?: DeleteOptions): Asked {
+  return { action: 'delete', uri, ifUnchanged: options?.ifUnchanged || undefined }
 }

@@ -59,7 +59,7 @@ export class Rejections<T> {
   }
 
   #shown({ key, intent, refusal }: Rejected): Rejection<T> {
-    const { uri, action, clique, value, patch } = intent
+    const { uri, action, clique = intent.place, value, patch } = intent
     const isThis = (write: Rejected): boolean => write.key === key
     return {
       uri,

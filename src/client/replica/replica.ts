@@ -14,12 +14,13 @@ import { badInput, ownerIn, parseUri } from '../keys.js'
 import { Listeners } from '../listeners.js'
 import type { BlobJson, Change, RecordValue } from '../types.js'
 import { blobOf, toJson } from '../values.js'
-import { creating, patching } from './new-writes.js'
+import { creating, deleting, patching } from './new-writes.js'
 import type { ListQuery, PatchFor, QueryFor } from './paths.js'
 import { Rejections } from './rejections.js'
 import { readValue } from './schema.js'
 import type {
   CreateOptions,
+  DeleteOptions,
   PatchOptions,
   Rejection,
   ReplicaOptions,
@@ -165,8 +166,8 @@ export class Replica<T = RecordValue> {
     return this.#write(patching(uri, patch, options))
   }
 
-  delete(uri: string): Promise<void> {
-    return this.#write({ action: 'delete', uri })
+  delete(uri: string, options?: DeleteOptions): Promise<void> {
+    return this.#write(deleting(uri, options))
   }
 
   /**
@@ -207,7 +208,7 @@ export class Replica<T = RecordValue> {
 
     const value = mapBlobs(record.value, (cid) => files.get(cid))
     const copy = creating(did, this.#collection, value, { clique })
-    const writes = [copy, { action: 'delete', uri, ifUnchanged: true } as const].map((asked) => ({
+    const writes = [copy, deleting(uri, { ifUnchanged: true })].map((asked) => ({
       ...this.#newWrite(asked),
       // The value is not the app's, and may be of an earlier version of its schema.
       validate: () => true,

@@ -2,10 +2,10 @@ import type { Patch } from '../../protocol/patch.js'
 import type { Asked, NewWrite } from '../engine/drafts.js'
 import type { Engine } from '../engine/engine.js'
 import { toJson } from '../values.js'
-import { creating, patching } from './new-writes.js'
+import { creating, deleting, patching } from './new-writes.js'
 import type { PatchFor } from './paths.js'
 import { INSIDE, type Replica } from './replica.js'
-import type { CreateOptions, PatchOptions, Writable } from './types.js'
+import type { CreateOptions, DeleteOptions, PatchOptions, Writable } from './types.js'
 
 /** Collects writes, as a replica's methods of the same names take them. None shows before the function returns. */
 export interface Transaction {
@@ -18,7 +18,7 @@ export interface Transaction {
     patch: PatchFor<NoInfer<T>, P>,
     options?: PatchOptions,
   ): void
-  delete<T>(replica: Replica<T>, uri: string): void
+  delete<T>(replica: Replica<T>, uri: string, options?: DeleteOptions): void
 }
 
 export async function transact<Result>(
@@ -46,7 +46,7 @@ export async function transact<Result>(
     },
     put: (replica, uri, value) => add(replica, { action: 'put', uri, value }),
     patch: (replica, uri, patch, options) => add(replica, patching(uri, patch, options)),
-    delete: (replica, uri) => add(replica, { action: 'delete', uri }),
+    delete: (replica, uri, options) => add(replica, deleting(uri, options)),
   })
   isOver = true
   if (result instanceof Promise) {

@@ -53,6 +53,11 @@ export interface PatchOptions {
   ifUnchanged?: boolean
 }
 
+export interface DeleteOptions {
+  /** The host rejects the delete with `InvalidSwap` if someone has changed the record, unseen. */
+  ifUnchanged?: boolean
+}
+
 export interface Rejection<T = RecordValue> {
   uri: string
   action: Intent['action']
@@ -61,7 +66,7 @@ export interface Rejection<T = RecordValue> {
   /** The record as the person left it, with each new blob as a `Blob`. A delete has none. */
   value?: Writable<T>
   patch?: Patch
-  /** For a create, the clique that it was for. */
+  /** The record's clique, or the one that a create was for. */
   clique?: string
   /** Takes it out of `rejections`, in every tab and for good. */
   dismiss(): Promise<void>
