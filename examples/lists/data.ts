@@ -48,14 +48,17 @@ export function openLists(session: Session) {
     // These work offline, except for making a group.
     async add(list: string, text: string, photo?: Blob): Promise<Undo> {
       const uri = await items.create({ text, done: false, photo }, { clique: list })
-      const run = async () => (assertStill(uri, 'text', text), items.delete(uri))
+      const run = async () => (
+        assertStill(uri, 'text', text),
+        items.delete(uri, { ifUnchanged: true })
+      )
       return { label: `adding “${text}”`, run }
     },
     tick: (item: ItemRecord) =>
       change(item, 'done', !item.value.done, item.value.done ? 'unticking' : 'ticking'),
-    edit: (item: ItemRecord, text: string) => change(item, 'text', text, 'rewording'),
+    edit: (uri: string, text: string) => change(items.get(uri)!, 'text', text, 'rewording'),
     async remove(item: ItemRecord): Promise<Undo> {
-      await items.delete(item.uri)
+      await items.delete(item.uri, { ifUnchanged: true })
       return { label: `removing “${item.value.text}”`, run: () => items.undelete(item) }
     },
     createList(name: string, asGroup = false) {
@@ -72,11 +75,6 @@ export function openLists(session: Session) {
         collection: Item.$type,
         keepVersions: 1,
       }),
-    async handOver(list: string, did: string) {
-      // A manager can remove anyone of a lower role, even a steward.
-      await pear.addMembers(list, [did, pear.did], 'manager')
-      await pear.setStewards(cliqueOwner(list), [did])
-    },
     async destroy(list: string) {
       if (await isGroup(list)) await pear.deleteHome(cliqueOwner(list))
       else await pear.deleteClique(list, { records: true })

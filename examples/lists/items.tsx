@@ -1,9 +1,10 @@
 import type { Role } from 'pear-client'
 import { useRecords } from 'pear-client/react'
 import { type JSX, useState } from 'react'
-import { Form, Reword, attempt } from '../shared/form.tsx'
+import { Form, attempt } from '../shared/form.tsx'
 import { Name } from '../shared/names.tsx'
 import { Photo, PhotoField, photoIn } from '../shared/photos.tsx'
+import { Reword } from '../shared/reword.tsx'
 import { textIn } from '../shared/words.ts'
 import type { ItemRecord, Lists, Undo } from './data.ts'
 
@@ -89,9 +90,9 @@ function Row({
         <>
           <Reword
             label={`Edit ${value.text}`}
-            text={value.text}
+            read={() => lists.items.get(uri)?.value.text}
             most={2000}
-            save={(text) => lists.edit(item, text).then(onDone)}
+            save={(text) => lists.edit(uri, text).then(onDone)}
           />
           <button
             className="icon"

@@ -3,9 +3,10 @@ import { useClique, useCliques, useRecords, useRejections, useSyncState } from '
 import type { JSX } from 'react'
 import { createRoot } from 'react-dom/client'
 import { Join, SignOut, Welcome, usePage } from '../shared/account.tsx'
-import { Form, Reword, useAnswer } from '../shared/form.tsx'
+import { Form, useAnswer } from '../shared/form.tsx'
 import { Members } from '../shared/members.tsx'
 import { Name } from '../shared/names.tsx'
+import { Reword, WithRewording } from '../shared/reword.tsx'
 import { start } from '../shared/session.ts'
 import { Notices, Status } from '../shared/status.tsx'
 import '../shared/style.css'
@@ -24,7 +25,7 @@ function App({ lists, session }: { lists: Lists; session: Session }): JSX.Elemen
   // The person has signed out, in this tab or another.
   if (status === 'stopped') return <SignedOut />
   return (
-    <>
+    <WithRewording>
       <header>
         <a href="#">Lists</a>
         <Status pear={pear} unreachable={unreachable} refused={refused.length} />
@@ -46,7 +47,7 @@ function App({ lists, session }: { lists: Lists; session: Session }): JSX.Elemen
           </>
         )}
       </main>
-    </>
+    </WithRewording>
   )
 }
 
@@ -61,7 +62,7 @@ function List({ lists, list }: { lists: Lists; list: Clique }): JSX.Element {
       <div className="title">
         <h1>{name}</h1>
         {role === 'manager' && (
-          <Reword label="Rename this list" text={name} most={100} save={rename} />
+          <Reword label="Rename this list" read={() => name} most={100} save={rename} />
         )}
       </div>
       {error && <p role="alert">This list could not be made. {explain(error)}</p>}

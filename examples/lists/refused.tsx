@@ -1,7 +1,7 @@
 import { type Rejection, isPearError } from 'pear-client'
 import { useRecord } from 'pear-client/react'
 import type { JSX } from 'react'
-import { Notice, nameOfClique } from '../shared/status.tsx'
+import { Notice, placeOf } from '../shared/status.tsx'
 import { explain } from '../shared/words.ts'
 import type { ItemRecord, Lists } from './data.ts'
 
@@ -15,19 +15,22 @@ export function Refused({
   const { value, error, dismiss } = write
   const item = useRecord(lists.items, write.uri)
   const list = write.clique ?? item?.clique
-  const place = nameOfClique(list) ? `in “${nameOfClique(list)}”` : 'in one of your lists'
   let [cause, keep]: [string, (() => Promise<unknown>)?] = [explain(error)]
   if (value && item && isPearError(error, 'InvalidSwap')) {
     cause = `Someone else has reworded it to “${item.value.text}”.`
-    keep = () => lists.edit(item, value.text)
-  } else if (value && list && isPearError(error, 'VersionNotFound'))
+    keep = () => lists.edit(item.uri, value.text)
+  } else if (
+    value &&
+    list &&
+    isPearError(error, 'VersionNotFound', 'RecordNotFound', 'InvalidSwap')
+  )
     keep = () => lists.add(list, value.text)
   return (
     <Notice actions={{ 'Keep mine': keep && (() => keep().then(dismiss)), Dismiss: dismiss }}>
       {value
         ? `“${value.text}” was not saved`
-        : `“${item?.value.text ?? 'An item'}” was not removed`}{' '}
-      {place}. {cause}
+        : `“${item?.value.text ?? 'An item'}” was not removed`}
+      {placeOf(list)}. {cause}
     </Notice>
   )
 }

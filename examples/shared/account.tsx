@@ -2,7 +2,7 @@
 import { type LocalFirstClient, type Role, type Session } from 'pear-client'
 import { type JSX, type ReactNode, useSyncExternalStore } from 'react'
 import { Form, attempt, useAnswer } from './form.tsx'
-import { Name, forgetNames } from './names.tsx'
+import { Name, forgetNames, learnName } from './names.tsx'
 import { signIn } from './session.ts'
 import { ROLE_NAMES, explain, textIn } from './words.ts'
 
@@ -56,10 +56,12 @@ export function SignOut(props: {
       !confirm('Unsent changes will be lost. Sign out?')
     )
       return
-    await pear.clear()
-    forgetNames()
-    await session.signOut()
+    await pear.clear().finally(() => {
+      forgetNames()
+      return session.signOut()
+    })
   }
+  learnName(pear.did)
   return (
     <p className="quiet account">
       <Name did={pear.did} otherwise="" />

@@ -1,5 +1,5 @@
 import { type FormEvent, type JSX, type ReactNode, useEffect, useRef, useState } from 'react'
-import { explain, textIn } from './words.ts'
+import { explain } from './words.ts'
 
 export function attempt(work: Promise<unknown>): void {
   work.catch((error) => alert(explain(error)))
@@ -55,6 +55,7 @@ export function Form(props: {
       last.current.fields = JSON.stringify([...new FormData(form)])
     } catch (failure) {
       setError(explain(failure))
+      last.current.fields = ''
     }
     last.current.isRunning = false
     setIsBusy(false)
@@ -89,33 +90,5 @@ export function Dialog(props: {
         ×
       </button>
     </dialog>
-  )
-}
-
-/** A button that opens a dialog with one field. */
-export function Reword(props: {
-  label: string
-  text: string
-  most: number
-  save(text: string): Promise<unknown>
-}): JSX.Element {
-  const [isOpen, setIsOpen] = useState(false)
-  const close = (): void => setIsOpen(false)
-  return (
-    <>
-      <button className="icon" aria-label={props.label} onClick={() => setIsOpen(true)}>
-        ✎
-      </button>
-      {isOpen && (
-        <Dialog title={props.label} onClose={close}>
-          <Form
-            button="Save"
-            action={async (form) => props.save(textIn(form, 'text', props.most)).then(close)}
-          >
-            <input name="text" aria-label="Text" defaultValue={props.text} autoComplete="off" />
-          </Form>
-        </Dialog>
-      )}
-    </>
   )
 }

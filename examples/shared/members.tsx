@@ -2,13 +2,12 @@ import { type LocalFirstClient, type Role, cliqueOwner } from 'pear-client'
 import { useClique } from 'pear-client/react'
 import { type JSX, useState } from 'react'
 import { Form, attempt } from './form.tsx'
-import { Name, nameOf } from './names.tsx'
+import { Name, learnName, nameOf } from './names.tsx'
 import { giveUp } from './status.tsx'
 import { ROLE_NAMES } from './words.ts'
 
 export interface Membership {
   pear: LocalFirstClient
-  handOver(clique: string, did: string): Promise<unknown>
   destroy(clique: string): Promise<unknown>
 }
 
@@ -22,6 +21,7 @@ export function Members(props: {
   const { app, id, noun } = props
   const { pear } = app
   const clique = useClique(pear, id)
+  for (const { did } of clique?.members ?? []) learnName(did)
   const [invite, setInvite] = useState<{ link: string; role: Role; isCopied?: boolean }>()
   const isOwner = clique?.isOwner ?? cliqueOwner(id) === pear.did
   const isManager = clique?.role === 'manager'
@@ -39,7 +39,7 @@ export function Members(props: {
   const handOver = (did: string): void =>
     ask(
       `Hand this ${noun} over to ${nameOf(did)}? You cannot take it back. You stay in it as a manager.`,
-      () => app.handOver(id, did),
+      () => pear.handOverGroup(id, did),
     )
   const remove = (did: string): void =>
     ask(`Remove ${nameOf(did)} from this ${noun}?`, () => pear.removeMembers(id, [did]))

@@ -1,4 +1,4 @@
-// People's handles. The last one seen serves while offline.
+// People's handles, and the names of cliques. The last one seen serves while offline.
 import { type JSX, useSyncExternalStore } from 'react'
 import { handleOf } from './session.ts'
 
@@ -11,7 +11,8 @@ function subscribe(listener: () => void): () => void {
   return () => void listeners.delete(listener)
 }
 
-export function nameOf(did: string, otherwise = 'Someone'): string {
+/** For members only. Looking up a `did:web` contacts the server that it names, and a record can name any. */
+export function learnName(did: string): void {
   if (!asked.has(did) && navigator.onLine) {
     asked.add(did)
     handleOf(did).then(
@@ -22,7 +23,16 @@ export function nameOf(did: string, otherwise = 'Someone'): string {
       () => setTimeout(() => asked.delete(did), 5000),
     )
   }
-  return localStorage.getItem(KEY + did) ?? otherwise
+}
+
+export function nameOf(id = '', otherwise = 'Someone'): string {
+  if (id.startsWith('did:plc:')) learnName(id)
+  return localStorage.getItem(KEY + id) ?? otherwise
+}
+
+/** For a clique, so that it can still be named when it is gone. */
+export function keepName(id: string, name: string): void {
+  localStorage.setItem(KEY + id, name)
 }
 
 export function useName(did: string, otherwise?: string): string {

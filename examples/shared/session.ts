@@ -1,4 +1,4 @@
-import { BrowserOAuthClient } from '@atproto/oauth-client-browser'
+import { BrowserOAuthClient, OAuthCallbackError } from '@atproto/oauth-client-browser'
 import { type Session, accountName, resumeSession } from 'pear-client'
 import { clientMetadata } from './client-metadata.ts'
 import { Plain } from './words.ts'
@@ -21,8 +21,10 @@ export async function start(scope: string): Promise<{ session?: Session; problem
   })
   try {
     return { session: await resumeSession(oauth) }
-  } catch {
-    const problem = 'You are not signed in. The app works only if you choose Authorize.'
+  } catch (error) {
+    const isDenied =
+      error instanceof OAuthCallbackError && error.params.get('error') === 'access_denied'
+    const problem = `You are not signed in. ${isDenied ? 'The app works only if you choose Authorize.' : 'Something went wrong on the way. Try again.'}`
     return { session: await resumeSession(oauth).catch(() => undefined), problem }
   }
 }
@@ -35,7 +37,9 @@ export async function signIn(handle: string): Promise<void> {
     name = accountName(handle)
     await oauth.identityResolver.resolve(name)
   } catch {
-    throw new Plain(`No account was found for “${name}”. A handle looks like name.bsky.social.`)
+    throw new Plain(
+      `No account was found for “${name}”. A handle looks like name.bsky.social. If yours is right, its server may be away.`,
+    )
   }
   await oauth.signIn(name, { state: location.hash })
 }

@@ -9,15 +9,23 @@ import {
 import { useCliques, useSyncState } from 'pear-client/react'
 import { type JSX, type ReactNode, useEffect, useState } from 'react'
 import { attempt } from './form.tsx'
+import { keepName, nameOf } from './names.tsx'
 import { signIn } from './session.ts'
 import { explain, needsSignIn } from './words.ts'
 
-/** All that this page has shown, so that one can still be named when it is gone. */
+/** All that this page has shown, so that it can tell when one is gone. */
 const seen = new Map<string, Clique>()
 const givenUp = new Set<string>()
 
-export function nameOfClique(id?: string): string | undefined {
-  return [...seen.values()].find(({ clique, alias }) => id && (id === clique || id === alias))?.name
+function note(one: Clique): void {
+  seen.set(one.clique, one)
+  for (const id of [one.clique, one.alias]) if (id && one.name) keepName(id, one.name)
+}
+
+/** Where a refused change was, in words. */
+export function placeOf(clique?: string): string {
+  const name = nameOf(clique, '')
+  return name && ` in “${name}”`
 }
 
 /** Leaves or deletes it, with no notice that it is gone. */
@@ -87,7 +95,7 @@ export function Notices({
   const { status, error } = useSyncState(pear)
   const cliques = useCliques(pear)
   const [dismissed, setDismissed] = useState<string[]>([])
-  useEffect(() => cliques?.forEach((one) => seen.set(one.clique, one)), [cliques])
+  useEffect(() => cliques?.forEach(note), [cliques])
   const ids = cliques?.flatMap(({ clique, alias }) => [clique, alias])
   const lost = [...seen.values()].filter(
     ({ clique }) => ids && ![...ids, ...givenUp, ...dismissed].includes(clique),

@@ -1,5 +1,7 @@
 // What a static app needs beside its bundle.
-import { readFileSync } from 'node:fs'
+import { createHash } from 'node:crypto'
+import { readFileSync, readdirSync, writeFileSync } from 'node:fs'
+import { join, relative } from 'node:path'
 import type { Plugin } from 'vite'
 import { clientMetadata } from './client-metadata.ts'
 
@@ -7,11 +9,17 @@ import { clientMetadata } from './client-metadata.ts'
 export function offlineApp(): Plugin {
   return {
     name: 'offline-app',
-    generateBundle(_, bundle) {
-      const files = ['./', ...Object.keys(bundle).filter((name) => name !== 'index.html')]
+    // By now the folder also has the page, and the files of `public/`.
+    writeBundle({ dir }) {
+      const paths = readdirSync(dir!, { recursive: true, withFileTypes: true })
+        .filter((entry) => entry.isFile() && !/^(worker\.js$|[._])/.test(entry.name))
+        .map((entry) => join(entry.parentPath, entry.name))
+      const hash = createHash('sha256')
+      for (const path of paths) hash.update(readFileSync(path))
+      const files = paths.map((path) => relative(dir!, path).replace(/^index\.html$/, './'))
+      const build = JSON.stringify({ files, version: hash.digest('hex') })
       const worker = readFileSync(new URL('worker.js', import.meta.url), 'utf8')
-      const source = worker.replace('[/* files */]', JSON.stringify(files))
-      this.emitFile({ type: 'asset', fileName: 'worker.js', source })
+      writeFileSync(join(dir!, 'worker.js'), worker.replace('{/* build */}', build))
     },
   }
 }

@@ -32,6 +32,7 @@ const CAUSES: Record<string, string> = {
   PdsNotAdmitted: NO_HOME,
   QuotaExceeded: FULL,
   RateLimitExceeded: 'That was too much at once. Try again in a few minutes.',
+  RecordAlreadyExists: 'Someone else has already done that.',
   RecordNotFound: GONE,
   RefusedByHost: 'The server does not accept it.',
   RepoDeactivated: GONE,

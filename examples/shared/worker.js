@@ -1,15 +1,16 @@
 // Keeps the app's own files, so that it opens with no network. The replicas keep the data.
-// The build fills this in. The names hold hashes, so a new build is a new worker, with a cache of its own.
+// The build fills this in. A new build is a new worker, with a cache of its own.
 // prettier-ignore
-const FILES = [/* files */]
-const CACHE = `app ${registration.scope} ${FILES}`
+const BUILD = {/* build */}
+const CACHE = `app ${registration.scope} ${BUILD.version}`
 
 addEventListener('install', (event) => {
-  const fresh = FILES.map((file) => new Request(file, { cache: 'reload' }))
+  const fresh = BUILD.files.map((file) => new Request(file, { cache: 'reload' }))
   event.waitUntil(caches.open(CACHE).then((cache) => cache.addAll(fresh)))
+  // The next reload then shows the new build, even if other tabs stay open.
+  skipWaiting()
 })
 
-// Once the last tab of the earlier build has closed.
 addEventListener('activate', (event) => {
   const isOld = (name) => name.startsWith(`app ${registration.scope} `) && name !== CACHE
   const dropOld = (names) => Promise.all(names.filter(isOld).map((name) => caches.delete(name)))

@@ -6,8 +6,11 @@ import {
   type Writable,
   cliqueOwner,
   indexedDbStore,
+  keyFor,
 } from 'pear-client'
 import { network } from '../shared/session.ts'
+import type { Debt } from './money.ts'
+import { between } from './order.ts'
 import { Bookmark, Expense, Message, Note, SHARED, Stop } from './schema.ts'
 
 export type Trips = ReturnType<typeof openTrips>
@@ -24,6 +27,9 @@ export function openTrips(session: Session) {
     pear.replica(Note),
   ]
   const bookmarks = pear.replica(Bookmark, { subjects: [pear.did] })
+  // A refused bookmark loses nothing, and the same one is not tried twice.
+  bookmarks.onRejected(() => undefined)
+  let lastStep = ''
 
   // Two devices may each have made one offline. The furthest counts.
   const bookmarkOf = (trip: string) =>
@@ -38,6 +44,16 @@ export function openTrips(session: Session) {
       },
       sort: '-$receivedAt',
     })
+  const addExpense = (
+    clique: string,
+    expense: Writable<ExpenseValue>,
+    text: string,
+    rkey?: string,
+  ) =>
+    pear.transact((tx) => {
+      tx.create(expenses, expense, { clique, rkey })
+      tx.create(messages, { text }, { clique })
+    })
 
   return {
     pear,
@@ -46,36 +62,41 @@ export function openTrips(session: Session) {
     stops,
     notes,
     bookmarks,
-    stopsOf,
     unreadIn,
 
     // These work offline.
-    addExpense: (trip: string, expense: Writable<ExpenseValue>, announcement: string) =>
-      pear.transact((tx) => {
-        tx.create(expenses, expense, { clique: trip })
-        tx.create(messages, { text: announcement }, { clique: trip })
-      }),
+    addExpense,
+    /** Payer and payee may both note it. They come to the same key, so it counts once. */
+    settle(trip: string, { from, to, cents }: Debt, announcement: string) {
+      const keyOf = (n: number) => keyFor(`${from} ${to} ${n}`)
+      const taken = expenses
+        .list({ where: { $clique: trip } })
+        .map(({ uri }) => uri.split('/').at(-1))
+      let n = 0
+      while (taken.includes(keyOf(n))) n++
+      const payment = { title: 'Paid back', cents, paidBy: from, sharedBy: [to] }
+      return addExpense(trip, payment, announcement, keyOf(n))
+    },
     /** Refused if someone else has changed it unseen, since half of each would be a wrong sum. */
     changeExpense: (uri: string, expense: Writable<ExpenseValue>) => expenses.put(uri, expense),
     say: (trip: string, text: string) => messages.create({ text }, { clique: trip }),
     async markRead(trip: string) {
       const upTo = unreadIn(trip)[0]?.receivedAt as l.DatetimeString | undefined
       const bookmark = bookmarkOf(trip)
-      if (upTo)
-        await (bookmark
-          ? bookmarks.patch(bookmark.uri, { set: { upTo } })
-          : bookmarks.create({ trip, upTo }))
+      const step = `${trip} ${bookmark?.value.upTo} ${upTo}`
+      if (!upTo || step === lastStep) return
+      lastStep = step
+      if (bookmark) await bookmarks.patch(bookmark.uri, { set: { upTo } }, { ifUnchanged: true })
+      else await bookmarks.create({ trip, upTo })
     },
     addStop: (trip: string, title: string) =>
       stops.create(
-        { title, position: (stopsOf(trip).at(-1)?.value.position ?? -1) + 1 },
+        { title, position: between(stopsOf(trip).at(-1)?.value.position) },
         { clique: trip },
       ),
-    /** Gives each stop its place in `order`, all at once. */
-    reorder: (order: StopRecord[]) =>
-      pear.transact((tx) => {
-        for (const [position, { uri, value }] of order.entries())
-          if (value.position !== position) tx.patch(stops, uri, { set: { position } })
+    moveStop: (uri: string, before?: StopRecord, after?: StopRecord) =>
+      stops.patch(uri, {
+        set: { position: between(before?.value.position, after?.value.position) },
       }),
     renameStop: (uri: string, title: string) =>
       stops.patch(uri, { set: { title } }, { ifUnchanged: true }),
@@ -83,11 +104,6 @@ export function openTrips(session: Session) {
 
     // These decide who has access, so they ask the host.
     start: (name: string) => pear.createGroup({ name, collections: SHARED }),
-    async handOver(trip: string, did: string) {
-      // A manager can remove anyone of a lower role, even a steward.
-      await pear.addMembers(trip, [did, pear.did], 'manager')
-      await pear.setStewards(cliqueOwner(trip), [did])
-    },
     destroy: (trip: string) => pear.deleteHome(cliqueOwner(trip)),
   }
 }

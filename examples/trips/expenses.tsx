@@ -1,6 +1,6 @@
 import type { ReplicaRecord } from 'pear-client'
 import { useRecords } from 'pear-client/react'
-import { type JSX, useState } from 'react'
+import { type JSX, useRef, useState } from 'react'
 import { Dialog, Form, attempt } from '../shared/form.tsx'
 import { Name, nameOf, useName } from '../shared/names.tsx'
 import { Photo, PhotoField, photoIn } from '../shared/photos.tsx'
@@ -12,6 +12,10 @@ import { type TripProps, mayAdd, mayChange, usePeople } from './trip.ts'
 type Person = ExpenseValue['paidBy']
 type ExpenseRecord = ReplicaRecord<ExpenseValue>
 
+export function titleOf({ title, cents }: ExpenseValue): string {
+  return `“${title}”, ${formatCents(cents)}`
+}
+
 export function Expenses(props: TripProps): JSX.Element {
   const { trips, trip } = props
   const expenses = useRecords(trips.expenses, {
@@ -21,10 +25,9 @@ export function Expenses(props: TripProps): JSX.Element {
   const [editing, setEditing] = useState<{ expense?: ExpenseRecord }>()
   const debts = debtsOf(expenses.map(({ value }) => value))
 
-  function settle({ from, to, cents }: Debt): void {
-    const words = `${nameOf(from)} paid ${nameOf(to)} back ${formatCents(cents)}`
-    const payment = { title: 'Paid back', cents, paidBy: from, sharedBy: [to] }
-    if (confirm(`Note that ${words}?`)) attempt(trips.addExpense(trip.clique, payment, words))
+  function settle(debt: Debt): void {
+    const words = `${nameOf(debt.from)} paid ${nameOf(debt.to)} back ${formatCents(debt.cents)}`
+    if (confirm(`Note that ${words}?`)) attempt(trips.settle(trip.clique, debt, words))
   }
 
   return (
@@ -100,27 +103,37 @@ function ExpenseDialog({
   close,
 }: TripProps & { expense?: ExpenseRecord; close(): void }): JSX.Element {
   const old = expense?.value
+  const seen = useRef(JSON.stringify(old))
   const members = usePeople({ trips, trip })
   // Someone who has left still has their share.
   const people = [
     ...new Set([trips.pear.did, ...members, ...(old ? [old.paidBy, ...old.sharedBy] : [])]),
   ]
 
+  function assertSeen(uri: string): void {
+    const now = trips.expenses.get(uri)?.value
+    if (!now) throw new Plain('Someone has just deleted it.')
+    if (JSON.stringify(now) === seen.current) return
+    seen.current = JSON.stringify(now)
+    throw new Plain(`Someone has just changed it to ${titleOf(now)}. Save again to replace that.`)
+  }
   async function save(form: FormData): Promise<void> {
     const title = textIn(form, 'title', 200)
     const cents = parseCents(String(form.get('amount')))
     const sharedBy = form.getAll('sharedBy') as Person[]
     if (!cents) throw new Plain('Give the amount as a number, such as 12.50.')
     if (sharedBy.length === 0) throw new Plain('Choose who shares it.')
-    const receipt = (await photoIn(form)) ?? old?.receipt
+    const receipt =
+      (await photoIn(form)) ?? (expense && trips.expenses.get(expense.uri)?.value.receipt)
     const value = { title, cents, paidBy: form.get('paidBy') as Person, sharedBy, receipt }
+    if (expense) assertSeen(expense.uri)
     if (expense) await trips.changeExpense(expense.uri, value)
     else await trips.addExpense(trip.clique, value, `New expense: ${title}, ${formatCents(cents)}`)
     close()
   }
   function remove(): void {
     if (confirm(`Delete “${old!.title}” for everyone?`))
-      attempt(trips.expenses.delete(expense!.uri).then(close))
+      attempt(trips.expenses.delete(expense!.uri, { ifUnchanged: true }).then(close))
   }
 
   return (

@@ -1,6 +1,7 @@
 import { useRecords } from 'pear-client/react'
 import { type JSX, useRef } from 'react'
-import { Form, Reword, attempt } from '../shared/form.tsx'
+import { Form, attempt } from '../shared/form.tsx'
+import { Reword } from '../shared/reword.tsx'
 import { textIn } from '../shared/words.ts'
 import { type TripProps, mayAdd, mayChange } from './trip.ts'
 
@@ -13,7 +14,8 @@ export function Itinerary(props: TripProps): JSX.Element {
   function move(uri: string, to: number): void {
     const stop = stops.find((one) => one.uri === uri)
     if (!stop || !stops[to] || stops[to] === stop) return
-    attempt(trips.reorder(stops.filter((one) => one !== stop).toSpliced(to, 0, stop)))
+    const others = stops.filter((one) => one !== stop)
+    attempt(trips.moveStop(uri, others[to - 1], others[to]))
   }
 
   return (
@@ -59,7 +61,7 @@ export function Itinerary(props: TripProps): JSX.Element {
                   <>
                     <Reword
                       label={`Edit ${value.title}`}
-                      text={value.title}
+                      read={() => trips.stops.get(uri)?.value.title}
                       most={200}
                       save={(title) => trips.renameStop(uri, title)}
                     />

@@ -3,9 +3,10 @@ import { useCliques, usePresence, useSyncState } from 'pear-client/react'
 import type { JSX } from 'react'
 import { createRoot } from 'react-dom/client'
 import { Join, SignOut, Welcome, usePage } from '../shared/account.tsx'
-import { Form, Reword, useAnswer } from '../shared/form.tsx'
+import { Form, useAnswer } from '../shared/form.tsx'
 import { Members } from '../shared/members.tsx'
 import { useName } from '../shared/names.tsx'
+import { Reword, WithRewording } from '../shared/reword.tsx'
 import { start } from '../shared/session.ts'
 import { Notices, Status } from '../shared/status.tsx'
 import '../shared/style.css'
@@ -14,7 +15,7 @@ import { Chat } from './chat.tsx'
 import { type Trips, openTrips } from './data.ts'
 import { Expenses } from './expenses.tsx'
 import { Itinerary } from './itinerary.tsx'
-import { Notes } from './notes.tsx'
+import { Notes, useNotesOnDevice } from './notes.tsx'
 import { useRefused } from './refused.tsx'
 import { SCOPE } from './schema.ts'
 import './style.css'
@@ -40,7 +41,7 @@ function App({ trips, session }: { trips: Trips; session: Session }): JSX.Elemen
   // The person has signed out, in this tab or another.
   if (status === 'stopped') return <SignedOut />
   return (
-    <>
+    <WithRewording>
       <header>
         <a href="#">Trips</a>
         <Status pear={pear} unreachable={unreachable} refused={refused.length} />
@@ -63,7 +64,7 @@ function App({ trips, session }: { trips: Trips; session: Session }): JSX.Elemen
           <SignOut pear={pear} session={session} hasRefused={() => refused.length > 0} />
         </main>
       )}
-    </>
+    </WithRewording>
   )
 }
 
@@ -72,6 +73,7 @@ function Trip({ page, ...props }: TripProps & { page: string }): JSX.Element {
   const { clique, name = '' } = trip
   const [, Page] = PAGES[page]!
   usePeople(props)
+  useNotesOnDevice(props)
   const here = new Set(usePresence(trips.pear, clique, {}).map(({ did }) => did))
   here.delete(trips.pear.did)
   const rename = (to: string): Promise<void> => trips.pear.updateClique(clique, { name: to })
@@ -80,7 +82,7 @@ function Trip({ page, ...props }: TripProps & { page: string }): JSX.Element {
       <div className="title">
         <h1>{name}</h1>
         {trip.role === 'manager' && (
-          <Reword label="Rename this trip" text={name} most={100} save={rename} />
+          <Reword label="Rename this trip" read={() => name} most={100} save={rename} />
         )}
         <div className="here" role="group" aria-label="Here now">
           {[...here].map((did) => (

@@ -24,7 +24,7 @@ export function debtsOf(expenses: Shared[]): Debt[] {
   }
   const people = [...balances.keys()].sort()
   const debts: Debt[] = []
-  for (const from of people)
+  for (const from of people.filter((did) => balances.get(did)! < 0))
     for (const to of people) {
       const cents = Math.min(-balances.get(from)!, balances.get(to)!)
       if (cents <= 0) continue

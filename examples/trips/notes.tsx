@@ -1,7 +1,7 @@
 import { Compartment, EditorState } from '@codemirror/state'
 import { EditorView, keymap, placeholder } from '@codemirror/view'
 import { minimalSetup } from 'codemirror'
-import { useRecords } from 'pear-client/react'
+import { useRecords, useSyncState } from 'pear-client/react'
 import { PearProvider } from 'pear-client/yjs'
 import { type JSX, useEffect, useRef, useState } from 'react'
 import { yCollab, yUndoManagerKeymap } from 'y-codemirror.next'
@@ -54,6 +54,27 @@ export function Notes(props: TripProps): JSX.Element {
   )
 }
 
+const fetched = new Set<string>()
+
+/** The device keeps the documents that it has opened. So each note is opened once a visit, one at a time. */
+export function useNotesOnDevice({ trips, trip }: TripProps): void {
+  const notes = useRecords(trips.notes, { where: { $clique: trip.clique } })
+  const isLive = useSyncState(trips.notes).status === 'live'
+  const [, setLast] = useState('')
+  const uri = notes.find((note) => !fetched.has(note.uri))?.uri
+  useEffect(() => {
+    if (!uri || !isLive) return undefined
+    const doc = new Y.Doc()
+    const provider = new PearProvider(trips.notes, uri, doc)
+    provider.awareness.setLocalState(null)
+    provider.once('sync', () => {
+      fetched.add(uri)
+      setLast(uri)
+    })
+    return () => doc.destroy()
+  }, [trips, uri, isLive])
+}
+
 const editable = new Compartment()
 
 function Editor({
@@ -68,12 +89,14 @@ function Editor({
   const parent = useRef<HTMLDivElement>(null)
   const [view, setView] = useState<EditorView>()
   const [resets, setResets] = useState(0)
+  const [isCutOff, setIsCutOff] = useState(false)
 
   useEffect(() => {
     const doc = new Y.Doc()
     const provider = new PearProvider(trips.notes, uri, doc)
     const { awareness } = provider
     provider.on('reset', () => setResets(resets + 1))
+    provider.on('status', ({ status }) => setIsCutOff(status === 'disconnected'))
     // A member's app could claim any name. The host sets `did`.
     awareness.on('change', () => {
       for (const state of awareness.getStates().values())
@@ -101,7 +124,14 @@ function Editor({
     () => view?.dispatch({ effects: editable.reconfigure(EditorState.readOnly.of(!canEdit)) }),
     [view, canEdit],
   )
-  return <div ref={parent} className="editor" />
+  return (
+    <>
+      {isCutOff && (
+        <p className="quiet">This is what your device last saw. What you type will be merged in.</p>
+      )}
+      <div ref={parent} className="editor" />
+    </>
+  )
 }
 
 function userOf(did: string): object {

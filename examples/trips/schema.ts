@@ -5,13 +5,13 @@ const text = (maxLength: number) => l.string({ minLength: 1, maxLength })
 const person = l.string({ format: 'did' })
 
 export const Expense = l.record(
-  'tid',
+  'any',
   'com.example.trip.expense',
   l.object({
     title: text(200),
     cents: l.integer({ minimum: 1, maximum: 1e11 }),
     paidBy: person,
-    sharedBy: l.array(person, { minLength: 1 }),
+    sharedBy: l.array(person, { minLength: 1, maxLength: 100 }),
     receipt: l.optional(l.blob({ accept: ['image/*'] })),
   }),
 )
@@ -19,7 +19,7 @@ export const Message = l.record('tid', 'com.example.trip.message', l.object({ te
 export const Stop = l.record(
   'tid',
   'com.example.trip.stop',
-  l.object({ title: text(200), position: l.integer() }),
+  l.object({ title: text(200), position: text(200) }),
 )
 /** Its text is the record's document. */
 export const Note = l.record('tid', 'com.example.trip.note', l.object({ title: text(200) }))

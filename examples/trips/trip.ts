@@ -1,7 +1,7 @@
 import type { Clique, ReplicaRecord } from 'pear-client'
 import { useClique } from 'pear-client/react'
 import { useCallback, useSyncExternalStore } from 'react'
-import { nameOf } from '../shared/names.tsx'
+import { learnName } from '../shared/names.tsx'
 import type { Trips } from './data.ts'
 
 /** What each of a trip's pages is given. */
@@ -20,7 +20,7 @@ export function mayChange({ trips, trip }: TripProps, record?: ReplicaRecord<unk
 /** Whatever shows a trip calls this, so that the device has its people and their names when it is offline. */
 export function usePeople({ trips, trip }: TripProps): string[] {
   const people = useClique(trips.pear, trip.clique)?.members.map(({ did }) => did) ?? []
-  for (const did of people) nameOf(did)
+  for (const did of people) learnName(did)
   return people
 }
 

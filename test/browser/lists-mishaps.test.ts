@@ -77,6 +77,27 @@ describe.skipIf(!hasBrowser)('the lists app', () => {
 
     // The owner's Undo is from before the member's wording.
     expect(await answer(undoButton(owner), 'accept')).toBe('Someone has changed it since.')
+    await press(owner, 'Edit Soy milk')
+    await owner.getByLabel('Text', { exact: true }).fill('Soy milk')
+    await reword(member, 'Edit Soy milk', 'Rice milk')
+    await expectStatus(member, 'Synced')
+    await owner.getByText('Rice milk').waitFor({ state: 'attached' })
+    await press(owner, 'Save')
+    await expectAlert(owner, 'Someone has just changed it to “Rice milk”')
+    await press(owner, 'Save')
+    await expectBoth(['Soy milk'])
+
+    await add(owner, 'Eggs')
+    await expectBoth(['Eggs', 'Soy milk'])
+    await owner.context().setOffline(true)
+    await press(owner, 'Undo adding “Eggs”')
+    await reword(member, 'Edit Eggs', 'Twelve eggs')
+    await expectStatus(member, 'Synced')
+    await owner.context().setOffline(false)
+    await expectAlert(owner, '“Twelve eggs” was not removed in “Cabin”')
+    await press(owner, 'Dismiss')
+    await press(owner, 'Remove Twelve eggs')
+
     await add(member, 'Typo')
     await press(member, 'Undo adding “Typo”')
     await expectBoth(['Soy milk'])

@@ -21,15 +21,24 @@ import {
 import { hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
 
+/** The accounts whose bookmarks the operator refuses, and how often it has. */
+const refusals = new Map()
+const hooks = {
+  beforeWrite({ owner, collection }) {
+    if (!collection.endsWith('bookmark') || !refusals.has(owner)) return undefined
+    refusals.set(owner, refusals.get(owner) + 1)
+    return 'No bookmarks'
+  },
+}
 const { accounts, hosts, plcUrl } = await useNetwork({
   homeHost: 'one',
   hosts: {
-    one: { accounts: ['alice', 'erin'] },
+    one: { accounts: ['alice', 'erin', 'gus', 'hal'], pear: { hooks } },
     two: { accounts: ['carol'] },
     stock: { accounts: ['dave', 'fay'], pear: false },
   },
 })
-const { alice, carol, dave, erin, fay } = accounts
+const { alice, carol, dave, erin, fay, gus, hal } = accounts
 const app = await serveExample('trips', await freePort(), { plcUrl, homeHost: hosts.one.url })
 afterAll(app.close)
 const browser = await useBrowser()
@@ -73,10 +82,10 @@ async function join(inviter, account, role?, options?) {
   return page
 }
 
-async function spend(page, title, amount, receipt?) {
+async function spend(page, title, amount, receipt?, people = 3) {
   await go(page, 'Costs')
   await press(page, 'Add an expense')
-  await eventually(() => page.getByRole('checkbox').count()).toBe(3)
+  await eventually(() => page.getByRole('checkbox').count()).toBe(people)
   await page.getByLabel('What for').fill(title)
   await page.getByLabel('Amount').fill(amount)
   if (receipt)
@@ -94,7 +103,7 @@ async function typeInNote(page, key, text) {
 }
 
 test('the data logic of trips is under 200 lines', () => {
-  const files = ['schema', 'data', 'money'].map((name) => `examples/trips/${name}.ts`)
+  const files = ['schema', 'data', 'money', 'order'].map((name) => `examples/trips/${name}.ts`)
   const code = files.map((file) => readFileSync(file, 'utf8')).join('')
   expect(code.split('\n').length).toBeLessThan(200)
 })
@@ -243,5 +252,49 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await eventually(() => textsIn(member, 'list', 'Stops')).toEqual(['Hut'])
     await member.getByLabel('New stop').waitFor({ state: 'detached' })
     await expectFits(member, 'trips-refused')
+  })
+
+  test('when two people act at once, nothing counts twice or is lost in silence', async () => {
+    const owner = await startTrip(gus, 'Oslo')
+    refusals.set(hal.did, 0)
+    await go(owner, 'Notes')
+    await enter(owner, 'New note', 'Ideas')
+    await typeInNote(owner, 'End', 'Sauna')
+    await expectStatus(owner, 'Synced')
+    const member = await join(owner, hal)
+    await spend(owner, 'Ferry', '100', undefined, 2)
+    await go(member, 'Chat')
+    await eventually(() => refusals.get(hal.did)).toBe(1)
+
+    await go(member, 'Costs')
+    await press(member, 'Edit Ferry')
+    await press(owner, 'Edit Ferry')
+    await owner.getByLabel('Amount').fill('300')
+    await press(owner, 'Save')
+    await member.getByText('300.00').waitFor({ state: 'attached' })
+    await press(member, 'Save')
+    await expectAlert(member, 'Someone has just changed it to “Ferry”, 300.00')
+    await member.keyboard.press('Escape')
+
+    await member.context().setOffline(true)
+    for (const page of [owner, member])
+      await answer(page.getByRole('button', { name: 'Settle' }), 'accept')
+    // This device has never shown the note.
+    await go(member, 'Notes')
+    await eventually(() => noteOn(member)).toBe('Sauna')
+    await typeInNote(member, 'End', ' and a swim')
+    await go(owner, 'Notes')
+    await answer(owner.getByRole('button', { name: 'Delete this note' }), 'accept')
+    await expectStatus(owner, 'Synced')
+    await member.context().setOffline(false)
+    await expectAlert(
+      member,
+      '“Paid back”, 150.00 was not saved in “Oslo”. Someone else has already done that.',
+    )
+    await eventually(() => member.getByLabel('What you typed').inputValue()).toBe(' and a swim')
+    await go(member, 'Costs')
+    await member.getByText('Everyone is even').waitFor()
+    await expectFits(member, 'trips-at-once')
+    expect(refusals.get(hal.did)).toBe(1)
   })
 })

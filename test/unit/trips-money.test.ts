@@ -1,5 +1,7 @@
 import { expect, test } from 'vitest'
 import { debtsOf, parseCents } from '../../examples/trips/money.ts'
+import { between } from '../../examples/trips/order.ts'
+import { seeded } from '../support/random.js'
 
 test.each([
   ['12', 1200],
@@ -26,4 +28,14 @@ test('no cent is lost in an uneven split, and paying the debts leaves everyone e
   expect(debtsOf(expenses.toReversed())).toEqual(debts)
   const payments = debts.map(({ from, to, cents }) => ({ cents, paidBy: from, sharedBy: [to] }))
   expect(debtsOf([...expenses, ...payments])).toEqual([])
+})
+
+test('there is room for a stop at the start, at the end and anywhere between', () => {
+  const random = seeded(1)
+  const positions = []
+  for (let turn = 0; turn < 600; turn++) {
+    const at = [0, positions.length, random.int(positions.length + 1)][turn % 3]
+    positions.splice(at, 0, between(positions[at - 1], positions[at]))
+  }
+  expect(positions).toEqual([...new Set(positions)].sort())
 })
