@@ -284,6 +284,8 @@ export class LocalFirstClient {
 
   /** Makes a member the group's only steward. The user stays in it as a manager. After a failure, call it again. */
   async handOverGroup(group: string, to: string): Promise<void> {
+    // It throws for anyone but a steward, before a role has changed.
+    await this.getHome(cliqueOwner(group))
     // First, since a manager can remove anyone of a lower role, even a steward.
     await this.addMembers(group, [to, this.did], 'manager')
     await this.setStewards(cliqueOwner(group), [to])

@@ -26,6 +26,7 @@ export function newTid(): string {
 
 /** A record key that is the same for the same name on every device. It has the form of a TID, as a member's keys must. */
 export function keyFor(name: string): string {
+  if (typeof name !== 'string') throw new TypeError('keyFor takes a string')
   const [first = 0, ...rest] = sha256(new TextEncoder().encode(name)).slice(0, 13)
   // The top bit of a TID is zero.
   return [first % 8, ...rest].map((byte) => TID_DIGITS[byte % 32]).join('')
