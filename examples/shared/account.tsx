@@ -1,5 +1,6 @@
 // Signing in and out, and joining by an invite.
-import { type LocalFirstClient, type Role, type Session } from 'pear-client'
+import { type LocalFirstClient, ROLES, type Role, type Session } from 'pear-client'
+import { useCliques } from 'pear-client/react'
 import { type JSX, type ReactNode, useSyncExternalStore } from 'react'
 import { Form, attempt, useAnswer } from './form.tsx'
 import { Name, forgetNames, learnName } from './names.tsx'
@@ -83,17 +84,26 @@ export function Join({
   page: string
 }): JSX.Element {
   const { value: offer, error } = useAnswer(() => pear.describeInvite(invite), invite)
-  if (error) return <p role="alert">The invite cannot be opened now. {explain(error)}</p>
+  const mine = useCliques(pear)?.find(({ clique }) => clique === offer?.clique)
+  if (error) return <p role="alert">{explain(error)}</p>
   if (!offer) return <p>Opening the invite…</p>
   const join = async (): Promise<void> =>
     location.replace(`#${page}/${(await pear.acceptInvite(invite)).clique}`)
   return (
     <>
       <h1>{offer.name}</h1>
-      <p>
-        You are invited. Your role will be: <strong>{ROLE_NAMES[offer.role as Role]}</strong>
-      </p>
-      <Form button="Join" action={join} />
+      {mine && ROLES.indexOf(mine.role as Role) >= ROLES.indexOf(offer.role as Role) ? (
+        <p>
+          You are in it already. <a href={`#${page}/${mine.clique}`}>Open it</a>
+        </p>
+      ) : (
+        <>
+          <p>
+            You are invited. Your role will be: <strong>{ROLE_NAMES[offer.role as Role]}</strong>
+          </p>
+          <Form button="Join" action={join} />
+        </>
+      )}
     </>
   )
 }

@@ -4,6 +4,7 @@ import {
   type LocalFirstClient,
   PearError,
   type SyncState,
+  cliqueOwner,
   isPearError,
 } from 'pear-client'
 import { useCliques, useSyncState } from 'pear-client/react'
@@ -38,11 +39,16 @@ export async function giveUp(clique: string, work: () => Promise<unknown>): Prom
   location.hash = ''
 }
 
-function describe({ status, pending, error, retryAt }: SyncState, unreachable: string[]): string {
+function describe(
+  { status, pending, error, retryAt }: SyncState,
+  unreachable: string[],
+  isForDeleted: boolean,
+): string {
   if (status === 'error') return 'Needs attention'
   if (isPearError(error, 'RateLimitExceeded') && retryAt)
     return `Paused until ${new Date(retryAt).toLocaleTimeString()}`
   if (status === 'offline') return 'Offline'
+  if (isForDeleted) return 'A group was deleted'
   if (unreachable.length > 0) return 'A server is away'
   return status === 'live' && pending === 0 ? 'Synced' : 'Syncing'
 }
@@ -53,7 +59,12 @@ export function Status(props: {
   refused: number
 }): JSX.Element {
   const state = useSyncState(props.pear)
-  const connection = describe(state, props.unreachable)
+  const owners = useCliques(props.pear)?.map(({ clique }) => cliqueOwner(clique))
+  // An outage leaves a clique on the list. Writes to a deleted one wait, in case it is restored.
+  const isGone = (did: string): boolean => !!owners && ![...owners, props.pear.did].includes(did)
+  const isForDeleted =
+    state.pending > 0 && props.unreachable.length > 0 && props.unreachable.every(isGone)
+  const connection = describe(state, props.unreachable, isForDeleted)
   const text =
     connection === 'Synced' && props.refused > 0 ? `${props.refused} not saved` : connection
   return (

@@ -60,6 +60,10 @@ export function textIn(form: FormData, name: string, most = 2000): string {
   const text = String(form.get(name) ?? '').trim()
   if (!text) throw new Plain('Type something first.')
   // Schemas count bytes.
-  if (new Blob([text]).size > most) throw new Plain('That is too long. Make it shorter.')
+  const { read } = new TextEncoder().encodeInto(text, new Uint8Array(most))
+  if (read < text.length)
+    throw new Plain(
+      `That is too long. There is room up to “…${[...text.slice(0, read)].slice(-15).join('')}”.`,
+    )
   return text
 }

@@ -15,6 +15,7 @@ import { Bookmark, Expense, Message, Note, SHARED, Stop } from './schema.ts'
 
 export type Trips = ReturnType<typeof openTrips>
 export type ExpenseValue = l.Infer<typeof Expense>
+type NewExpense = Writable<ExpenseValue>
 export type StopRecord = ReplicaRecord<l.Infer<typeof Stop>>
 
 /** A trip is a group: a clique with a home to itself. All in it are records in that clique. */
@@ -44,15 +45,10 @@ export function openTrips(session: Session) {
       },
       sort: '-$receivedAt',
     })
-  const addExpense = (
-    clique: string,
-    expense: Writable<ExpenseValue>,
-    text: string,
-    rkey?: string,
-  ) =>
+  const addExpense = (clique: string, expense: NewExpense, text: string, rkey?: string) =>
     pear.transact((tx) => {
       tx.create(expenses, expense, { clique, rkey })
-      tx.create(messages, { text }, { clique })
+      tx.create(messages, { text, isByApp: true }, { clique })
     })
 
   return {
@@ -68,17 +64,20 @@ export function openTrips(session: Session) {
     addExpense,
     /** Payer and payee may both note it. They come to the same key, so it counts once. */
     settle(trip: string, { from, to, cents }: Debt, announcement: string) {
-      const keyOf = (n: number) => keyFor(`${from} ${to} ${n}`)
-      const taken = expenses
-        .list({ where: { $clique: trip } })
-        .map(({ uri }) => uri.split('/').at(-1))
+      const keyOf = (n: number) => keyFor(`${trip} ${from} ${to} ${n}`)
+      const all = expenses.list({ where: { $clique: trip } })
       let n = 0
-      while (taken.includes(keyOf(n))) n++
-      const payment = { title: 'Paid back', cents, paidBy: from, sharedBy: [to] }
+      while (all.some(({ uri }) => uri.endsWith(keyOf(n)))) n++
+      const payment = { title: 'Paid back', cents, paidBy: from, sharedBy: [to], isPayment: true }
       return addExpense(trip, payment, announcement, keyOf(n))
     },
     /** Refused if someone else has changed it unseen, since half of each would be a wrong sum. */
-    changeExpense: (uri: string, expense: Writable<ExpenseValue>) => expenses.put(uri, expense),
+    changeExpense: (uri: string, expense: NewExpense) => expenses.put(uri, expense),
+    /** A payment stays, at zero, so that no device takes its key for a later one. */
+    removeExpense: (uri: string) =>
+      expenses.get(uri)?.value.isPayment
+        ? expenses.patch(uri, { set: { cents: 0 } }, { ifUnchanged: true })
+        : expenses.delete(uri, { ifUnchanged: true }),
     say: (trip: string, text: string) => messages.create({ text }, { clique: trip }),
     async markRead(trip: string) {
       const upTo = unreadIn(trip)[0]?.receivedAt as l.DatetimeString | undefined

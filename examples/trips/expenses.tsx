@@ -19,7 +19,7 @@ export function titleOf({ title, cents }: ExpenseValue): string {
 export function Expenses(props: TripProps): JSX.Element {
   const { trips, trip } = props
   const expenses = useRecords(trips.expenses, {
-    where: { $clique: trip.clique },
+    where: { $clique: trip.clique, cents: { gt: 0 } },
     sort: '-$receivedAt',
   })
   const [editing, setEditing] = useState<{ expense?: ExpenseRecord }>()
@@ -64,7 +64,15 @@ export function Expenses(props: TripProps): JSX.Element {
                 <span>
                   <span className="text">{value.title}</span>
                   <small>
-                    <Name did={value.paidBy} /> paid, for&nbsp;{value.sharedBy.length}
+                    <Name did={value.paidBy} /> paid
+                    {value.isPayment ? (
+                      <>
+                        {' '}
+                        <Name did={value.sharedBy[0]!} />
+                      </>
+                    ) : (
+                      `, for\u00a0${value.sharedBy.length}`
+                    )}
                     {pending && ' · not synced'}
                   </small>
                 </span>
@@ -110,12 +118,14 @@ function ExpenseDialog({
     ...new Set([trips.pear.did, ...members, ...(old ? [old.paidBy, ...old.sharedBy] : [])]),
   ]
 
-  function assertSeen(uri: string): void {
+  function assertSeen(uri: string, button: string): void {
     const now = trips.expenses.get(uri)?.value
-    if (!now) throw new Plain('Someone has just deleted it.')
+    if (!now?.cents) throw new Plain('Someone has just deleted it.')
     if (JSON.stringify(now) === seen.current) return
     seen.current = JSON.stringify(now)
-    throw new Plain(`Someone has just changed it to ${titleOf(now)}. Save again to replace that.`)
+    throw new Plain(
+      `Someone has just changed it to ${titleOf(now)}. ${button} again if you still want to.`,
+    )
   }
   async function save(form: FormData): Promise<void> {
     const title = textIn(form, 'title', 200)
@@ -125,15 +135,17 @@ function ExpenseDialog({
     if (sharedBy.length === 0) throw new Plain('Choose who shares it.')
     const receipt =
       (await photoIn(form)) ?? (expense && trips.expenses.get(expense.uri)?.value.receipt)
-    const value = { title, cents, paidBy: form.get('paidBy') as Person, sharedBy, receipt }
-    if (expense) assertSeen(expense.uri)
+    const value = { ...old, title, cents, paidBy: form.get('paidBy') as Person, sharedBy, receipt }
+    if (expense) assertSeen(expense.uri, 'Save')
     if (expense) await trips.changeExpense(expense.uri, value)
     else await trips.addExpense(trip.clique, value, `New expense: ${title}, ${formatCents(cents)}`)
     close()
   }
-  function remove(): void {
-    if (confirm(`Delete “${old!.title}” for everyone?`))
-      attempt(trips.expenses.delete(expense!.uri, { ifUnchanged: true }).then(close))
+  async function remove(): Promise<void> {
+    assertSeen(expense!.uri, 'Delete')
+    if (!confirm(`Delete “${old!.title}” for everyone?`)) return
+    await trips.removeExpense(expense!.uri)
+    close()
   }
 
   return (
@@ -176,7 +188,7 @@ function ExpenseDialog({
         <PhotoField label={old?.receipt ? 'Another receipt' : 'Receipt'} />
       </Form>
       {old && (
-        <button className="plain" onClick={remove}>
+        <button className="plain" onClick={() => attempt(remove())}>
           Delete this expense
         </button>
       )}

@@ -9,13 +9,18 @@ export const Expense = l.record(
   'com.example.trip.expense',
   l.object({
     title: text(200),
-    cents: l.integer({ minimum: 1, maximum: 1e11 }),
+    cents: l.integer({ minimum: 0, maximum: 1e11 }),
     paidBy: person,
     sharedBy: l.array(person, { minLength: 1, maxLength: 100 }),
+    isPayment: l.optional(l.boolean()),
     receipt: l.optional(l.blob({ accept: ['image/*'] })),
   }),
 )
-export const Message = l.record('tid', 'com.example.trip.message', l.object({ text: text(4000) }))
+export const Message = l.record(
+  'tid',
+  'com.example.trip.message',
+  l.object({ text: text(4000), isByApp: l.optional(l.boolean()) }),
+)
 export const Stop = l.record(
   'tid',
   'com.example.trip.stop',

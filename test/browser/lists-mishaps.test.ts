@@ -223,10 +223,7 @@ describe.skipIf(!hasBrowser)('the lists app', () => {
       (route) => route.abort(),
     )
     await signIn(page, guest)
-    await expectAlert(
-      page,
-      'The invite cannot be opened now. The server that keeps this is not answering.',
-    )
+    await expectAlert(page, 'The server that keeps this is not answering.')
     await page.context().unrouteAll()
     await page.getByText('Your role will be: Can add').waitFor()
     await press(page, 'Join')

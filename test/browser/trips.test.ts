@@ -33,12 +33,12 @@ const hooks = {
 const { accounts, hosts, plcUrl } = await useNetwork({
   homeHost: 'one',
   hosts: {
-    one: { accounts: ['alice', 'erin', 'gus', 'hal'], pear: { hooks } },
+    one: { accounts: ['alice', 'erin', 'gus', 'hal', 'ida'], pear: { hooks } },
     two: { accounts: ['carol'] },
-    stock: { accounts: ['dave', 'fay'], pear: false },
+    stock: { accounts: ['dave', 'fay', 'jon'], pear: false },
   },
 })
-const { alice, carol, dave, erin, fay, gus, hal } = accounts
+const { alice, carol, dave, erin, fay, gus, hal, ida, jon } = accounts
 const app = await serveExample('trips', await freePort(), { plcUrl, homeHost: hosts.one.url })
 afterAll(app.close)
 const browser = await useBrowser()
@@ -289,12 +289,61 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await member.context().setOffline(false)
     await expectAlert(
       member,
-      '“Paid back”, 150.00 was not saved in “Oslo”. Someone else has already done that.',
+      '“Paid back”, 150.00 was not saved in “Oslo”. Someone has already noted “Paid back”, 150.00.',
     )
     await eventually(() => member.getByLabel('What you typed').inputValue()).toBe(' and a swim')
     await go(member, 'Costs')
     await member.getByText('Everyone is even').waitFor()
     await expectFits(member, 'trips-at-once')
+    await expectStatus(member, '2 not saved')
     expect(refusals.get(hal.did)).toBe(1)
+  })
+
+  test('a deleted payment, a demotion and a deleted trip leave nobody misled', async () => {
+    const owner = await startTrip(ida, 'Rome')
+    const member = await join(owner, jon)
+    const clique = member.url().split('#plan/')[1]
+    const settle = (page) => answer(page.getByRole('button', { name: 'Settle' }), 'accept')
+    await spend(owner, 'Bus', '20', undefined, 2)
+    await go(member, 'Costs')
+    await settle(member)
+    await owner.getByText('Everyone is even').waitFor()
+    await spend(owner, 'Tram', '40', undefined, 2)
+    await eventually(() => debtsOn(member)).toEqual(['jon owes ida 20.00'])
+    await member.context().setOffline(true)
+    await member.reload()
+    await settle(member)
+    await press(owner, 'Edit Paid back')
+    await answer(owner.getByRole('button', { name: 'Delete this expense' }), 'accept')
+    await eventually(() => debtsOn(owner)).toEqual(['jon owes ida 30.00'])
+    await settle(owner)
+    await expectStatus(owner, 'Synced')
+    await member.context().setOffline(false)
+    await expectAlert(member, 'Someone has already noted “Paid back”, 30.00.')
+    await member.getByText('Everyone is even').waitFor()
+    await press(member, 'Dismiss')
+    await expectStatus(member, 'Synced')
+
+    await member.context().setOffline(true)
+    await member.reload()
+    await spend(member, 'A long lunch in the shade by the river', '10', demoPhoto(), 2)
+    await ida.pear.addMembers(clique, [jon.did], 'reader')
+    await member.context().setOffline(false)
+    await expectStatus(member, '1 not saved')
+    await ida.pear.addMembers(clique, [jon.did], 'writer')
+    await press(member, 'Try again')
+    await owner.getByAltText('Receipt for A long lunch').waitFor()
+    await expectFits(member, 'trips-payments')
+
+    await go(member, 'Plan')
+    await enter(member, 'New stop', 'Forum')
+    await expectStatus(member, 'Synced')
+    await member.context().setOffline(true)
+    await member.reload()
+    await enter(member, 'New stop', 'A long walk along the old road, out to the aqueducts')
+    await expectFits(member, 'trips-long-stop')
+    await ida.pear.deleteHome(cliqueOwner(clique))
+    await member.context().setOffline(false)
+    await expectStatus(member, 'A group was deleted · 1 unsent')
   })
 })
