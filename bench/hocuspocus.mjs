@@ -7,8 +7,8 @@ import { Host } from './rig.mjs'
 /** With no check of access, and nothing stored. */
 export async function startHocuspocus(rig) {
   const { version, moduleOf } = installPeer('hocuspocus', [
-    '@hocuspocus/server',
-    '@hocuspocus/provider',
+    '@hocuspocus/server@4',
+    '@hocuspocus/provider@4',
   ])
   const host = Object.assign(new Host(), { port: await freePort() })
   host.child = fork(join(import.meta.dirname, 'hocuspocus-server.mjs'), [
