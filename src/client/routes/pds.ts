@@ -2,6 +2,7 @@ import type { Feature } from '../../protocol/features.js'
 import { parseAnswer } from '../answers.js'
 import {
   PearError,
+  SignedOut,
   isPearError,
   isScopeError,
   isSessionError,
@@ -78,7 +79,7 @@ export class Pds {
     try {
       return await sendRequest(this.#fetch, nsid, request, read, headers)
     } catch (error) {
-      if (!isSessionError(error) || !this.agent.did) throw error
+      if (error instanceof SignedOut || !isSessionError(error) || !this.agent.did) throw error
       if (!proxy || proxy === OWN_HOST) throw signedOut(error.error, error.message, error.status)
       // The words are the same if the owner's host refused the proxy. This throws if the session is over.
       await this.query('server.getSession', { did: 'string' })
