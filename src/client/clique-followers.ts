@@ -146,8 +146,9 @@ async function untilChange(
       )
       if (!answer) return
       // The call has ended early, as when its socket is replaced.
-      if (answer.revision === revision)
+      if (revision && answer.revision === revision)
         return pause(backoffMs(tries), signal).then(() => watch(clique, tries + 1))
+      if (answer.revision === revision && revisions.has(clique)) return
       // The first answer counts as a change too, since it may be newer than the list.
       revisions.set(clique, answer.revision)
       end()

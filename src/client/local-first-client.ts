@@ -10,7 +10,7 @@ import { PearError } from './errors.js'
 import { extendCliques } from './extend-cliques.js'
 import { createGroup } from './groups.js'
 import { callHome, createHome, listHomes, setStewards } from './homes.js'
-import { inviteRequest } from './keys.js'
+import { badInput, inviteRequest } from './keys.js'
 import type { Live } from './live.js'
 import { addOwner, dropOwner, forget, recall, rememberer, without } from './memory.js'
 import { type WithEngine, createClique, dismissClique, sentClique } from './new-cliques.js'
@@ -284,8 +284,9 @@ export class LocalFirstClient {
 
   /** Makes a member the group's only steward. The user stays in it as a manager. After a failure, call it again. */
   async handOverGroup(group: string, to: string): Promise<void> {
-    // It throws for anyone but a steward, before a role has changed.
-    await this.getHome(cliqueOwner(group))
+    // These refusals come before a role has changed. Only a steward gets the home.
+    if ((await this.getHome(cliqueOwner(group))).isOwn)
+      throw badInput('Only a clique from createGroup can be handed over')
     // First, since a manager can remove anyone of a lower role, even a steward.
     await this.addMembers(group, [to, this.did], 'manager')
     await this.setStewards(cliqueOwner(group), [to])

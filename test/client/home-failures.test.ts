@@ -200,15 +200,24 @@ test("a role that changed while the home's host was away shows soon after it is 
   await expect.poll(() => cliques.current).toMatchObject([{ role: 'reader' }])
 })
 
-test('a clique that cannot be handed over promotes nobody', async () => {
-  const [owner, member] = [await newAccount(hosts.homes), await newAccount(hosts.stock)]
-  const pear = deviceOf(owner).newClient()
-  const clique = await pear.createClique({ members: [member.did] })
-  expect(await outcome(pear.handOverGroup(clique, member.did))).toBe('HomeNotFound')
-  expect((await pear.getClique(clique)).members).toContainEqual(
-    expect.objectContaining({ did: member.did, role: 'reader' }),
-  )
-})
+test.each([
+  ['homes', 'HomeNotFound'],
+  ['stock', 'InvalidRequest'],
+])(
+  'a plain clique of a user on %s is not handed over, and promotes nobody',
+  async (host, refusal) => {
+    const [owner, member] = [await newAccount(hosts[host]), await newAccount(hosts.stock)]
+    const pear = deviceOf(owner).newClient()
+    const clique = await pear.createClique({
+      members: [member.did],
+      collections: [newCollection()],
+    })
+    expect(await outcome(pear.handOverGroup(clique, member.did))).toBe(refusal)
+    expect((await pear.getClique(clique)).members).toContainEqual(
+      expect.objectContaining({ did: member.did, role: 'reader' }),
+    )
+  },
+)
 
 test("a group leaves its member's list when its home is deleted", async () => {
   const { founder, home, clique } = await newGroup(hosts.stock, hosts.homes)

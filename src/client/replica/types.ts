@@ -54,7 +54,7 @@ export interface PatchOptions {
 }
 
 export interface DeleteOptions {
-  /** The host rejects the delete with `InvalidSwap` if someone has changed the record, unseen. */
+  /** The host rejects the delete with `InvalidSwap` if someone has changed or deleted the record unseen, or if it has a document. */
   ifUnchanged?: boolean
 }
 

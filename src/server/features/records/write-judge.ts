@@ -75,13 +75,16 @@ export class WriteJudge {
     assertSwap(key, one.swapRecord, old)
     if (one.ifSeen) await this.#assertSeen(key, one)
 
-    // Only a move deletes on that condition, and its copy has no document.
+    // The condition says nothing of the document's edits, and a move's copy has no document.
     if (
       one.action === 'delete' &&
       one.ifSeen &&
       (await ctx.tx.first(lookupDocument.one, liveKey(key)))
     )
-      throw invalid('A record that has a document cannot be moved', 'InvalidSwap')
+      throw invalid(
+        'A record that has a document cannot be moved, or deleted on a condition',
+        'InvalidSwap',
+      )
     if (one.action === 'delete') return { key, old, grants: [] }
     if (one.action === 'restore') return this.#planRestore(one, key, old)
     if (one.action === 'patch')
