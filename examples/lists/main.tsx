@@ -1,11 +1,12 @@
 import { type Clique, type Role, type Session, cliqueOwner } from 'pear-client'
-import { useClique, useCliques, useRecords, useRejections, useSyncState } from 'pear-client/react'
+import { useClique, useCliques, useRecords, useSyncState } from 'pear-client/react'
 import type { JSX } from 'react'
 import { createRoot } from 'react-dom/client'
 import { Join, SignOut, Welcome, usePage } from '../shared/account.tsx'
 import { Form, useAnswer } from '../shared/form.tsx'
 import { Members } from '../shared/members.tsx'
 import { Name } from '../shared/names.tsx'
+import { useRefusals } from '../shared/refusals.ts'
 import { Reword, WithRewording } from '../shared/reword.tsx'
 import { start } from '../shared/session.ts'
 import { Notices, Status } from '../shared/status.tsx'
@@ -21,7 +22,7 @@ function App({ lists, session }: { lists: Lists; session: Session }): JSX.Elemen
   const [page, id] = usePage()
   const list = useCliques(pear)?.find(({ clique, alias }) => id === clique || id === alias)
   const { status, unreachable } = useSyncState(items)
-  const refused = useRejections(items)
+  const refused = useRefusals(items)
   // The person has signed out, in this tab or another.
   if (status === 'stopped') return <SignedOut />
   return (

@@ -1,8 +1,7 @@
 import { type Replica, isPearError, splitRecordUri } from 'pear-client'
-import { useRejections } from 'pear-client/react'
-import { type JSX, useCallback, useEffect, useSyncExternalStore } from 'react'
+import { type JSX, useCallback, useSyncExternalStore } from 'react'
 import * as Y from 'yjs'
-import { attempt } from '../shared/form.tsx'
+import { useRefusals } from '../shared/refusals.ts'
 import { Notice, placeOf } from '../shared/status.tsx'
 import { explain } from '../shared/words.ts'
 import type { Trips } from './data.ts'
@@ -20,43 +19,37 @@ export function useRefused(trips: Trips): JSX.Element[] {
 }
 
 function useRefusedIn<T>(replica: Replica<T>, titleOf: (value: T) => string): JSX.Element[] {
-  const rejections = useRejections(replica)
   // The chat's line about an expense is refused with it, and one notice does for both.
-  const lines = rejections.filter(({ value }) => (value as { isByApp?: boolean })?.isByApp)
-  useEffect(() => lines.forEach(({ dismiss }) => attempt(dismiss())), [rejections])
-  return rejections
-    .filter((one) => !lines.includes(one))
-    .map(({ uri, action, clique, value, patch, error, dismiss }, index) => {
-      const record = replica.get(uri)
-      const shown = (value as T | undefined) ?? record?.value
-      async function keep(): Promise<void> {
-        await (patch ? replica.patch(uri, patch) : replica.put(uri, value!))
-        await dismiss()
-      }
-      async function createAgain(): Promise<void> {
-        await replica.create(value!, { clique, rkey: splitRecordUri(uri)!.rkey })
-        await dismiss()
-      }
-      const isTaken = isPearError(error, 'RecordAlreadyExists')
-      const canRetry = action === 'create' && !isTaken
-      const canKeep = record && value && isPearError(error, 'InvalidSwap')
-      return (
-        <Notice
-          key={`${uri} ${index}`}
-          actions={{
-            'Keep mine': canKeep ? keep : undefined,
-            'Try again': canRetry ? createAgain : undefined,
-            Dismiss: dismiss,
-          }}
-        >
-          {shown ? titleOf(shown) : 'A change'} was not {value || patch ? 'saved' : 'removed'}
-          {placeOf(clique)}.{' '}
-          {isTaken && record
-            ? `Someone has already noted ${titleOf(record.value)}.`
-            : explain(error)}
-        </Notice>
-      )
-    })
+  const refusals = useRefusals(replica, ({ value }) => !!(value as { isByApp?: boolean })?.isByApp)
+  return refusals.map(({ uri, action, clique, value, patch, error, dismiss }, index) => {
+    const record = replica.get(uri)
+    const shown = (value as T | undefined) ?? record?.value
+    async function keep(): Promise<void> {
+      await (patch ? replica.patch(uri, patch) : replica.put(uri, value!))
+      await dismiss()
+    }
+    async function createAgain(): Promise<void> {
+      await replica.create(value!, { clique, rkey: splitRecordUri(uri)!.rkey })
+      await dismiss()
+    }
+    const isTaken = isPearError(error, 'RecordAlreadyExists')
+    const canRetry = action === 'create' && !isTaken
+    const canKeep = record && value && isPearError(error, 'InvalidSwap')
+    return (
+      <Notice
+        key={`${uri} ${index}`}
+        actions={{
+          'Keep mine': canKeep ? keep : undefined,
+          'Try again': canRetry ? createAgain : undefined,
+          Dismiss: dismiss,
+        }}
+      >
+        {shown ? titleOf(shown) : 'A change'} was not {value || patch ? 'saved' : 'removed'}
+        {placeOf(clique)}.{' '}
+        {isTaken && record ? `Someone has already noted ${titleOf(record.value)}.` : explain(error)}
+      </Notice>
+    )
+  })
 }
 
 function useRefusedTyping({ notes }: Trips): JSX.Element[] {

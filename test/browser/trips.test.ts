@@ -335,6 +335,18 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await owner.getByAltText('Receipt for A long lunch').waitFor()
     await expectFits(member, 'trips-payments')
 
+    // Both delete one expense, and the second has nothing to be told.
+    await member.context().setOffline(true)
+    await member.reload()
+    for (const page of [member, owner]) {
+      await press(page, 'Edit Tram')
+      await answer(page.getByRole('button', { name: 'Delete this expense' }), 'accept')
+      await page.getByRole('dialog').waitFor({ state: 'detached' })
+    }
+    await expectStatus(owner, 'Synced')
+    await member.context().setOffline(false)
+    await expectStatus(member, 'Synced')
+
     await go(member, 'Plan')
     await enter(member, 'New stop', 'Forum')
     await expectStatus(member, 'Synced')
