@@ -325,8 +325,12 @@ test('a list that is repeated follows every change of access', async () => {
     await alice.pear.putRecord({ collection, rkey, record: {}, grantees: [clique] })
   await alice.pear.putRecord({ collection, rkey: 'c', record: {} })
   const deny = { collection, rkey: 'a', grantees: [bob.did], effect: 'deny' }
+  const byName = { collection, rkey: 'c', grantees: [bob.did] }
   for (const [change, expected] of [
     [() => {}, 'ba'],
+    [() => alice.pear.addPermission(byName), 'cba'],
+    [() => alice.pear.deleteRecord({ collection, rkey: 'c' }), 'ba'],
+    [() => alice.pear.putRecord({ collection, rkey: 'c', record: {} }), 'ba'],
     [() => alice.pear.addPermission(deny), 'b'],
     [() => alice.pear.removePermission(deny), 'ba'],
     [() => alice.pear.addPermission({ collection, grantees: [clique] }), 'cba'],
