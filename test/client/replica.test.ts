@@ -200,7 +200,7 @@ test('a record that stays does not blink when its owner is listed anew', async (
   await items.sync()
   const shown = new Set()
   items.subscribe(() => shown.add(texts(items).at(-1)))
-  await alice.pear.addMembers(second, [amy.did])
+  await alice.pear.addPermission({ collection, grantees: [amy.did] })
   await expect.poll(() => texts(items)).toEqual(['Jam', 'Milk'])
   expect([...shown]).toEqual(['Milk'])
 })

@@ -54,13 +54,12 @@ export default [
     row: 'nest a clique',
   },
   {
-    name: 'only the owner renames or deletes a clique',
+    name: 'what no role allows is for the owner alone',
     file: 'src/server/access/policy.ts',
     text: 'isByOwner ? OWNER : STRANGER',
     off: 'OWNER',
-    test: 'policy.test.ts',
-    title: '$verb $action',
-    row: 'rename the clique',
+    test: 'membership.test.ts',
+    title: 'lifts a deny',
   },
   {
     name: 'a write by anyone but the owner is judged',

@@ -296,8 +296,12 @@ test('writes that commit together fail alone, also after they have begun', async
     })
   const writes = () => kinds.map((kind, i) => outcome(create(kind, i)))
   expect(await queuedTogether([owner], writes)).toEqual(kinds)
-  expect(await listed(bob, collection)).toHaveLength(30)
-  expect(await listed(owner, collection)).toHaveLength(31)
+  // With no write after it, nothing would collide with the rows of a refused one.
+  const last = ['ok', 'QuotaExceeded']
+  const lastWrites = () => last.map((kind, i) => outcome(create(kind, 100 + i)))
+  expect(await queuedTogether([owner], lastWrites)).toEqual(last)
+  expect(await listed(bob, collection)).toHaveLength(31)
+  expect(await listed(owner, collection)).toHaveLength(32)
   expect((await cli(['doctor'], alice.host.env)).code).toBe(0)
 })
 
