@@ -66,8 +66,9 @@ export function openTrips(session: Session) {
     settle(trip: string, { from, to, cents }: Debt, announcement: string) {
       const keyOf = (n: number) => keyFor(`${trip} ${from} ${to} ${n}`)
       const all = expenses.list({ where: { $clique: trip } })
+      const taken = new Set(all.map(({ uri }) => uri.split('/').at(-1)))
       let n = 0
-      while (all.some(({ uri }) => uri.endsWith(keyOf(n)))) n++
+      while (taken.has(keyOf(n))) n++
       const payment = { title: 'Paid back', cents, paidBy: from, sharedBy: [to], isPayment: true }
       return addExpense(trip, payment, announcement, keyOf(n))
     },
