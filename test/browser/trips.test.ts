@@ -317,6 +317,7 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await answer(owner.getByRole('button', { name: 'Delete this expense' }), 'accept')
     await eventually(() => debtsOn(owner)).toEqual(['jon owes ida 30.00'])
     await settle(owner)
+    await owner.getByText('Everyone is even').waitFor()
     await expectStatus(owner, 'Synced')
     await member.context().setOffline(false)
     await expectAlert(member, 'Someone has already noted “Paid back”, 30.00.')
@@ -330,7 +331,11 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await ida.pear.addMembers(clique, [jon.did], 'reader')
     await member.context().setOffline(false)
     await expectStatus(member, '1 not saved')
+    // The device must have seen each role before it next goes offline.
+    const add = member.getByRole('button', { name: 'Add an expense' })
+    await add.waitFor({ state: 'detached' })
     await ida.pear.addMembers(clique, [jon.did], 'writer')
+    await add.waitFor()
     await press(member, 'Try again')
     await owner.getByAltText('Receipt for A long lunch').waitFor()
     await expectFits(member, 'trips-payments')
@@ -349,6 +354,7 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
 
     await go(member, 'Plan')
     await enter(member, 'New stop', 'Forum')
+    await eventually(() => textsIn(member, 'list', 'Stops')).toEqual(['Forum'])
     await expectStatus(member, 'Synced')
     await member.context().setOffline(true)
     await member.reload()
