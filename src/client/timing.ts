@@ -29,6 +29,20 @@ export async function withDeadline<T>(
   }
 }
 
+/** Rejects as soon as the signal aborts, whether or not the work heeds it. */
+export function unlessAborted<T>(signal: AbortSignal, work: T | Promise<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(signal.reason ?? abandoned())
+    if (signal.aborted) giveUp()
+    signal.addEventListener('abort', giveUp)
+    Promise.resolve(work).then(resolve, reject)
+  })
+}
+
+export function abandoned(): Error {
+  return Object.assign(new Error('The call was given up'), { name: 'AbortError' })
+}
+
 /** Ends early if the signal aborts. */
 export async function pause(ms: number, outer?: AbortSignal): Promise<void> {
   if (ms > 0 && !outer?.aborted)

@@ -10,6 +10,7 @@ import {
   newCollection,
   outcome,
   seeded,
+  sleep,
   useNetwork,
 } from '../support/helpers.js'
 
@@ -51,6 +52,22 @@ describe.each(EVERY_WAY)('a member on $host, with $route', ({ member, options })
     guest.provider.destroy()
     await expect.poll(seen).toBeUndefined()
   })
+})
+
+test('with plain requests, edits arrive even if the agent loses the abort signal', async () => {
+  const note = await newNote(alice, [bob, 'writer'])
+  const device = new Device(bob, bob.agent, ROUTES['plain requests'])
+  device.tamper = (_method, send) => send({ signal: undefined })
+  const pear = device.newClient()
+  await pear.getClique(note.clique)
+  const notes = pear.replica(note.collection)
+  await notes.sync()
+  // By then the replica, being alone, has asked for the longest wait.
+  await sleep(1500)
+  const guest = edit(notes, note.uri)
+  await guest.synced()
+  await note.append(alice, updateWith('Hello'))
+  await expect.poll(guest.text).toBe('Hello')
 })
 
 test('it has the events of y-websocket', async () => {

@@ -1,6 +1,14 @@
 // Documents and presence.
 export default [
   {
+    name: 'a request ends on time though the agent loses its signal',
+    file: 'src/client/routes/request.ts',
+    text: 'unlessAborted(signal, sent)',
+    off: 'sent',
+    test: 'provider.test.ts',
+    title: 'loses the abort signal',
+  },
+  {
     name: 'an append takes the role that changing the record takes',
     file: 'src/server/access/record-access.ts',
     text: 'if (!isEnough(rank)) throw roleTooLow(rank, needed)',

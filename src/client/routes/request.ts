@@ -2,7 +2,7 @@
 import type { Feature } from '../../protocol/features.js'
 import { NSID_PREFIX } from '../../protocol/methods.js'
 import { errorOf, markOffline } from '../errors.js'
-import { withDeadline } from '../timing.js'
+import { unlessAborted, withDeadline } from '../timing.js'
 import { BODY_MS } from '../tuning.js'
 import { toJson } from '../values.js'
 
@@ -58,15 +58,19 @@ export function sendRequest<T>(
   const query = queryOf(params)
   const payload = json ? { body: JSON.stringify(toJson(json)), type: 'application/json' } : bytes
   return withDeadline(timeoutMs, outer, async (signal, extend) => {
-    const response = await fetch(`/xrpc/${nsid}${query && `?${query}`}`, {
+    const sent = fetch(`/xrpc/${nsid}${query && `?${query}`}`, {
       method: payload ? 'POST' : 'GET',
       headers: { ...headers, ...(payload && { 'content-type': payload.type }) },
       body: payload?.body,
       duplex: 'half',
       signal,
-    } as RequestInit).catch((error) => Promise.reject(outer?.aborted ? error : markOffline(error)))
+    } as RequestInit)
+    // An agent may lose the signal. In Node, one that wraps the call in a `Request` does once that is collected.
+    const response = await unlessAborted(signal, sent).catch((error) =>
+      Promise.reject(outer?.aborted ? error : markOffline(error)),
+    )
     extend(BODY_MS)
-    if (response.ok) return read(response)
-    throw await errorOf(response)
+    if (response.ok) return unlessAborted(signal, read(response))
+    throw await unlessAborted(signal, errorOf(response))
   })
 }

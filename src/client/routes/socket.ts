@@ -3,7 +3,7 @@ import { HEARTBEAT_MS, MESSAGE_BYTES, type Message, SOCKET_NSID } from '../../pr
 import { checkAnswer } from '../answers.js'
 import { PearError, tooLarge } from '../errors.js'
 import type { WebSocketLike } from '../options.js'
-import { withDeadline } from '../timing.js'
+import { abandoned, withDeadline } from '../timing.js'
 import { DIRECT_TIMEOUT_MS, IDLE_SOCKET_MS, SOCKET_ANSWER_MS } from '../tuning.js'
 import { byteLength } from '../values.js'
 import { type Request, nsidOf, queryOf } from './request.js'
@@ -165,8 +165,4 @@ export class Socket {
     this.#onReady(error)
     for (const settle of [...this.#calls.values()]) settle(error)
   }
-}
-
-function abandoned(): Error {
-  return Object.assign(new Error('The call was given up'), { name: 'AbortError' })
 }
