@@ -3,11 +3,11 @@ import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { PearProvider } from 'pear-pds/yjs'
 import * as Y from 'yjs'
-import { seeded } from '../../test/support/random.ts'
 import { deviceOf } from '../device.mjs'
 import { startHocuspocus } from '../hocuspocus.mjs'
 import { duration, interleave, median, report, reportRatio, until } from '../measure.mjs'
 import { Host, NOTES, startPearAndStock } from '../rig.mjs'
+import { typist } from '../typist.mjs'
 
 const MINUTES = Number(process.env.MINUTES ?? 10)
 const KEYSTROKES = 100_000
@@ -73,19 +73,6 @@ async function keystroke({ owner, newMember, newNote }, hocuspocus) {
   reportRatio(name, await interleave(samplers, 301), 'ms', { atMost: 2 })
   for (const provider of [...pears, ...others]) provider.destroy()
   member.pear.stop()
-}
-
-/** Types at a cursor that sometimes jumps, with one key in ten a backspace. */
-function typist(text, seed) {
-  const random = seeded(seed)
-  let cursor = Y.createRelativePositionFromTypeIndex(text, 0)
-  return () => {
-    const here = Y.createAbsolutePositionFromRelativePosition(cursor, text.doc)?.index ?? 0
-    let at = random.int(100) === 0 ? random.int(text.length + 1) : here
-    if (random.int(10) === 0 && at > 0) text.delete(--at, 1)
-    else text.insert(at++, random.pick([...'etaoin shrdlu']))
-    return (cursor = Y.createRelativePositionFromTypeIndex(text, at, -1))
-  }
 }
 
 async function longLife({ owner, newMember, newNote }) {
@@ -170,6 +157,7 @@ async function crowd({ host, owner, newMember, newNote }) {
   )
   const detail = `${keys} keys in ${seconds.toFixed(0)} s, and equal documents of ${text.length} letters`
   report(`Refusals of ${TYPISTS} typists`, problems + limited, '', { atMost: 0 }, detail)
+  report('  keys a second, of each', keys / seconds / TYPISTS, '', { atLeast: 4.99 })
   report('  a key reaches another in', median(delays), ' ms', {}, 'all of them run in one process')
   report("  the host's share of a core", busy, '%', {})
   for (const { pear } of devices) pear.stop()
