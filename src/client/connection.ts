@@ -68,10 +68,11 @@ export class Connection {
 
 /** Sessions and private data go there, so plain HTTP will do only on this machine. */
 export function originIn(url: string, name: string): string {
-  const origin = /^https?:\/\/[\w.[\]:-]+(?=\/?$)/.exec(`${url}`.toLowerCase())?.[0]
-  if (origin?.startsWith('https:')) return origin.replace(/:443$/, '')
-  if (origin && isLoopback(origin)) return origin
-  throw new TypeError(`${name} must be the https:// address of a host, with no path`)
+  const given = /^https?:\/\/[\w.[\]:-]+(?=\/?$)/.exec(`${url}`.toLowerCase())?.[0] ?? ''
+  const origin = given.replace(/^(https:.*):443$/, '$1')
+  // A PDS gives no token for a host with a port, other than `localhost`.
+  if (/^https:\/\/[\w.-]+$/.test(origin) || isLoopback(origin)) return origin
+  throw new TypeError(`${name} must be the https:// address of a host, with no port and no path`)
 }
 
 export function userOf({ pds }: Connection): string {

@@ -770,5 +770,6 @@ test('homes need a homeHost that is safe to call', async () => {
   const { agent } = await newAccount(hosts.stock)
   for (const options of [{ homeHost: 'ftp://localhost' }, { homeHost, direct: false }])
     expect(() => new PearClient(agent, options)).toThrow(TypeError)
+  expect(() => new PearClient(agent, { homeHost: 'https://localhost.:8443' })).toThrow(/no port/)
   expect(await outcome(new PearClient(agent).listHomes())).toBe('NoHomeHost')
 })
