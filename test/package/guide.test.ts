@@ -3,20 +3,19 @@ import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
-import { oauthClientMetadataSchema } from '@atproto/oauth-client'
 import { build } from 'esbuild'
 import { freePort } from 'pear-pds/testing'
 import { afterAll, expect, test } from 'vitest'
-import { enter, expectStatus, inviteLink, newDevice, press } from '../support/apps.js'
+import { enter, expectStatus, inviteLink, newDevice, press, signIn } from '../support/apps.js'
 import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
-import { useNetwork } from '../support/helpers.js'
+import { startHttpsNetwork } from '../support/https-network.js'
 import { expectRows } from '../support/lists.js'
 import { ROOT, freePorts, launch } from '../support/process.js'
 import { mustRun, provideSqlite } from '../support/projects.js'
+import { nginx } from '../support/web-servers.js'
 
 const home = mkdtempSync(join(tmpdir(), 'pear-guide-'))
 afterAll(() => rmSync(home, { recursive: true }))
-const { hosts } = await useNetwork()
 const browser = await useBrowser()
 const guide = readFileSync(join(ROOT, 'docs/guide.md'), 'utf8')
 const files = Object.fromEntries(
@@ -25,7 +24,10 @@ const files = Object.fromEntries(
 const [install, network, serve, finish, homeHost, publish] = [
   ...guide.matchAll(/```sh\n([^]*?)```/g),
 ].map(([, lines]) => lines)
-const shell = (cwd, command) => mustRun(cwd, 'sh', '-ec', command)
+const app = join(home, 'lists')
+const write = (name, change = (text) => text) => writeFileSync(join(app, name), change(files[name]))
+// With the test runner's NODE_ENV, Vite would not build for production.
+const shell = (cwd, command) => mustRun(cwd, 'sh', '-ec', `unset NODE_ENV\n${command}`)
 
 test("the guide's schema is the example's, whose data logic is under 100 lines", () => {
   const example = (name) => readFileSync(join(ROOT, 'examples/lists', name), 'utf8')
@@ -55,7 +57,7 @@ test('pear-client declares the packages that it imports, in the versions that pe
   expect(manifestIn(ROOT).dependencies).toMatchObject(dependencies)
 })
 
-async function signIn(url, handle, banner) {
+async function signInLocally(url, handle, banner) {
   const page = await newDevice(browser, url)
   await page.getByLabel('Your handle').fill(handle)
   await page.keyboard.press('Enter')
@@ -74,9 +76,6 @@ test.skipIf(!hasBrowser)(
       lines
         .replace('install pear-client', `install '${client}'`)
         .replace(/(install.*) pear-pds/, `$1 --ignore-scripts '${server}'`)
-    const app = join(home, 'lists')
-    const write = (name, change = (text) => text) =>
-      writeFileSync(join(app, name), change(files[name]))
     await shell(home, fromTarballs(install))
     await provideSqlite(app)
 
@@ -100,7 +99,7 @@ test.skipIf(!hasBrowser)(
       ready: /Local/,
       env: { NODE_ENV: 'development' },
     })
-    const dave = await signIn(`http://127.0.0.1:${appPort}`, 'dave.stock.test', dev.output)
+    const dave = await signInLocally(`http://127.0.0.1:${appPort}`, 'dave.stock.test', dev.output)
     await press(dave, 'Start a list')
     await enter(dave, 'New item', 'Pears')
     await dave.getByText('Pears').waitFor()
@@ -110,7 +109,7 @@ test.skipIf(!hasBrowser)(
     await dave.goto(`http://127.0.0.1:${appPort}`)
     await dave.getByRole('link', { name: 'Shopping' }).click()
     await expectStatus(dave, 'Synced')
-    const alice = await signIn(await inviteLink(dave), 'alice.one.test', dev.output)
+    const alice = await signInLocally(await inviteLink(dave), 'alice.one.test', dev.output)
     await press(alice, 'Join')
     await alice.getByRole('checkbox', { name: 'Pears' }).click()
     await expectRows(dave, ['x Pears'])
@@ -136,17 +135,59 @@ test.skipIf(!hasBrowser)(
     write('vite.config.ts')
     write('.env.production')
     await shell(app, publish)
-    const built = (name) => readFileSync(join(app, 'dist', name), 'utf8')
-    expect(built('worker.js')).toMatch(/"assets\/index-\S+\.js"/)
-    // A PDS takes a published client only from a public DNS name. So its own check is given the file, and nothing is fetched.
-    const { clientManager } = hosts.main.pds.ctx.oauthProvider
-    const metadata = oauthClientMetadataSchema.parse(JSON.parse(built('client-metadata.json')))
-    const check = (given) => clientManager.validateClientMetadata(metadata.client_id, given)
-    expect(check(metadata)).toMatchObject({
-      client_id: 'https://lists.example.com/client-metadata.json',
-      redirect_uris: ['https://lists.example.com/'],
-      scope: expect.stringContaining('com.example.list.item'),
+    const metadata = JSON.parse(readFileSync(join(app, 'dist/client-metadata.json')))
+    expect(metadata.client_id).toBe('https://lists.example.com/client-metadata.json')
+  },
+)
+
+// It goes on with the project that the test above has made.
+test.skipIf(!hasBrowser || !nginx)(
+  'published over HTTPS, the app signs people in by its client metadata, and they share a list',
+  async () => {
+    const https = await startHttpsNetwork(home, join(app, 'dist'))
+    const { accounts } = https
+    write('.env.production', (text) =>
+      text
+        .replace('https://lists.example.com', https.app.url)
+        .replace('https://homes.example.com', https.home.url)
+        .concat(`VITE_PLC_URL=${https.plc.url}\n`),
+    )
+    await shell(app, publish)
+
+    const dave = await newDevice(https.browser, https.app.url)
+    const asked = []
+    dave.on('request', (request) => asked.push(request.url()))
+    dave.on('websocket', (socket) => asked.push(socket.url()))
+    await dave.getByLabel('Your handle').fill(accounts.dave.handle)
+    await dave.keyboard.press('Enter')
+    await authorize(dave, accounts.dave, async (page) => {
+      const clientId = new URL(page.url()).searchParams.get('client_id')
+      expect(clientId).toBe(`${https.app.url}/client-metadata.json`)
+      expect(https.app.requests()).toContain('GET /client-metadata.json')
     })
-    expect(() => check({ ...metadata, redirect_uris: ['http://127.0.0.1/'] })).toThrow(/redirect/i)
+    await dave.getByLabel('New list').fill('Shopping')
+    await dave.keyboard.press('Enter')
+    await enter(dave, 'New item', 'Pears')
+    await expectStatus(dave, 'Synced')
+
+    const alice = await newDevice(https.browser, await inviteLink(dave))
+    await press(await signIn(alice, accounts.alice), 'Join')
+    await alice.getByRole('checkbox', { name: 'Pears' }).click()
+    await expectRows(dave, ['x Pears'])
+
+    await dave.evaluate(() => navigator.serviceWorker.ready.then(() => {}))
+    await dave.context().setOffline(true)
+    await dave.reload()
+    await enter(dave, 'New item', 'Plums')
+    await dave.context().setOffline(false)
+    await expectRows(alice, ['Plums', 'x Pears'])
+
+    await dave.getByRole('link', { name: 'Lists' }).click()
+    await press(dave, 'Sign out')
+    await dave.getByLabel('Your handle').waitFor()
+    await expect.poll(https.stock.requests).toMatch(/POST \/oauth\/revoke \S+ 200/)
+    expect(new Set(asked.map((url) => /^\w+:\/\/[^:/]+/.exec(url)?.[0]))).toEqual(
+      new Set(['https://localhost.', 'wss://localhost.']),
+    )
   },
 )

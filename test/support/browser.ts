@@ -23,6 +23,12 @@ if (!hasBrowser) {
 
 export async function useBrowser(...moreArgs) {
   if (!hasBrowser) return undefined
+  const browser = await launchBrowser(...moreArgs)
+  afterAll(() => browser.close())
+  return browser
+}
+
+export function launchBrowser(...moreArgs) {
   const args = [
     '--disable-gpu',
     '--disable-quic',
@@ -31,9 +37,7 @@ export async function useBrowser(...moreArgs) {
     '--disable-component-update',
     '--disable-sync',
   ]
-  const browser = await chromium.launch({ executablePath, args: [...args, ...moreArgs] })
-  afterAll(() => browser.close())
-  return browser
+  return chromium.launch({ executablePath, args: [...args, ...moreArgs] })
 }
 
 /** Signs in and consents on the PDS's own OAuth pages. */

@@ -20,7 +20,7 @@ function locate(program) {
 export const [nginx, caddy] = [locate('nginx'), locate('caddy')]
 
 /** Each runs a configuration on loopback, in front of a host, with all logs in its output. */
-const PROXIES = {
+export const PROXIES = {
   nginx(folder, port, config, tls) {
     const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
       (name) => `${name}_temp_path ${folder}/${name};`,
