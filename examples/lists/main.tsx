@@ -3,6 +3,7 @@ import { useClique, useCliques, useRecords, useSyncState } from 'pear-client/rea
 import type { JSX } from 'react'
 import { createRoot } from 'react-dom/client'
 import { Join, SignOut, Welcome, usePage } from '../shared/account.tsx'
+import { keepFocus } from '../shared/focus.ts'
 import { Form, useAnswer } from '../shared/form.tsx'
 import { Members } from '../shared/members.tsx'
 import { Name } from '../shared/names.tsx'
@@ -120,6 +121,8 @@ function SignedOut({ problem }: { problem?: string }): JSX.Element {
 }
 
 const { session, problem } = await start(SCOPE)
-createRoot(document.getElementById('root')!).render(
+const root = document.getElementById('root')!
+keepFocus(root)
+createRoot(root).render(
   session ? <App lists={openLists(session)} session={session} /> : <SignedOut problem={problem} />,
 )

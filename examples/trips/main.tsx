@@ -3,6 +3,7 @@ import { useCliques, usePresence, useSyncState } from 'pear-client/react'
 import type { JSX } from 'react'
 import { createRoot } from 'react-dom/client'
 import { Join, SignOut, Welcome, usePage } from '../shared/account.tsx'
+import { keepFocus } from '../shared/focus.ts'
 import { Form, useAnswer } from '../shared/form.tsx'
 import { Members } from '../shared/members.tsx'
 import { useName } from '../shared/names.tsx'
@@ -179,6 +180,8 @@ function SignedOut({ problem }: { problem?: string }): JSX.Element {
 }
 
 const { session, problem } = await start(SCOPE)
-createRoot(document.getElementById('root')!).render(
+const root = document.getElementById('root')!
+keepFocus(root)
+createRoot(root).render(
   session ? <App trips={openTrips(session)} session={session} /> : <SignedOut problem={problem} />,
 )

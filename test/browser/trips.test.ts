@@ -20,6 +20,7 @@ import {
 } from '../support/apps.js'
 import { hasBrowser, useBrowser } from '../support/browser.js'
 import { useNetwork } from '../support/helpers.js'
+import { keyboardOf } from '../support/keyboard.js'
 
 /** The accounts whose bookmarks the operator refuses, and how often it has. */
 const refusals = new Map()
@@ -33,12 +34,12 @@ const hooks = {
 const { accounts, hosts, plcUrl } = await useNetwork({
   homeHost: 'one',
   hosts: {
-    one: { accounts: ['alice', 'erin', 'gus', 'hal', 'ida'], pear: { hooks } },
+    one: { accounts: ['alice', 'erin', 'gus', 'hal', 'ida', 'kim'], pear: { hooks } },
     two: { accounts: ['carol'] },
-    stock: { accounts: ['dave', 'fay', 'jon'], pear: false },
+    stock: { accounts: ['dave', 'fay', 'jon', 'lee'], pear: false },
   },
 })
-const { alice, carol, dave, erin, fay, gus, hal, ida, jon } = accounts
+const { alice, carol, dave, erin, fay, gus, hal, ida, jon, kim, lee } = accounts
 const app = await serveExample('trips', await freePort(), { plcUrl, homeHost: hosts.one.url })
 afterAll(app.close)
 const browser = await useBrowser()
@@ -363,5 +364,98 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await ida.pear.deleteHome(cliqueOwner(clique))
     await member.context().setOffline(false)
     await expectStatus(member, 'A group was deleted · 1 unsent')
+  })
+
+  test('a whole trip is planned by keyboard, and the focus is never lost', async () => {
+    const founder = await signIn(await newDevice(browser, app.url, { viewport: DESKTOP }), lee)
+    const keys = keyboardOf(founder)
+    const stops = () => textsIn(founder, 'list', 'Stops')
+    await keys.fill('New trip', 'Oslo\n')
+    await founder.getByRole('heading', { name: 'Oslo' }).waitFor()
+    await keys.press('Rename this trip')
+    await keys.fill('Text', 'Bergen\n')
+    await founder.getByRole('heading', { name: 'Bergen' }).waitFor()
+
+    for (const stop of ['Fjord', 'Market', 'Rain']) {
+      await keys.fill('New stop', `${stop}\n`)
+      await eventually(stops).toContain(stop)
+    }
+    await keys.press('Move Market up')
+    await keys.press('Edit Fjord')
+    await keys.fill('Text', 'Fjord cruise\n')
+    await keys.press('Remove Rain')
+    await eventually(stops).toEqual(['Market', 'Fjord cruise'])
+
+    await keys.follow('People')
+    await keys.press('Make an invite link')
+    await keys.reach(founder.getByLabel('Invite link'))
+    const link = await founder.getByLabel('Invite link').inputValue()
+    expect(link).toContain(`${app.url}#join/`)
+    const friend = await signIn(await newDevice(browser, link), kim)
+    const friendsKeys = keyboardOf(friend)
+    await friendsKeys.press('Join')
+    await friendsKeys.follow('Costs')
+    await friendsKeys.press('Add an expense')
+    await eventually(() => friend.getByRole('checkbox').count()).toBe(2)
+    await friendsKeys.fill('What for', 'Tickets')
+    await friendsKeys.fill('Amount', '40')
+    await friendsKeys.reach(friend.getByRole('checkbox', { name: kim.handle }))
+    await friend.keyboard.press('Space')
+    await friendsKeys.reach(friend.getByLabel('Receipt', { exact: true }))
+    const [chooser] = await Promise.all([
+      friend.waitForEvent('filechooser'),
+      friend.keyboard.press('Space'),
+    ])
+    await chooser.setFiles({ name: 'a.png', mimeType: 'image/png', buffer: demoPhoto() })
+    await friendsKeys.press('Save')
+
+    await keys.follow('Costs')
+    await eventually(() => debtsOn(founder)).toEqual(['lee owes kim 40.00'])
+    await keys.press('Receipt for Tickets')
+    await founder.keyboard.press('Escape')
+    await keys.press('Settle')
+    await founder.getByText('Everyone is even').waitFor()
+    await keys.press('Edit Tickets')
+    await keys.press('Delete this expense')
+    await eventually(() => debtsOn(founder)).toEqual(['kim owes lee 40.00'])
+
+    await keys.follow('Chat')
+    await keys.fill('Message', 'Bring boots\n')
+    await friendsKeys.follow('Chat')
+    await friendsKeys.reach(friend.getByRole('log'))
+    await friend.getByText('Bring boots').waitFor()
+
+    await keys.follow('Notes')
+    await keys.fill('New note', 'Packing\n')
+    await keys.fill('Note', 'Boots')
+    await friendsKeys.follow('Notes')
+    await eventually(() => noteOn(friend)).toBe('Boots')
+    // Tab leaves the editor.
+    await keys.press('Delete this note')
+    await friend.getByText('A note is a page').waitFor()
+
+    await keys.follow('People')
+    await keys.reach(personRow(founder, kim).getByLabel('Role'))
+    await founder.keyboard.press('Home')
+    await friendsKeys.follow('People')
+    await eventually(() => personRow(friend, kim).innerText()).toContain('Can view')
+    await keys.press('Hand over')
+    await keys.press('Leave this trip')
+    await founder.getByText('Start one').waitFor()
+    await keys.press('Sign out')
+    await keys.reach(founder.getByLabel('Your handle'))
+    await friendsKeys.press('Delete this trip')
+    await friend.getByText('Start one').waitFor()
+    await friendsKeys.reach(friend.getByLabel('New trip'))
+  })
+
+  test('a stop is dragged to another place with the mouse', async () => {
+    const page = await startTrip(kim, 'Rome', { viewport: DESKTOP })
+    for (const stop of ['Forum', 'Pantheon', 'Trevi']) await enter(page, 'New stop', stop)
+    expect(await textsIn(page, 'list', 'Stops')).toEqual(['Forum', 'Pantheon', 'Trevi'])
+    await page.getByText('Forum').dragTo(page.getByText('Trevi'))
+    await eventually(() => textsIn(page, 'list', 'Stops')).toEqual(['Pantheon', 'Trevi', 'Forum'])
+    await page.getByText('Trevi').dragTo(page.getByText('Pantheon'))
+    await eventually(() => textsIn(page, 'list', 'Stops')).toEqual(['Trevi', 'Pantheon', 'Forum'])
   })
 })
