@@ -463,6 +463,9 @@ describe('a member on another kind of PDS', () => {
 
   test("a 500 from a user's own Pear host takes nothing from their replica", async () => {
     const { collection, device, items } = await joined(bob)
+    // Only the user's host follows someone who has shared unasked.
+    const stranger = await newAccount(bob.host)
+    await stranger.pear.createRecord({ collection, record: { text: 'Gift' }, grantees: [bob.did] })
     const own = await items.create({ text: 'Mine' })
     await items.sync()
     items.stop()
@@ -477,7 +480,7 @@ describe('a member on another kind of PDS', () => {
     await reloaded.sync().catch(() => {})
     expect(reloaded).toMatchObject({ status: 'offline', pending: 1 })
     expect({ shown: texts(reloaded), rejected: device.rejected }).toEqual({
-      shown: ['Mine', 'Milk'],
+      shown: ['Mine', 'Gift', 'Milk'],
       rejected: [],
     })
   })

@@ -82,11 +82,11 @@ export default [
   },
   {
     name: 'old word indexes are built again',
-    file: 'src/server/store/migrations/009-full-text.ts',
-    text: '"ready":[],',
-    off: '',
-    test: 'search.test.ts',
-    title: 'were terms',
+    file: 'src/server/store/migrations/016-outdated-indexes.ts',
+    text: '"isOutdated":true',
+    off: '"isOutdated":false',
+    test: 'second.test.ts',
+    title: 'store are rebuilt',
   },
   {
     name: 'a query finds records that overflow the index',

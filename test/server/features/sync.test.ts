@@ -89,17 +89,22 @@ test("neither the changes nor the cursor tell of others' activity", async () => 
   expect((await replica.page()).cursor).not.toBe(cursor)
 })
 
-test('a deny that comes and goes between pages loses nothing', async () => {
-  const { collection, put, replica } = await following(alice, bob, 1)
-  for (const rkey of 'abc') await put(rkey, bob.did)
-  await replica.page()
-  const clique = await alice.pear.createClique({ members: [bob.did] })
-  await alice.pear.addPermission({ collection, rkey: 'b', grantees: [clique], effect: 'deny' })
-  await replica.page()
-  await alice.pear.removeMembers(clique, [bob.did])
-  await replica.catchUp()
-  expect(replica.held.size).toBe(4)
-})
+test.each(['stays', 'is removed'])(
+  'a deny that reaches the reader only between pages loses nothing, if it %s',
+  async (fate) => {
+    const { collection, put, replica } = await following(alice, bob, 1)
+    for (const rkey of 'abc') await put(rkey, bob.did)
+    await replica.page()
+    const clique = await alice.pear.createClique({ members: [bob.did] })
+    const deny = { collection, rkey: 'b', grantees: [clique], effect: 'deny' }
+    await alice.pear.addPermission(deny)
+    await replica.page()
+    if (fate === 'is removed') await alice.pear.removePermission(deny)
+    await alice.pear.removeMembers(clique, [bob.did])
+    await replica.catchUp()
+    expect(replica.held.size).toBe(4)
+  },
+)
 
 test("another's cursor, or a damaged one, gets a 400", async () => {
   const { collection, replica } = await following()
