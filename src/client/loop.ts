@@ -17,6 +17,10 @@ export class Loop {
     private readonly onStep?: () => void,
   ) {}
 
+  get isRunning(): boolean {
+    return !!this.#interrupt
+  }
+
   /** The result of the next step to begin. */
   next(): Promise<boolean> {
     return new Promise((resolve) => {

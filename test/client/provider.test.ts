@@ -182,6 +182,28 @@ test('after refused edits are discarded, no later edit builds on them', async ()
   expect([again.text(), again.provider.pending]).toEqual(['', false])
 })
 
+test('a discard resets the document in every tab, offline too, and nothing later is lost', async () => {
+  const note = await newNote(alice)
+  const first = await note.open(alice)
+  const second = await note.open(first.device)
+  first.type('Kept')
+  await first.provider.flush()
+  first.device.isOffline = true
+  first.type(' oops')
+  await expect.poll(second.text).toBe('Kept oops')
+  await first.provider.discard()
+  await expect.poll(() => [first.events, second.events]).toEqual([['reset'], ['reset']])
+
+  first.device.isOffline = false
+  const third = await note.open(first.device)
+  const again = edit(second.notes, note.uri)
+  await again.synced()
+  again.type(' and more')
+  await again.provider.flush()
+  expect((await note.read(alice)).doc.getText().toString()).toBe('Kept and more')
+  expect([third.events, again.events]).toEqual([[], []])
+})
+
 test('a removed member hears no more, and their device drops the document', async () => {
   const note = await newNote(alice, [dave, 'writer'])
   const [owner, guest] = [await note.open(alice), await note.open(dave)]

@@ -113,6 +113,14 @@ export default [
     title: 'names no room',
   },
   {
+    name: "no tab types on top of another's discarded edits",
+    file: 'src/client/engine/edits.ts',
+    text: 'this.#onDiscard(key, rows.get(key))',
+    off: 'void 0',
+    test: 'provider.test.ts',
+    title: 'in every tab',
+  },
+  {
     name: 'refused edits stay on the device',
     file: 'src/client/engine/edits.ts',
     text: 'if (edits.has(batch[0]![0])) outbox.refusal = error',

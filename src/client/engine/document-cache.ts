@@ -2,7 +2,7 @@
 // has, in no order. It lasts while a replica holds its record.
 import { type ReplicaStore, type Row, erase } from '../stores/store.js'
 import { takingTurns } from '../timing.js'
-import { DOCUMENT_ROW, documentName } from './format.js'
+import { DISCARD_ROW, DOCUMENT_ROW, documentName } from './format.js'
 import { randomDigits } from './ids.js'
 import type { LocalState, Update } from './local-state.js'
 
@@ -64,11 +64,12 @@ export class DocumentCache {
   }
 
   async drop(uri: string): Promise<void> {
-    const row = DOCUMENT_ROW + this.state.addressOf(uri)
+    const address = this.state.addressOf(uri)
+    const row = DOCUMENT_ROW + address
     await this.#withStore(uri, async (store, name) => {
       if (!this.state.account.rows.has(row)) return
       await erase(store, name)
-      await this.state.changeQueue(() => [[row]])
+      await this.state.changeQueue(() => [[row], [DISCARD_ROW + address]])
     })
   }
 

@@ -5,12 +5,13 @@ import { type PearError, isPearError } from '../errors.js'
 import { Listeners } from '../listeners.js'
 import { Loop } from '../loop.js'
 import type { Row } from '../stores/store.js'
-import { pause } from '../timing.js'
+import { pause, withDeadline } from '../timing.js'
 import { CACHE_AFTER_MS, OTHER_TAB_MS } from '../tuning.js'
 import type { SyncContext } from './context.js'
 import type { DocumentCache } from './document-cache.js'
 import { stoppedError } from './drafts.js'
-import { EDIT_ROW } from './format.js'
+import { DISCARD_ROW, EDIT_ROW } from './format.js'
+import { randomDigits } from './ids.js'
 import type { Update } from './local-state.js'
 
 export interface Edit {
@@ -55,11 +56,17 @@ interface Outbox {
   refusal?: PearError
   /** How many callers wait for it. */
   flushes: number
+  /** Gives up the call under way, which may still be waiting for a route. */
+  abort?(): void
 }
 
 export class Edits {
   /** They hear of each new edit, and with none of any other news about that document. */
   readonly listeners = new Listeners<[uri: string, bytes?: Uint8Array]>()
+  /** They hear when a document's edits are discarded, in any tab. */
+  readonly discards = new Listeners<[uri: string]>()
+  /** The value of each discard row, as last seen. */
+  readonly #marks = new Map<string, unknown>()
   /** By the URI that the edits were made under. */
   readonly #outboxes = new Map<string, Outbox>()
   /** The URI of each row in an outbox. */
@@ -173,21 +180,32 @@ export class Edits {
     await Promise.all(all)
   }
 
-  /** Without `pick`, all of that document's. */
-  discard(uri: string, pick: (bytes: Uint8Array) => boolean = () => true): Promise<void> {
+  /** Deletes all of that document's, for good. */
+  async discard(uri: string): Promise<void> {
+    if (this.unsent(uri).length === 0) return
+    const [key, mark] = [DISCARD_ROW + this.context.state.addressOf(uri), randomDigits(16)]
+    const saved = this.drop(uri, () => true, [[key, mark]])
+    this.#onDiscard(key, mark)
+    await saved
+  }
+
+  /** Takes those that `pick` picks out of the outbox. `alsoSaved` goes into the same commit. */
+  drop(uri: string, pick: (bytes: Uint8Array) => boolean, alsoSaved?: Row[]): Promise<void> {
     for (const { edits } of this.#outboxesOf(uri))
       for (const [key, { bytes }] of edits) if (pick(bytes)) this.#forget(key)
     this.#tell(uri)
-    return this.#save()
+    return this.#save(alsoSaved)
   }
 
   /** Takes in what the store has, from other tabs and earlier visits, and starts whatever can be sent now. */
   onUpdate(updates: Update[]): void {
     const { rows } = this.context.state.account
-    for (const key of updates
-      .flatMap((update) => [...(update.rows ?? [])])
-      .filter(isEditRow)
-      .sort()) {
+    const keys = updates.flatMap((update) => [...(update.rows ?? [])])
+    for (const key of keys.filter((one) => one.startsWith(DISCARD_ROW))) {
+      if (rows.has(key) && rows.get(key) !== this.#marks.get(key))
+        this.#onDiscard(key, rows.get(key))
+    }
+    for (const key of keys.filter(isEditRow).sort()) {
       if (this.#unsaved.has(key) || this.#sent.has(key)) continue
       const edit = rows.get(key) as Edit | undefined
       const uri = this.#uris.get(key)
@@ -196,7 +214,9 @@ export class Edits {
       else continue
       this.listeners.tell(edit?.uri ?? uri!, edit?.bytes)
     }
-    for (const { loop } of this.#outboxes.values()) loop.start()
+    for (const [uri, { edits, loop, flushes }] of this.#outboxes)
+      if (edits.size > 0) loop.start()
+      else if (flushes === 0 && !loop.isRunning) this.#outboxes.delete(uri)
   }
 
   /** Resolves once all is in the store. */
@@ -204,6 +224,13 @@ export class Edits {
     for (const { loop } of this.#outboxes.values()) loop.wake()
     await this.#settling
     await this.#save()
+  }
+
+  #onDiscard(key: string, mark: unknown): void {
+    const uri = key.slice(DISCARD_ROW.length)
+    this.#marks.set(key, mark)
+    for (const [one, outbox] of this.#outboxes) if (this.#isSame(one, uri)) outbox.abort?.()
+    this.discards.tell(uri)
   }
 
   async #send(
@@ -227,17 +254,17 @@ export class Edits {
     if (batch.length === 0) return true
     const start = Date.now()
     try {
-      const restMs = await remote.append(
-        state.addressOf(uri),
-        batch.map(([, { bytes }]) => bytes),
-        batch[0]![1].receivedAt,
-        stopped,
-      )
+      const restMs = await withDeadline(undefined, stopped, (signal, _, abort) => {
+        outbox.abort = abort
+        const updates = batch.map(([, { bytes }]) => bytes)
+        return remote.append(state.addressOf(uri), updates, batch[0]![1].receivedAt, signal)
+      })
       for (const [key, edit] of batch) if (this.#remove(key)) this.#sent.set(key, edit)
       this.#settling ??= this.#settle()
       this.#tell(uri)
       if (!isAwaited) await pause(start + restMs - Date.now(), woken)
     } catch (error) {
+      if (edits.size === 0) return true
       if (!isPearError(error, ...REFUSALS)) throw error
       // Each later edit builds on these, so all wait.
       if (edits.has(batch[0]![0])) outbox.refusal = error
@@ -264,13 +291,13 @@ export class Edits {
   }
 
   /** Edits that come while the store is busy share its next commit. */
-  async #save(): Promise<void> {
+  async #save(more: Row[] = []): Promise<void> {
     let rows: Row[] = []
     await this.context.state.changeQueue(() => {
       rows = [...this.#unsaved].filter(
         ([key, edit]) => edit || this.context.state.account.rows.has(key),
       )
-      return rows.length > 0 ? rows : undefined
+      return rows.length + more.length > 0 ? [...rows, ...more] : undefined
     }, true)
     const saved = new Map(rows.map(([key, edit]) => [key, edit]))
     for (const [key, edit] of this.#unsaved) {

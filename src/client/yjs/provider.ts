@@ -34,7 +34,7 @@ export interface ProviderEvents {
   /** The host will not take the edits, which stay on the device. */
   refused(error: PearError): void
   /** The host no longer has all that `doc` shows. The provider has stopped: open the document again, with a new `Y.Doc`. */
-  reset(): void
+  reset(event: { isDiscard: boolean }): void
   /** The app's own listener has thrown on another's update, or the local awareness state is too large. */
   error(error: unknown): void
 }
@@ -162,13 +162,10 @@ export class PearProvider extends Emitter<ProviderEvents> {
     await this.#engine.edits.flush(this.uri)
   }
 
-  /** Deletes the edits that the host does not have, for good. `doc` still shows them, so a `reset` follows. */
+  /** Deletes the edits that the host does not have, for good. `doc` still shows them, so a `reset` follows, in every tab. */
   async discard(): Promise<void> {
     await this.loaded
-    if (this.#engine.edits.unsent(this.uri).length === 0) return
-    const discarded = this.#engine.edits.discard(this.uri)
-    this.#reset()
-    await discarded
+    await this.#engine.edits.discard(this.uri)
   }
 
   /** Unsent edits stay in the store, and the client goes on sending them. `doc` is left as it is. */
@@ -183,10 +180,17 @@ export class PearProvider extends Emitter<ProviderEvents> {
     return this.#engine.state.addressOf(this.uri)
   }
 
+  #isAt(uri: string): boolean {
+    return this.#engine.state.addressOf(uri) === this.#address
+  }
+
   /** `given` is what the app had put in the document before. */
   async #load(given: Uint8Array): Promise<void> {
     const { edits, loaded } = this.#engine
     await loaded
+    // From here on `doc` may show discarded edits, and later ones that built on those would show to nobody.
+    const onDiscard = (uri: string): void => void (this.#isAt(uri) && this.#reset(true))
+    if (!this.#destroyed.signal.aborted) this.#cleanUps.push(edits.discards.add(onDiscard))
     // Before and after, since one that is sent meanwhile moves from the one place to the other.
     const unsent = edits.unsent(this.uri, true)
     const kept = new Log()
@@ -218,13 +222,8 @@ export class PearProvider extends Emitter<ProviderEvents> {
 
   /** Of this document's edits on this device, in any tab. */
   #hear(uri: string, bytes?: Uint8Array): void {
-    if (this.#engine.state.addressOf(uri) !== this.#address) return
+    if (!this.#isAt(uri)) return
     if (bytes && bytes !== this.#own) this.#apply([bytes])
-    // Refused edits may have been discarded elsewhere, and later ones must not build on them.
-    if (this.#refusal && !this.#engine.edits.refusalOf(uri)) {
-      this.#follower.forget()
-      this.#loop.wake()
-    }
     this.#announce()
   }
 
@@ -254,14 +253,14 @@ export class PearProvider extends Emitter<ProviderEvents> {
     const { log, canWrite } = this.#follower
     if (read.isFromStart && held && !log.covers(held.shown, held.unsent)) {
       await this.#copy.replace(log, false)
-      this.#reset()
+      this.#reset(false)
       return true
     }
     if (read.isFromStart) {
       // The record may have been restored.
       this.#receivedAt = undefined
       void this.#copy.replace(log, true)
-      if (edits.unsent(this.uri).length > 0) void edits.discard(this.uri, log.contains())
+      if (edits.unsent(this.uri).length > 0) void edits.drop(this.uri, log.contains())
     } else this.#copy.add(read.updates, log)
     this.#apply(read.updates)
     if (canWrite && this.canWrite === false) edits.retry(this.uri)
@@ -299,12 +298,12 @@ export class PearProvider extends Emitter<ProviderEvents> {
     this.#leaveRoom = undefined
   }
 
-  #reset(): void {
+  #reset(isDiscard: boolean): void {
     const message =
       'The host no longer has all that this document shows. Open it again, with a new Y.Doc'
     this.#resetError = new PearError(409, 'DocumentReset', message)
     this.destroy()
-    this.emit('reset')
+    this.emit('reset', { isDiscard })
   }
 
   #announce(): void {
