@@ -1,6 +1,5 @@
 import type { AgentLike, PearClientOptions } from './options.js'
 import { Hosts } from './routes/hosts.js'
-import { isLoopback } from './routes/locator.js'
 import { Pds } from './routes/pds.js'
 import { type InTurn, takingTurns } from './timing.js'
 
@@ -71,8 +70,10 @@ export function originIn(url: string, name: string): string {
   const given = /^https?:\/\/[\w.[\]:-]+(?=\/?$)/.exec(`${url}`.toLowerCase())?.[0] ?? ''
   const origin = given.replace(/^(https:.*):443$/, '$1')
   // A PDS gives no token for a host with a port, other than `localhost`.
-  if (/^https:\/\/[\w.-]+$/.test(origin) || isLoopback(origin)) return origin
-  throw new TypeError(`${name} must be the https:// address of a host, with no port and no path`)
+  if (/^(https:\/\/[\w.-]+|https?:\/\/localhost(:\d+)?)$/.test(origin)) return origin
+  throw new TypeError(
+    `${name} must be the https:// address of a host, with no port and no path, or be on localhost`,
+  )
 }
 
 export function userOf({ pds }: Connection): string {

@@ -770,6 +770,7 @@ test('homes need a homeHost that is safe to call', async () => {
   const { agent } = await newAccount(hosts.stock)
   for (const options of [{ homeHost: 'ftp://localhost' }, { homeHost, direct: false }])
     expect(() => new PearClient(agent, options)).toThrow(TypeError)
-  expect(() => new PearClient(agent, { homeHost: 'https://localhost.:8443' })).toThrow(/no port/)
+  for (const withPort of ['https://127.0.0.1:8443', 'http://127.0.0.1:2583'])
+    expect(() => new PearClient(agent, { homeHost: withPort })).toThrow(/no port/)
   expect(await outcome(new PearClient(agent).listHomes())).toBe('NoHomeHost')
 })
