@@ -76,7 +76,7 @@ export async function startHttpsNetwork(folder, site) {
   const pin = hash('sha256', publicKey.export({ type: 'spki', format: 'der' }), 'base64')
   const browser = await launchBrowser(
     `--ignore-certificate-errors-spki-list=${pin}`,
-    `--host-resolver-rules=MAP ${NAME}:443 127.0.0.1:${home.tlsPort}`,
+    `--host-resolver-rules=MAP ${NAME}:443 127.0.0.1:${home.tlsPort}, MAP ${NAME} 127.0.0.1, MAP * ~NOTFOUND`,
   )
   onTestFinished(() => browser.close())
   return { accounts: network.accounts, browser, app, plc, stock, home }
