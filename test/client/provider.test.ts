@@ -149,6 +149,39 @@ test('a note that is made and written offline reaches a home, where the steward 
   expect(editor.events).toEqual([])
 })
 
+test('a note that is written offline, and sent with no editor open, is still on the device', async () => {
+  const device = new Device(alice)
+  const notes = device.newClient({ store: device.newStore() }).replica(newCollection())
+  await notes.sync()
+  device.isOffline = true
+  const uri = await notes.create({ title: 'New' })
+  const first = edit(notes, uri)
+  await first.provider.loaded
+  first.type('On the plane')
+  first.provider.destroy()
+  device.isOffline = false
+  await settle(notes)
+  const store = device.newStore()
+  const rows = async () => (await store.load(alice.did)).rows.map(([key]) => key).join()
+  await expect.poll(rows).not.toContain('edit ')
+  device.isOffline = true
+  const again = edit(notes, uri)
+  await again.provider.loaded
+  expect(again.text()).toBe('On the plane')
+})
+
+test('a host that keeps starting a document anew is not asked without end', async () => {
+  const note = await newNote(alice)
+  await note.append(alice, updateWith('x'))
+  const { device, notes, provider } = await note.open(alice)
+  provider.destroy()
+  const page = { ...(await note.list(alice)).json, hasMore: true, isFromStart: true }
+  device.tamper = async (method, send) =>
+    method === 'listUpdates' ? sleep(0).then(() => Response.json(page)) : send()
+  const again = edit(notes, note.uri)
+  await expect.poll(() => again.provider.error?.error).toBe('UpstreamFailure')
+})
+
 test("a reader's edits stay on the device, the app is told, and they go once the role allows", async () => {
   const note = await newNote(alice, [dave, 'reader'])
   const [owner, first] = [await note.open(alice), await note.open(dave)]

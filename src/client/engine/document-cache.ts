@@ -37,14 +37,16 @@ export class DocumentCache {
     return rows?.map(([, bytes]) => bytes as Uint8Array) ?? []
   }
 
-  /** Only to a document that the device keeps already. */
-  async add(uri: string, updates: Uint8Array[]): Promise<void> {
+  /** Without `feed`, only to a document that the device keeps already. */
+  async add(uri: string, updates: Uint8Array[], feed?: string): Promise<void> {
     await this.#withStore(uri, async (store, name) => {
-      if (!(await this.#isListed(uri))) return
+      if (!(await this.#isListed(uri, feed))) return
       const rows = updates.map(rowOf)
       while (!(await this.#commit(store, name, rows, this.#revisions.get(name))))
         this.#revisions.set(name, (await store.load(name)).revision)
     })
+    // The record may have gone just before.
+    if (feed) this.#sweep([this.state.addressOf(uri)])
   }
 
   /** `make` gets what is stored, and gives what is to be. */

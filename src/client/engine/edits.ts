@@ -17,6 +17,8 @@ import type { Update } from './local-state.js'
 export interface Edit {
   uri: string
   bytes: Uint8Array
+  /** The feed that holds its record. */
+  feed: string
   /** That of its record, so that it reaches no later one at that key. */
   receivedAt?: string
 }
@@ -276,10 +278,11 @@ export class Edits {
     while (this.#sent.size > 0) {
       await pause(CACHE_AFTER_MS, this.context.stopped)
       const sent = [...this.#sent]
-      for (const uri of new Set(sent.map(([, edit]) => edit.uri)))
+      for (const [uri, feed] of new Map(sent.map(([, edit]) => [edit.uri, edit.feed])))
         await this.cache.add(
           uri,
           sent.flatMap(([, edit]) => (edit.uri === uri ? [edit.bytes] : [])),
+          feed,
         )
       for (const [key] of sent) {
         this.#sent.delete(key)

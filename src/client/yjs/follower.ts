@@ -59,8 +59,8 @@ export class Follower {
     await pause(this.#restUntil - Date.now(), signal)
     const start = Date.now()
     const pages: Page[] = []
-    for (let cursor = this.#cursor, hasMore = true; hasMore;) {
-      if (pages.length > MOST_PAGES) throw upstreamFailure('The document is too large to open')
+    for (let cursor = this.#cursor, hasMore = true, asked = 0; hasMore; asked++) {
+      if (asked > MOST_PAGES) throw upstreamFailure('The document is too large to open')
       if (!cursor) onStart()
       const ask = mayWait && cursor && pages.length === 0 ? heldCall : liveCall
       const page: Page | undefined = await ask(

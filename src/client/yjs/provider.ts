@@ -212,7 +212,7 @@ export class PearProvider extends Emitter<ProviderEvents> {
       this.#feed,
       this.#address,
     )?.receivedAt)
-    edits.add({ uri, bytes: update, receivedAt }, (earlier) =>
+    edits.add({ uri, bytes: update, feed: this.#feed, receivedAt }, (earlier) =>
       earlier.length + update.length < MERGED_BYTES ? Y.mergeUpdates([earlier, update]) : undefined,
     )
     // Deleting a paste that was too large frees the edits behind it.
