@@ -3,11 +3,12 @@ import { EditorView, keymap, placeholder } from '@codemirror/view'
 import { minimalSetup } from 'codemirror'
 import { useRecords, useSyncState } from 'pear-client/react'
 import { PearProvider } from 'pear-client/yjs'
-import { type JSX, useEffect, useRef, useState } from 'react'
+import { type JSX, useEffect, useReducer, useRef, useState } from 'react'
 import { yCollab, yUndoManagerKeymap } from 'y-codemirror.next'
 import * as Y from 'yjs'
 import { Form, attempt } from '../shared/form.tsx'
 import { nameOf } from '../shared/names.tsx'
+import { Notice } from '../shared/status.tsx'
 import { textIn } from '../shared/words.ts'
 import type { Trips } from './data.ts'
 import { type TripProps, hueOf, mayAdd, mayChange } from './trip.ts'
@@ -46,7 +47,7 @@ export function Notes(props: TripProps): JSX.Element {
         </Form>
       )}
       {note && mayChange(props, note) && (
-        <button className="plain" onClick={remove}>
+        <button key={`delete ${note.uri}`} className="plain" onClick={remove}>
           Delete this note
         </button>
       )}
@@ -55,6 +56,15 @@ export function Notes(props: TripProps): JSX.Element {
 }
 
 const fetched = new Set<string>()
+/** What each note showed before its host lost a part of it. */
+const rescued = new Map<string, string>()
+
+function open({ notes }: Trips, uri: string): PearProvider {
+  const doc = new Y.Doc()
+  const provider = new PearProvider(notes, uri, doc)
+  provider.on('reset', ({ isDiscard }) => isDiscard || rescued.set(uri, doc.getText().toString()))
+  return provider
+}
 
 /** The device keeps the documents that it has opened. So each note is opened once a visit, one at a time. */
 export function useNotesOnDevice({ trips, trip }: TripProps): void {
@@ -64,14 +74,15 @@ export function useNotesOnDevice({ trips, trip }: TripProps): void {
   const uri = notes.find((note) => !fetched.has(note.uri))?.uri
   useEffect(() => {
     if (!uri || !isLive) return undefined
-    const doc = new Y.Doc()
-    const provider = new PearProvider(trips.notes, uri, doc)
-    provider.awareness.setLocalState(null)
-    provider.once('sync', () => {
+    const provider = open(trips, uri)
+    const next = (): void => {
       fetched.add(uri)
       setLast(uri)
-    })
-    return () => doc.destroy()
+    }
+    provider.awareness.setLocalState(null)
+    provider.once('sync', next)
+    provider.once('reset', next)
+    return () => provider.doc.destroy()
   }, [trips, uri, isLive])
 }
 
@@ -92,9 +103,8 @@ function Editor({
   const [isCutOff, setIsCutOff] = useState(false)
 
   useEffect(() => {
-    const doc = new Y.Doc()
-    const provider = new PearProvider(trips.notes, uri, doc)
-    const { awareness } = provider
+    const provider = open(trips, uri)
+    const { awareness, doc } = provider
     provider.on('reset', () => setResets(resets + 1))
     provider.on('status', ({ status }) => setIsCutOff(status === 'disconnected'))
     // A member's app could claim any name. The host sets `did`.
@@ -124,8 +134,20 @@ function Editor({
     () => view?.dispatch({ effects: editable.reconfigure(EditorState.readOnly.of(!canEdit)) }),
     [view, canEdit],
   )
+  const [, redraw] = useReducer((count: number) => count + 1, 0)
+  async function dismiss(): Promise<void> {
+    rescued.delete(uri)
+    redraw()
+  }
   return (
     <>
+      {rescued.has(uri) && (
+        <Notice actions={{ Dismiss: dismiss }}>
+          This note has gone back to an earlier state. Copy what is missing before you close the
+          app.
+          <textarea readOnly aria-label="What you last saw" value={rescued.get(uri)} />
+        </Notice>
+      )}
       {isCutOff && (
         <p className="quiet">This is what your device last saw. What you type will be merged in.</p>
       )}
