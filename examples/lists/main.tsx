@@ -7,7 +7,7 @@ import { keepFocus } from '../shared/focus.ts'
 import { Form, useAnswer } from '../shared/form.tsx'
 import { Members } from '../shared/members.tsx'
 import { Name } from '../shared/names.tsx'
-import { useRefusals } from '../shared/refusals.ts'
+import { keyOf, useRefusals } from '../shared/refusals.ts'
 import { Reword, WithRewording } from '../shared/reword.tsx'
 import { start } from '../shared/session.ts'
 import { Notices, Status } from '../shared/status.tsx'
@@ -32,8 +32,8 @@ function App({ lists, session }: { lists: Lists; session: Session }): JSX.Elemen
         <a href="#">Lists</a>
         <Status pear={pear} unreachable={unreachable} refused={refused.length} />
         <Notices pear={pear}>
-          {refused.map((one, index) => (
-            <Refused key={index} lists={lists} write={one} />
+          {refused.map((one) => (
+            <Refused key={keyOf(one)} lists={lists} write={one} />
           ))}
         </Notices>
       </header>

@@ -1,4 +1,12 @@
-import { type FormEvent, type JSX, type ReactNode, useEffect, useRef, useState } from 'react'
+import {
+  type FormEvent,
+  type JSX,
+  type KeyboardEvent,
+  type ReactNode,
+  useEffect,
+  useRef,
+  useState,
+} from 'react'
 import { explain } from './words.ts'
 
 export function attempt(work: Promise<unknown>): void {
@@ -42,7 +50,7 @@ export function Form(props: {
     const form = event.currentTarget
     const data = new FormData(form)
     const fields = JSON.stringify([...data])
-    // A double tap must not do it twice, even if the first is done by then.
+    // A double tap must not do it twice, even if the first is done by then, nor skip a warning.
     const isRepeat = fields === last.current.fields && event.timeStamp - last.current.at < 500
     if (isRepeat || last.current.isRunning) return
     last.current = { isRunning: true, fields, at: event.timeStamp }
@@ -55,19 +63,27 @@ export function Form(props: {
       last.current.fields = JSON.stringify([...new FormData(form)])
     } catch (failure) {
       setError(explain(failure))
-      last.current.fields = ''
     }
     last.current.isRunning = false
     setIsBusy(false)
   }
 
   return (
-    <form onSubmit={onSubmit} className={props.className} aria-busy={isBusy}>
+    <form
+      onSubmit={onSubmit}
+      onKeyDown={ignoreHeldEnter}
+      className={props.className}
+      aria-busy={isBusy}
+    >
       {props.children}
       <button>{props.button}</button>
       {error && <p role="alert">{error}</p>}
     </form>
   )
+}
+
+function ignoreHeldEnter(event: KeyboardEvent): void {
+  if (event.repeat && event.key === 'Enter') event.preventDefault()
 }
 
 /** Escape and its button close it, and the focus goes back to where it was. */

@@ -1,6 +1,6 @@
 import { type LocalFirstClient, type Role, cliqueOwner } from 'pear-client'
 import { useClique } from 'pear-client/react'
-import { type JSX, useState } from 'react'
+import { type JSX, type ReactNode, useState } from 'react'
 import { Form, attempt } from './form.tsx'
 import { Name, learnName, nameOf } from './names.tsx'
 import { giveUp } from './status.tsx'
@@ -78,15 +78,9 @@ export function Members(props: {
               )}
               {!owns && (isOwner || (isManager && role !== 'manager')) ? (
                 <>
-                  <select
-                    aria-label="Role"
-                    value={role}
-                    onChange={({ target }) =>
-                      attempt(pear.addMembers(id, [did], target.value as Role))
-                    }
-                  >
+                  <RoleChoice role={role} save={(to) => pear.addMembers(id, [did], to)}>
                     {options}
-                  </select>
+                  </RoleChoice>
                   <button
                     className="icon"
                     aria-label="Remove this person"
@@ -126,5 +120,27 @@ export function Members(props: {
         {isOwner ? 'Delete' : 'Leave'} this {noun}
       </button>
     </section>
+  )
+}
+
+/** It waits for its button, since arrow keys pass through the roles in between. */
+function RoleChoice(props: {
+  role: Role
+  save(role: Role): Promise<unknown>
+  children: ReactNode
+}): JSX.Element {
+  const [chosen, setChosen] = useState<Role>()
+  if (chosen === props.role) setChosen(undefined)
+  return (
+    <>
+      <select
+        aria-label="Role"
+        value={chosen ?? props.role}
+        onChange={({ target }) => setChosen(target.value as Role)}
+      >
+        {props.children}
+      </select>
+      {chosen && <button onClick={() => attempt(props.save(chosen))}>Change role</button>}
+    </>
   )
 }

@@ -3,6 +3,15 @@ import { useRejections } from 'pear-client/react'
 import { useCallback, useEffect, useSyncExternalStore } from 'react'
 import { attempt } from './form.tsx'
 
+const keys = new WeakMap<object, number>()
+let count = 0
+
+/** For its notice. With an index, the focused Dismiss would pass to the next notice. */
+export function keyOf(rejection: object): number {
+  if (!keys.has(rejection)) keys.set(rejection, ++count)
+  return keys.get(rejection)!
+}
+
 /** The refused writes that a person must hear of. The rest are dismissed: those whose aim is met anyway, and those that `isQuiet` picks. */
 export function useRefusals<T>(
   replica: Replica<T>,

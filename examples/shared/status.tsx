@@ -75,7 +75,7 @@ export function Status(props: {
   )
 }
 
-/** Each action is a button's label, and what it does. */
+/** Each action is a button's label, and what it does. A double click's second half is ignored, since it lands on the next notice. */
 export function Notice(props: {
   actions: Record<string, (() => Promise<unknown>) | undefined>
   children: ReactNode
@@ -86,7 +86,11 @@ export function Notice(props: {
       {Object.entries(props.actions).map(
         ([label, act]) =>
           act && (
-            <button key={label} className="plain" onClick={() => attempt(act())}>
+            <button
+              key={label}
+              className="plain"
+              onClick={({ detail }) => detail < 2 && attempt(act())}
+            >
               {label}
             </button>
           ),

@@ -1,7 +1,7 @@
 import { type Replica, isPearError, splitRecordUri } from 'pear-client'
 import { type JSX, useCallback, useSyncExternalStore } from 'react'
 import * as Y from 'yjs'
-import { useRefusals } from '../shared/refusals.ts'
+import { keyOf, useRefusals } from '../shared/refusals.ts'
 import { Notice, placeOf } from '../shared/status.tsx'
 import { explain } from '../shared/words.ts'
 import type { Trips } from './data.ts'
@@ -21,7 +21,8 @@ export function useRefused(trips: Trips): JSX.Element[] {
 function useRefusedIn<T>(replica: Replica<T>, titleOf: (value: T) => string): JSX.Element[] {
   // The chat's line about an expense is refused with it, and one notice does for both.
   const refusals = useRefusals(replica, ({ value }) => !!(value as { isByApp?: boolean })?.isByApp)
-  return refusals.map(({ uri, action, clique, value, patch, error, dismiss }, index) => {
+  return refusals.map((refusal) => {
+    const { uri, action, clique, value, patch, error, dismiss } = refusal
     const record = replica.get(uri)
     const shown = (value as T | undefined) ?? record?.value
     async function keep(): Promise<void> {
@@ -37,7 +38,7 @@ function useRefusedIn<T>(replica: Replica<T>, titleOf: (value: T) => string): JS
     const canKeep = record && value && isPearError(error, 'InvalidSwap')
     return (
       <Notice
-        key={`${uri} ${index}`}
+        key={keyOf(refusal)}
         actions={{
           'Keep mine': canKeep ? keep : undefined,
           'Try again': canRetry ? createAgain : undefined,

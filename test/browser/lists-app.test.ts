@@ -151,6 +151,7 @@ test.skipIf(!hasBrowser)(
       .locator('li', { hasText: carol.handle })
       .getByLabel('Role')
       .selectOption('reader')
+    await press(owner, 'Change role')
     await expect
       .poll(() => onPear.getByRole('list', { name: 'People' }).innerText())
       .toContain('Can view')

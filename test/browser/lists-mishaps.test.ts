@@ -84,6 +84,8 @@ describe.skipIf(!hasBrowser)('the lists app', () => {
     await owner.getByText('Rice milk').waitFor({ state: 'attached' })
     await press(owner, 'Save')
     await expectAlert(owner, 'Someone has just changed it to “Rice milk”')
+    // A second press within half a second is taken for a double one.
+    await owner.waitForTimeout(500)
     await press(owner, 'Save')
     await expectBoth(['Soy milk'])
 
@@ -190,12 +192,18 @@ describe.skipIf(!hasBrowser)('the lists app', () => {
 
     await member.context().setOffline(true)
     await add(member, 'Too late')
+    await add(member, 'Also late')
     const leave = member.getByRole('button', { name: 'Leave this list' })
     expect(await answer(leave, 'dismiss')).toContain('You have unsent changes')
     await carol.pear.addMembers(clique, [dave.did], 'reader')
     await member.context().setOffline(false)
     await expectAlert(member, '“Too late” was not saved in “Choir”. You are not allowed')
+    await expectStatus(member, '2 not saved')
+    await member.getByRole('button', { name: 'Dismiss' }).first().press('Enter')
     await expectStatus(member, '1 not saved')
+    // A second Enter must not take the next notice, which has the only copy of its text.
+    await member.keyboard.press('Enter')
+    expect(await member.evaluate(() => document.activeElement.role)).toBe('alert')
     expect(await member.evaluate(() => scrollY)).toBeGreaterThan(720)
     const { y, height } = await member.getByRole('alert').boundingBox()
     expect(y >= 0 && y + height <= 720).toBe(true)

@@ -19,6 +19,7 @@ import {
   signIn,
 } from '../support/apps.js'
 import { hasBrowser, useBrowser } from '../support/browser.js'
+import { noteAt, updateWith } from '../support/documents.js'
 import { useNetwork } from '../support/helpers.js'
 import { keyboardOf } from '../support/keyboard.js'
 
@@ -436,8 +437,10 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
 
     await keys.follow('People')
     await keys.reach(personRow(founder, kim).getByLabel('Role'))
-    await founder.keyboard.press('Home')
     await friendsKeys.follow('People')
+    for (const key of ['ArrowDown', 'Home']) await founder.keyboard.press(key)
+    expect(await personRow(friend, kim).innerText()).toContain('Can edit')
+    await keys.press('Change role')
     await eventually(() => personRow(friend, kim).innerText()).toContain('Can view')
     await keys.press('Hand over')
     await keys.press('Leave this trip')
@@ -447,6 +450,54 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await friendsKeys.press('Delete this trip')
     await friend.getByText('Start one').waitFor()
     await friendsKeys.reach(friend.getByLabel('New trip'))
+  })
+
+  test('the field stays in sight as stops are added, and a double press skips no warning', async () => {
+    const page = await startTrip(lee, 'Paris')
+    const other = await page.context().newPage()
+    await other.goto(page.url())
+    const isInSight = () =>
+      page.getByLabel('New stop').evaluate((field) => {
+        const { x, y } = field.getBoundingClientRect()
+        return document.elementFromPoint(x + 20, y + 20) === field
+      })
+    for (let i = 0; i < 12; i++) await enter(page, 'New stop', `Stop ${i}`)
+    await eventually(() => textsIn(page, 'list', 'Stops')).toHaveLength(12)
+    await eventually(isInSight).toBe(true)
+
+    await press(page, 'Edit Stop 0')
+    await page.getByLabel('Text', { exact: true }).fill('Mine')
+    await reword(other, 'Edit Stop 0', 'Theirs')
+    await eventually(() => page.locator('ol .text').first().textContent()).toBe('Theirs')
+    await page.getByRole('button', { name: 'Save' }).dblclick()
+    await expectAlert(page, 'Someone has just changed it to “Theirs”')
+    expect(await page.locator('ol .text').first().textContent()).toBe('Theirs')
+  })
+
+  test('when a host loses a part of a note, the text can still be copied', async () => {
+    const page = await startTrip(kim, 'Porto')
+    await go(page, 'Notes')
+    await enter(page, 'New note', 'Packing')
+    await page.getByRole('button', { name: 'Packing' }).waitFor()
+    await expectStatus(page, 'Synced')
+    const clique = new URL(page.url()).hash.split('notes/')[1]
+    const collection = 'com.example.trip.note'
+    const notes = async () =>
+      (await kim.pear.listRecords({ collection, subjects: [cliqueOwner(clique)] })).records
+    await eventually(notes).toHaveLength(1)
+    const note = noteAt((await notes())[0].uri)
+    await note.append(kim, updateWith('Boots'))
+    await eventually(() => noteOn(page)).toBe('Boots')
+    await page.reload()
+    await eventually(() => noteOn(page)).toBe('Boots')
+    await expectStatus(page, 'Synced')
+    expect((await note.compact(kim, updateWith('Old'))).status).toBe(200)
+    await page.reload()
+    await eventually(() => noteOn(page)).toBe('Old')
+    expect(await page.getByLabel('What you last saw').inputValue()).toBe('Boots')
+    await expectFits(page, 'trips-note-rescued')
+    await press(page, 'Dismiss')
+    await page.getByRole('alert').waitFor({ state: 'detached' })
   })
 
   test('a stop is dragged to another place with the mouse', async () => {
