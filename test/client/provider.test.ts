@@ -237,6 +237,36 @@ test('a discard resets the document in every tab, offline too, and nothing later
   expect([third.events, again.events]).toEqual([[], []])
 })
 
+test('every tab with an editor hears of a refusal, and of a sign-out', async () => {
+  const note = await newNote(alice, [dave, 'reader'])
+  const first = await note.open(dave)
+  const second = await note.open(first.device)
+  const third = await note.open(first.device)
+  second.type('Not allowed')
+  for (const { events } of [first, second, third])
+    await expect.poll(() => events).toEqual(['refused Forbidden'])
+
+  const own = await note.open(alice)
+  const other = await note.open(own.device)
+  expect(other.provider.canWrite).toBe(true)
+  await own.pear.clear()
+  await expect.poll(() => other.provider.canWrite).toBe(false)
+  expect(other.provider.error).toBeInstanceOf(Error)
+})
+
+test("a closed document leaves the device after the user's own delete", async () => {
+  const note = await newNote(alice)
+  const { device, notes, provider, type } = await note.open(alice)
+  type('Regret')
+  await provider.flush()
+  await expect.poll(() => storedOn(device)).toContain('Regret')
+  provider.destroy()
+  await sleep(600)
+  await notes.delete(note.uri)
+  await notes.sync()
+  await expect.poll(() => storedOn(device)).not.toContain('Regret')
+})
+
 test('a removed member hears no more, and their device drops the document', async () => {
   const note = await newNote(alice, [dave, 'writer'])
   const [owner, guest] = [await note.open(alice), await note.open(dave)]

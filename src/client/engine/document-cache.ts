@@ -31,6 +31,11 @@ export class DocumentCache {
     }
   }
 
+  isOpen(uri: string): boolean {
+    const address = this.state.addressOf(uri)
+    return [...this.#open.keys()].some((one) => this.state.addressOf(one) === address)
+  }
+
   /** A store that fails gives nothing. */
   async load(uri: string): Promise<Uint8Array[]> {
     const rows = await this.#withStore(uri, async (store, name) => (await store.load(name)).rows)
@@ -77,7 +82,8 @@ export class DocumentCache {
 
   /** Drops the documents whose records have gone. */
   onUpdate(updates: Update[]): void {
-    for (const { feed, uris } of updates) if (feed) this.#sweep(uris)
+    // The queue's too, since the user's own delete stays there until after the feed has dropped the record.
+    for (const { uris } of updates) this.#sweep(uris)
   }
 
   /** The same, for those that went while their feed was closed. */
@@ -96,8 +102,7 @@ export class DocumentCache {
     for (const uri of uris) {
       const feed = state.feed(state.account.rows.get(DOCUMENT_ROW + uri) as string)
       if (!feed?.isLoaded || feed.error || feed.records.has(uri)) continue
-      const isOpen = [...this.#open.keys()].some((one) => state.addressOf(one) === uri)
-      if (!isOpen && state.queue.chain(uri).length === 0) void this.drop(uri)
+      if (!this.isOpen(uri) && state.queue.chain(uri).length === 0) void this.drop(uri)
     }
   }
 

@@ -354,7 +354,9 @@ export class Edits {
     const { state, stopped, isActive } = this.context
     if (!state.account.isLoaded || stopped.aborted || outbox.refusal || outbox.edits.size === 0)
       return false
-    return (isActive() || this.#hasOwn(outbox)) && !state.isBeingCreated(uri)
+    // A tab that shows them tries too, and so learns of a refusal.
+    const isSender = isActive() || this.#hasOwn(outbox) || this.cache.isOpen(uri)
+    return isSender && !state.isBeingCreated(uri)
   }
 
   #hasOwn({ edits }: Outbox): boolean {

@@ -81,7 +81,8 @@ export class PearProvider extends Emitter<ProviderEvents> {
   #isApplying = false
   /** Marks that Yjs has tidied away after others' updates. They wait until the user may write. */
   readonly #tidied: Uint8Array[] = []
-  #resetError?: PearError
+  /** Why it has stopped by itself. */
+  #endError?: Error
   #announced = ''
   #refusal?: unknown
 
@@ -111,6 +112,7 @@ export class PearProvider extends Emitter<ProviderEvents> {
     )
     const given = cleanStateOf(doc)
     const destroy = (): void => this.destroy()
+    const onStop = (): void => this.#end(stoppedError())
     const onUpdate = (update: Uint8Array, origin: unknown): void => {
       if (origin === this) return
       if (this.#isApplying && !this.#follower.canWrite && onlyDeletes(update))
@@ -119,11 +121,11 @@ export class PearProvider extends Emitter<ProviderEvents> {
     }
     doc.on('update', onUpdate)
     doc.on('destroy', destroy)
-    engine.stopped.addEventListener('abort', destroy)
+    engine.stopped.addEventListener('abort', onStop)
     this.#cleanUps = [
       () => doc.off('update', onUpdate),
       () => doc.off('destroy', destroy),
-      () => engine.stopped.removeEventListener('abort', destroy),
+      () => engine.stopped.removeEventListener('abort', onStop),
       () => awareness ?? this.awareness.destroy(),
       () => this.#copy.close(),
       engine.edits.listeners.add((one, bytes) => this.#hear(one, bytes)),
@@ -301,9 +303,15 @@ export class PearProvider extends Emitter<ProviderEvents> {
   #reset(isDiscard: boolean): void {
     const message =
       'The host no longer has all that this document shows. Open it again, with a new Y.Doc'
-    this.#resetError = new PearError(409, 'DocumentReset', message)
-    this.destroy()
+    this.#end(new PearError(409, 'DocumentReset', message))
     this.emit('reset', { isDiscard })
+  }
+
+  /** Further typing would be saved nowhere, so the editor is told to take none. */
+  #end(error: Error): void {
+    this.#endError = error
+    this.canWrite = false
+    this.destroy()
   }
 
   #announce(): void {
@@ -314,7 +322,7 @@ export class PearProvider extends Emitter<ProviderEvents> {
     this.status = isFailing ? 'disconnected' : this.#isCaughtUp ? 'connected' : 'connecting'
     this.synced = this.#isCaughtUp
     this.pending = edits.unsent(this.uri).length > 0
-    this.error = this.#resetError ?? this.#loop.error ?? sendingError
+    this.error = this.#endError ?? this.#loop.error ?? sendingError
     const [refusal, oldRefusal] = [edits.refusalOf(this.uri), this.#refusal]
     const [summary, oldSummary] = [
       `${this.canWrite} ${this.pending} ${this.error}`,
