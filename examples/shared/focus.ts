@@ -5,13 +5,16 @@ export function keepFocus(root: HTMLElement): void {
   let focused: HTMLElement | null = null
   let pressedAt = 0
   root.addEventListener('focusin', ({ target }) => (focused = target as HTMLElement))
-  root.addEventListener('keydown', () => (pressedAt = Date.now()))
+  root.addEventListener('keydown', ({ key, target }) => {
+    const isPress = key === 'Enter' || (key === ' ' && target instanceof HTMLButtonElement)
+    pressedAt = isPress ? Date.now() : 0
+  })
   new MutationObserver((records) => {
     const removal = records.find(({ removedNodes }) =>
       [...removedNodes].some((node) => node.contains(focused)),
     )
     if (removal) focusNear(removal, root)
-    // Only after the user's own key, so that others' changes do not scroll the page.
+    // Only after the user's own press, so that others' changes do not scroll the page.
     if (Date.now() - pressedAt < FOLLOW_MS) focused?.scrollIntoView({ block: 'nearest' })
   }).observe(root, { childList: true, subtree: true })
 }

@@ -3,14 +3,14 @@ import { EditorView, keymap, placeholder } from '@codemirror/view'
 import { minimalSetup } from 'codemirror'
 import { useRecords, useSyncState } from 'pear-client/react'
 import { PearProvider } from 'pear-client/yjs'
-import { type JSX, useEffect, useReducer, useRef, useState } from 'react'
+import { type JSX, useEffect, useRef, useState } from 'react'
 import { yCollab, yUndoManagerKeymap } from 'y-codemirror.next'
 import * as Y from 'yjs'
 import { Form, attempt } from '../shared/form.tsx'
 import { nameOf } from '../shared/names.tsx'
-import { Notice } from '../shared/status.tsx'
 import { textIn } from '../shared/words.ts'
 import type { Trips } from './data.ts'
+import { rescueOnReset } from './rescued.tsx'
 import { type TripProps, hueOf, mayAdd, mayChange } from './trip.ts'
 
 export function Notes(props: TripProps): JSX.Element {
@@ -56,13 +56,10 @@ export function Notes(props: TripProps): JSX.Element {
 }
 
 const fetched = new Set<string>()
-/** What each note showed before its host lost a part of it. */
-const rescued = new Map<string, string>()
 
 function open({ notes }: Trips, uri: string): PearProvider {
-  const doc = new Y.Doc()
-  const provider = new PearProvider(notes, uri, doc)
-  provider.on('reset', ({ isDiscard }) => isDiscard || rescued.set(uri, doc.getText().toString()))
+  const provider = new PearProvider(notes, uri, new Y.Doc())
+  rescueOnReset(provider)
   return provider
 }
 
@@ -134,20 +131,8 @@ function Editor({
     () => view?.dispatch({ effects: editable.reconfigure(EditorState.readOnly.of(!canEdit)) }),
     [view, canEdit],
   )
-  const [, redraw] = useReducer((count: number) => count + 1, 0)
-  async function dismiss(): Promise<void> {
-    rescued.delete(uri)
-    redraw()
-  }
   return (
     <>
-      {rescued.has(uri) && (
-        <Notice actions={{ Dismiss: dismiss }}>
-          This note has gone back to an earlier state. Copy what is missing before you close the
-          app.
-          <textarea readOnly aria-label="What you last saw" value={rescued.get(uri)} />
-        </Notice>
-      )}
       {isCutOff && (
         <p className="quiet">This is what your device last saw. What you type will be merged in.</p>
       )}

@@ -6,8 +6,9 @@ import { Notice, placeOf } from '../shared/status.tsx'
 import { explain } from '../shared/words.ts'
 import type { Trips } from './data.ts'
 import { titleOf as expenseTitle } from './expenses.tsx'
+import { useRescued } from './rescued.tsx'
 
-/** A notice for each change that a host has refused. */
+/** A notice for each change that a host has refused or lost. */
 export function useRefused(trips: Trips): JSX.Element[] {
   return [
     ...useRefusedIn(trips.expenses, expenseTitle),
@@ -15,6 +16,7 @@ export function useRefused(trips: Trips): JSX.Element[] {
     ...useRefusedIn(trips.stops, (value) => `“${value.title}”`),
     ...useRefusedIn(trips.notes, (value) => `“${value.title}”`),
     ...useRefusedTyping(trips),
+    ...useRescued(trips),
   ]
 }
 
