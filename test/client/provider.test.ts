@@ -237,6 +237,28 @@ test('a discard resets the document in every tab, offline too, and nothing later
   expect([third.events, again.events]).toEqual([[], []])
 })
 
+test('a key that is pressed during a discard revives nothing, and the next start loses none', async () => {
+  const note = await newNote(alice, [amy, 'reader'])
+  const first = await note.open(amy)
+  const second = await note.open(first.device)
+  second.type('SECRET')
+  for (const { events } of [first, second])
+    await expect.poll(() => events).toEqual(['refused Forbidden'])
+  const discarded = first.notes.refusedEdits[0].discard()
+  second.type('!')
+  await discarded
+  await expect.poll(() => second.events).toContain('reset')
+  await expect.poll(() => storedOn(first.device)).not.toContain('SECRET')
+  for (const { pear } of [first, second]) pear.stop()
+
+  await alice.pear.addMembers(note.clique, [amy.did], 'writer')
+  const pear = first.device.newClient({ store: first.device.newStore() })
+  const again = edit(pear.replica(note.collection), note.uri)
+  again.type('At once')
+  await again.provider.flush()
+  expect((await note.read(alice)).doc.getText().toString()).toBe('At once')
+})
+
 test('every tab with an editor hears of a refusal, and of a sign-out', async () => {
   const note = await newNote(alice, [dave, 'reader'])
   const first = await note.open(dave)
@@ -245,6 +267,10 @@ test('every tab with an editor hears of a refusal, and of a sign-out', async () 
   second.type('Not allowed')
   for (const { events } of [first, second, third])
     await expect.poll(() => events).toEqual(['refused Forbidden'])
+  second.type(', still')
+  await expect.poll(third.text).toBe('Not allowed, still')
+  await sleep(100)
+  expect(third.notes.refusedEdits).toHaveLength(1)
 
   const own = await note.open(alice)
   const other = await note.open(own.device)

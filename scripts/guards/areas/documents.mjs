@@ -115,10 +115,26 @@ export default [
   {
     name: "no tab types on top of another's discarded edits",
     file: 'src/client/engine/edits.ts',
-    text: 'this.#onDiscard(key, rows.get(key))',
-    off: 'void 0',
+    text: 'this.#hearDiscards(keys)',
+    off: '',
     test: 'provider.test.ts',
     title: 'in every tab',
+  },
+  {
+    name: "a key that is pressed during another tab's discard sends nothing discarded",
+    file: 'src/client/engine/edits.ts',
+    text: '!isHeard || this.#isOwn(key)',
+    off: '!isHeard',
+    test: 'provider.test.ts',
+    title: 'during a discard',
+  },
+  {
+    name: 'an earlier discard takes nothing that is typed while the store loads',
+    file: 'src/client/engine/edits.ts',
+    text: 'else if (!this.#knowsCounts)',
+    off: 'else if (false)',
+    test: 'provider.test.ts',
+    title: 'during a discard',
   },
   {
     name: 'refused edits stay on the device',

@@ -71,12 +71,11 @@ export class DocumentCache {
   }
 
   async drop(uri: string): Promise<void> {
-    const address = this.state.addressOf(uri)
-    const row = DOCUMENT_ROW + address
+    const row = DOCUMENT_ROW + this.state.addressOf(uri)
     await this.#withStore(uri, async (store, name) => {
       if (!this.state.account.rows.has(row)) return
       await erase(store, name)
-      await this.state.changeQueue(() => [[row], [DISCARD_ROW + address]])
+      await this.state.changeQueue(() => [[row]])
     })
   }
 
@@ -88,8 +87,13 @@ export class DocumentCache {
 
   /** The same, for those that went while their feed was closed. */
   sweepAll(): void {
-    const listed = [...this.state.account.rows.keys()].filter((key) => key.startsWith(DOCUMENT_ROW))
-    this.#sweep(listed.map((key) => key.slice(DOCUMENT_ROW.length)))
+    const { rows } = this.state.account
+    const urisIn = (prefix: string): string[] =>
+      [...rows.keys()].flatMap((key) => (key.startsWith(prefix) ? key.slice(prefix.length) : []))
+    this.#sweep(urisIn(DOCUMENT_ROW))
+    const unkept = urisIn(DISCARD_ROW).filter((uri) => !rows.has(DOCUMENT_ROW + uri))
+    if (unkept.length > 0)
+      void this.state.changeQueue(() => unkept.map((uri) => [DISCARD_ROW + uri]))
   }
 
   /** Resolves once nothing more will be saved. */

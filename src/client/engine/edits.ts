@@ -11,7 +11,6 @@ import type { SyncContext } from './context.js'
 import type { DocumentCache } from './document-cache.js'
 import { stoppedError } from './drafts.js'
 import { DISCARD_ROW, EDIT_ROW } from './format.js'
-import { randomDigits } from './ids.js'
 import type { Update } from './local-state.js'
 
 export interface Edit {
@@ -67,8 +66,9 @@ export class Edits {
   readonly listeners = new Listeners<[uri: string, bytes?: Uint8Array]>()
   /** They hear when a document's edits are discarded, in any tab. */
   readonly discards = new Listeners<[uri: string]>()
-  /** The value of each discard row, as last seen. */
-  readonly #marks = new Map<string, unknown>()
+  /** By discard row. Those that the store has at the start are no news. */
+  readonly #discardCounts = new Map<string, number>()
+  #knowsCounts = false
   /** By the URI that the edits were made under. */
   readonly #outboxes = new Map<string, Outbox>()
   /** The URI of each row in an outbox. */
@@ -185,16 +185,18 @@ export class Edits {
   /** Deletes all of that document's, for good. */
   async discard(uri: string): Promise<void> {
     if (this.unsent(uri).length === 0) return
-    const [key, mark] = [DISCARD_ROW + this.context.state.addressOf(uri), randomDigits(16)]
-    const saved = this.drop(uri, () => true, [[key, mark]])
-    this.#onDiscard(key, mark)
-    await saved
+    const row = DISCARD_ROW + this.context.state.addressOf(uri)
+    await this.#discard(row, (this.#discardCounts.get(row) ?? 0) + 1, false)
   }
 
   /** Takes those that `pick` picks out of the outbox. `alsoSaved` goes into the same commit. */
-  drop(uri: string, pick: (bytes: Uint8Array) => boolean, alsoSaved?: Row[]): Promise<void> {
+  drop(
+    uri: string,
+    pick: (bytes: Uint8Array, key: string) => boolean,
+    alsoSaved?: Row[],
+  ): Promise<void> {
     for (const { edits } of this.#outboxesOf(uri))
-      for (const [key, { bytes }] of edits) if (pick(bytes)) this.#forget(key)
+      for (const [key, { bytes }] of edits) if (pick(bytes, key)) this.#forget(key)
     this.#tell(uri)
     return this.#save(alsoSaved)
   }
@@ -203,11 +205,10 @@ export class Edits {
   onUpdate(updates: Update[]): void {
     const { rows } = this.context.state.account
     const keys = updates.flatMap((update) => [...(update.rows ?? [])])
-    for (const key of keys.filter((one) => one.startsWith(DISCARD_ROW))) {
-      if (rows.has(key) && rows.get(key) !== this.#marks.get(key))
-        this.#onDiscard(key, rows.get(key))
-    }
-    for (const key of keys.filter(isEditRow).sort()) {
+    const isStored = (key: string): boolean => rows.has(key)
+    const edited = keys.filter(isEditRow).sort()
+    // New rows first, so that a merge does not empty the outbox, which would forget its refusal.
+    for (const key of [...edited.filter(isStored), ...edited.filter((one) => !isStored(one))]) {
       if (this.#unsaved.has(key) || this.#sent.has(key)) continue
       const edit = rows.get(key) as Edit | undefined
       const uri = this.#uris.get(key)
@@ -216,6 +217,7 @@ export class Edits {
       else continue
       this.listeners.tell(edit?.uri ?? uri!, edit?.bytes)
     }
+    this.#hearDiscards(keys)
     for (const [uri, { edits, loop, flushes }] of this.#outboxes)
       if (edits.size > 0) loop.start()
       else if (flushes === 0 && !loop.isRunning) this.#outboxes.delete(uri)
@@ -228,11 +230,26 @@ export class Edits {
     await this.#save()
   }
 
-  #onDiscard(key: string, mark: unknown): void {
-    const uri = key.slice(DISCARD_ROW.length)
-    this.#marks.set(key, mark)
+  #hearDiscards(keys: string[]): void {
+    const { rows, isLoaded, error } = this.context.state.account
+    for (const key of keys.filter((one) => one.startsWith(DISCARD_ROW))) {
+      const count = rows.get(key) as number | undefined
+      if (count === undefined) this.#discardCounts.delete(key)
+      else if (!this.#knowsCounts) this.#discardCounts.set(key, count)
+      else if (count > (this.#discardCounts.get(key) ?? 0)) void this.#discard(key, count, true)
+    }
+    this.#knowsCounts ||= isLoaded && !error
+  }
+
+  /** After another tab's discard, this one may have made edits since, which build on the lost ones or contain them. */
+  #discard(row: string, count: number, isHeard: boolean): Promise<void> {
+    const uri = row.slice(DISCARD_ROW.length)
+    const isDue = (_: Uint8Array, key: string): boolean => !isHeard || this.#isOwn(key)
+    this.#discardCounts.set(row, count)
     for (const [one, outbox] of this.#outboxes) if (this.#isSame(one, uri)) outbox.abort?.()
+    const saved = this.drop(uri, isDue, isHeard ? [] : [[row, count]])
     this.discards.tell(uri)
+    return saved
   }
 
   async #send(
@@ -360,8 +377,12 @@ export class Edits {
   }
 
   #hasOwn({ edits }: Outbox): boolean {
-    for (const key of edits.keys()) if (key.includes(this.context.client)) return true
+    for (const key of edits.keys()) if (this.#isOwn(key)) return true
     return false
+  }
+
+  #isOwn(key: string): boolean {
+    return key.includes(this.context.client)
   }
 
   /** They sort in the order in which one page load made them. */

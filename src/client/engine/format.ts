@@ -17,7 +17,7 @@ export const HOME_ROW = 'home'
 export const LIMIT_ROW = 'limit '
 /** An update of a document that its host does not have yet. */
 export const EDIT_ROW = 'edit '
-/** Changes when a document's unsent edits are discarded. Other tabs could not tell that from their being sent. */
+/** How often a document's unsent edits have been discarded. Other tabs could not tell that from their being sent. */
 export const DISCARD_ROW = 'discard '
 /** For each document that the device keeps, the feed of its record. */
 export const DOCUMENT_ROW = 'document '
