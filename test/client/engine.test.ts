@@ -101,6 +101,26 @@ test('35 replicas share one socket, one queue and one status', async () => {
   })
 })
 
+test("a tab that is loading shows no write of another's, which could vanish again", async () => {
+  const [collection, device] = [newCollection(), new Device(alice)]
+  const first = device.open(collection)
+  await first.sync()
+  device.isOffline = true
+  await first.create({ text: 'Milk' })
+  const { promise: mayLoad, resolve } = Promise.withResolvers()
+  const store = device.newStore()
+  async function load(name) {
+    if (name.includes(collection)) await mayLoad
+    return store.load(name)
+  }
+  const second = device.open(collection, { store: { ...store, load } })
+  await expect.poll(() => second.pending).toBe(1)
+  const whileLoading = texts(second)
+  resolve()
+  expect(whileLoading).toEqual([])
+  await expect.poll(() => texts(second)).toEqual(['Milk'])
+})
+
 test('the leading tab follows and sends for collections that only another has open', async () => {
   const [one, two] = [await newTeam(alice, [amy, 'writer']), await newTeam(alice, [amy, 'writer'])]
   const device = new Device(amy)

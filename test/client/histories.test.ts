@@ -31,15 +31,19 @@ class Person {
     const replicas = this.teams.map(({ collection, uri }) => {
       const replica = pear.replica(collection, { limit: 3 })
       replica.onRejected((rejection) => this.device.rejected.push(rejection))
-      let last = 0
+      let last = { total: 0, own: 0 }
       replica.subscribe(() => {
-        const { total = 0, log = {} } = replica.get(uri)?.value ?? {}
+        const record = replica.get(uri)
+        const { total = 0, log = {} } = record?.value ?? {}
+        const own = log[this.name]?.length ?? 0
         const lists = Object.values(log)
         const isExact =
           lists.every((list) => list.every((mark, index) => mark === index)) &&
           lists.flat().length === total
-        if (!isExact || total < last) this.wentBack?.push({ name: this.name, last, total, log })
-        last = total
+        // A tab that has just taken the lead may send on a base that lacks another's latest change.
+        const hasGoneBack = own < last.own || (total < last.total && !record?.pending)
+        if (!isExact || hasGoneBack) this.wentBack?.push({ name: this.name, last, total, log })
+        last = { total, own }
       })
       return replica
     })

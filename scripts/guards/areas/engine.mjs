@@ -11,6 +11,14 @@ export default [
     title: 'counts once',
   },
   {
+    name: 'a replica does not blink while it loads',
+    file: engine('engine'),
+    text: "stored?.isLoaded || state === 'draft'",
+    off: 'true',
+    test: 'client/engine.test.ts',
+    title: 'could vanish again',
+  },
+  {
     name: 'a replica does not blink during a reset',
     file: engine('source'),
     text: 'pages.hasMore && this.#takesRecordsAway(pages)',

@@ -133,11 +133,15 @@ export class Engine {
 
   /** The record in this feed, with the user's writes on top. */
   find(feed: string, uri: string): ReplicaRecord | undefined {
-    const chain = this.state.queue.chain(uri)
+    const stored = this.state.feed(feed)
+    // Another tab may settle a saved write, and with no feed loaded its record would then vanish.
+    const chain = this.state.queue
+      .chain(uri)
+      .filter(({ state }) => stored?.isLoaded || state === 'draft')
     const owner = ownerIn(uri)
     const isOwner = (did: string): boolean =>
       did === owner || (did === this.host.did && owner === this.state.home)
-    const confirmed = this.state.feed(feed)?.records.get(uri)
+    const confirmed = stored?.records.get(uri)
     if (chain.length === 0) return confirmed
     const { subjects, cliques } = feedKeyOf(feed)
     const isShown = chain.some((write) => write.feed === feed) || (subjects?.some(isOwner) ?? true)
