@@ -69,7 +69,10 @@ describe.each([
   test('counts once, and is never shown twice, though answers are lost and the tab closes', async () => {
     const { collection, uri, device, items } = await joined(member)
     const seen = new Set()
-    const watch = (replica) => replica.subscribe(() => seen.add(replica.get(uri).value.count ?? 1))
+    const watch = (replica) =>
+      replica.subscribe(
+        () => replica.status === 'loading' || seen.add(replica.get(uri).value.count ?? 1),
+      )
     watch(items)
     device.loseAnswers()
     await items.patch(uri, { increment: { count: 1 } })
