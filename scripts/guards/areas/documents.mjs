@@ -174,7 +174,7 @@ export default [
     text: '!log.covers(held.shown, held.unsent)',
     off: 'false',
     test: 'provider.test.ts',
-    title: 'no later edit builds on them',
+    title: 'opens anew',
   },
   {
     name: 'a sign-out deletes the documents',
