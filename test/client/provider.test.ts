@@ -237,6 +237,20 @@ test('a discard resets the document in every tab, offline too, and nothing later
   expect([third.events, again.events]).toEqual([[], []])
 })
 
+test('a flush does not resolve for edits that are discarded meanwhile', async () => {
+  const note = await newNote(alice)
+  const { device, provider, type } = await note.open(alice)
+  const { promise: isLost, resolve } = Promise.withResolvers()
+  device.tamper = (method, send) =>
+    method === 'appendUpdates' ? isLost.then(() => Promise.reject(new TypeError('lost'))) : send()
+  type('Oops')
+  const flushed = outcome(provider.flush())
+  await expect.poll(() => device.requests).toContain('appendUpdates')
+  await provider.discard()
+  resolve()
+  expect(await flushed).toBe('DocumentReset')
+})
+
 test('a key that is pressed during a discard revives nothing, and the next start loses none', async () => {
   const note = await newNote(alice, [amy, 'reader'])
   const first = await note.open(amy)

@@ -137,6 +137,14 @@ export default [
     title: 'during a discard',
   },
   {
+    name: 'a flush does not report discarded edits as saved',
+    file: 'src/client/yjs/provider.ts',
+    text: "if (isPearError(this.#endError, 'DocumentReset')) throw this.#endError",
+    off: '',
+    test: 'provider.test.ts',
+    title: 'discarded meanwhile',
+  },
+  {
     name: 'refused edits stay on the device',
     file: 'src/client/engine/edits.ts',
     text: 'if (edits.has(batch[0]![0])) outbox.refusal = error',

@@ -156,12 +156,14 @@ export class PearProvider extends Emitter<ProviderEvents> {
     this.#announce()
   }
 
-  /** Resolves once all edits so far are on the host's disk. Rejects if it refuses them, or cannot be reached. */
+  /** Resolves once all edits so far are on the host's disk. Rejects on a refusal, an outage or a reset. */
   async flush(): Promise<void> {
     await this.loaded
     if (this.#engine.stopped.aborted) throw stoppedError()
     this.#connection.wake()
     await this.#engine.edits.flush(this.uri)
+    // After a discard nothing is left to send, and after any reset `doc` shows what the host lacks.
+    if (isPearError(this.#endError, 'DocumentReset')) throw this.#endError
   }
 
   /** Deletes the edits that the host does not have, for good. `doc` still shows them, so a `reset` follows, in every tab. */
