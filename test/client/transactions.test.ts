@@ -20,6 +20,14 @@ const counts = ({ expenses, messages }) => ({
   messages: messages.list().length,
 })
 
+const statesOf = ({ expenses, messages }) =>
+  [expenses, messages].map(({ list, status, error, unreachable }) => ({
+    count: list().length,
+    status,
+    error,
+    unreachable,
+  }))
+
 /** Every pair of counts that a subscriber of either replica has seen. */
 function watchCounts(tab) {
   const seen = []
@@ -88,11 +96,24 @@ describe.each(EVERY_WAY)('a member on $host, with $route', ({ member, options })
     const first = await trip.open(member, options, { limit: 2 })
     const second = await trip.open(first.device, options, { limit: 2 })
     const seen = [first, second].map(watchCounts)
+    // Every stop on the way, so that a failure shows where a transaction was left.
+    const journey = async () => ({
+      rejected: writer.device.rejected,
+      stored: (await trip.stored()).map(({ length }) => length),
+      second: statesOf(second),
+      first: statesOf(first),
+    })
     for (let round = 1; round <= 2; round++) {
       for (let i = 0; i < 3; i++) await pay(writer, trip.clique)
       await writer.pear.sync()
       await second.pear.sync()
-      await expect.poll(() => counts(first)).toEqual({ expenses: 3 * round, messages: 3 * round })
+      const inStep = { count: 3 * round, status: 'live', unreachable: [] }
+      await expect.poll(journey).toEqual({
+        rejected: [],
+        stored: [3 * round, 3 * round],
+        second: [inStep, inStep],
+        first: [inStep, inStep],
+      })
     }
     expect(seen.map(halves)).toEqual([[], []])
     expect(seen[0].length).toBeGreaterThan(0)
