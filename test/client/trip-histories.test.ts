@@ -1,5 +1,5 @@
 // Transactions, offline cliques and moves, on every kind of host, over a network that loses, repeats and delays.
-import { expect, test, vi } from 'vitest'
+import { expect, test } from 'vitest'
 import { Device, ROUTES, faulty, settle } from '../support/devices.js'
 import { seeded, sleep, useNetwork } from '../support/helpers.js'
 import { seeds } from '../support/history.js'
@@ -89,9 +89,8 @@ test.each(HISTORIES)(
       const clique = random.pick(cliques)
       if (kind === 'pay') {
         const isCounted = clique.includes(alice.did)
-        await vi.waitUntil(() => replicas.every((one, at) => one.get(counters[at])), {
-          interval: 5,
-        })
+        const isLoaded = () => replicas.every((one, at) => one.get(counters[at]))
+        await expect.poll(isLoaded, { interval: 5 }).toBe(true)
         await pear.transact((tx) => {
           const uri = tx.create(expenses, { step }, { clique })
           tx.create(messages, { step }, { clique })

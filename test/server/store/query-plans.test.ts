@@ -135,6 +135,12 @@ async function sqliteReads(host, work) {
 }
 
 async function postgresReads(host, work) {
+  // A plan lives in its connection, which the pool would close after ten idle seconds.
+  const { connect } = pg.Pool.prototype
+  vi.spyOn(pg.Pool.prototype, 'connect').mockImplementation(function (...args) {
+    this.options.idleTimeoutMillis = 0
+    return connect.apply(this, args)
+  })
   const spy = vi.spyOn(pg.Client.prototype, 'query')
   await work()
   const calls = new Map(
