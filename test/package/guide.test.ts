@@ -11,7 +11,7 @@ import { authorize, hasBrowser, useBrowser } from '../support/browser.js'
 import { startHttpsNetwork } from '../support/https-network.js'
 import { expectRows } from '../support/lists.js'
 import { ROOT, freePorts, launch } from '../support/process.js'
-import { mustRun, provideSqlite } from '../support/projects.js'
+import { mustRun, pack, provideSqlite } from '../support/projects.js'
 import { nginx } from '../support/web-servers.js'
 
 const home = mkdtempSync(join(tmpdir(), 'pear-guide-'))
@@ -68,7 +68,7 @@ async function signInLocally(url, handle, banner) {
 test.skipIf(!hasBrowser)(
   'the guide leads from an empty project to a published app and its home host',
   async () => {
-    await shell(home, `npm pack '${ROOT}' '${ROOT}/packages/client'`)
+    await pack(home, ROOT, join(ROOT, 'packages/client'))
     const [client, server] = ['client', 'pds'].map((name) => join(home, `pear-${name}-0.2.0.tgz`))
     await shell(ROOT, `publint --strict '${client}' && attw '${client}' --profile esm-only`)
     // SQLite is not compiled here, but copied.

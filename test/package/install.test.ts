@@ -16,7 +16,7 @@ import {
   textOf,
 } from '../support/helpers.js'
 import { ROOT, launch } from '../support/process.js'
-import { mustRun, provideSqlite } from '../support/projects.js'
+import { mustRun, pack, provideSqlite } from '../support/projects.js'
 import { expectSameAsStock } from '../support/proofs.js'
 
 const home = mkdtempSync(join(tmpdir(), 'pear-package-'))
@@ -44,7 +44,7 @@ const entryScript = (imports = '', onCreated = '') => `
 let tarball
 const apart = {}
 beforeAll(async () => {
-  await mustRun(ROOT, 'npm', 'pack', '--pack-destination', home)
+  await pack(home, ROOT)
   tarball = filesUnder(home)[0]
   const repository = join(home, 'repository')
   const files = await mustRun(ROOT, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')

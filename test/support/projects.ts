@@ -14,6 +14,10 @@ export async function mustRun(cwd, command, ...args) {
   return stdout
 }
 
+/** Packs the build that is there. A new one would empty dist/ under the other test files. */
+export const pack = (destination, ...folders) =>
+  mustRun(destination, 'env', 'SKIP_PREPARE=1', 'npm', 'pack', ...folders)
+
 /** Compiling takes minutes, so the checkout's build serves when the version is the same. */
 export async function provideSqlite(project) {
   const locate = (from) =>
