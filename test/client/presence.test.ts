@@ -66,8 +66,12 @@ test('someone whose socket drops is back by themselves', async () => {
   const note = await newNote(alice, [amy, 'reader'])
   const [owner, guest] = [enter(alice, note, undefined), enter(amy, note, {})]
   await owner.sees().toHaveLength(1)
+  // Otherwise they could be back between two looks.
+  const missed = Promise.withResolvers()
+  guest.device.tamper = (_, send) => missed.promise.then(() => send())
   guest.device.dropSockets()
   await owner.sees().toEqual([])
+  missed.resolve()
   await expect.poll(() => owner.room.current, { timeout: 8000 }).toHaveLength(1)
 })
 

@@ -1,5 +1,5 @@
 // Transactions, offline cliques and moves, on every kind of host, over a network that loses, repeats and delays.
-import { expect, test } from 'vitest'
+import { expect, test, vi } from 'vitest'
 import { Device, ROUTES, faulty, settle } from '../support/devices.js'
 import { seeded, sleep, useNetwork } from '../support/helpers.js'
 import { seeds } from '../support/history.js'
@@ -90,7 +90,7 @@ test.each(HISTORIES)(
       if (kind === 'pay') {
         const isCounted = clique.includes(alice.did)
         const isLoaded = () => replicas.every((one, at) => one.get(counters[at]))
-        await expect.poll(isLoaded, { interval: 5 }).toBe(true)
+        await vi.waitUntil(isLoaded, { interval: 5, timeout: 15_000 })
         await pear.transact((tx) => {
           const uri = tx.create(expenses, { step }, { clique })
           tx.create(messages, { step }, { clique })

@@ -25,6 +25,32 @@ const untilOutage = (work) =>
     expect(error.message).toMatch(/fetch failed|terminated|does not answer|cannot be found/),
   )
 
+/** Kills a host while it deletes an account. */
+async function killDeletion(url) {
+  const { host, alice, bob } = await stoppedHost(url)
+  const server = await serve(host)
+  const collection = 'com.example.note'
+  const record = {
+    text: 'to be erased',
+    blob: await alice.pear.uploadBlob(bytesOf('to be erased')),
+  }
+  for (let i = 0; i < 50; i++)
+    await alice.pear.applyWrites(
+      Array(200).fill({ create: { collection, record, grantees: [bob.did] } }),
+    )
+  await bob.pear.putRecord({ collection, rkey: 'kept', record: {} })
+  const usage = async () =>
+    (await http(host, admin(host), 'operator.listUsage', { params: { did: alice.did } })).json
+      .accounts
+
+  const deleting = untilKilled(() => deleteAccount(alice))
+  let left
+  while ((left = await usage())[0]?.records > 0);
+  await server.stop('SIGKILL')
+  await deleting
+  return { host, bob, collection, usage, wasInTime: left.length === 1 }
+}
+
 /** A home with two records and a document, which a member changes on a socket. */
 async function newHomeAt({ url }, founder, member) {
   const options = { homeHost: url }
@@ -191,28 +217,11 @@ describe.each(STORES)('on %s', (_, url) => {
   })
 
   test('a deletion that is killed halfway is finished at the next start', async () => {
-    const { host, alice, bob } = await stoppedHost(url)
-    const server = await serve(host)
-    const collection = 'com.example.note'
-    const record = {
-      text: 'to be erased',
-      blob: await alice.pear.uploadBlob(bytesOf('to be erased')),
-    }
-    for (let i = 0; i < 50; i++)
-      await alice.pear.applyWrites(
-        Array(200).fill({ create: { collection, record, grantees: [bob.did] } }),
-      )
-    await bob.pear.putRecord({ collection, rkey: 'kept', record: {} })
-    const usage = async () =>
-      (await http(host, admin(host), 'operator.listUsage', { params: { did: alice.did } })).json
-        .accounts
-
-    const deleting = untilKilled(() => deleteAccount(alice))
-    let left
-    while ((left = await usage())[0]?.records > 0);
-    await server.stop('SIGKILL')
-    await deleting
-    expect(left).toHaveLength(1)
+    // On a busy machine, the deletion can be over before the kill.
+    let killed = await killDeletion(url)
+    if (!killed.wasInTime) killed = await killDeletion(url)
+    const { host, bob, collection, usage, wasInTime } = killed
+    expect(wasInTime).toBe(true)
 
     await serve(host)
     await expect.poll(usage, { timeout: 60_000 }).toEqual([])

@@ -87,6 +87,8 @@ test('a commit whose answer was lost fails the writes that it ran, and no others
 test('on SQLite, a small write commits before a long one behind it begins', async () => {
   const { transactor } = await newTransactor()
   const order = []
+  // Each waits a moment for more writes, and a stall could end the later wait first.
+  vi.spyOn(performance, 'now').mockReturnValue(performance.now())
   await Promise.all([
     transactor.transact(owner, countRecord, SMALL).then(() => order.push('small committed')),
     transactor.transact('did:example:bob', async () => order.push('long began')),
