@@ -176,7 +176,8 @@ test('1,000 queued writes arrive in order, in a few requests', async () => {
   await settle(items)
   expect((await owner.pear.getRecord(uri)).value.order).toEqual([...Array(999).keys()])
   // Two pushes will do, but a busy host ends one early, and each brings reads of the feed.
-  expect(device.requests.length).toBeLessThan(50)
+  expect(device.requests.filter((one) => one === 'pushWrites').length).toBeLessThanOrEqual(6)
+  expect(device.requests.length).toBeLessThan(40)
 })
 
 test('tabs share one queue, and any of them may close', async () => {

@@ -176,8 +176,8 @@ test("a write stays in its schema, even if the session's has been changed", asyn
 
 describe('a process that falls silent', () => {
   test('loses the lock that it took, and cannot commit', async () => {
-    const where = { schema: newSchema(), holder: 300, lockWait: 5000 }
-    const wake = await fallSilent(await open(where), (tx) => tx.lock('owner'))
+    const where = { schema: newSchema(), lockWait: 5000 }
+    const wake = await fallSilent(await open({ ...where, holder: 300 }), (tx) => tx.lock('owner'))
     await (await open(where)).write((tx) => tx.lock('owner'))
     await expect(wake()).rejects.toMatchObject(OUTAGE)
   })

@@ -252,7 +252,7 @@ describe.skipIf(!first)('against the first release', () => {
 
     const history = new History(41, [onOld, onNew], everyone)
     // The release has no clock to advance.
-    history.letPass = sleep
+    Object.assign(history, { letPass: sleep, expiresInMs: 1500 })
     // The release lets a save replace a grant, which the model no longer does.
     const put = history.put.bind(history)
     history.put = (owner) => put(owner, owner !== onOld)

@@ -19,6 +19,8 @@ export class History {
 
   /** Replace it by `sleep` where time must really pass. */
   letPass = (ms) => this.clock.advance(ms)
+  /** The call that makes an entry must arrive within it. */
+  expiresInMs = 5000
 
   async step() {
     const { pick } = this.random
@@ -119,7 +121,7 @@ export class History {
 
   /** Nothing is compared while the entry is about to expire, but replicas may poll in that time. */
   async expiring(owner) {
-    const expiresAt = this.clock.now() + 1000
+    const expiresAt = this.clock.now() + this.expiresInMs
     await this.grant(owner, expiresAt)
     this.noteReadable()
     await this.whileExpiring?.()

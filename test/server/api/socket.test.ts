@@ -139,7 +139,8 @@ describe('before it has a session, a socket', () => {
   test('has ten seconds', async () => {
     const timers = vi.spyOn(globalThis, 'setTimeout')
     const socket = await openSocket(main)
-    timers.mock.calls.findLast(([, ms]) => ms === 10_000)[0]()
+    // PostgreSQL's pool has timers of the same length.
+    timers.mock.calls.findLast(([run, ms]) => ms === 10_000 && /notAuthenticated/.test(run))[0]()
     expect(await socket.authenticate(await ownSession(alice))).toBe(4401)
   })
 

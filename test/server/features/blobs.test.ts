@@ -66,7 +66,7 @@ const { hosts } = await useNetwork({
         PDS_BLOBSTORE_S3_SECRET_ACCESS_KEY: 'S3RVER',
       },
     },
-    hasty: { pear: { blobGraceSeconds: 1 } },
+    hasty: { pear: { blobGraceSeconds: 60, sweepSeconds: 1 } },
   },
 })
 
@@ -358,6 +358,7 @@ describe('collection', () => {
     })
     await owner.pear.putRecord({ ...key, record: { kept } })
     await owner.pear.uploadBlob(bytesOf('abandoned'))
+    hosts.hasty.clock.advance(61_000)
     await expect.poll(() => objectsOf(owner)).toHaveLength(1)
     expect(await textOf(owner.pear.getBlob(owner.did, kept.ref.$link))).toBe('kept')
   })

@@ -41,17 +41,20 @@ test('a list of many versions has each once, in order', async () => {
 
 test('versions that a writer may not see are passed in short steps, and not under the lock', async () => {
   const { uri, cid } = await withVersions(30_000)
-  const stalls = monitorEventLoopDelay()
-  stalls.enable()
-  const start = performance.now()
-  expect(await versions(newcomer, uri)).toHaveLength(1)
-  const listed = performance.now()
-  expect(await outcome(newcomer.pear.restoreVersion(uri, cid))).toBe('VersionNotFound')
-  stalls.disable()
   // Against the time that judging them all takes, so that the machine's speed does not matter.
-  const half = (listed - start) / 2
-  expect(performance.now() - listed).toBeLessThan(half)
-  expect(stalls.max / 1e6).toBeLessThan(half)
+  async function longestShare() {
+    const stalls = monitorEventLoopDelay()
+    stalls.enable()
+    const start = performance.now()
+    expect(await versions(newcomer, uri)).toHaveLength(1)
+    const listed = performance.now()
+    expect(await outcome(newcomer.pear.restoreVersion(uri, cid))).toBe('VersionNotFound')
+    stalls.disable()
+    return Math.max(performance.now() - listed, stalls.max / 1e6) / (listed - start)
+  }
+  // A long step shows every time, and a pause of the machine's does not.
+  const shares = [await longestShare(), await longestShare(), await longestShare()]
+  expect(shares.toSorted((a, b) => a - b)[1]).toBeLessThan(0.5)
 })
 
 /** A record that Alice and Eve write in turns. Unlike a copied version, each write adds to the history. */

@@ -206,8 +206,8 @@ describe('waiting', () => {
     const expiresAt = inMs(60_000, clock)
     await owner.pear.addPermission({ collection, rkey: 'a', grantees: [bob.did], expiresAt })
     await replica.catchUp()
-    // The last second passes while the request is held.
-    clock.advance(Math.max(0, Date.parse(expiresAt) - 1000 - clock.now()))
+    // The last seconds pass while the request is held.
+    clock.advance(Math.max(0, Date.parse(expiresAt) - 3000 - clock.now()))
     expect(await wokenBy(replica, () => {})).toBe('remove')
     expect(await wokenBy(replica, () => setTakedown(owner, true))).toBe('reset')
   })

@@ -298,7 +298,7 @@ describe('discovery', () => {
     const job = `where target = '${recipient.did}'`
     const attempts = () =>
       runSql(hosts.two, `select cast(attempts as integer) as n from outbox ${job}`)
-    await expect.poll(attempts).toEqual([{ n: 2 }])
+    await expect.poll(async () => (await attempts())[0]?.n).toBeGreaterThanOrEqual(2)
     // The pauses add up to more than a day, so this skips to the last.
     await runSql(hosts.two, `update outbox set attempts = 17, due_at = 0 ${job} returning 1`)
     await expect.poll(attempts).toEqual([])

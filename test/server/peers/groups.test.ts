@@ -86,14 +86,14 @@ test('changes that are no write by the owner reach a live replica too', async ()
   const owner = await newAccount(hosts.owners)
   const replica = await follow(bob, collection, { subjects: [owner.did] })
   await put(owner, collection, 'a', [bob.did])
-  await put(owner, collection, 'b')
+  await put(owner, collection, 'b', [bob.did])
+  await expect.poll(replica.keys).toEqual(['a', 'b'])
   await owner.pear.addPermission({
     collection,
     rkey: 'b',
     grantees: [bob.did],
     expiresAt: inMs(2500, hosts.owners.clock),
   })
-  await expect.poll(replica.keys).toEqual(['a', 'b'])
   await expect.poll(replica.keys).toEqual(['a'])
   for (const isTakenDown of [true, false]) {
     await quiet(400)

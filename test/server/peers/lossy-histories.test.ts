@@ -44,7 +44,7 @@ test.each(seeds([31, 32]))(
   async (seed) => {
     const history = new History(seed, everyone, everyone)
     // An expiry must wake the live replicas, whose waits run on real time.
-    history.letPass = sleep
+    Object.assign(history, { letPass: sleep, expiresInMs: 1500 })
     const { collection, random } = history
     // A grant to a remote clique asks its host, and the model has no place for a write that fails.
     let isWriting = false
