@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { ROUTES, settle } from '../support/devices.js'
+import { Device, ROUTES, settle } from '../support/devices.js'
 import { newAccount, outcome, textOf, useNetwork } from '../support/helpers.js'
 import { newTrip, pay } from '../support/trips.js'
 
@@ -118,6 +118,26 @@ describe.each(EVERY_WAY)('a member on $host, with $route', ({ member, options })
     expect(seen.map(halves)).toEqual([[], []])
     expect(seen[0].length).toBeGreaterThan(0)
   })
+})
+
+test('a client that is stopped while it saves a transaction saves all of it', async () => {
+  const trip = await newTrip(alice, [amy, 'reader'])
+  const device = new Device(amy)
+  const store = device.newStore()
+  const stopped = Promise.withResolvers()
+  device.newStore = () => ({
+    ...store,
+    commit(name, edit, from) {
+      if (edit.changes.length > 0) stopped.resolve(reader.pear.stop())
+      return store.commit(name, edit, from)
+    },
+  })
+  const reader = await trip.open(device)
+  await pay(await trip.open(alice), trip.clique)
+  await stopped.promise
+  device.isOffline = true
+  const reloaded = await trip.open(device)
+  await expect.poll(() => counts(reloaded)).toEqual({ expenses: 1, messages: 1 })
 })
 
 test('a transaction arrives when the host takes the cursor of neither collection', async () => {

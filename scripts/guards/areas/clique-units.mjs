@@ -28,6 +28,14 @@ export default [
     title: 'never sees half',
   },
   {
+    name: 'a stop between the saves of two feeds leaves no half of a transaction',
+    file: engine('source'),
+    text: 'return this.#isAt(from) ? this.#editOf',
+    off: 'return this.#isAt(from) && !this.isStopped ? this.#editOf',
+    test: 'client/transactions.test.ts',
+    title: 'stopped while it saves',
+  },
+  {
     name: 'a read from one instant ends the chase after a steady writer',
     file: engine('whole-reads'),
     text: 'round > 1',

@@ -81,12 +81,16 @@ export class Source extends Reader {
       if (read.source === this) isCurrent = !!edit
       return edit
     }
-    if (!this.#needsOthers(pages)) await state.changeFeed(this.feed, () => editOf(own))
+    if (!this.#needsOthers(pages))
+      await state.changeFeed(this.feed, () => (this.isStopped ? undefined : editOf(own)))
     else
       await turnsOf(this.source)(async () => {
-        const reads = this.#isAt(from) ? await readWhole(own, sourcesOf, remote) : []
+        // Asked once for all of the feeds, so that a stop between their saves leaves no half.
+        const isDue = (read: Read): boolean =>
+          read.source.#isAt(read.from) && !read.source.isStopped
+        const reads = isDue(own) ? await readWhole(own, sourcesOf, remote) : []
         await state.changeFeeds(
-          () => reads.every((read) => read.source.#isAt(read.from)),
+          () => reads.every(isDue),
           reads.map((read) => [read.source.feed, () => editOf(read)]),
         )
       })
@@ -99,7 +103,7 @@ export class Source extends Reader {
 
   /** If not, another tab or source has moved the cursor, and what was read from there may be older than what it saved. */
   #isAt(from: string): boolean {
-    return parseCursors(this.feed.cursor)[this.source] === from && !this.isStopped
+    return parseCursors(this.feed.cursor)[this.source] === from
   }
 
   #needsOthers(pages: Pages): boolean {
