@@ -19,6 +19,7 @@ import {
   signIn,
 } from '../support/apps.js'
 import { hasBrowser, useBrowser } from '../support/browser.js'
+import { storedIn } from '../support/browser-storage.js'
 import { noteAt, updateWith } from '../support/documents.js'
 import { useNetwork } from '../support/helpers.js'
 import { keyboardOf } from '../support/keyboard.js'
@@ -139,6 +140,7 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     await spend(onOne, 'Flat', '300', demoPhoto())
     await go(onTwo, 'Costs')
     await onTwo.getByAltText('Receipt for Flat').waitFor()
+    await founder.getByRole('img', { name: '1 unread' }).waitFor()
 
     for (const page of pages) await expectStatus(page, 'Synced')
     for (const page of pages) await page.context().setOffline(true)
@@ -488,12 +490,13 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     const note = noteAt((await notes())[0].uri)
     await note.append(kim, updateWith('Boots'))
     await eventually(() => noteOn(page)).toBe('Boots')
-    await page.reload()
-    await eventually(() => noteOn(page)).toBe('Boots')
-    await expectStatus(page, 'Synced')
-    expect((await note.compact(kim, updateWith('Old'))).status).toBe(200)
+    await eventually(async () => (await storedIn(page)).join()).toContain('Boots')
     await go(page, 'Plan')
-    await page.reload()
+    // The app is closed meanwhile, so that it is the next visit that finds out.
+    const url = page.url()
+    await page.goto('about:blank')
+    expect((await note.compact(kim, updateWith('Old'))).status).toBe(200)
+    await page.goto(url)
     await expectAlert(page, '“Packing” has gone back')
     await go(page, 'Notes')
     await eventually(() => noteOn(page)).toBe('Old')

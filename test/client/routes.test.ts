@@ -170,6 +170,7 @@ describe.each([
     const { items, device } = await joined(member)
     await expect.poll(() => [...device.sockets].every((socket) => socket.openCalls > 0)).toBe(true)
     device.tamper = () => new Promise(() => {})
+    for (const socket of device.sockets) socket.isSilent = true
     // Each socket counts its silence from this heartbeat, a thousand times as fast.
     // Fake timers would also swallow one of the PDS's, without which it cannot stop.
     const real = setTimeout

@@ -6,6 +6,8 @@ export function storedIn(page): Promise<string[]> {
         request.onsuccess = () => resolve(request.result)
         request.onerror = () => reject(request.error)
       })
+    const bytesAsText = (_, value) =>
+      value instanceof Uint8Array ? new TextDecoder().decode(value) : value
     const lines = Object.entries(localStorage).map((pair) => `localStorage ${pair.join(' ')}`)
     for (const { name } of await indexedDB.databases()) {
       const db = await resultOf(indexedDB.open(name))
@@ -13,7 +15,9 @@ export function storedIn(page): Promise<string[]> {
         const store = db.transaction(table).objectStore(table)
         const [keys, values] = await Promise.all([store.getAllKeys(), store.getAll()].map(resultOf))
         lines.push(
-          ...keys.map((key, at) => `${name}/${table} ${JSON.stringify([key, values[at]])}`),
+          ...keys.map(
+            (key, at) => `${name}/${table} ${JSON.stringify([key, values[at]], bytesAsText)}`,
+          ),
         )
       }
       db.close()

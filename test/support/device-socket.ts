@@ -3,6 +3,8 @@ const TYPE = 'network.habitat.sync.socket#'
 /** A real WebSocket whose calls pass through the device's network, as its plain requests do. */
 export const socketOf = (device) =>
   class extends EventTarget {
+    /** Nothing more arrives from the host. */
+    isSilent = false
     #answers = new Map()
 
     constructor(url) {
@@ -65,7 +67,7 @@ export const socketOf = (device) =>
     }
 
     #deliver(message) {
-      if (!this.isClosed)
+      if (!this.isClosed && !this.isSilent)
         this.dispatchEvent(new MessageEvent('message', { data: JSON.stringify(message) }))
     }
   }

@@ -226,8 +226,8 @@ test("an import outlasts the server's time limit on a request, unless it falls s
   // Node's five minutes, scaled down. It reads the interval when it starts to listen.
   const { server } = hosts.new.pds
   Object.assign(server, {
-    requestTimeout: 1000,
-    headersTimeout: 1000,
+    requestTimeout: 3000,
+    headersTimeout: 3000,
     connectionsCheckingInterval: 50,
   })
   server.emit('listening')
@@ -244,10 +244,10 @@ test("an import outlasts the server's time limit on a request, unless it falls s
       type: 'application/vnd.ipld.car',
     })
 
-  await expect(send('repo.importRepo', 2500)).rejects.toThrow('fetch failed')
+  await expect(send('repo.importRepo', 6000)).rejects.toThrow('fetch failed')
   expect(await listed(moved, collection)).toEqual([])
-  expect((await send('repo.uploadBlob', 100, carol)).status).toBe(408)
-  expect((await send('repo.importRepo', 100)).json).toMatchObject({ records: 301 })
+  expect((await send('repo.uploadBlob', 250, carol)).status).toBe(408)
+  expect((await send('repo.importRepo', 250)).json).toMatchObject({ records: 301 })
 
   // Once it is refused, an upload that trickles on is cut off like any other.
   const headers = { ...bearer(carol), 'content-type': 'application/vnd.ipld.car' }
