@@ -48,5 +48,12 @@ export { checkStore } from './stores/check-store.js'
 export { indexedDbStore } from './stores/indexed-db.js'
 export { memoryStore } from './stores/memory.js'
 export { type SqliteDatabase, sqliteStore } from './stores/sqlite.js'
-export type { ReplicaEdit, ReplicaState, ReplicaStore } from './stores/store.js'
+export type {
+  NamedCommit,
+  NamedLoad,
+  ReplicaEdit,
+  ReplicaState,
+  ReplicaStore,
+  Together,
+} from './stores/store.js'
 export type * from './types.js'

@@ -52,6 +52,44 @@ test.each([
     }),
     named: 'apply in order',
   },
+  {
+    fault: 'commits together one by one',
+    broken: ({ together }) => ({
+      together: {
+        load: together.load,
+        async commit(commits) {
+          for (const one of commits) if (!(await together.commit([one]))) return false
+          return true
+        },
+      },
+    }),
+    named: 'all of its edits or none',
+  },
+  {
+    fault: 'loads together one by one',
+    broken: ({ together }) => ({
+      together: {
+        commit: together.commit,
+        async load(loads) {
+          const states = []
+          for (const one of loads) states.push(...(await together.load([one])))
+          return states
+        },
+      },
+    }),
+    named: 'of one moment',
+  },
+  {
+    fault: 'takes every name to be unchanged',
+    broken: ({ together }) => ({
+      together: {
+        commit: together.commit,
+        load: async (loads) =>
+          (await together.load(loads)).map((state, at) => (loads[at].unless ? undefined : state)),
+      },
+    }),
+    named: 'a name that has changed',
+  },
   { fault: 'deletes nothing', broken: () => ({ delete: async () => {} }), named: 'until delete' },
   { fault: 'has no commit', broken: () => ({ commit: undefined }), named: 'has no commit' },
 ])('the check fails a store that $fault', async ({ broken, named }) => {

@@ -1,7 +1,15 @@
 import { canonicalJson } from '../../protocol/json.js'
 import type { Change } from '../types.js'
 import { toText } from './row-text.js'
-import type { ReplicaEdit, ReplicaStore, Row, Version } from './store.js'
+import {
+  type NamedCommit,
+  type ReplicaEdit,
+  type ReplicaStore,
+  type Row,
+  type Together,
+  type Version,
+  togetherOf,
+} from './store.js'
 
 /** A fresh name in the store under test. */
 interface Trial {
@@ -89,6 +97,54 @@ const GUARANTEES: Record<string, (trial: Trial) => Promise<void>> = {
     await expect({})
     assert(!(await store.names?.())?.includes(name), 'it was still listed')
   },
+
+  'together, a commit saves all of its edits or none': withTogether(
+    async (together, { commit, expect, name }) => {
+      await commit({})
+      const [other, third] = [`${name} other`, `${name} third`]
+      const moved = [putting(other), { name, from: SECOND }]
+      const [late, early] = [await together.commit(moved), await together.commit(moved.reverse())]
+      assert(late === false && early === false, 'commit did not resolve to false')
+      await expect({}, other)
+      const isSaved = await together.commit([putting(other), { name, from: FIRST }, putting(third)])
+      assert(isSaved, 'commit resolved to false')
+      await expect(FIRST)
+      for (const one of [other, third]) await expect({ ...SECOND, puts: [put(A, '1')] }, one)
+    },
+  ),
+
+  'together, a load is of one moment': withTogether(async (together, { name }) => {
+    const names = [name, `${name} other`]
+    const load = async (): Promise<void> => {
+      const [first, second] = await together.load(names.map((one) => ({ name: one })))
+      assert(describe(first!) === describe(second!), 'it saw a part')
+    }
+    await Promise.all([load(), together.commit(names.map(putting)), load()])
+  }),
+
+  'together, a load leaves out only a name that is at `unless`': withTogether(
+    async (together, { commit, name }) => {
+      await commit({})
+      const other = { name: `${name} other` }
+      const [same, empty] = await together.load([{ name, unless: FIRST }, other])
+      assert(!same && empty?.records.length === 0, 'it left out the wrong name')
+      for (const unless of [{}, { ...FIRST, revision: 2 }, { ...FIRST, cursor: 'other' }])
+        assert((await together.load([{ name, unless }]))[0], 'it left out a name that has changed')
+    },
+  ),
+}
+
+function withTogether(
+  check: (together: Together, trial: Trial) => Promise<void>,
+): (trial: Trial) => Promise<void> {
+  return async (trial) => {
+    const together = togetherOf(trial.store)
+    if (together) await check(together, trial)
+  }
+}
+
+function putting(name: string): NamedCommit {
+  return { name, from: {}, edit: { ...SECOND, changes: [put(A, '1')], rows: [] } }
 }
 
 /**

@@ -1,11 +1,14 @@
 import { type IDBPDatabase, type IDBPTransaction, openDB, unwrap } from 'idb'
 import {
   type FullStore,
+  type NamedCommit,
+  type NamedLoad,
   type ReplicaEdit,
+  type ReplicaState,
   type Version,
+  fullStore,
   isAt,
   ownerPrefix,
-  withSave,
 } from './store.js'
 
 // `records` has each record at [name, uri]. `cursors` has a name's cursor at the name, its revision
@@ -41,29 +44,23 @@ export function indexedDbStore(databaseName = 'pear'): Required<FullStore> {
     })
   }
 
-  const store = withSave({
-    async load(name) {
-      const tx = await begin('readonly')
-      const rest = tx.objectStore('cursors')
-      const [records, rows, cursor, revision] = await Promise.all([
-        tx.objectStore('records').getAll(startingWith(name)),
-        rest.getAll(startingWith(name)),
-        rest.get(name),
-        rest.get([name]),
-        tx.done,
-      ])
-      return { records, rows, cursor, revision }
-    },
+  const store = fullStore({
+    together: {
+      async load(loads) {
+        const tx = await begin('readonly')
+        return (await Promise.all([Promise.all(loads.map((one) => load(tx, one))), tx.done]))[0]
+      },
 
-    async commit(name, edit, from) {
-      if (edit.isDurable && !hasAskedToPersist) {
-        hasAskedToPersist = true
-        // Otherwise the browser may evict the database when its disk runs low.
-        globalThis.navigator?.storage?.persist?.().catch(() => undefined)
-      }
-      const tx = await begin('readwrite', edit.isDurable ? 'strict' : 'relaxed')
-      const [isSaved] = await Promise.all([applyIfAt(tx, name, edit, from), tx.done])
-      return isSaved
+      async commit(commits) {
+        const isDurable = commits.some(({ edit }) => edit?.isDurable)
+        if (isDurable && !hasAskedToPersist) {
+          hasAskedToPersist = true
+          // Otherwise the browser may evict the database when its disk runs low.
+          globalThis.navigator?.storage?.persist?.().catch(() => undefined)
+        }
+        const tx = await begin('readwrite', isDurable ? 'strict' : 'relaxed')
+        return (await Promise.all([applyIfAt(tx, commits), tx.done]))[0]
+      },
     },
 
     async names() {
@@ -85,34 +82,51 @@ export function indexedDbStore(databaseName = 'pear'): Required<FullStore> {
   return { ...store, id: `indexeddb ${databaseName}` }
 }
 
-async function applyIfAt(
-  tx: Transaction<'readwrite'>,
-  name: string,
-  edit: ReplicaEdit,
-  from: Version,
-): Promise<boolean> {
-  const stored = tx.objectStore('cursors')
-  const [cursor, revision] = await Promise.all([stored.get(name), stored.get([name])])
-  if (!isAt({ cursor, revision }, from)) return false
-  // Unwrapped, since only the transaction's outcome matters, and a promise for each record is slow.
-  const [records, rest] = [unwrap(tx.objectStore('records')), unwrap(stored)]
+async function versionOf(tx: Transaction<IDBTransactionMode>, name: string): Promise<Version> {
+  const rest = tx.objectStore('cursors')
+  const [cursor, revision] = await Promise.all([rest.get(name), rest.get([name])])
+  return { cursor, revision }
+}
+
+async function load(
+  tx: Transaction<'readonly'>,
+  { name, unless }: NamedLoad,
+): Promise<ReplicaState | undefined> {
+  const version = await versionOf(tx, name)
+  if (unless && isAt(version, unless)) return undefined
+  const [records, rows] = await Promise.all([
+    tx.objectStore('records').getAll(startingWith(name)),
+    tx.objectStore('cursors').getAll(startingWith(name)),
+  ])
+  return { records, rows, ...version }
+}
+
+async function applyIfAt(tx: Transaction<'readwrite'>, commits: NamedCommit[]): Promise<boolean> {
+  const stored = await Promise.all(commits.map(({ name }) => versionOf(tx, name)))
+  if (!commits.every(({ from }, index) => isAt(stored[index]!, from))) return false
   try {
-    for (const { action, did, ...record } of edit.changes) {
-      if (action === 'put') records.put(record, [name, record.uri!])
-      else if (action === 'remove') records.delete([name, record.uri!])
-      else records.delete(startingWith(name, ownerPrefix(did)))
-    }
-    for (const row of edit.rows) {
-      if (row[1] === undefined) rest.delete([name, row[0]])
-      else rest.put(row, [name, row[0]])
-    }
-    rest.put(edit.cursor, name)
-    rest.put(edit.revision, [name])
+    for (const { name, edit } of commits) if (edit) apply(tx, name, edit)
   } catch (error) {
     tx.abort()
     throw error
   }
   return true
+}
+
+function apply(tx: Transaction<'readwrite'>, name: string, edit: ReplicaEdit): void {
+  // Unwrapped, since only the transaction's outcome matters, and a promise for each record is slow.
+  const [records, rest] = [unwrap(tx.objectStore('records')), unwrap(tx.objectStore('cursors'))]
+  for (const { action, did, ...record } of edit.changes) {
+    if (action === 'put') records.put(record, [name, record.uri!])
+    else if (action === 'remove') records.delete([name, record.uri!])
+    else records.delete(startingWith(name, ownerPrefix(did)))
+  }
+  for (const row of edit.rows) {
+    if (row[1] === undefined) rest.delete([name, row[0]])
+    else rest.put(row, [name, row[0]])
+  }
+  rest.put(edit.cursor, name)
+  rest.put(edit.revision, [name])
 }
 
 function startingWith(name: string, prefix = ''): IDBKeyRange {

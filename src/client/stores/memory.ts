@@ -1,5 +1,15 @@
 import { fromText, toText } from './row-text.js'
-import { type FullStore, type Row, type Version, isAt, ownerPrefix, withSave } from './store.js'
+import {
+  type FullStore,
+  type NamedLoad,
+  type ReplicaEdit,
+  type ReplicaState,
+  type Row,
+  type Version,
+  fullStore,
+  isAt,
+  ownerPrefix,
+} from './store.js'
 
 interface Kept extends Version {
   /** As text, so that nothing is shared with a caller. */
@@ -12,36 +22,41 @@ export function memoryStore(): FullStore {
   const names = new Map<string, Kept>()
   const keptAt = (name: string): Kept => names.get(name) ?? { records: new Map(), rows: new Map() }
 
-  return withSave({
-    async load(name) {
-      const { records, rows, cursor, revision } = keptAt(name)
-      return {
-        records: [...records.values()].map((text) => JSON.parse(text)),
-        rows: [...rows].map(([key, text]): Row => [key, fromText(text)]),
-        cursor,
-        revision,
-      }
-    },
+  function load({ name, unless }: NamedLoad): ReplicaState | undefined {
+    const { records, rows, ...version } = keptAt(name)
+    if (unless && isAt(version, unless)) return undefined
+    return {
+      records: [...records.values()].map((text) => JSON.parse(text)),
+      rows: [...rows].map(([key, text]): Row => [key, fromText(text)]),
+      cursor: version.cursor,
+      revision: version.revision,
+    }
+  }
 
-    async commit(name, edit, from) {
-      const kept = keptAt(name)
-      if (!isAt(kept, from)) return false
-      const { records, rows } = kept
-      for (const { action, did, ...record } of edit.changes) {
-        if (action === 'put') records.set(record.uri!, JSON.stringify(record))
-        else if (action === 'remove') records.delete(record.uri!)
-        else
-          for (const uri of records.keys())
-            if (uri.startsWith(ownerPrefix(did))) records.delete(uri)
-      }
-      for (const [key, value] of edit.rows) {
-        if (value === undefined) rows.delete(key)
-        else rows.set(key, toText(value))
-      }
-      names.set(name, { records, rows, cursor: edit.cursor, revision: edit.revision })
-      return true
-    },
+  function apply(name: string, edit: ReplicaEdit): void {
+    const { records, rows } = keptAt(name)
+    for (const { action, did, ...record } of edit.changes) {
+      if (action === 'put') records.set(record.uri!, JSON.stringify(record))
+      else if (action === 'remove') records.delete(record.uri!)
+      else
+        for (const uri of records.keys()) if (uri.startsWith(ownerPrefix(did))) records.delete(uri)
+    }
+    for (const [key, value] of edit.rows) {
+      if (value === undefined) rows.delete(key)
+      else rows.set(key, toText(value))
+    }
+    names.set(name, { records, rows, cursor: edit.cursor, revision: edit.revision })
+  }
 
+  return fullStore({
+    together: {
+      load: async (loads) => loads.map(load),
+      async commit(commits) {
+        if (!commits.every(({ name, from }) => isAt(keptAt(name), from))) return false
+        for (const { name, edit } of commits) if (edit) apply(name, edit)
+        return true
+      },
+    },
     names: async () => [...names.keys()],
     delete: async (name) => void names.delete(name),
   })

@@ -1,6 +1,16 @@
 import { takingTurns } from '../timing.js'
 import { fromText, toText } from './row-text.js'
-import { type FullStore, type Row, type Version, isAt, ownerPrefix, withSave } from './store.js'
+import {
+  type FullStore,
+  type NamedLoad,
+  type ReplicaEdit,
+  type ReplicaState,
+  type Row,
+  type Version,
+  fullStore,
+  isAt,
+  ownerPrefix,
+} from './store.js'
 
 type Value = string | number | null
 type Query = (sql: string, values: Value[]) => unknown
@@ -65,39 +75,52 @@ export function sqliteStore(database: SqliteDatabase): FullStore {
       ? all(`delete from ${table} where name = ? and key = ?`, name, key)
       : all(`insert or replace into ${table} values (?, ?, ?)`, name, key, value)
 
-  return withSave({
+  async function load({ name, unless }: NamedLoad): Promise<ReplicaState | undefined> {
+    const version = await versionOf(name)
+    if (unless && isAt(version, unless)) return undefined
+    return {
+      ...version,
+      records: (await entriesOf('pear_record', name)).map(({ value }) => JSON.parse(value)),
+      rows: (await entriesOf('pear_row', name)).map(({ key, value }): Row => [
+        key,
+        fromText(value),
+      ]),
+    }
+  }
+
+  async function apply(name: string, edit: ReplicaEdit): Promise<void> {
+    const { changes, rows, cursor = null, revision = null } = edit
+    for (const { action, did, ...record } of changes) {
+      if (action === 'put') await set('pear_record', name, record.uri!, JSON.stringify(record))
+      else if (action === 'remove') await set('pear_record', name, record.uri!)
+      else {
+        const range = [ownerPrefix(did), `${ownerPrefix(did)}\x7f`]
+        await all('delete from pear_record where name = ? and key >= ? and key < ?', name, ...range)
+      }
+    }
+    for (const [key, value] of rows)
+      await set('pear_row', name, key, value === undefined ? value : toText(value))
+    await all('insert or replace into pear_version values (?, ?, ?)', name, cursor, revision)
+  }
+
+  return fullStore({
     id: fileOf(database),
 
-    load: (name) =>
-      transact('deferred', async () => ({
-        ...(await versionOf(name)),
-        records: (await entriesOf('pear_record', name)).map(({ value }) => JSON.parse(value)),
-        rows: (await entriesOf('pear_row', name)).map(({ key, value }): Row => [
-          key,
-          fromText(value),
-        ]),
-      })),
+    together: {
+      load: (loads) =>
+        transact('deferred', async () => {
+          const states: (ReplicaState | undefined)[] = []
+          for (const one of loads) states.push(await load(one))
+          return states
+        }),
 
-    commit: (name, { changes, rows, cursor = null, revision = null }, from) =>
-      transact('immediate', async () => {
-        if (!isAt(await versionOf(name), from)) return false
-        for (const { action, did, ...record } of changes) {
-          if (action === 'put') await set('pear_record', name, record.uri!, JSON.stringify(record))
-          else if (action === 'remove') await set('pear_record', name, record.uri!)
-          else {
-            const range = [ownerPrefix(did), `${ownerPrefix(did)}\x7f`]
-            await all(
-              'delete from pear_record where name = ? and key >= ? and key < ?',
-              name,
-              ...range,
-            )
-          }
-        }
-        for (const [key, value] of rows)
-          await set('pear_row', name, key, value === undefined ? value : toText(value))
-        await all('insert or replace into pear_version values (?, ?, ?)', name, cursor, revision)
-        return true
-      }),
+      commit: (commits) =>
+        transact('immediate', async () => {
+          for (const { name, from } of commits) if (!isAt(await versionOf(name), from)) return false
+          for (const { name, edit } of commits) if (edit) await apply(name, edit)
+          return true
+        }),
+    },
 
     names: () =>
       transact('deferred', async () =>

@@ -43,28 +43,58 @@ export interface ReplicaStore {
   names?(): Promise<string[]>
   /** Leaves no trace of the name. Without it, `clear` empties the name with `commit`. */
   delete?(name: string): Promise<void>
+  /** Without it, names are saved one by one, and a tab that closes between two leaves a part of a transaction. */
+  readonly together?: Together
+}
+
+/** `load` and `commit` for several names at one moment. No name comes twice in a call. */
+export interface Together {
+  /** In the order asked. It gives nothing for a name whose stored version is `unless`. */
+  load(loads: NamedLoad[]): Promise<(ReplicaState | undefined)[]>
+  /** Saves all of the edits, if every name is at its `from`, and resolves to whether they were. */
+  commit(commits: NamedCommit[]): Promise<boolean>
+}
+
+export interface NamedLoad {
+  name: string
+  unless?: Version
+}
+
+export interface NamedCommit {
+  name: string
+  from: Version
+  /** Without it, the name stays as it is, and must only be at `from`. */
+  edit?: ReplicaEdit
 }
 
 /** A store that has every method. */
 export type FullStore = Required<Omit<ReplicaStore, 'id'>> & Pick<ReplicaStore, 'id'>
 
+/** That of a shipped store knows the methods which it stands for. */
+type ShippedTogether = Together & { single?: Pick<ReplicaStore, 'load' | 'commit'> }
+
 export function isAt(stored: Version, from: Version): boolean {
   return stored.cursor === from.cursor && stored.revision === from.revision
 }
 
-/** Adds `save`, for programs that call it. */
-export function withSave(store: Omit<FullStore, 'save'>): FullStore {
-  return {
-    ...store,
-    async save(name, changes, { from, to }) {
-      const { revision } = await store.load(name)
-      await store.commit(
-        name,
-        { changes, rows: [], cursor: to, revision },
-        { cursor: from, revision },
-      )
-    },
+/** Adds the methods for one name. */
+export function fullStore(store: Omit<FullStore, 'load' | 'commit' | 'save'>): FullStore {
+  const { together } = store
+  const load: FullStore['load'] = async (name) => (await together.load([{ name }]))[0]!
+  const commit: FullStore['commit'] = (name, edit, from) => together.commit([{ name, edit, from }])
+  const save: FullStore['save'] = async (name, changes, { from, to }) => {
+    const { revision } = await load(name)
+    await commit(name, { changes, rows: [], cursor: to, revision }, { cursor: from, revision })
   }
+  const shipped: ShippedTogether = { ...together, single: { load, commit } }
+  return { ...store, load, commit, save, together: shipped }
+}
+
+/** An app may wrap a shipped store's `load` and `commit`, as to encrypt. Its `together` would go around that, so it is left unused. */
+export function togetherOf(store?: ReplicaStore): Together | undefined {
+  if (!store?.commit || !store.together) return undefined
+  const { single = store }: ShippedTogether = store.together
+  return single.load === store.load && single.commit === store.commit ? store.together : undefined
 }
 
 /** The URIs of an owner's records start with this. */
