@@ -71,6 +71,7 @@ export function followClique(
 export function followCliques(connection: Connection, withEngine: WithEngine): Live<Clique[]> {
   const revisions = new Map<string, string | undefined>()
   let shown: Clique[] = []
+  const notBefore = new Map<string, number>()
   let outages = 0
   return createLive<Clique[]>(connection, async (show, signal) => {
     // First, so that one which its host makes meanwhile is in the one list or the other.
@@ -87,7 +88,7 @@ export function followCliques(connection: Connection, withEngine: WithEngine): L
     const leaving = shown.filter(({ pending, error }) => pending && !error)
     if (known || queued.length > 0) showWith(known ?? [], byKey([...leaving, ...queued]))
     const unreachable: string[] = []
-    const found = await collect(listCliques(connection, {}, unreachable, liveCall))
+    const found = await collect(listCliques(connection, {}, { unreachable, notBefore }))
     const look = connection.homeHost && !signal.aborted ? await discover(connection) : undefined
     if (signal.aborted) return 0
     // An outage takes no clique off the list.
@@ -102,7 +103,10 @@ export function followCliques(connection: Connection, withEngine: WithEngine): L
     showWith(cliques, queued, look?.isPartial ? look.error : look?.saveError)
     // Nothing watches the cliques of a host that has not answered, so it is asked again sooner.
     outages = unreachable.length > 0 ? outages + 1 : 0
-    const waitMs = outages ? backoffMs(outages, undefined, LIST_AGAIN_MS) : LIST_AGAIN_MS
+    const waitMs = unreachable.reduce((soonest, owner) => {
+      const askedMs = (notBefore.get(owner) ?? 0) - Date.now()
+      return Math.min(soonest, Math.max(askedMs, backoffMs(outages, undefined, LIST_AGAIN_MS)))
+    }, LIST_AGAIN_MS)
     const watched = found.slice(0, MOST_WATCHED_CLIQUES)
     return () => untilChange(connection, watched, revisions, waitMs, signal)
   })

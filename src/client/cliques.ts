@@ -11,6 +11,7 @@ import { type LiveRequest, heldCall, liveCall } from './live-calls.js'
 import { dropOwner, recall, remember, rememberer, union, withHome, without } from './memory.js'
 import { collect, paged } from './paging.js'
 import { sharersOf } from './reads.js'
+import { retryAfterMs } from './timing.js'
 import { call, hasPear } from './transport.js'
 import { ANSWER_MS } from './tuning.js'
 import type { Clique, CliqueState, Member } from './types.js'
@@ -59,13 +60,22 @@ export async function describeClique(
   return { clique, name, collections, role, isOwner, members, nested, revision: first.revision }
 }
 
-/** Notes in `unreachable` the owners who did not answer. Without it, a list that lacks unknown owners ends in an error. */
+/** What one who keeps listing learns of outages. */
+export interface Outages {
+  /** The owners who have not answered this list. */
+  unreachable: string[]
+  /** By owner, the time before which their host is not to be asked again. */
+  notBefore: Map<string, number>
+}
+
+/** A follower gives `outages`. Without it, a list that lacks unknown owners ends in an error. */
 export async function* listCliques(
   connection: Connection,
   params: object,
-  unreachable?: string[],
-  send: typeof liveCall = call,
+  outages?: Outages,
 ): AsyncGenerator<Clique> {
+  const { unreachable, notBefore } = outages ?? {}
+  const send = outages ? liveCall : call
   const listFrom = (owner?: string): AsyncGenerator<Clique> =>
     paged('cliques', async (cursor) => {
       // With `repo`, a host that the owner has left says so, and does not just list nothing.
@@ -82,7 +92,7 @@ export async function* listCliques(
       return page
     })
   // A follower does not keep asking a stock PDS whether it has gained Pear. A running replica finds out.
-  const known = send === liveCall && connection.pds.runsPear
+  const known = outages && connection.pds.runsPear
   const runsPear = known ? known === 'yes' : await hasPear(connection)
   if (runsPear && !connection.homeHost) return yield* listFrom()
   if (runsPear) await discover(connection)
@@ -90,18 +100,23 @@ export async function* listCliques(
   // The user's own host knows only what they are a member of.
   if (runsPear)
     for await (const one of listFrom()) if (!owners.includes(cliqueOwner(one.clique))) yield one
+  const listOf = async (owner: string): Promise<Clique[]> => {
+    try {
+      if (Date.now() >= (notBefore?.get(owner) ?? 0))
+        return (await collect(listFrom(owner))).filter(
+          ({ clique }) => cliqueOwner(clique) === owner,
+        )
+    } catch (error) {
+      if (needsFixing(error)) throw error
+      if (isOwnerGone(error)) return []
+      if (retryAfterMs(error)) notBefore?.set(owner, Date.now() + retryAfterMs(error))
+    }
+    unreachable?.push(owner)
+    return []
+  }
   const lists = without(owners, connection.homeHost ? [userOf(connection)] : [])
     .sort()
-    .map((owner) =>
-      collect(listFrom(owner)).then(
-        (cliques) => cliques.filter(({ clique }) => cliqueOwner(clique) === owner),
-        (error) => {
-          if (needsFixing(error)) throw error
-          if (!isOwnerGone(error)) unreachable?.push(owner)
-          return []
-        },
-      ),
-    )
+    .map(listOf)
   yield* (await Promise.all(lists)).flat()
   if (runsPear || unreachable || !connection.homeHost) return
   const { isPartial, error } = await discover(connection)

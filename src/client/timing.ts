@@ -67,12 +67,13 @@ export function backoffMs(
   error?: unknown,
   longestMs = LONGEST_BACKOFF_MS,
 ): number {
-  const asked = Math.min(
-    1000 * ((error as PearError)?.retryAfterSeconds ?? 0),
-    LONGEST_RETRY_AFTER_MS,
-  )
   const own = Math.min(FIRST_BACKOFF_MS * 2 ** (failures - 1), longestMs)
-  return Math.max(asked, own * (0.5 + Math.random() / 2))
+  return Math.max(retryAfterMs(error), own * (0.5 + Math.random() / 2))
+}
+
+/** How long the host has asked to be left alone, if at all. */
+export function retryAfterMs(error: unknown): number {
+  return Math.min(1000 * ((error as PearError)?.retryAfterSeconds ?? 0), LONGEST_RETRY_AFTER_MS)
 }
 
 /** Runs the work after all that it was given earlier. */

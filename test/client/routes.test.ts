@@ -282,6 +282,30 @@ describe('an app with only markers', () => {
   })
 })
 
+test("a list of cliques leaves an owner's host alone for as long as it asks, and goes on with the others", async () => {
+  const member = await newAccount(hosts.stock)
+  const teams = [await newTeam(alice, [member, 'writer']), await newTeam(bob, [member, 'writer'])]
+  const device = new Device(member, member.agent, ROUTES['plain requests'])
+  const pear = device.newClient()
+  for (const { clique } of teams) await pear.getClique(clique)
+  const lists = []
+  device.tamper = (method, send) => {
+    if (method !== 'listCliques') return send()
+    lists.push(Date.now())
+    if (lists.length > 1) return send()
+    const headers = { 'retry-after': '3' }
+    return Response.json({ error: 'RateLimitExceeded' }, { status: 429, headers })
+  }
+  const cliques = pear.followCliques()
+  cliques.subscribe(() => {})
+  await expect.poll(() => cliques.current).toHaveLength(1)
+  // This wakes the follower, which lists again at once.
+  const { clique } = await newTeam(bob, [member, 'writer'])
+  await pear.leaveClique(clique)
+  await expect.poll(() => cliques.current).toHaveLength(2)
+  expect(Date.now() - lists[0]).toBeGreaterThanOrEqual(3000)
+})
+
 describe('a host that lies', () => {
   const describing = (claims) => async (method, send) =>
     method === 'describeServer'
