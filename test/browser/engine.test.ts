@@ -81,7 +81,9 @@ describe.skipIf(!hasBrowser)('tabs', () => {
         // Holding a lock is the only way for a page to learn its own id.
         const { held } = await navigator.locks.request('id', () => navigator.locks.query())
         const own = held.find(({ name }) => name === 'id').clientId
-        const leaders = held.filter(({ name }) => name.startsWith('pear'))
+        const leaders = held.filter(
+          ({ name, mode }) => name.startsWith('pear') && mode === 'exclusive',
+        )
         return { isHidden: document.hidden, leads: leaders.map(({ clientId }) => clientId === own) }
       })
     const lookAtAll = () => Promise.all(tabs.map(lookAt))
@@ -102,6 +104,32 @@ describe.skipIf(!hasBrowser)('tabs', () => {
       for (const tab of tabs) await eventually(tab, () => app.texts()).toContain(text)
       expect(await lookAtAll()).toEqual(wanted)
     }
+  })
+
+  test('a tab with two collections shows no half of a transaction, while tabs with one take the lead', async () => {
+    const both = [newCollection(), newCollection()]
+    const create = (collection) => ({ create: { collection, record: {}, grantees: [alice.did] } })
+    const pay = () => bob.pear.applyWrites(both.map(create))
+    await pay()
+    const { newTab } = await startRealTabs(browser)
+    const tabs = []
+    async function addTab(collections) {
+      const tab = await newTab(origin)
+      await eventually(tab, () => typeof app).toBe('object')
+      tabs.push(await signIn(tab, alice, collections))
+      return tab
+    }
+    const wide = await addTab(both)
+    await wide.evaluate(() => {
+      globalThis.seen = []
+      for (const replica of app.replicas)
+        replica.subscribe(() => globalThis.seen.push(app.replicas.map(({ list }) => list().length)))
+    })
+
+    for (const collection of both) await Promise.all([addTab([collection]), pay()])
+    for (let turn = 0; turn < 12; turn++) await Promise.all([tabs[turn % 3].activate(), pay()])
+    await eventually(wide, () => globalThis.seen.at(-1)).toEqual([15, 15])
+    expect(await wide.evaluate(() => globalThis.seen.filter(([a, b]) => a !== b))).toEqual([])
   })
 
   test("a sign-out empties the other tab, whose own then spares the next person's writes", async () => {

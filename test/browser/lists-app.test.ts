@@ -137,7 +137,9 @@ test.skipIf(!hasBrowser)(
     expect(
       await tab.evaluate(
         async () =>
-          (await navigator.locks.query()).held.filter(({ name }) => name.startsWith('pear')).length,
+          (await navigator.locks.query()).held.filter(
+            ({ name, mode }) => name.startsWith('pear') && mode === 'exclusive',
+          ).length,
       ),
     ).toBe(1)
     await add(tab, 'Candles')

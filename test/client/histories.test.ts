@@ -40,8 +40,7 @@ class Person {
         const isExact =
           lists.every((list) => list.every((mark, index) => mark === index)) &&
           lists.flat().length === total
-        // A tab that has just taken the lead may send on a base that lacks another's latest change.
-        const hasGoneBack = own < last.own || (total < last.total && !record?.pending)
+        const hasGoneBack = own < last.own || total < last.total
         if (!isExact || hasGoneBack) this.wentBack?.push({ name: this.name, last, total, log })
         last = { total, own }
       })

@@ -120,6 +120,35 @@ describe.each(EVERY_WAY)('a member on $host, with $route', ({ member, options })
   })
 })
 
+test('a tab that closes as it catches up leaves no half of a transaction in the store', async () => {
+  const trip = await newTrip(alice, [dave, 'reader'])
+  const first = await trip.open(dave)
+  const { device } = first
+  first.pear.stop()
+  const writer = await trip.open(alice)
+  await pay(writer, trip.clique)
+  await writer.pear.sync()
+  // As when the tab closes just after its first save of a record.
+  const store = device.newStore()
+  const closed = Promise.withResolvers()
+  const together = {
+    load: store.together.load,
+    async commit(commits) {
+      if (device.isOffline) throw new Error('The tab has closed')
+      const isSaved = await store.together.commit(commits)
+      device.isOffline = isSaved && commits.some(({ edit }) => edit?.changes.length)
+      if (device.isOffline) closed.resolve()
+      return isSaved
+    },
+  }
+  const closing = device.newClient({ store: { ...store, together } })
+  for (const collection of trip.collections) closing.replica(collection)
+  await closed.promise
+  closing.stop()
+  const reloaded = await trip.open(device)
+  await expect.poll(() => counts(reloaded)).toEqual({ expenses: 1, messages: 1 })
+})
+
 test('a client that is stopped while it saves a transaction saves all of it', async () => {
   const trip = await newTrip(alice, [amy, 'reader'])
   const device = new Device(amy)

@@ -2,6 +2,8 @@ import { expect } from 'vitest'
 import { admin, bytesOf, http, newCollection, outcome, seeded } from './helpers.js'
 import { Model } from './model.js'
 
+export { seeds } from './random.js'
+
 const RKEYS = ['a_b', 'aXb', 'Key', 'key', '~z', '3k']
 
 /** Makes seeded random changes to real hosts and to the model, and compares the two. */
@@ -310,11 +312,4 @@ export class ManualReplica {
     )
     expect(neverReadable, `seed ${history.seed}`).toEqual([])
   }
-}
-
-/** SEEDS=1-200 runs other histories than the usual few. */
-export function seeds(usual: number[]) {
-  if (!process.env.SEEDS) return usual
-  const [first, last = first] = process.env.SEEDS.split('-').map(Number)
-  return Array.from({ length: last - first + 1 }, (_, i) => first + i)
 }

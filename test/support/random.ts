@@ -7,7 +7,7 @@ export function seeded(seed: number) {
     return ((t ^ (t >>> 14)) >>> 0) / 2 ** 32
   }
   const int = (below) => Math.floor(next() * below)
-  return { int, chance: (p) => next() < p, pick: (items) => items[int(items.length)] }
+  return { next, int, chance: (p) => next() < p, pick: (items) => items[int(items.length)] }
 }
 
 const TRICKY = [
@@ -28,4 +28,11 @@ export function mangled(bytes, random) {
     bytes = Buffer.concat([bytes.subarray(0, at), Buffer.from(middle), bytes.subarray(end)])
   }
   return bytes
+}
+
+/** SEEDS=1-200 runs other histories than the usual few. */
+export function seeds(usual: number[]) {
+  if (!process.env.SEEDS) return usual
+  const [first, last = first] = process.env.SEEDS.split('-').map(Number)
+  return Array.from({ length: last - first + 1 }, (_, i) => first + i)
 }

@@ -1,6 +1,7 @@
 // The engine against a host that is a few lines of this file, on fake timers.
 import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest'
 import { Engine } from '../../src/client/engine/engine.js'
+import { Feed } from '../../src/client/engine/feed.js'
 import { PearError } from '../../src/client/errors.js'
 import { memoryStore } from '../../src/client/stores/memory.js'
 
@@ -284,6 +285,39 @@ test('sync sends a write that another process has left in the store', async () =
   await other.engine.stop()
   await engine.sync()
   expect(host.pushes).toEqual([['a']])
+})
+
+test('a feed that has only just planned its sources has not seen an acknowledged write', async () => {
+  const { host, engine, create, states } = start()
+  await after()
+  host.listChanges = async () => noNetwork()
+  void create('a')
+  await after()
+  expect(states()).toEqual(['applied'])
+  // As after a reload, in the moment before the engine hears of the plan.
+  const { state, stopped } = engine
+  const context = { did: ME, state, stopped, remote: host, isActive: () => false, onStep() {} }
+  const feed = new Feed(state.feed(feedOf(NOTES)), 500, context)
+  await feed.readerFor(OWNER).sync()
+  expect(feed.readerFor(OWNER).hasSeen(state.queue.all()[0].key)).toBe(false)
+})
+
+test('an app that wraps a shipped store, as to encrypt, sees all that goes in and out', async () => {
+  const inner = memoryStore()
+  const replacing = (from, to, value) => JSON.parse(JSON.stringify(value).replaceAll(from, to))
+  const store = {
+    ...inner,
+    load: async (name) => replacing('terces', 'secret', await inner.load(name)),
+    commit: (name, edit, from) => inner.commit(name, replacing('secret', 'terces', edit), from),
+  }
+  const first = start(store)
+  void first.create('a', NOTES, { text: 'secret' })
+  await after()
+  await first.engine.stop()
+  expect((await inner.load(feedOf(NOTES))).records).toMatchObject([{ value: { text: 'terces' } }])
+  const { engine } = start(store)
+  await after()
+  expect(engine.find(feedOf(NOTES), uriOf(NOTES, 'a')).value.text).toBe('secret')
 })
 
 test('a store that gives its rows in any order keeps the order of the writes', async () => {

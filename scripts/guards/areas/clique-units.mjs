@@ -30,8 +30,8 @@ export default [
   {
     name: 'a stop between the saves of two feeds leaves no half of a transaction',
     file: engine('source'),
-    text: 'return this.#isAt(from) ? this.#editOf',
-    off: 'return this.#isAt(from) && !this.isStopped ? this.#editOf',
+    text: 'reads.every(({ source, from }) => source.#isAt(from))',
+    off: 'reads.every(({ source, from }) => source.#isAt(from) && !source.isStopped)',
     test: 'client/transactions.test.ts',
     title: 'stopped while it saves',
   },

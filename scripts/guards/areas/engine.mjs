@@ -29,7 +29,7 @@ export default [
   {
     name: "a tab does not overwrite another's queue",
     file: 'src/client/stores/indexed-db.ts',
-    text: 'if (!isAt({ cursor, revision }, from)) return false',
+    text: 'if (!commits.every(({ from }, index) => isAt(stored[index]!, from))) return false',
     off: '',
     test: 'stores.test.ts',
     title: 'keeps every guarantee',
@@ -149,7 +149,7 @@ export default [
   {
     name: 'a tab does not save into a store that has been cleared',
     file: engine('local-state'),
-    text: 'account && !this.#isSameAccountData(metaIn(account.rows))',
+    text: 'queue && !this.#isSameAccountData(metaIn(queue.rows))',
     off: 'false',
     test: 'client/engine.test.ts',
     title: 'a tab that missed it',

@@ -11,7 +11,7 @@ import { Edits } from './edits.js'
 import { WRITE_ROW, feedKeyOf } from './format.js'
 import { type Health, SYNCING, packHealth, unpackHealth } from './health.js'
 import { randomDigits } from './ids.js'
-import { LocalState, type NamedEdit, type Update } from './local-state.js'
+import { LocalState, type Saved, type Update } from './local-state.js'
 import { hadPear } from './own-writes.js'
 import type { Remote } from './remote.js'
 import { type ReplicaRecord, replay } from './replay.js'
@@ -44,9 +44,9 @@ export interface Watcher {
 }
 
 type TabMessage =
-  | { kind: 'edits'; edits: NamedEdit[] }
-  | { kind: 'health'; feeds: [feed: string, health: Health][] }
-  /** The leader follows the feeds of all tabs. It asks for them when it takes over. */
+  | ({ kind: 'edits' } & Saved)
+  | { kind: 'health'; tab?: string; feeds: [feed: string, health: Health][] }
+  /** Whichever tab reads must read the feeds of all, or the others would show a part of a transaction. */
   | { kind: 'wants'; tab: string; feeds: [feed: string, limit: number][] }
   | { kind: 'ask' }
   | { kind: 'replan' }
@@ -70,15 +70,18 @@ export class Engine {
   /** Undefined for a store that no other tab can share. */
   #tabs?: Tabs<TabMessage>
   #isStarted = false
+  #wasActive = false
   #health = new Map<string, Health>()
   #toldHealth?: string
+  /** The tab whose word `#health` is. */
+  #healthFrom?: string
   #isSaveDue = false
 
   constructor(private readonly host: EngineHost) {
     const { did, store, remote, addOwner, onCleared, blobCacheBytes = BLOB_CACHE_BYTES } = host
     const state = (this.state = new LocalState(did, store, {
       onUpdate: (updates) => this.#advance(updates),
-      onSaved: (edits) => this.#tabs?.tell({ kind: 'edits', edits }),
+      onSaved: (saved) => this.#tabs?.tell({ kind: 'edits', ...saved }),
       onCleared,
     }))
     if (store?.commit) this.#blobs = new BlobCache(did, store, state, blobCacheBytes)
@@ -126,9 +129,7 @@ export class Engine {
   unwatch(watcher: Watcher): void {
     this.#watchers.delete(watcher)
     this.#tellWants()
-    this.#advance([])
-    const inUse = [...this.#wanted().keys(), ...this.state.queue.all().map(({ feed }) => feed)]
-    this.state.keepOnly(new Set(inUse))
+    this.#followWanted()
   }
 
   /** The record in this feed, with the user's writes on top. */
@@ -193,7 +194,7 @@ export class Engine {
 
   async sync(collection?: string): Promise<void> {
     await this.loaded
-    await Promise.all([...this.#watchers].map(({ feed }) => this.#open(feed)))
+    await Promise.all([...this.#wanted().keys()].map((feed) => this.#open(feed)))
     await this.#gatherWrites()
     const isDue = (uri: string): boolean => !collection || parseUri(uri).collection === collection
     const synced = [this.#syncer.sync(collection), this.edits.flushAll(isDue)]
@@ -219,7 +220,7 @@ export class Engine {
 
   /** A page that is left may come back, or may never run again. */
   onPageChanged(isShown: boolean): void {
-    this.#tabs?.tell({ kind: 'wants', tab: this.#tab, feeds: isShown ? this.#ownWants() : [] })
+    this.#tellWants(isShown ? this.#ownWants() : [])
   }
 
   onNetworkChanged(): void {
@@ -275,7 +276,7 @@ export class Engine {
       })
       if (!this.#stopping.signal.aborted) this.#tabs.reconsider()
     }
-    await state.adoptStranded()
+    await Promise.all([state.adoptStranded(), this.#findOthers()])
     this.#isStarted = true
     this.#advance([])
   }
@@ -287,12 +288,11 @@ export class Engine {
   }
 
   #onRole(): void {
-    this.#wantedByOthers.clear()
     this.#toldHealth = undefined
     if (this.#tabs?.isLeader) {
-      this.#tabs.tell({ kind: 'ask' })
+      if (this.#isStarted) void this.#findOthers()
       void this.state.catchUp()
-    } else this.#tellWants()
+    }
     this.#syncer.restart()
     this.#advance([])
   }
@@ -300,17 +300,18 @@ export class Engine {
   #hear(message: TabMessage): void {
     switch (message.kind) {
       case 'edits':
-        return void this.state.hear(message.edits)
+        return void this.state.hear(message)
       case 'health':
         if (this.#isActive) return
+        // The last leader's word can arrive after the new one's. This makes whoever leads say it again.
+        if (message.tab !== this.#healthFrom) this.#tellWants()
+        this.#healthFrom = message.tab
         this.#health = new Map(message.feeds.map(([feed, health]) => [feed, unpackHealth(health)]))
         return this.#show([])
       case 'wants':
-        if (!this.#tabs?.isLeader) return
         this.#wantedByOthers.set(message.tab, message.feeds)
         this.#toldHealth = undefined
-        for (const [feed] of message.feeds) void this.#open(feed)
-        return this.#advance([])
+        return this.#followWanted()
       case 'ask':
         return this.#tellWants()
       case 'replan':
@@ -328,8 +329,27 @@ export class Engine {
     return new Map([...[...this.#wantedByOthers.values()].flat(), ...this.#ownWants()])
   }
 
-  #tellWants(): void {
-    this.#tabs?.tell({ kind: 'wants', tab: this.#tab, feeds: this.#ownWants() })
+  #tellWants(feeds = this.#ownWants()): void {
+    this.#tabs?.post({ kind: 'wants', tab: this.#tab, feeds })
+  }
+
+  /** Learns what the other tabs want, and forgets those that have crashed. A tab that posts nothing answers instead. */
+  async #findOthers(): Promise<void> {
+    const posted = await this.#tabs?.posted()
+    if (posted) this.#wantedByOthers.clear()
+    for (const message of posted ?? [])
+      if (message.kind === 'wants' && message.tab !== this.#tab)
+        this.#wantedByOthers.set(message.tab, message.feeds)
+    this.#tabs?.tell({ kind: 'ask' })
+    this.#followWanted()
+  }
+
+  /** Loads the feeds that any tab wants, and frees the rest. */
+  #followWanted(): void {
+    const wanted = [...this.#wanted().keys()]
+    for (const feed of wanted) if (!this.state.feed(feed)) void this.#open(feed)
+    this.#advance([])
+    this.state.keepOnly(new Set([...wanted, ...this.state.queue.all().map(({ feed }) => feed)]))
   }
 
   #advance(updates: Update[]): void {
@@ -337,6 +357,9 @@ export class Engine {
       this.#syncer.follow(this.#wanted())
       this.#syncer.advance()
     }
+    // Its own status holds no longer, and this makes the leader say theirs.
+    if (this.#wasActive && !this.#isActive) this.#tellWants()
+    this.#wasActive = this.#isActive
     if (this.#isActive) this.#health = this.#syncer.health()
     if (this.#isActive && this.#tabs?.isLeader) this.#tellHealth()
     if (this.state.error) void this.#retrySaving()
@@ -367,7 +390,7 @@ export class Engine {
       packHealth(this.healthOf(feed)),
     ])
     const text = JSON.stringify(feeds)
-    if (text !== this.#toldHealth) this.#tabs?.tell({ kind: 'health', feeds })
+    if (text !== this.#toldHealth) this.#tabs?.tell({ kind: 'health', tab: this.#tab, feeds })
     this.#toldHealth = text
   }
 }

@@ -1,3 +1,4 @@
+import { needsFixing } from '../errors.js'
 import { OWN_SOURCE, feedKeyOf, parseCursors } from './format.js'
 import { type FeedReport, type Failure, ownFailureAmong } from './health.js'
 import type { Partition } from './partition.js'
@@ -36,16 +37,26 @@ export class Feed {
   }
 
   sourceOf(owner: string): Source | undefined {
+    // The planner may have only just finished. Taken for the reader, it would settle writes that the feed lacks.
+    this.#matchCursors()
     return this.#sources.get(owner) ?? this.#sources.get(OWN_SOURCE)
   }
 
   /** After any change of the state. */
   start(): void {
     this.#planner.loop.start()
-    // The stored cursors may be for a host that the user has left.
-    if (!this.#planner.isCaughtUp && this.#cursor === undefined) return
-    if (this.#cursor !== (this.partition.cursor ?? '')) this.#matchCursors()
+    this.#matchCursors()
     for (const { loop } of this.#sources.values()) loop.start()
+  }
+
+  /** Resolves once it has its sources, if it has records that could fall behind another feed's. */
+  async prepare(): Promise<void> {
+    if (this.#cursor !== undefined || !this.partition.cursor) return
+    // A feed that someone must fix says so in its own status, and must not stop the others for good.
+    await this.#planner.sync().catch((error) => {
+      if (!needsFixing(error)) throw error
+    })
+    this.start()
   }
 
   /** For when the user's cliques have changed. */
@@ -97,6 +108,9 @@ export class Feed {
   }
 
   #matchCursors(): void {
+    // The stored cursors may be for a host that the user has left.
+    if (!this.#planner.isCaughtUp && this.#cursor === undefined) return
+    if (this.#cursor === (this.partition.cursor ?? '')) return
     this.#cursor = this.partition.cursor ?? ''
     const cursors = parseCursors(this.#cursor)
     for (const [name, source] of this.#sources) {

@@ -1,9 +1,4 @@
-import {
-  type ReplicaEdit,
-  type ReplicaState,
-  type ReplicaStore,
-  type Row,
-} from '../stores/store.js'
+import { type ReplicaEdit, type ReplicaStore, type Row, togetherOf } from '../stores/store.js'
 import { takingTurns } from '../timing.js'
 import { readdressed } from './addresses.js'
 import {
@@ -22,6 +17,7 @@ import {
 import { randomDigits } from './ids.js'
 import { type Edit, Partition, type Touched } from './partition.js'
 import { Queue } from './queue.js'
+import { readOneByOne, readTogether, saveAll } from './store-access.js'
 import type { Write } from './writes.js'
 
 /** The records that may look different now. Without `feed`, that is because of the queue. */
@@ -34,17 +30,27 @@ export interface Update {
   rows?: Iterable<string>
 }
 
-export type NamedEdit = [name: string, edit: ReplicaEdit]
+/** What a tab tells the others of a save. */
+export interface Saved {
+  /** They must show together. */
+  edits: [name: string, edit: ReplicaEdit][]
+  /** Of all that the tab holds, by name. A tab that is behind in one has missed a save. Older clients do not say. */
+  revisions?: [name: string, revision?: number][]
+}
+
+/** Gives no edit if there is nothing to do, or no longer. */
+type Make = () => Edit | undefined
 
 export interface StateListener {
   onUpdate(updates: Update[]): void
-  /** For edits that the other tabs have yet to hear of, and must show together. */
-  onSaved(edits: NamedEdit[]): void
+  onSaved(saved: Saved): void
   /** The account's data has been deleted from the store, by another tab or with the whole database. */
   onCleared(): void
 }
 
 const MOST_CONFLICTS = 100
+/** After these, a change no longer waits for its basis to stand still, so that a busy tab cannot starve it. */
+const MOST_BASIS_CONFLICTS = 10
 
 /**
  * All that the engine holds: the account's queue, and the records of each open feed. Every change
@@ -59,7 +65,7 @@ export class LocalState {
   readonly #damagedRows = new Set<string>()
   #isClosed = false
   /** What the listener will hear when the present turn is over, if that is one of `#asOne`. */
-  #held?: { updates: Update[]; edits: NamedEdit[] }
+  #held?: { updates: Update[]; edits: Saved['edits'] }
 
   constructor(
     private readonly did: string,
@@ -143,44 +149,51 @@ export class LocalState {
       if (isLoaded && !names.has(name)) this.#feeds.delete(name)
   }
 
-  changeQueue(make: () => Row[] | undefined, isDurable = false): Promise<void> {
-    return this.#inTurn(() => this.#changeQueue(make, isDurable))
+  /** `basis` has the feeds whose records `make` reads. */
+  changeQueue(
+    make: () => Row[] | undefined,
+    isDurable = false,
+    basis: Partition[] = [],
+  ): Promise<void> {
+    return this.#inTurn(() => this.#changeQueue(make, isDurable, basis))
   }
 
-  changeFeed(feed: Partition, make: () => Edit | undefined): Promise<void> {
+  changeFeed(feed: Partition, make: Make): Promise<void> {
     return this.#inTurn(async () => {
-      await this.#change(feed, make)
+      await this.#changeFeeds(new Map([[feed, make]]))
       // A tab of an earlier release may still be writing there.
       await this.#adopt([feed])
     })
   }
 
   /** Changes several feeds, or with `isDue` false in its turn, none. Nobody sees one change without the others. */
-  changeFeeds(isDue: () => boolean, changes: [Partition, () => Edit | undefined][]): Promise<void> {
+  changeFeeds(isDue: () => boolean, changes: Map<Partition, Make>): Promise<void> {
     return this.#asOne(async () => {
-      if (isDue()) for (const [feed, make] of changes) await this.#change(feed, make)
+      if (isDue()) await this.#changeFeeds(changes)
     })
   }
 
   /** Finds what a tab saved just before it closed, and saves what the store has failed to take. */
   async catchUp(): Promise<void> {
-    await this.changeQueue(() => [])
+    await this.changeQueue(() => [], false, [...this.#feeds.values()])
     for (const feed of this.#feeds.values()) if (feed.error) await this.changeFeed(feed, () => ({}))
   }
 
   /** Takes in what another tab has saved. */
-  hear(edits: NamedEdit[]): Promise<void> {
-    return this.#asOne(async () => {
-      const stale: Partition[] = []
+  hear({ edits, revisions = [] }: Saved): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.#isClosed) return
+      const news = new Map<Partition, ReplicaEdit>()
       for (const [name, edit] of edits) {
-        const partition = name === this.did ? this.account : this.#feeds.get(name)
-        if (!partition?.isLoaded || this.#isClosed) continue
-        const { revision } = partition.saved
-        if (revision !== undefined && edit.revision! <= revision) continue
-        if (edit.revision! - 1 !== revision || partition.error) stale.push(partition)
-        else this.#tell([this.#updateOf(partition, partition.applySaved(edit), edit)])
+        const partition = this.#behind(name, edit.revision)
+        if (partition) news.set(partition, edit)
       }
-      if (stale.length > 0) await this.#load(stale)
+      const behind = revisions.flatMap(([name, revision]) => this.#behind(name, revision) ?? [])
+      const stale = [...new Set([...news.keys(), ...behind])]
+      const isNext = (one: Partition): boolean =>
+        !one.error && news.has(one) && news.get(one)!.revision! - 1 === one.saved.revision
+      if (!stale.every(isNext)) return this.#load(stale)
+      this.#tell([...news].map(([one, edit]) => this.#updateOf(one, one.applySaved(edit), edit)))
     })
   }
 
@@ -204,48 +217,86 @@ export class LocalState {
     this.#isClosed = true
   }
 
+  /** The partition of this name, if it is in memory and has yet to reach the revision. */
+  #behind(name: string, revision = 0): Partition | undefined {
+    const partition = name === this.did ? this.account : this.#feeds.get(name)
+    return partition?.isLoaded && (partition.saved.revision ?? 0) < revision ? partition : undefined
+  }
+
   #asOne(work: () => Promise<void>): Promise<void> {
     return this.#inTurn(async () => {
-      const { updates, edits } = (this.#held = {
-        updates: [] as Update[],
-        edits: [] as NamedEdit[],
-      })
+      const held = (this.#held = { updates: [], edits: [] })
       await work().finally(() => (this.#held = undefined))
-      if (edits.length > 0) this.listener.onSaved(edits)
-      this.listener.onUpdate(updates)
+      this.#tell(held.updates, held.edits)
     })
   }
 
-  #tell(updates: Update[], saved?: NamedEdit): void {
-    if (saved && this.#held) this.#held.edits.push(saved)
-    else if (saved) this.listener.onSaved([saved])
-    if (this.#held) this.#held.updates.push(...updates)
-    else this.listener.onUpdate(updates)
+  #tell(updates: Update[], edits: Saved['edits'] = []): void {
+    if (this.#held) {
+      this.#held.edits.push(...edits)
+      this.#held.updates.push(...updates)
+      return
+    }
+    if (edits.length > 0) {
+      const all = [this.account, ...this.#feeds.values()]
+      const revisions: Saved['revisions'] = all.map(({ name, saved }) => [name, saved.revision])
+      this.listener.onSaved({ edits, revisions })
+    }
+    this.listener.onUpdate(updates)
   }
 
-  #changeQueue(make: () => Row[] | undefined, isDurable: boolean): Promise<void> {
-    return this.#change(this.account, () => {
+  #changeQueue(
+    make: () => Row[] | undefined,
+    isDurable: boolean,
+    basis: Partition[] = [],
+  ): Promise<void> {
+    const edit: Make = () => {
       const rows = make()
       return rows && { rows, isDurable }
-    })
+    }
+    return this.#change(new Map([[this.account, edit]]), basis)
   }
 
-  async #change(partition: Partition, make: () => Edit | undefined): Promise<void> {
-    for (let conflicts = 0; !this.#isClosed; conflicts++) {
-      const edit = make()
-      if (!edit) return
-      let saved: ReplicaEdit | undefined
-      try {
-        saved = await partition.save(edit)
-        if (!saved && conflicts === MOST_CONFLICTS) throw new Error('The store takes no commit')
-        if (!saved) await this.#reload([partition])
-      } catch (error) {
-        const touched = partition.applyUnsaved(edit, error)
-        return this.#tell([this.#updateOf(partition, touched, edit)])
+  /** The queue is the basis: a write that another tab has just sent hides what comes for its record, which must not show first. */
+  async #changeFeeds(changes: Map<Partition, Make>): Promise<void> {
+    if (!togetherOf(this.store)) {
+      for (const change of changes) await this.#change(new Map([change]))
+      return
+    }
+    // What the store has failed to take of several feeds may be parts of one transaction.
+    const failed = [...this.#feeds.values()].filter(({ error }) => error)
+    const along = failed.some((feed) => changes.has(feed)) ? failed : []
+    const unchanged = along.map((feed): [Partition, Make] => [feed, () => ({})])
+    await this.#change(new Map([...unchanged, ...changes]), [this.account])
+  }
+
+  /** Makes all of the changes, or if one gives no edit, none. With a store that has no `together`, it takes only one. */
+  async #change(changes: Map<Partition, Make>, basis: Partition[] = []): Promise<void> {
+    const partitions = [...changes.keys()]
+    const together = togetherOf(this.store)
+    for (let conflicts = 0; !this.#isClosed && partitions.length > 0; conflicts++) {
+      const edits = new Map<Partition, Edit>()
+      for (const [partition, make] of changes) {
+        const edit = make()
+        if (!edit) return
+        edits.set(partition, edit)
       }
-      if (!saved) continue
-      const touched = partition.applySaved(saved)
-      return this.#tell([this.#updateOf(partition, touched, edit)], [partition.name, saved])
+      const toSave = new Map([...edits].map(([one, edit]) => [one, one.toSave(edit)]))
+      try {
+        if (!(await saveAll(together, toSave, conflicts < MOST_BASIS_CONFLICTS ? basis : []))) {
+          if (conflicts === MOST_CONFLICTS) throw new Error('The store takes no commit')
+          await this.#reload(partitions)
+          continue
+        }
+      } catch (error) {
+        return this.#tell(
+          [...edits].map(([one, edit]) => this.#updateOf(one, one.applyUnsaved(edit, error), edit)),
+        )
+      }
+      return this.#tell(
+        [...toSave].map(([one, edit]) => this.#updateOf(one, one.applySaved(edit), edits.get(one))),
+        [...toSave].map(([{ name }, edit]) => [name, edit]),
+      )
     }
   }
 
@@ -266,7 +317,8 @@ export class LocalState {
       // The queue's name goes too. Otherwise an older tab could send later numbers under it, ahead of these.
       const rows = [...feed.rows.keys()].map((key): Row => [key])
       const { revision } = feed.saved
-      await this.#change(feed, () => (feed.saved.revision === revision ? { rows } : undefined))
+      const make: Make = () => (feed.saved.revision === revision ? { rows } : undefined)
+      await this.#change(new Map([[feed, make]]))
     }
   }
 
@@ -280,32 +332,23 @@ export class LocalState {
     })
   }
 
-  /**
-   * The queue is read after the feeds, so it knows of every write that they hold. A feed is read
-   * again if the queue has dropped a write that it lacks. So no value shows twice, or goes back.
-   */
   async #reload(partitions: Partition[]): Promise<void> {
-    const read = new Map<Partition, ReplicaState | undefined>()
-    let stale = partitions.filter((one) => one !== this.account)
-    let account: ReplicaState | undefined
-    for (let round = 0; round === 0 || (stale.length > 0 && round < 3); round++) {
-      for (const feed of stale) read.set(feed, await feed.read())
-      account = await this.account.read()
-      const rows = new Map(account?.rows?.map(([key, value]) => [key, value]))
-      stale = [...this.#feeds.values()].filter((feed) => {
-        const { revision = 0 } = read.get(feed) ?? feed.saved
-        return (
-          (feed.isLoaded || read.has(feed)) && revision < Number(rows.get(FEED_ROW + feed.name))
-        )
-      })
-    }
-    if (account && !this.#isSameAccountData(metaIn(account.rows))) {
+    const { account } = this
+    const stale = partitions.filter((one) => one !== account)
+    const loaded = [...this.#feeds.values()].filter(({ isLoaded }) => isLoaded)
+    const feeds = [...new Set([...stale, ...loaded])]
+    const together = togetherOf(this.store)
+    const states = await (together
+      ? readTogether(together, [...feeds, account])
+      : readOneByOne(account, feeds, stale))
+    const queue = states.get(account)
+    if (queue && !this.#isSameAccountData(metaIn(queue.rows))) {
       this.close()
       return this.listener.onCleared()
     }
-    const isNew = account && account.revision !== this.account.saved.revision
-    if (isNew || !this.account.isLoaded) read.set(this.account, account)
-    this.#tell([...read].map(([one, state]) => this.#updateOf(one, one.replace(state))))
+    const isNew = queue && queue.revision !== account.saved.revision
+    if (!isNew && account.isLoaded) states.delete(account)
+    this.#tell([...states].map(([one, state]) => this.#updateOf(one, one.replace(state))))
   }
 
   #isSameAccountData(stored?: Meta): boolean {

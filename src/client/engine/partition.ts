@@ -37,26 +37,25 @@ export class Partition {
     return this.store?.load(this.name)
   }
 
-  /** Saves the edit, with all that earlier failures have left. Resolves to nothing if another tab got in first. */
-  async save({
-    changes = [],
-    rows = [],
-    cursor = this.cursor,
-    isDurable,
-  }: Edit): Promise<ReplicaEdit | undefined> {
-    const { name, store, saved } = this
-    const edit: ReplicaEdit = {
+  /** What the store must get for this edit: all that earlier failures have left, too. */
+  toSave({ changes = [], rows = [], cursor = this.cursor, isDurable }: Edit): ReplicaEdit {
+    return {
       changes: [...[...this.#unsaved.uris].map((uri) => this.#changeOf(uri)), ...changes],
       rows: [...[...this.#unsaved.rows].map((key): Row => [key, this.rows.get(key)]), ...rows],
       cursor,
       // From a random start, so that a tab from before the name was deleted cannot match by chance.
-      revision: (saved.revision ?? Math.floor(Math.random() * FIRST_REVISIONS)) + 1,
+      revision: (this.saved.revision ?? Math.floor(Math.random() * FIRST_REVISIONS)) + 1,
       isDurable: isDurable || this.#unsaved.rows.size > 0,
     }
-    if (store?.commit) return (await store.commit(name, edit, saved)) ? edit : undefined
-    if (cursor !== saved.cursor)
-      await store?.save(name, edit.changes, { from: saved.cursor, to: cursor })
-    return edit
+  }
+
+  /** Resolves to false if another tab got in first. */
+  async save(edit: ReplicaEdit): Promise<boolean> {
+    const { name, store, saved } = this
+    if (store?.commit) return store.commit(name, edit, saved)
+    if (edit.cursor !== saved.cursor)
+      await store?.save(name, edit.changes, { from: saved.cursor, to: edit.cursor })
+    return true
   }
 
   /** Takes in an edit that the store has, whichever tab saved it. */

@@ -12,10 +12,12 @@ import { withBlobs } from './files.js'
 import { WRITE_ROW, parseCursors, writeRow } from './format.js'
 import { nextNumber } from './ids.js'
 import { addressOwnWrites, hadPear } from './own-writes.js'
+import type { Partition } from './partition.js'
 import type { Target } from './remote.js'
 import { baseOf } from './replay.js'
 import {
   type SavedWrite,
+  type Sent,
   type Unanswered,
   answer,
   isUnanswered,
@@ -165,7 +167,8 @@ export class Sender {
     const { state, remote, stopped } = this.context
     const { owner } = this
     const [first] = batch as [Unanswered]
-    for (const feed of new Set(batch.map((write) => write.feed))) await state.open(feed)
+    const feeds: Partition[] = []
+    for (const name of new Set(batch.map(({ feed }) => feed))) feeds.push(await state.open(name))
     // Unless the owner's host feeds this replica, the user's own must see the write, to know whom to follow.
     const isViaOwnHost = !(owner in parseCursors(state.feed(first.feed)?.cursor))
     const target: Target = { owner, isViaOwnHost, signal: stopped }
@@ -183,11 +186,13 @@ export class Sender {
       through: earlier[earlier.length - 1]!.n,
       agoMs: Math.max(0, Date.now() - earlier[0].sentAt),
     }
-    const sent = await this.#update(batch, (write) => {
+    const toSent = (write: Unanswered): Sent => {
       const { feed, intent } = write
       const base = baseOf(state.queue.chain(intent.uri), state.feed(feed)?.records.get(intent.uri))
       return markSent(write, Date.now(), base)
-    })
+    }
+    // Another tab may already show a newer record than this one holds, and an older base would take that back.
+    const sent = await this.#update(batch, toSent, feeds)
     if (sent.length === 0) return
     const verdict = await remote.push(target, {
       client: first.client,
@@ -226,16 +231,18 @@ export class Sender {
   async #update<Next extends SavedWrite>(
     writes: Unanswered[],
     step: (write: Unanswered) => Next,
+    basis?: Partition[],
   ): Promise<Next[]> {
     const { state } = this.context
     let results: Next[] = []
-    await state.changeQueue(() => {
+    const make = (): Row[] | undefined => {
       const current = writes.map(({ key }) => state.queue.get(key)).filter(isUnanswered)
       results = current.map(step)
       const changed = results.filter((next, index) => next !== current[index])
       const rows = changed.flatMap((write) => [writeRow(write), ...this.#followers(write)])
       return rows.length > 0 ? rows : undefined
-    })
+    }
+    await state.changeQueue(make, false, basis)
     if (this.context.stopped.aborted) throw stoppedError()
     return results
   }

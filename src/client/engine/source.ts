@@ -1,4 +1,5 @@
 import { cliqueOwner, splitRecordUri } from '../../protocol/ids.js'
+import { compareText } from '../../protocol/list-order.js'
 import { isOwnerGone, isPearError, upstreamFailure } from '../errors.js'
 import { ownerIn } from '../keys.js'
 import { type InTurn, pause } from '../timing.js'
@@ -9,7 +10,13 @@ import { type Cursors, type FeedKey, OWN_SOURCE, cursorsText, parseCursors } fro
 import type { JointRead } from './joint-read.js'
 import type { Edit, Partition } from './partition.js'
 import { Reader } from './reader.js'
-import { type Pages, type Unapplied, hasTransaction, readWhole } from './whole-reads.js'
+import {
+  type OpenFeeds,
+  type Pages,
+  type Unapplied,
+  hasTransaction,
+  readWhole,
+} from './whole-reads.js'
 
 export interface FeedSettings extends FeedKey {
   /** Changes per request. */
@@ -26,9 +33,7 @@ interface Asking {
 
 type Read = Unapplied<Source>
 
-export interface FeedContext extends SyncContext {
-  /** Those that bring this owner's records, in all open feeds. */
-  sourcesOf(owner: string): Source[]
+export interface FeedContext extends SyncContext, OpenFeeds<Source> {
   /** The sources of one name all wake for a transaction, and the first does the work for the rest. */
   turnsOf(source: string): InTurn
 }
@@ -73,32 +78,44 @@ export class Source extends Reader {
     const isIdle = !pages.cursor || (mayWait && pages.changes.length === 0)
     this.#idleUntil = isIdle ? start + restMs : 0
 
-    const { state, remote, turnsOf, sourcesOf } = this.context
     const own: Read = { source: this, from, pages }
-    let isCurrent = false
-    const editOf = (read: Read): Edit | undefined => {
-      const edit = read.source.#editIfCurrent(read)
-      if (read.source === this) isCurrent = !!edit
-      return edit
-    }
-    if (!this.#needsOthers(pages))
-      await state.changeFeed(this.feed, () => (this.isStopped ? undefined : editOf(own)))
-    else
-      await turnsOf(this.source)(async () => {
-        // Asked once for all of the feeds, so that a stop between their saves leaves no half.
-        const isDue = (read: Read): boolean =>
-          read.source.#isAt(read.from) && !read.source.isStopped
-        const reads = isDue(own) ? await readWhole(own, sourcesOf, remote) : []
-        await state.changeFeeds(
-          () => reads.every(isDue),
-          reads.map((read) => [read.source.feed, () => editOf(read)]),
-        )
-      })
+    const isCurrent = await (this.#needsOthers(pages) ? this.#saveWhole(own) : this.#save(own))
     if (!isCurrent) return false
     this.isCaughtUp = !pages.hasMore
     this.#isListing &&= pages.hasMore
     this.unreachable = pages.unreachable ?? []
     return this.isCaughtUp
+  }
+
+  /** Resolves to whether the read was still current, as does `#saveWhole`. */
+  async #save(own: Read): Promise<boolean> {
+    let edit: Edit | undefined
+    await this.context.state.changeFeed(
+      this.feed,
+      () => (edit = this.isStopped ? undefined : Source.#editOfAll([own])),
+    )
+    return !!edit
+  }
+
+  #saveWhole(own: Read): Promise<boolean> {
+    const { state, turnsOf } = this.context
+    const isDue = ({ source, from }: Read): boolean => source.#isAt(from) && !source.isStopped
+    return turnsOf(this.source)(async () => {
+      if (!isDue(own)) return false
+      const reads = await readWhole(own, this.context)
+      let isCurrent = false
+      const changes = reads.map(({ source: { feed } }): [Partition, () => Edit | undefined] => [
+        feed,
+        () => {
+          const edit = Source.#editOfAll(reads.filter(({ source }) => source.feed === feed))
+          isCurrent &&= !!edit
+          return edit
+        },
+      ])
+      // Asked once for all of the feeds, so that a stop between their saves leaves no half.
+      await state.changeFeeds(() => (isCurrent = reads.every(isDue)), new Map(changes))
+      return isCurrent
+    })
   }
 
   /** If not, another tab or source has moved the cursor, and what was read from there may be older than what it saved. */
@@ -110,8 +127,20 @@ export class Source extends Reader {
     return !this.#isListing && hasTransaction({ pages })
   }
 
-  #editIfCurrent({ from, pages }: Read): Edit | undefined {
-    return this.#isAt(from) ? this.#editOf(pages, parseCursors(this.feed.cursor)) : undefined
+  /** For reads of one feed, if all are current. */
+  static #editOfAll(reads: Read[]): Edit | undefined {
+    if (!reads.every(({ source, from }) => source.#isAt(from))) return undefined
+    let { cursor } = reads[0]!.source.feed
+    // The user's own host comes first, since it may take an owner over from another source.
+    const inOrder = [...reads].sort((a, b) => compareText(a.source.source, b.source.source))
+    const changes = inOrder.flatMap(({ source, pages }) => {
+      const cursors = parseCursors(cursor)
+      if (!(source.source in cursors)) return []
+      const edit = source.#editOf(pages, cursors)
+      cursor = edit.cursor
+      return edit.changes!
+    })
+    return { changes, cursor }
   }
 
   async #fetch(from: string, mayWait: boolean, woken: AbortSignal): Promise<Pages | undefined> {

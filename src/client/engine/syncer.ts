@@ -4,7 +4,7 @@ import { type InTurn, takingTurns } from '../timing.js'
 import type { BlobJson } from '../types.js'
 import type { SyncContext } from './context.js'
 import { Feed } from './feed.js'
-import { FEED_ROW, WRITE_ROW } from './format.js'
+import { FEED_ROW, WRITE_ROW, feedKeyOf } from './format.js'
 import { type Failure, type Health, healthOf } from './health.js'
 import type { Reader } from './reader.js'
 import { Sender } from './sender.js'
@@ -18,6 +18,7 @@ export class Syncer {
   /** The owners whose last push failed. */
   readonly #failing = new Set<string>()
   readonly #turns = new Map<string, InTurn>()
+  #wanted: string[] = []
   #settling?: Promise<void>
 
   constructor(
@@ -27,6 +28,7 @@ export class Syncer {
 
   /** Follows these feeds, each with its number of changes per request, and no others. */
   follow(wanted: Map<string, number>): void {
+    this.#wanted = [...wanted.keys()]
     for (const [name, feed] of this.#feeds) {
       if (wanted.has(name)) continue
       feed.stop()
@@ -140,9 +142,15 @@ export class Syncer {
     const turns = this.#turns
     return {
       ...this.context,
+      prepareFeeds: () => this.#prepareFeeds(),
       sourcesOf: (owner) => this.#feedsOf().flatMap((feed) => feed.sourceOf(owner) ?? []),
       turnsOf: (name) => turns.get(name) ?? turns.set(name, takingTurns()).get(name)!,
     }
+  }
+
+  async #prepareFeeds(): Promise<void> {
+    await Promise.all(this.#unloaded().map((name) => this.context.state.open(name)))
+    await Promise.all(this.#feedsOf().map((feed) => feed.prepare()))
   }
 
   #senderFor(owner: string): Sender {
@@ -206,6 +214,7 @@ export class Syncer {
   #settled(): Applied[] {
     const { queue } = this.context.state
     const collections = new Set(this.#feedsOf().map(({ collection }) => collection))
+    for (const name of this.#unloaded()) collections.delete(feedKeyOf(name).collection)
     const applied = [...collections].flatMap((collection) => queue.applied(collection))
     return [...new Set(applied.map(({ intent }) => intent.uri))].flatMap((uri) => {
       const writes = awaitingFeed(queue.chain(uri))
@@ -215,6 +224,10 @@ export class Syncer {
       for (const reader of behind) if (reader.reaches(parseUri(uri).owner)) reader.hurry(newest)
       return behind.length === 0 ? writes : []
     })
+  }
+
+  #unloaded(): string[] {
+    return this.#wanted.filter((name) => !this.#feeds.has(name))
   }
 
   #feedsOf(collection?: string): Feed[] {

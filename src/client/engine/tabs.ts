@@ -15,6 +15,8 @@ export class Tabs<Message extends object> {
   readonly #channel?: BroadcastChannel
   /** Aborting it gives up the lock, or the wait for it. */
   #claim?: AbortController
+  /** Takes back what this tab has posted. */
+  #unpost?: () => void
   #hasLeft = false
 
   constructor(
@@ -39,11 +41,39 @@ export class Tabs<Message extends object> {
     if (!this.#hasLeft) this.#channel?.postMessage(message)
   }
 
+  /**
+   * Tells the message, and leaves it as the name of a lock in place of the last. So a new tab can read
+   * it while this one is busy or frozen, and it goes when this tab does.
+   */
+  post(message: Message): void {
+    if (this.#hasLeft) return
+    this.tell(message)
+    const unpostLast = this.#unpost
+    const unposted = new Promise<void>((resolve) => (this.#unpost = resolve))
+    const name = this.#postPrefix + JSON.stringify(message)
+    globalThis.navigator?.locks?.request(name, { mode: 'shared' }, () => unposted).catch(() => {})
+    unpostLast?.()
+  }
+
+  /** What each tab has posted, this one too. Where there are no locks it resolves to nothing. */
+  async posted(): Promise<Message[] | undefined> {
+    const locks = await globalThis.navigator?.locks?.query().catch(() => undefined)
+    const prefix = this.#postPrefix
+    return locks?.held?.flatMap(({ name }) =>
+      name?.startsWith(prefix) ? JSON.parse(name.slice(prefix.length)) : [],
+    )
+  }
+
   leave(): void {
+    this.#unpost?.()
     this.#hasLeft = true
     this.isLeader = false
     this.#claim?.abort()
     this.#channel?.close()
+  }
+
+  get #postPrefix(): string {
+    return `${this.name}\nposts `
   }
 
   #request(steal: boolean): void {

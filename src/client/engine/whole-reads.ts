@@ -23,19 +23,27 @@ interface ReadsAhead<Source> {
   readAhead(before?: Unapplied<Source>, joint?: JointRead): Promise<Unapplied<Source> | undefined>
 }
 
+export interface OpenFeeds<Source> {
+  /** Resolves once every feed that a tab has open is loaded, and has its sources. */
+  prepareFeeds(): Promise<void>
+  /** Those that bring this owner's records, in all open feeds. */
+  sourcesOf(owner: string): Source[]
+  remote: Remote
+}
+
 /** For each owner, the number of a transaction. One owner's numbers rise in the order of their commits. */
 type Transactions = Map<string, number>
 
 /** The reads that hold a part of a transaction: `first`, and those that it takes for none to be missing a part. */
 export async function readWhole<Source extends ReadsAhead<Source>>(
   first: Unapplied<Source>,
-  sourcesOf: (owner: string) => Source[],
-  remote: Remote,
+  { sourcesOf, prepareFeeds, remote }: OpenFeeds<Source>,
 ): Promise<Unapplied<Source>[]> {
   const reads = new Map([[first.source, first]])
   // A feed has a transaction if it shows that one or a later one, if it was read after another had shown it, or if the host says so.
   const readAfter = new Map<Source, Transactions>()
   for (let round = 1, chases = 0; ; round++) {
+    await prepareFeeds()
     const newest = newestIn([...reads.values()])
     const lacks = (source: Source, owner: string): boolean => {
       const shown = newestIn(reads.has(source) ? [reads.get(source)!] : [])

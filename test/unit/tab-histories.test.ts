@@ -1,0 +1,141 @@
+// Tabs that open, take the lead, freeze and crash, while transactions come and the user writes.
+import { afterEach, describe, expect, test, vi } from 'vitest'
+import { seeded, seeds } from '../support/random.js'
+import { BOTH, TabHistory } from '../support/tab-history.js'
+import { OWNER, uriOf } from '../support/tab-world.js'
+
+const SEEDS = seeds(Array.from({ length: 30 }, (_, n) => n + 1))
+const PEAR = { runsPear: 'yes', isDirect: (owner) => owner === OWNER }
+const USUAL = 'pay pay pay edit edit write write transact focus focus sync open crash outage wait'
+const owner = OWNER
+const EXPENSE = uriOf(owner, BOTH[0])
+
+afterEach(() => {
+  vi.useRealTimers()
+  vi.unstubAllGlobals()
+})
+
+/** Plays the story in each seed's order of events. */
+async function faultsIn(story, world = {}) {
+  const found = []
+  for (const seed of SEEDS) {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'Date'] })
+    vi.spyOn(Math, 'random').mockImplementation(seeded(seed).next)
+    const history = new TabHistory(seed, world)
+    await history.begin()
+    await story(history, () => history.schedule.rest())
+    await history.end()
+    for (const fault of history.faults) found.push(`${fault}, seed ${seed}`)
+    vi.clearAllTimers()
+  }
+  return found
+}
+
+const timeout = 30_000 + 100 * SEEDS.length
+
+describe('whatever the tabs do', { timeout }, () => {
+  test.each([
+    { name: 'on a stock PDS', steps: `${USUAL} freeze` },
+    { name: "on a Pear host, with one owner's socket", route: PEAR, steps: `${USUAL} freeze` },
+    { name: 'with no Web Locks', route: PEAR, hasLocks: false, steps: USUAL },
+  ])('none shows half, goes back or stays behind, $name', async ({ steps, ...world }) => {
+    expect(await faultsIn((history) => history.wander(steps), world)).toEqual([])
+  })
+
+  // While it is full, each tab goes on alone, and what it shows may be taken back.
+  test('a store that fills up loses no saved write, and leaves no tab behind', async () => {
+    const faults = await faultsIn((history) => history.wander(`${USUAL} fill`))
+    expect(faults.filter((fault) => /^a (tab|write was lost)/.test(fault))).toEqual([])
+  })
+})
+
+describe('in any order of events', { timeout }, () => {
+  test('what a full store has missed of a transaction is saved whole', async () => {
+    const faults = await faultsIn(async (history, rest) => {
+      const [tab] = await history.addLiveTabs(1)
+      history.browser.isStoreFull = true
+      history.pay({ owner })
+      await rest()
+      history.browser.isStoreFull = false
+      history.edit({ owner })
+      await rest()
+      history.crash({ tab })
+    })
+    expect(faults).toEqual([])
+  })
+
+  test('a new tab with one collection keeps the other in step for a frozen tab', async () => {
+    const faults = await faultsIn(async (history, rest) => {
+      const [frozen] = await history.addLiveTabs(1)
+      frozen.freeze()
+      history.addTab([BOTH[0]])
+      await rest()
+      history.pay({ owner })
+      await rest()
+    })
+    expect(faults).toEqual([])
+  })
+
+  test('a follower finds what the leader saved just before it crashed, also offline', async () => {
+    const shown = []
+    const faults = await faultsIn(async (history, rest) => {
+      const [first, second, leader] = await history.addLiveTabs(3)
+      leader.mute()
+      history.pay({ owner })
+      await rest()
+      history.host.setDown(true)
+      history.close(leader)
+      await rest()
+      shown.push(...[first, second].map((tab) => tab.shown.get(EXPENSE).value.paid))
+    })
+    expect({ faults, shown: new Set(shown) }).toEqual({ faults: [], shown: new Set([2]) })
+  })
+
+  test("the last leader's status does not outlast the new one's", async () => {
+    const statuses = []
+    const faults = await faultsIn(async (history, rest) => {
+      const [first, second, leader] = await history.addLiveTabs(3)
+      leader.mute()
+      history.host.setDown(true)
+      await rest()
+      history.close(leader)
+      history.host.setDown(false)
+      await rest()
+      leader.unmute()
+      await rest()
+      statuses.push(...[first, second].map((tab) => tab.statusOf(BOTH[0])))
+    })
+    expect({ faults, statuses: new Set(statuses) }).toEqual({
+      faults: [],
+      statuses: new Set(['live']),
+    })
+  })
+
+  test("a follower whose store has recovered has the leader's status again", async () => {
+    const statuses = []
+    await faultsIn(async (history, rest) => {
+      const [follower] = await history.addLiveTabs(2)
+      history.browser.isStoreFull = true
+      await Promise.all([follower.engine.state.catchUp(), rest()])
+      follower.engine.onNetworkChanged()
+      history.browser.isStoreFull = false
+      await Promise.all([follower.engine.state.catchUp(), rest()])
+      statuses.push(follower.statusOf(BOTH[0]))
+    })
+    expect(new Set(statuses)).toEqual(new Set(['live']))
+  })
+
+  test("a write from a tab that is behind does not hide another's change in the tab that has it", async () => {
+    const story = async (history, rest) => {
+      const [behind, ahead] = await history.addLiveTabs(2)
+      behind.freeze()
+      ahead.mute()
+      history.pay({ owner })
+      await rest()
+      history.transact({ tab: behind, owner })
+      await rest()
+      ahead.unmute()
+    }
+    expect(await faultsIn(story, { hasLocks: false })).toEqual([])
+  })
+})
