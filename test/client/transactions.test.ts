@@ -169,6 +169,23 @@ test('a client that is stopped while it saves a transaction saves all of it', as
   await expect.poll(() => counts(reloaded)).toEqual({ expenses: 1, messages: 1 })
 })
 
+test('a replica that cannot find its subject holds up no transaction in the others', async () => {
+  const trip = await newTrip(alice, [dave, 'reader'])
+  const openNotes = ({ pear }) => pear.replica('com.example.note', { subjects: [alice.handle] })
+  const first = await trip.open(dave)
+  await openNotes(first).sync()
+  first.pear.stop()
+  first.device.tamper = (method, send) =>
+    method === 'resolveHandle'
+      ? Response.json({ error: 'InvalidRequest' }, { status: 400 })
+      : send()
+  const second = await trip.open(first.device)
+  const notes = openNotes(second)
+  await expect.poll(() => notes.error).toMatchObject({ error: 'InvalidRequest' })
+  await pay(await trip.open(alice), trip.clique)
+  await expect.poll(() => counts(second)).toEqual({ expenses: 1, messages: 1 })
+})
+
 test('a transaction arrives when the host takes the cursor of neither collection', async () => {
   const trip = await newTrip(alice, [amy, 'reader'])
   const first = await trip.open(amy)

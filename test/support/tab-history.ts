@@ -15,17 +15,19 @@ export class TabHistory {
   begun = {}
   saved = {}
 
-  constructor(seed, { route = STOCK, hasLocks = true }) {
+  constructor(seed, { route = STOCK, hasLocks = true, hasTogether = true }) {
     this.random = seeded(seed)
     this.schedule = new Schedule(this.random)
     this.host = new Host(this.schedule)
     this.browser = new Browser(this.schedule, this.host, route, hasLocks)
+    this.browser.hasTogether = hasTogether
     this.hasLocks = hasLocks
   }
 
   /** An earlier visit fills the store. */
-  async begin() {
+  async begin({ isFirstVisit = false }) {
     for (const owner of [OWNER, OTHER]) this.pay({ owner })
+    if (isFirstVisit) return
     const earlier = this.browser.open(BOTH, () => {})
     await this.schedule.rest()
     earlier.crash()

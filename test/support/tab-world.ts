@@ -40,6 +40,8 @@ export class Schedule {
 
 /** Each owner has one counter in each collection. */
 export class Host {
+  /** Whether the user's own host reaches the owners for a read of this collection. */
+  isReached = (_collection) => true
   #log = []
   #last = new Map()
   #wakers = []
@@ -77,6 +79,8 @@ export class Host {
   /** Without `owner`, it is the user's own host, which relays all but `except`. */
   #page(owner, { collection, cursor = '0 ', except = [] }) {
     const excepted = owner ? undefined : except
+    if (!owner && !this.isReached(collection))
+      return { changes: [], cursor, hasMore: false, excepted, unreachable: [OWNER, OTHER] }
     const [from, wasExcepted] = cursor.split(' ')
     const changes = this.#log.filter(
       ({ did, uri }, at) =>
@@ -145,6 +149,9 @@ export class Host {
 /** Tabs that share a store. With `hasLocks` false, each of them leads. */
 export class Browser {
   isStoreFull = false
+  hasTogether = true
+  names = async () => []
+  messages = 0
   #store = memoryStore()
   #channels = new Set()
   #locks = []
@@ -156,6 +163,7 @@ export class Browser {
     hasLocks,
   ) {
     const [channels, { later }] = [this.#channels, schedule]
+    const count = () => this.messages++
     vi.stubGlobal(
       'BroadcastChannel',
       class {
@@ -169,6 +177,7 @@ export class Browser {
           this.listener = listener
         }
         postMessage(message) {
+          count()
           for (const other of channels.has(this) && !this.tab.hasCrashed ? channels : []) {
             if (other === this) continue
             const data = structuredClone(message)
@@ -238,9 +247,10 @@ export class Browser {
       call(() => (this.isStoreFull ? Promise.reject(new Error('The disk is full')) : work()))
     const { load, commit, together } = this.#store
     const store = {
+      names: this.names,
       load: (name) => call(() => load(name)),
       commit: (...args) => save(() => commit(...args)),
-      together: {
+      together: this.hasTogether && {
         load: (loads) => call(() => together.load(loads)),
         commit: (commits) => save(() => together.commit(commits)),
       },

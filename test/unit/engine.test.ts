@@ -240,7 +240,7 @@ test.each([
 test('with a full store, writes are taken back during an outage, and sent after it', async () => {
   const { host, store, create, states } = start()
   await after()
-  vi.spyOn(store, 'commit').mockRejectedValue(new Error('The disk is full'))
+  vi.spyOn(store.together, 'commit').mockRejectedValue(new Error('The disk is full'))
   host.assertRoute = async () => noNetwork()
   const results = Promise.allSettled(Array.from({ length: 5000 }, (_, n) => create(`${n}`)))
   await after(1000)
@@ -258,7 +258,7 @@ test('a write is not taken back while it is being marked as sent', async () => {
   const { host, engine, store, create } = start()
   await after()
   const slowFailure = () => new Promise((_, reject) => setTimeout(reject, 100, new Error('full')))
-  const full = vi.spyOn(store, 'commit').mockImplementation(slowFailure)
+  const full = vi.spyOn(store.together, 'commit').mockImplementation(slowFailure)
   const result = create('a').then(
     () => 'saved',
     () => 'taken back',
@@ -359,7 +359,7 @@ test('a write that only memory holds is saved when the store recovers', async ()
   const { host, store, create } = start()
   await after()
   host.onPush = failWith(502, 'UpstreamFailure')
-  const full = vi.spyOn(store, 'commit').mockRejectedValue(new Error('The disk is full'))
+  const full = vi.spyOn(store.together, 'commit').mockRejectedValue(new Error('The disk is full'))
   const saved = vi.fn()
   void create('a').then(saved)
   await after(5000)

@@ -6,6 +6,7 @@ import { OWNER, uriOf } from '../support/tab-world.js'
 
 const SEEDS = seeds(Array.from({ length: 30 }, (_, n) => n + 1))
 const PEAR = { runsPear: 'yes', isDirect: (owner) => owner === OWNER }
+const RELAY = { runsPear: 'yes', isDirect: () => false }
 const USUAL = 'pay pay pay edit edit write write transact focus focus sync open crash outage wait'
 const owner = OWNER
 const EXPENSE = uriOf(owner, BOTH[0])
@@ -22,7 +23,7 @@ async function faultsIn(story, world = {}) {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'Date'] })
     vi.spyOn(Math, 'random').mockImplementation(seeded(seed).next)
     const history = new TabHistory(seed, world)
-    await history.begin()
+    await history.begin(world)
     await story(history, () => history.schedule.rest())
     await history.end()
     for (const fault of history.faults) found.push(`${fault}, seed ${seed}`)
@@ -42,11 +43,18 @@ describe('whatever the tabs do', { timeout }, () => {
     expect(await faultsIn((history) => history.wander(steps), world)).toEqual([])
   })
 
-  // While it is full, each tab goes on alone, and what it shows may be taken back.
-  test('a store that fills up loses no saved write, and leaves no tab behind', async () => {
-    const faults = await faultsIn((history) => history.wander(`${USUAL} fill`))
-    expect(faults.filter((fault) => /^a (tab|write was lost)/.test(fault))).toEqual([])
-  })
+  // With these, what a tab shows may be a half, or be taken back.
+  test.each([
+    { name: 'fills up', steps: `${USUAL} fill` },
+    { name: 'saves one name at a time', hasTogether: false, steps: `${USUAL} freeze` },
+    { name: 'starts empty', isFirstVisit: true, route: PEAR, steps: `${USUAL} freeze` },
+  ])(
+    'a store that $name loses no saved write, and leaves no tab behind',
+    async ({ steps, ...world }) => {
+      const faults = await faultsIn((history) => history.wander(steps), world)
+      expect(faults.filter((fault) => /^a (tab|write was lost)/.test(fault))).toEqual([])
+    },
+  )
 })
 
 describe('in any order of events', { timeout }, () => {
@@ -74,6 +82,61 @@ describe('in any order of events', { timeout }, () => {
       await rest()
     })
     expect(faults).toEqual([])
+  })
+
+  test('a tab whose first listing another has finished waits for both parts like any other', async () => {
+    const story = async (history, rest) => {
+      const first = history.addTab()
+      await history.schedule.steps(10 + history.random.int(30))
+      const [, second] = await history.addLiveTabs(2)
+      second.freeze()
+      history.pay({ owner })
+      history.focus({ tab: first })
+      await rest()
+    }
+    expect(await faultsIn(story, { isFirstVisit: true })).toEqual([])
+  })
+
+  test("a part is not shown alone when the owner's host goes down between two reads of a relay", async () => {
+    const story = async (history, rest) => {
+      await history.addLiveTabs(1)
+      let reads = 0
+      history.host.isReached = () => reads++ === 0
+      history.pay({ owner })
+      await rest()
+      history.host.isReached = () => true
+      history.edit({ owner })
+    }
+    expect(await faultsIn(story, { route: RELAY })).toEqual([])
+  })
+
+  test('a collection for which a relay never reaches the owner does not hold up the other', async () => {
+    const shown = new Set()
+    const story = async (history, rest) => {
+      const [tab] = await history.addLiveTabs(1)
+      history.host.isReached = (collection) => collection === BOTH[0]
+      history.pay({ owner })
+      await rest()
+      shown.add(tab.shown.get(EXPENSE).value.paid)
+    }
+    await faultsIn(story, { route: RELAY })
+    expect(shown).toEqual(new Set([2]))
+  })
+
+  test('tabs that all lead do not answer a starting one back and forth', async () => {
+    const counts = []
+    const story = async (history, rest) => {
+      await history.addLiveTabs(3)
+      const slow = Promise.withResolvers()
+      Object.assign(history.browser, { messages: 0, names: () => slow.promise })
+      history.addTab()
+      await history.schedule.steps(2000)
+      counts.push(history.browser.messages)
+      slow.resolve([])
+      await rest()
+    }
+    await faultsIn(story, { hasLocks: false })
+    expect(Math.max(...counts)).toBeLessThan(30)
   })
 
   test('a follower finds what the leader saved just before it crashed, also offline', async () => {

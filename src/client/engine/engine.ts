@@ -302,7 +302,7 @@ export class Engine {
       case 'edits':
         return void this.state.hear(message)
       case 'health':
-        if (this.#isActive) return
+        if (this.#isActive || this.#tabs?.isLeader) return
         // The last leader's word can arrive after the new one's. This makes whoever leads say it again.
         if (message.tab !== this.#healthFrom) this.#tellWants()
         this.#healthFrom = message.tab
@@ -344,12 +344,20 @@ export class Engine {
     this.#followWanted()
   }
 
-  /** Loads the feeds that any tab wants, and frees the rest. */
+  /** Follows the feeds that any tab wants, and frees the rest. */
   #followWanted(): void {
-    const wanted = [...this.#wanted().keys()]
-    for (const feed of wanted) if (!this.state.feed(feed)) void this.#open(feed)
+    void this.#openWanted()
     this.#advance([])
-    this.state.keepOnly(new Set([...wanted, ...this.state.queue.all().map(({ feed }) => feed)]))
+    const inUse = [...this.#wanted().keys(), ...this.state.queue.all().map(({ feed }) => feed)]
+    this.state.keepOnly(new Set(inUse))
+  }
+
+  /** Only a tab that keeps the connection needs the others' feeds, and its own show first. */
+  async #openWanted(): Promise<void> {
+    await this.loaded
+    await this.state.idle()
+    for (const feed of this.#isActive ? this.#wanted().keys() : [])
+      if (!this.state.feed(feed)) void this.#open(feed)
   }
 
   #advance(updates: Update[]): void {
@@ -357,6 +365,7 @@ export class Engine {
       this.#syncer.follow(this.#wanted())
       this.#syncer.advance()
     }
+    if (this.#isActive && !this.#wasActive) void this.#openWanted()
     // Its own status holds no longer, and this makes the leader say theirs.
     if (this.#wasActive && !this.#isActive) this.#tellWants()
     this.#wasActive = this.#isActive

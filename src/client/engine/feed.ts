@@ -1,4 +1,3 @@
-import { needsFixing } from '../errors.js'
 import { OWN_SOURCE, feedKeyOf, parseCursors } from './format.js'
 import { type FeedReport, type Failure, ownFailureAmong } from './health.js'
 import type { Partition } from './partition.js'
@@ -13,6 +12,7 @@ export class Feed {
   readonly #planner: Planner
   readonly #sources = new Map<string, Source>()
   #cursor?: string
+  #isPlanned = false
 
   constructor(
     readonly partition: Partition,
@@ -23,40 +23,28 @@ export class Feed {
     this.#settings = { ...feedKeyOf(partition.name), limit, except }
     this.collection = this.#settings.collection
     this.#planner = new Planner(partition, this.#settings, context, () =>
-      this.#sources.get(OWN_SOURCE)?.hurry(),
+      this.#running.get(OWN_SOURCE)?.hurry(),
     )
   }
 
   get readers(): Reader[] {
-    return [this.#planner, ...this.#sources.values()]
+    return [this.#planner, ...this.#running.values()]
   }
 
   /** The one that brings this owner's records. With no such source, the planner may yet add one. */
   readerFor(owner: string): Reader {
-    return this.sourceOf(owner) ?? this.#planner
+    return sourceAmong(this.#running, owner) ?? this.#planner
   }
 
+  /** Also before the planner has run, so that a transaction need not wait for that to bring this feed its part. */
   sourceOf(owner: string): Source | undefined {
-    // The planner may have only just finished. Taken for the reader, it would settle writes that the feed lacks.
-    this.#matchCursors()
-    return this.#sources.get(owner) ?? this.#sources.get(OWN_SOURCE)
+    return sourceAmong(this.#stored, owner)
   }
 
   /** After any change of the state. */
   start(): void {
     this.#planner.loop.start()
-    this.#matchCursors()
-    for (const { loop } of this.#sources.values()) loop.start()
-  }
-
-  /** Resolves once it has its sources, if it has records that could fall behind another feed's. */
-  async prepare(): Promise<void> {
-    if (this.#cursor !== undefined || !this.partition.cursor) return
-    // A feed that someone must fix says so in its own status, and must not stop the others for good.
-    await this.#planner.sync().catch((error) => {
-      if (!needsFixing(error)) throw error
-    })
-    this.start()
+    for (const { loop } of this.#running.values()) loop.start()
   }
 
   /** For when the user's cliques have changed. */
@@ -64,22 +52,22 @@ export class Feed {
     this.#planner.hurry()
     // An owner who was gone, such as a deleted home, may be back.
     const cursors = parseCursors(this.partition.cursor)
-    for (const [owner, source] of this.#sources) if (!cursors[owner]) source.hurry()
+    for (const [owner, source] of this.#running) if (!cursors[owner]) source.hurry()
   }
 
   /** An owner who cannot be reached does not make it reject. */
   async sync(): Promise<void> {
     await this.#planner.sync()
     this.start()
-    await this.#sources.get(OWN_SOURCE)?.sync()
-    const owners = [...this.#sources].filter(([source]) => source !== OWN_SOURCE)
+    await this.#running.get(OWN_SOURCE)?.sync()
+    const owners = [...this.#running].filter(([source]) => source !== OWN_SOURCE)
     await Promise.allSettled(owners.map(([, source]) => source.sync()))
     const { failure } = this.report()
     if (failure) throw failure.error
   }
 
   report(): FeedReport {
-    const sources = [...this.#sources]
+    const sources = [...this.#running]
     const failures = sources.flatMap(([owner, { loop }]): Failure[] =>
       loop.error ? [{ owner, error: loop.error, retryAt: loop.retryAt }] : [],
     )
@@ -93,7 +81,7 @@ export class Feed {
     return {
       failure,
       isCaughtUp:
-        this.#cursor !== undefined &&
+        this.#isPlanned &&
         sources.every(([, source]) => source.isCaughtUp || source.loop.error) &&
         (this.#planner.isCaughtUp || !!error),
       unreachable: [
@@ -104,14 +92,23 @@ export class Feed {
   }
 
   stop(): void {
-    for (const reader of this.readers) reader.stop()
+    for (const reader of [this.#planner, ...this.#sources.values()]) reader.stop()
+  }
+
+  /** None until the planner has run, since the stored cursors may be for a host that the user has left. */
+  get #running(): Map<string, Source> {
+    this.#isPlanned ||= this.#planner.isCaughtUp
+    return this.#isPlanned ? this.#stored : new Map()
+  }
+
+  /** A source for each of the stored cursors. */
+  get #stored(): Map<string, Source> {
+    if (this.#cursor !== this.partition.cursor) this.#matchCursors()
+    return this.#sources
   }
 
   #matchCursors(): void {
-    // The stored cursors may be for a host that the user has left.
-    if (!this.#planner.isCaughtUp && this.#cursor === undefined) return
-    if (this.#cursor === (this.partition.cursor ?? '')) return
-    this.#cursor = this.partition.cursor ?? ''
+    this.#cursor = this.partition.cursor
     const cursors = parseCursors(this.#cursor)
     for (const [name, source] of this.#sources) {
       if (name in cursors) continue
@@ -123,4 +120,8 @@ export class Feed {
       this.#sources.set(name, new Source(name, this.partition, this.#settings, this.context))
     }
   }
+}
+
+function sourceAmong(sources: Map<string, Source>, owner: string): Source | undefined {
+  return sources.get(owner) ?? sources.get(OWN_SOURCE)
 }

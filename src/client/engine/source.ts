@@ -42,8 +42,10 @@ export interface FeedContext extends SyncContext, OpenFeeds<Source> {
 export class Source extends Reader {
   #idleUntil = 0
   #emptyPages = 0
-  /** A first listing shows page by page, and waits for no other feed. */
-  #isListing = false
+  /** How far a first listing has come, which another tab may finish. */
+  #listedTo?: string
+  /** Whether the last transaction was given up, for a feed that did not reach its owner. */
+  #wasCutShort = false
 
   constructor(
     private readonly source: string,
@@ -57,7 +59,7 @@ export class Source extends Reader {
   /** Reads on, and stores nothing. It resolves to nothing during a first listing. */
   async readAhead(before?: Read, joint?: JointRead): Promise<Read | undefined> {
     const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
-    if (!from || this.#isListing) return undefined
+    if (from === undefined || this.#isListing(from)) return undefined
     if (before) await this.#extend(before.pages, joint)
     // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
     const pages = before?.pages ?? (await this.#fetch(from, false, this.context.stopped))!
@@ -70,7 +72,6 @@ export class Source extends Reader {
     if (from === undefined) return true
     if (mayWait && woken.aborted) return false
     const start = Date.now()
-    this.#isListing ||= !from
     const pages = await this.#fetch(from, mayWait, woken)
     if (!pages) return false
     // A host that answers at once with nothing new must not set this spinning.
@@ -79,10 +80,12 @@ export class Source extends Reader {
     this.#idleUntil = isIdle ? start + restMs : 0
 
     const own: Read = { source: this, from, pages }
-    const isCurrent = await (this.#needsOthers(pages) ? this.#saveWhole(own) : this.#save(own))
-    if (!isCurrent) return false
+    const isListing = this.#isListing(from)
+    if (isListing && pages.hasMore) this.#listedTo = pages.cursor
+    const needsOthers = !isListing && hasTransaction(own)
+    this.#wasCutShort &&= needsOthers
+    if (!(await (needsOthers ? this.#saveWhole(own) : this.#save(own)))) return false
     this.isCaughtUp = !pages.hasMore
-    this.#isListing &&= pages.hasMore
     this.unreachable = pages.unreachable ?? []
     return this.isCaughtUp
   }
@@ -102,7 +105,10 @@ export class Source extends Reader {
     const isDue = ({ source, from }: Read): boolean => source.#isAt(from) && !source.isStopped
     return turnsOf(this.source)(async () => {
       if (!isDue(own)) return false
-      const reads = await readWhole(own, this.context)
+      // If the owner's host is down, the next read brings no part. If one feed alone cannot reach it, the others go on.
+      const reads = await readWhole(own, this.context, this.#wasCutShort)
+      this.#wasCutShort = reads.length === 0
+      if (this.#wasCutShort) return false
       let isCurrent = false
       const changes = reads.map(({ source: { feed } }): [Partition, () => Edit | undefined] => [
         feed,
@@ -123,8 +129,9 @@ export class Source extends Reader {
     return parseCursors(this.feed.cursor)[this.source] === from
   }
 
-  #needsOthers(pages: Pages): boolean {
-    return !this.#isListing && hasTransaction({ pages })
+  /** A first listing shows page by page, and waits for no other feed. */
+  #isListing(from: string): boolean {
+    return !from || from === this.#listedTo
   }
 
   /** For reads of one feed, if all are current. */

@@ -142,15 +142,10 @@ export class Syncer {
     const turns = this.#turns
     return {
       ...this.context,
-      prepareFeeds: () => this.#prepareFeeds(),
+      loadFeeds: () => Promise.all(this.#unloaded().map((name) => this.context.state.open(name))),
       sourcesOf: (owner) => this.#feedsOf().flatMap((feed) => feed.sourceOf(owner) ?? []),
       turnsOf: (name) => turns.get(name) ?? turns.set(name, takingTurns()).get(name)!,
     }
-  }
-
-  async #prepareFeeds(): Promise<void> {
-    await Promise.all(this.#unloaded().map((name) => this.context.state.open(name)))
-    await Promise.all(this.#feedsOf().map((feed) => feed.prepare()))
   }
 
   #senderFor(owner: string): Sender {

@@ -24,8 +24,8 @@ interface ReadsAhead<Source> {
 }
 
 export interface OpenFeeds<Source> {
-  /** Resolves once every feed that a tab has open is loaded, and has its sources. */
-  prepareFeeds(): Promise<void>
+  /** Resolves once every feed that a tab has open is loaded. */
+  loadFeeds(): Promise<unknown>
   /** Those that bring this owner's records, in all open feeds. */
   sourcesOf(owner: string): Source[]
   remote: Remote
@@ -34,17 +34,23 @@ export interface OpenFeeds<Source> {
 /** For each owner, the number of a transaction. One owner's numbers rise in the order of their commits. */
 type Transactions = Map<string, number>
 
-/** The reads that hold a part of a transaction: `first`, and those that it takes for none to be missing a part. */
+/**
+ * The reads that hold a part of a transaction: `first`, and those that it takes for none to be missing a part.
+ * There are none if a relay has not reached the owner for one feed, unless it `mayLeaveOut` that feed's part.
+ */
 export async function readWhole<Source extends ReadsAhead<Source>>(
   first: Unapplied<Source>,
-  { sourcesOf, prepareFeeds, remote }: OpenFeeds<Source>,
+  { sourcesOf, loadFeeds, remote }: OpenFeeds<Source>,
+  mayLeaveOut: boolean,
 ): Promise<Unapplied<Source>[]> {
   const reads = new Map([[first.source, first]])
   // A feed has a transaction if it shows that one or a later one, if it was read after another had shown it, or if the host says so.
   const readAfter = new Map<Source, Transactions>()
   for (let round = 1, chases = 0; ; round++) {
-    await prepareFeeds()
+    await loadFeeds()
     const newest = newestIn([...reads.values()])
+    const unreached = [...reads.values()].flatMap(({ pages }) => pages.unreachable ?? [])
+    if (!mayLeaveOut && unreached.some((owner) => newest.has(owner))) return []
     const lacks = (source: Source, owner: string): boolean => {
       const shown = newestIn(reads.has(source) ? [reads.get(source)!] : [])
       const known = [shown, readAfter.get(source)].map((one) => one?.get(owner) ?? 0)
