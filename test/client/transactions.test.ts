@@ -186,20 +186,45 @@ test('a replica that cannot find its subject holds up no transaction in the othe
   await expect.poll(() => counts(second)).toEqual({ expenses: 1, messages: 1 })
 })
 
-test('a transaction arrives when the host takes the cursor of neither collection', async () => {
-  const trip = await newTrip(alice, [amy, 'reader'])
-  const first = await trip.open(amy)
-  first.pear.stop()
-  const store = first.device.newStore()
+async function spoilCursors(device) {
+  const store = device.newStore()
   for (const name of await store.names()) {
     const { cursor, revision } = await store.load(name)
     const edit = { changes: [], rows: [], cursor: 'of another route', revision: revision + 1 }
     if (cursor) await store.commit(name, edit, { cursor, revision })
   }
+}
+
+test('a transaction arrives when the host takes the cursor of neither collection', async () => {
+  const trip = await newTrip(alice, [amy, 'reader'])
+  const first = await trip.open(amy)
+  first.pear.stop()
+  await spoilCursors(first.device)
   const writer = await trip.open(alice)
   await pay(writer, trip.clique)
   await writer.pear.sync()
   expect(counts(await trip.open(first.device))).toEqual({ expenses: 1, messages: 1 })
+})
+
+test('a transaction of deletions shows whole in feeds that are listed anew, which have no word of it', async () => {
+  const trip = await newTrip(alice, [amy, 'reader'])
+  const writer = await trip.open(alice)
+  const both = [writer.expenses, writer.messages]
+  for (const replica of [...both, ...both]) await replica.create({}, { clique: trip.clique })
+  await writer.pear.sync()
+  const { device, pear } = await trip.open(amy)
+  pear.stop()
+  await spoilCursors(device)
+  await writer.pear.transact((tx) => both.forEach((one) => tx.delete(one, one.list()[0].uri)))
+  await writer.pear.sync()
+  device.isOffline = true
+  const reader = await trip.open(device)
+  await expect.poll(() => counts(reader)).toEqual({ expenses: 2, messages: 2 })
+  const seen = watchCounts(reader)
+  device.isOffline = false
+  await settle(reader.pear)
+  await expect.poll(() => counts(reader)).toEqual({ expenses: 1, messages: 1 })
+  expect(halves(seen)).toEqual([])
 })
 
 test.each([

@@ -170,6 +170,10 @@ export class TabHistory {
     this.host.setDown(this.random.chance(0.3))
   }
 
+  reroute() {
+    this.host.reroute()
+  }
+
   fill() {
     this.browser.isStoreFull = this.random.chance(0.5)
   }

@@ -2,6 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { vi } from 'vitest'
 import { Engine } from '../../src/client/engine/engine.js'
+import { PearError } from '../../src/client/errors.js'
 import { memoryStore } from '../../src/client/stores/memory.js'
 import { applyPatch } from '../../src/protocol/patch.js'
 
@@ -42,10 +43,13 @@ export class Schedule {
 export class Host {
   /** Whether the user's own host reaches the owners for a read of this collection. */
   isReached = (_collection) => true
+  /** The answer to a read that is not held waits for this. */
+  delay = (_owner, _collection) => undefined
   #log = []
   #last = new Map()
   #wakers = []
   #pages = 0
+  #route = 0
   #isDown = false
 
   constructor(readonly schedule) {}
@@ -68,6 +72,12 @@ export class Host {
     this.#wake()
   }
 
+  /** No cursor serves any more. */
+  reroute() {
+    this.#route++
+    this.#wake()
+  }
+
   #wake() {
     for (const wake of this.#wakers.splice(0)) wake()
   }
@@ -77,11 +87,12 @@ export class Host {
   }
 
   /** Without `owner`, it is the user's own host, which relays all but `except`. */
-  #page(owner, { collection, cursor = '0 ', except = [] }) {
+  #page(owner, { collection, cursor = `0  ${this.#route}`, except = [] }) {
     const excepted = owner ? undefined : except
     if (!owner && !this.isReached(collection))
       return { changes: [], cursor, hasMore: false, excepted, unreachable: [OWNER, OTHER] }
-    const [from, wasExcepted] = cursor.split(' ')
+    const [from, wasExcepted, route, lastPage] = cursor.split(' ')
+    if (Number(route) !== this.#route) throw new PearError(400, 'InvalidCursor', 'Another route')
     const changes = this.#log.filter(
       ({ did, uri }, at) =>
         uri.includes(collection) &&
@@ -91,11 +102,13 @@ export class Host {
     const newest = [...new Map(changes.map((change) => [change.uri, change])).values()].map(
       (change) => ({
         ...change,
-        transaction: changes.findLast((one) => one.uri === change.uri && one.transaction)
-          ?.transaction,
+        // A listing has no numbers.
+        transaction:
+          lastPage &&
+          changes.findLast((one) => one.uri === change.uri && one.transaction)?.transaction,
       }),
     )
-    const next = `${this.#log.length} ${excepted ?? ''} ${this.#pages++}`
+    const next = `${this.#log.length} ${excepted ?? ''} ${route} ${this.#pages++}`
     const isNews = newest.length > 0 || `${excepted ?? ''}` !== wasExcepted
     return { changes: newest, cursor: next, hasMore: false, excepted, isNews }
   }
@@ -137,6 +150,7 @@ export class Host {
             signal.throwIfAborted()
             this.#assertUp()
             const page = this.#page(owner, params)
+            if (!isHeld) await this.delay(owner, params.collection)
             if (!isHeld || page.isNews) return page
             await held(signal)
             await this.schedule.later()

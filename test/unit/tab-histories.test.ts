@@ -7,7 +7,8 @@ import { OWNER, uriOf } from '../support/tab-world.js'
 const SEEDS = seeds(Array.from({ length: 30 }, (_, n) => n + 1))
 const PEAR = { runsPear: 'yes', isDirect: (owner) => owner === OWNER }
 const RELAY = { runsPear: 'yes', isDirect: () => false }
-const USUAL = 'pay pay pay edit edit write write transact focus focus sync open crash outage wait'
+const USUAL =
+  'pay pay pay edit edit write write transact focus focus sync open crash outage reroute wait'
 const owner = OWNER
 const EXPENSE = uriOf(owner, BOTH[0])
 
@@ -117,10 +118,37 @@ describe('in any order of events', { timeout }, () => {
       history.host.isReached = (collection) => collection === BOTH[0]
       history.pay({ owner })
       await rest()
+      vi.advanceTimersByTime(1000)
+      await rest()
       shown.add(tab.shown.get(EXPENSE).value.paid)
     }
     await faultsIn(story, { route: RELAY })
     expect(shown).toEqual(new Set([2]))
+  })
+
+  test('a feed that is overtaken by each transaction still catches up', async () => {
+    const outcomes = new Set()
+    const story = async (history, rest) => {
+      const [{ engine }] = await history.addLiveTabs(1)
+      const delayNext = (delay) => {
+        const delays = [delay]
+        history.host.delay = (of, one) => of === owner && one === BOTH[0] && delays.pop()
+      }
+      const [first, next] = [Promise.withResolvers(), Promise.withResolvers()]
+      let outcome = 'waiting'
+      delayNext(first.promise)
+      void engine.sync(BOTH[0]).then(() => (outcome = 'synced'))
+      await rest()
+      history.pay({ owner })
+      await rest()
+      delayNext(next.promise)
+      first.resolve()
+      await rest()
+      outcomes.add(outcome)
+      next.resolve()
+    }
+    const faults = await faultsIn(story)
+    expect({ faults, outcomes }).toEqual({ faults: [], outcomes: new Set(['synced']) })
   })
 
   test('tabs that all lead do not answer a starting one back and forth', async () => {

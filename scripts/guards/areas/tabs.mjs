@@ -146,4 +146,20 @@ export default [
     test: 'tab-histories.test.ts',
     title: 'back and forth',
   },
+  {
+    name: 'a listing waits for the other feeds, as a transaction does',
+    file: engine('whole-reads'),
+    text: ' || listedOwners(pages).length > 0',
+    off: '',
+    test: 'client/transactions.test.ts',
+    title: 'listed anew',
+  },
+  {
+    name: "another source's read counts for the source that it has overtaken",
+    file: engine('source'),
+    text: 'read.source.#noteSaved(read)',
+    off: 'if (read.source === this) this.#noteSaved(read)',
+    test: 'tab-histories.test.ts',
+    title: 'overtaken',
+  },
 ]

@@ -14,7 +14,7 @@ import {
   type OpenFeeds,
   type Pages,
   type Unapplied,
-  hasTransaction,
+  mayHavePart,
   readWhole,
 } from './whole-reads.js'
 
@@ -46,6 +46,9 @@ export class Source extends Reader {
   #listedTo?: string
   /** Whether the last transaction was given up, for a feed that did not reach its owner. */
   #wasCutShort = false
+  #step = 0
+  /** How the last read ended that was saved, by this source or by another for it. */
+  #saved?: Pick<Pages, 'hasMore' | 'unreachable'> & { step: number }
 
   constructor(
     private readonly source: string,
@@ -60,13 +63,15 @@ export class Source extends Reader {
   async readAhead(before?: Read, joint?: JointRead): Promise<Read | undefined> {
     const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
     if (from === undefined || this.#isListing(from)) return undefined
+    const step = this.#step
     if (before) await this.#extend(before.pages, joint)
     // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
     const pages = before?.pages ?? (await this.#fetch(from, false, this.context.stopped))!
-    return { source: this, from, pages }
+    return { source: this, from, pages, step }
   }
 
   protected async read(mayWait: boolean, woken: AbortSignal): Promise<boolean> {
+    const step = ++this.#step
     if (mayWait) await pause(this.#idleUntil - Date.now(), woken)
     const from = parseCursors(this.feed.cursor)[this.source]
     if (from === undefined) return true
@@ -79,36 +84,37 @@ export class Source extends Reader {
     const isIdle = !pages.cursor || (mayWait && pages.changes.length === 0)
     this.#idleUntil = isIdle ? start + restMs : 0
 
-    const own: Read = { source: this, from, pages }
+    const own: Read = { source: this, from, pages, step }
     const isListing = this.#isListing(from)
     if (isListing && pages.hasMore) this.#listedTo = pages.cursor
-    const needsOthers = !isListing && hasTransaction(own)
+    const needsOthers = !isListing && mayHavePart(own)
     this.#wasCutShort &&= needsOthers
-    if (!(await (needsOthers ? this.#saveWhole(own) : this.#save(own)))) return false
-    this.isCaughtUp = !pages.hasMore
-    this.unreachable = pages.unreachable ?? []
+    await (needsOthers ? this.#saveWhole(own) : this.#save(own))
+    if (this.#wasCutShort) await pause(SHORTEST_IDLE_POLL_MS, woken)
+    // Another source's read for this one counts too. Behind a steady writer, a slower source would never get in first.
+    if (this.#saved?.step !== step) return false
+    this.isCaughtUp = !this.#saved.hasMore
+    this.unreachable = this.#saved.unreachable ?? []
     return this.isCaughtUp
   }
 
-  /** Resolves to whether the read was still current, as does `#saveWhole`. */
-  async #save(own: Read): Promise<boolean> {
+  async #save(own: Read): Promise<void> {
     let edit: Edit | undefined
     await this.context.state.changeFeed(
       this.feed,
       () => (edit = this.isStopped ? undefined : Source.#editOfAll([own])),
     )
-    return !!edit
+    if (edit) this.#noteSaved(own)
   }
 
-  #saveWhole(own: Read): Promise<boolean> {
+  #saveWhole(own: Read): Promise<void> {
     const { state, turnsOf } = this.context
     const isDue = ({ source, from }: Read): boolean => source.#isAt(from) && !source.isStopped
     return turnsOf(this.source)(async () => {
-      if (!isDue(own)) return false
-      // If the owner's host is down, the next read brings no part. If one feed alone cannot reach it, the others go on.
-      const reads = await readWhole(own, this.context, this.#wasCutShort)
-      this.#wasCutShort = reads.length === 0
-      if (this.#wasCutShort) return false
+      // If the owner's host is going down, the next read brings no part. If one feed alone cannot reach it, the others go on.
+      const reads = isDue(own) ? await readWhole(own, this.context, this.#wasCutShort) : []
+      this.#wasCutShort = !reads
+      if (!reads?.length) return
       let isCurrent = false
       const changes = reads.map(({ source: { feed } }): [Partition, () => Edit | undefined] => [
         feed,
@@ -120,8 +126,12 @@ export class Source extends Reader {
       ])
       // Asked once for all of the feeds, so that a stop between their saves leaves no half.
       await state.changeFeeds(() => (isCurrent = reads.every(isDue)), new Map(changes))
-      return isCurrent
+      for (const read of isCurrent ? reads : []) read.source.#noteSaved(read)
     })
+  }
+
+  #noteSaved({ step, pages: { hasMore, unreachable } }: Read): void {
+    this.#saved = { step, hasMore, unreachable }
   }
 
   /** If not, another tab or source has moved the cursor, and what was read from there may be older than what it saved. */

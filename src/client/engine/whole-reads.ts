@@ -17,6 +17,8 @@ export interface Unapplied<Source> {
   source: Source
   from: string
   pages: Pages
+  /** The step of the source's own loop that was under way when the last of the pages was asked for. */
+  step: number
 }
 
 interface ReadsAhead<Source> {
@@ -36,32 +38,42 @@ type Transactions = Map<string, number>
 
 /**
  * The reads that hold a part of a transaction: `first`, and those that it takes for none to be missing a part.
- * There are none if a relay has not reached the owner for one feed, unless it `mayLeaveOut` that feed's part.
+ * It resolves to nothing if a relay has not reached the owner for one feed, unless it `mayLeaveOut` that feed's part.
  */
 export async function readWhole<Source extends ReadsAhead<Source>>(
   first: Unapplied<Source>,
   { sourcesOf, loadFeeds, remote }: OpenFeeds<Source>,
   mayLeaveOut: boolean,
-): Promise<Unapplied<Source>[]> {
+): Promise<Unapplied<Source>[] | undefined> {
   const reads = new Map([[first.source, first]])
   // A feed has a transaction if it shows that one or a later one, if it was read after another had shown it, or if the host says so.
   const readAfter = new Map<Source, Transactions>()
+  const listingsMet = new Map<Source, number>()
+  /** Those that must be read after a listing that has just ended, since nobody knows which transactions it holds. */
+  const behindListing = ({ source, pages }: Unapplied<Source>): Source[] => {
+    if (pages.hasMore || listingsIn(pages) === (listingsMet.get(source) ?? 0)) return []
+    listingsMet.set(source, listingsIn(pages))
+    return listedOwners(pages).flatMap((owner) => sourcesOf(owner).filter((one) => one !== source))
+  }
   for (let round = 1, chases = 0; ; round++) {
     await loadFeeds()
     const newest = newestIn([...reads.values()])
     const unreached = [...reads.values()].flatMap(({ pages }) => pages.unreachable ?? [])
-    if (!mayLeaveOut && unreached.some((owner) => newest.has(owner))) return []
+    const listed = [...reads.values()].flatMap(({ pages }) => listedOwners(pages))
+    const owners = new Set([...newest.keys(), ...listed])
+    if (!mayLeaveOut && unreached.some((owner) => owners.has(owner))) return undefined
     const lacks = (source: Source, owner: string): boolean => {
       const shown = newestIn(reads.has(source) ? [reads.get(source)!] : [])
       const known = [shown, readAfter.get(source)].map((one) => one?.get(owner) ?? 0)
       return Math.max(...known) < newest.get(owner)!
     }
-    const all = new Set([...newest.keys()].flatMap(sourcesOf))
+    const all = new Set([...owners].flatMap(sourcesOf))
     const behind = [...newest.keys()].flatMap((owner) =>
       sourcesOf(owner).filter((source) => lacks(source, owner)),
     )
+    behind.push(...[...reads.values()].flatMap(behindListing))
     const unfinished = [...reads.values()].filter(({ pages }) => pages.hasMore)
-    if (behind.length + unfinished.length === 0) return [...reads.values()].filter(hasTransaction)
+    if (behind.length + unfinished.length === 0) return [...reads.values()].filter(mayHavePart)
     // A long backlog takes many rounds, and is no chase.
     if (unfinished.length === 0 && ++chases > MOST_WHOLE_ROUNDS)
       throw upstreamFailure('Transactions come faster than this device can read them whole')
@@ -79,14 +91,29 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
       readAfter.set(source, seen)
     }
     // One call takes only so many feeds, so those that hold parts come first.
-    const withParts = [...reads.values()].filter(hasTransaction)
+    const withParts = [...reads.values()].filter(mayHavePart)
     const sources = [...(joint ? withParts : []), ...unfinished].map(({ source }) => source)
     await Promise.all([...new Set([...sources, ...behind, ...(joint ? all : [])])].map(readOn))
   }
 }
 
-export function hasTransaction({ pages }: { pages: Pages }): boolean {
-  return pages.changes.some(({ transaction }) => transaction)
+export function mayHavePart({ pages }: { pages: Pages }): boolean {
+  return pages.changes.some(({ transaction }) => transaction) || listedOwners(pages).length > 0
+}
+
+/**
+ * Those whose records the pages list anew, as after an outage has changed the route. A listing does not number
+ * every part, and has no word of a deletion. An owner with no record left is not among them: lost access must not wait.
+ */
+function listedOwners({ changes, isFromStart }: Pages): string[] {
+  const ownersOf = (kind: string): Set<string> =>
+    new Set(changes.flatMap(({ action, did }) => (action === kind ? did : [])))
+  const reset = ownersOf('reset')
+  return [...ownersOf('put')].filter((owner) => isFromStart || reset.has(owner))
+}
+
+function listingsIn({ changes, isFromStart }: Pages): number {
+  return changes.filter(({ action }) => action === 'reset').length + (isFromStart ? 1 : 0)
 }
 
 function newestIn(reads: { pages: Pages }[]): Transactions {
