@@ -60,7 +60,7 @@ export default [
   },
   {
     name: 'a new tab follows the feeds of a frozen one',
-    file: engine('engine'),
+    file: engine('tab-group'),
     text: 'of posted ?? []',
     off: 'of []',
     test: 'tab-histories.test.ts',
@@ -68,8 +68,8 @@ export default [
   },
   {
     name: 'a follower asks again after a late word from the last leader',
-    file: engine('engine'),
-    text: 'if (message.tab !== this.#healthFrom) this.#tellWants()',
+    file: engine('tab-group'),
+    text: 'if (message.tab !== this.#healthFrom) this.tellWants()',
     off: '',
     test: 'tab-histories.test.ts',
     title: 'does not outlast',
@@ -140,9 +140,9 @@ export default [
   },
   {
     name: 'a leader does not ask other leaders for their status',
-    file: engine('engine'),
-    text: 'this.#isActive || this.#tabs?.isLeader',
-    off: 'this.#isActive',
+    file: engine('tab-group'),
+    text: 'if (this.isLeader) return',
+    off: '',
     test: 'tab-histories.test.ts',
     title: 'back and forth',
   },

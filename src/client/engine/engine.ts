@@ -3,20 +3,20 @@ import type { ReplicaStore } from '../stores/store.js'
 import { atMost, pause } from '../timing.js'
 import { BLOB_CACHE_BYTES, DIRECT_TIMEOUT_MS, SAVE_AGAIN_MS } from '../tuning.js'
 import { BlobCache } from './blob-cache.js'
-import { type CLEARED, tabsName } from './clear.js'
+import { tabsName } from './clear.js'
 import type { SyncContext } from './context.js'
 import { DocumentCache } from './document-cache.js'
 import { type Bond, Drafts, type NewWrite, stoppedError } from './drafts.js'
 import { Edits } from './edits.js'
 import { WRITE_ROW, feedKeyOf } from './format.js'
-import { type Health, SYNCING, packHealth, unpackHealth } from './health.js'
+import { type Health, SYNCING } from './health.js'
 import { randomDigits } from './ids.js'
-import { LocalState, type Saved, type Update } from './local-state.js'
+import { LocalState, type Update } from './local-state.js'
 import { hadPear } from './own-writes.js'
 import type { Remote } from './remote.js'
 import { type ReplicaRecord, replay } from './replay.js'
 import { Syncer } from './syncer.js'
-import { Tabs } from './tabs.js'
+import { TabGroup, type Wants } from './tab-group.js'
 import type { Rejected } from './writes.js'
 
 /** What the engine needs of the client that it runs in. */
@@ -43,15 +43,6 @@ export interface Watcher {
   announce(): void
 }
 
-type TabMessage =
-  | ({ kind: 'edits' } & Saved)
-  | { kind: 'health'; tab?: string; feeds: [feed: string, health: Health][] }
-  /** Whichever tab reads must read the feeds of all, or the others would show a part of a transaction. */
-  | { kind: 'wants'; tab: string; feeds: [feed: string, limit: number][] }
-  | { kind: 'ask' }
-  | { kind: 'replan' }
-  | typeof CLEARED
-
 /** One account's queue and feeds in one store, shared by its replicas, and with the other tabs. */
 export class Engine {
   readonly state: LocalState
@@ -65,23 +56,18 @@ export class Engine {
   readonly #blobs?: BlobCache
   readonly #stopping = new AbortController()
   readonly #watchers = new Set<Watcher>()
-  readonly #tab = randomDigits(12)
-  readonly #wantedByOthers = new Map<string, [feed: string, limit: number][]>()
   /** Undefined for a store that no other tab can share. */
-  #tabs?: Tabs<TabMessage>
+  #tabs?: TabGroup
   #isStarted = false
   #wasActive = false
   #health = new Map<string, Health>()
-  #toldHealth?: string
-  /** The tab whose word `#health` is. */
-  #healthFrom?: string
   #isSaveDue = false
 
   constructor(private readonly host: EngineHost) {
     const { did, store, remote, addOwner, onCleared, blobCacheBytes = BLOB_CACHE_BYTES } = host
     const state = (this.state = new LocalState(did, store, {
       onUpdate: (updates) => this.#advance(updates),
-      onSaved: (saved) => this.#tabs?.tell({ kind: 'edits', ...saved }),
+      onSaved: (saved) => this.#tabs?.tellSaved(saved),
       onCleared,
     }))
     if (store?.commit) this.#blobs = new BlobCache(did, store, state, blobCacheBytes)
@@ -123,12 +109,12 @@ export class Engine {
     await this.#open(watcher.feed)
     this.#blobs?.sweep()
     this.documents.sweepAll()
-    this.#tellWants()
+    this.#tabs?.tellWants()
   }
 
   unwatch(watcher: Watcher): void {
     this.#watchers.delete(watcher)
-    this.#tellWants()
+    this.#tabs?.tellWants()
     this.#followWanted()
   }
 
@@ -220,7 +206,7 @@ export class Engine {
 
   /** A page that is left may come back, or may never run again. */
   onPageChanged(isShown: boolean): void {
-    this.#tellWants(isShown ? this.#ownWants() : [])
+    this.#tabs?.tellWants(isShown ? this.#ownWants() : [])
   }
 
   onNetworkChanged(): void {
@@ -231,7 +217,7 @@ export class Engine {
 
   onCliquesChanged(): void {
     this.#syncer.replan()
-    this.#tabs?.tell({ kind: 'replan' })
+    this.#tabs?.tellCliquesChanged()
   }
 
   /** Resolves once nothing more will be saved. Unless it `discards` them, the drafts are saved first. */
@@ -270,13 +256,18 @@ export class Engine {
     const { did, store } = this.host
     await state.start()
     if (store?.commit && state.meta) {
-      this.#tabs = new Tabs(tabsName(did, store, state.meta), {
-        onMessage: (message) => this.#hear(message),
+      this.#tabs = new TabGroup(tabsName(did, store, state.meta), {
+        ownWants: () => this.#ownWants(),
         onRole: () => this.#onRole(),
+        onSaved: (saved) => void state.hear(saved),
+        onHealth: (health) => this.#takeHealth(health),
+        onWantsChanged: () => this.#followWanted(),
+        onCliquesChanged: () => this.#syncer.replan(),
+        onCleared: () => this.host.onCleared(),
       })
       if (!this.#stopping.signal.aborted) this.#tabs.reconsider()
     }
-    await Promise.all([state.adoptStranded(), this.#findOthers()])
+    await Promise.all([state.adoptStranded(), this.#tabs?.findOthers()])
     this.#isStarted = true
     this.#advance([])
   }
@@ -288,60 +279,26 @@ export class Engine {
   }
 
   #onRole(): void {
-    this.#toldHealth = undefined
     if (this.#tabs?.isLeader) {
-      if (this.#isStarted) void this.#findOthers()
+      if (this.#isStarted) void this.#tabs?.findOthers()
       void this.state.catchUp()
     }
     this.#syncer.restart()
     this.#advance([])
   }
 
-  #hear(message: TabMessage): void {
-    switch (message.kind) {
-      case 'edits':
-        return void this.state.hear(message)
-      case 'health':
-        if (this.#isActive || this.#tabs?.isLeader) return
-        // The last leader's word can arrive after the new one's. This makes whoever leads say it again.
-        if (message.tab !== this.#healthFrom) this.#tellWants()
-        this.#healthFrom = message.tab
-        this.#health = new Map(message.feeds.map(([feed, health]) => [feed, unpackHealth(health)]))
-        return this.#show([])
-      case 'wants':
-        this.#wantedByOthers.set(message.tab, message.feeds)
-        this.#toldHealth = undefined
-        return this.#followWanted()
-      case 'ask':
-        return this.#tellWants()
-      case 'replan':
-        return this.#syncer.replan()
-      case 'cleared':
-        return this.host.onCleared()
-    }
+  #takeHealth(health: Map<string, Health>): void {
+    if (this.#isActive) return
+    this.#health = health
+    this.#show([])
   }
 
-  #ownWants(): [feed: string, limit: number][] {
+  #ownWants(): Wants {
     return [...this.#watchers].map(({ feed, limit }) => [feed, limit])
   }
 
   #wanted(): Map<string, number> {
-    return new Map([...[...this.#wantedByOthers.values()].flat(), ...this.#ownWants()])
-  }
-
-  #tellWants(feeds = this.#ownWants()): void {
-    this.#tabs?.post({ kind: 'wants', tab: this.#tab, feeds })
-  }
-
-  /** Learns what the other tabs want, and forgets those that have crashed. A tab that posts nothing answers instead. */
-  async #findOthers(): Promise<void> {
-    const posted = await this.#tabs?.posted()
-    if (posted) this.#wantedByOthers.clear()
-    for (const message of posted ?? [])
-      if (message.kind === 'wants' && message.tab !== this.#tab)
-        this.#wantedByOthers.set(message.tab, message.feeds)
-    this.#tabs?.tell({ kind: 'ask' })
-    this.#followWanted()
+    return new Map([...(this.#tabs?.wantedByOthers ?? []), ...this.#ownWants()])
   }
 
   /** Follows the feeds that any tab wants, and frees the rest. */
@@ -367,10 +324,11 @@ export class Engine {
     }
     if (this.#isActive && !this.#wasActive) void this.#openWanted()
     // Its own status holds no longer, and this makes the leader say theirs.
-    if (this.#wasActive && !this.#isActive) this.#tellWants()
+    if (this.#wasActive && !this.#isActive) this.#tabs?.tellWants()
     this.#wasActive = this.#isActive
     if (this.#isActive) this.#health = this.#syncer.health()
-    if (this.#isActive && this.#tabs?.isLeader) this.#tellHealth()
+    if (this.#isActive && this.#tabs?.isLeader)
+      this.#tabs.tellHealth([...this.#health.keys()].map((feed) => [feed, this.healthOf(feed)]))
     if (this.state.error) void this.#retrySaving()
     if (updates.length > 0) this.#blobs?.onUpdate(updates)
     this.documents.onUpdate(updates)
@@ -391,16 +349,6 @@ export class Engine {
     for (const watcher of [...this.#watchers]) watcher.announce()
     this.host.onUpdate()
     this.#drafts.settleUnsaved((owner) => this.#syncer.cannotSend(owner))
-  }
-
-  #tellHealth(): void {
-    const feeds = [...this.#health.keys()].map((feed): [string, Health] => [
-      feed,
-      packHealth(this.healthOf(feed)),
-    ])
-    const text = JSON.stringify(feeds)
-    if (text !== this.#toldHealth) this.#tabs?.tell({ kind: 'health', tab: this.#tab, feeds })
-    this.#toldHealth = text
   }
 }
 
