@@ -49,11 +49,14 @@ export { indexedDbStore } from './stores/indexed-db.js'
 export { memoryStore } from './stores/memory.js'
 export { type SqliteDatabase, sqliteStore } from './stores/sqlite.js'
 export type {
+  FullStore,
   NamedCommit,
   NamedLoad,
   ReplicaEdit,
   ReplicaState,
   ReplicaStore,
+  Row,
   Together,
+  Version,
 } from './stores/store.js'
 export type * from './types.js'

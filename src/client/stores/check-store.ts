@@ -113,6 +113,23 @@ const GUARANTEES: Record<string, (trial: Trial) => Promise<void>> = {
     },
   ),
 
+  'together, of several commits from one version, exactly one is saved': withTogether(
+    async (together, { name }) => {
+      const rivals = [1, 2, 3].map((n) => together.commit([putting(`${name} ${n}`), putting(name)]))
+      const saved = await Promise.all(rivals)
+      assert(saved.filter(Boolean).length === 1, `they resolved to ${saved}`)
+    },
+  ),
+
+  'together, a commit that rejects changes nothing': withTogether(
+    async (together, { expect, name }) => {
+      // Neither JSON nor the structured clone can hold both.
+      const rows: Row[] = [['a', { number: BigInt(1), code: assert }]]
+      const bad = { name: `${name} other`, from: {}, edit: { ...FIRST, changes: [], rows } }
+      await together.commit([putting(name), bad]).catch(() => expect({}))
+    },
+  ),
+
   'together, a load is of one moment': withTogether(async (together, { name }) => {
     const names = [name, `${name} other`]
     const load = async (): Promise<void> => {

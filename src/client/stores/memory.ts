@@ -33,19 +33,33 @@ export function memoryStore(): FullStore {
     }
   }
 
-  function apply(name: string, edit: ReplicaEdit): void {
-    const { records, rows } = keptAt(name)
-    for (const { action, did, ...record } of edit.changes) {
-      if (action === 'put') records.set(record.uri!, JSON.stringify(record))
-      else if (action === 'remove') records.delete(record.uri!)
-      else
-        for (const uri of records.keys()) if (uri.startsWith(ownerPrefix(did))) records.delete(uri)
+  /** Does all that can throw, and gives the rest to do. */
+  function prepare(name: string, edit: ReplicaEdit): () => void {
+    const changes = edit.changes.map(({ action, did, ...record }) => ({
+      action,
+      did,
+      uri: record.uri!,
+      text: JSON.stringify(record),
+    }))
+    const texts = edit.rows.map(([key, value]) => ({
+      key,
+      text: value === undefined ? value : toText(value),
+    }))
+    return () => {
+      const { records, rows } = keptAt(name)
+      for (const { action, did, uri, text } of changes) {
+        if (action === 'put') records.set(uri, text)
+        else if (action === 'remove') records.delete(uri)
+        else
+          for (const one of records.keys())
+            if (one.startsWith(ownerPrefix(did))) records.delete(one)
+      }
+      for (const { key, text } of texts) {
+        if (text === undefined) rows.delete(key)
+        else rows.set(key, text)
+      }
+      names.set(name, { records, rows, cursor: edit.cursor, revision: edit.revision })
     }
-    for (const [key, value] of edit.rows) {
-      if (value === undefined) rows.delete(key)
-      else rows.set(key, toText(value))
-    }
-    names.set(name, { records, rows, cursor: edit.cursor, revision: edit.revision })
   }
 
   return fullStore({
@@ -53,7 +67,7 @@ export function memoryStore(): FullStore {
       load: async (loads) => loads.map(load),
       async commit(commits) {
         if (!commits.every(({ name, from }) => isAt(keptAt(name), from))) return false
-        for (const { name, edit } of commits) if (edit) apply(name, edit)
+        for (const apply of commits.map(({ name, edit }) => edit && prepare(name, edit))) apply?.()
         return true
       },
     },
