@@ -86,9 +86,13 @@ export function announce({ listeners }: Connection): void {
 }
 
 /** Listens to a browser's events, where there are any. Returns a way to stop. */
-export function onEvents(names: string[], listener: (event: Event) => void): () => void {
-  for (const name of names) globalThis.addEventListener?.(name, listener)
+export function onEvents(
+  names: string[],
+  listener: (event: Event) => void,
+  target: Partial<EventTarget> = globalThis,
+): () => void {
+  for (const name of names) target.addEventListener?.(name, listener)
   return () => {
-    for (const name of names) globalThis.removeEventListener?.(name, listener)
+    for (const name of names) target.removeEventListener?.(name, listener)
   }
 }

@@ -62,6 +62,12 @@ export const PRESENCE_AGAIN_MS = 10_000
 /** No host can make a client rest for longer between live calls. */
 export const LONGEST_REST_MS = 5000
 
+/** A follower asks so often whether the leader still runs, and takes over unless it answers in time. */
+export const ASK_LEADER_MS = 20_000
+export const LEADER_ANSWER_MS = 10_000
+
+/** While a call to the store takes longer than this, the replicas are not `live`. */
+export const SLOW_STORE_MS = 5000
 /** While the store fails. */
 export const SAVE_AGAIN_MS = 10_000
 

@@ -132,6 +132,23 @@ describe.skipIf(!hasBrowser)('tabs', () => {
     expect(await wide.evaluate(() => globalThis.seen.filter(([a, b]) => a !== b))).toEqual([])
   })
 
+  test('a hidden tab takes over when the browser freezes the leader', async () => {
+    const collection = newCollection()
+    const { newTab } = await startRealTabs(browser)
+    const tabs = []
+    for (let count = 0; count < 2; count++) {
+      const tab = await newTab(origin)
+      await eventually(tab, () => typeof app).toBe('object')
+      tabs.push(await signIn(tab, alice, [collection]))
+    }
+    const [follower, leader] = tabs
+    await newTab('about:blank')
+    await eventually(leader, () => document.hidden).toBe(true)
+    await leader.freeze()
+    await bob.pear.createRecord({ collection, record: { text: 'news' }, grantees: [alice.did] })
+    await expect.poll(() => follower.evaluate(() => app.texts())).toEqual(['news'])
+  })
+
   test("a sign-out empties the other tab, whose own then spares the next person's writes", async () => {
     const collection = newCollection()
     const clique = await bob.pear.createClique({ name: 'Secret club', members: [alice.did] })

@@ -146,7 +146,9 @@ test('a tab that closes as it catches up leaves no half of a transaction in the 
   await closed.promise
   closing.stop()
   const reloaded = await trip.open(device)
+  const seen = watchCounts(reloaded)
   await expect.poll(() => counts(reloaded)).toEqual({ expenses: 1, messages: 1 })
+  expect(halves(seen)).toEqual([])
 })
 
 test('a client that is stopped while it saves a transaction saves all of it', async () => {

@@ -51,6 +51,7 @@ export async function startRealTabs(browser) {
     const { sessionId } = await send('Target.attachToTarget', { targetId, flatten: true })
     return {
       activate: () => send('Target.activateTarget', { targetId }),
+      freeze: () => send('Page.setWebLifecycleState', { state: 'frozen' }, sessionId),
       /** As a Playwright page's. */
       async evaluate(run, argument?) {
         const expression = `(${run})(${JSON.stringify(argument)})`

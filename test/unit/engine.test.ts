@@ -287,6 +287,22 @@ test('sync sends a write that another process has left in the store', async () =
   expect(host.pushes).toEqual([['a']])
 })
 
+test('a store that hangs is not live, until it answers', async () => {
+  const { store, create, health } = start()
+  await after()
+  const { commit } = store.together
+  const answer = Promise.withResolvers()
+  store.together.commit = (commits) => answer.promise.then(() => commit(commits))
+  void create('a')
+  await after(4000)
+  expect(health().status).toBe('live')
+  await after(1000)
+  expect(health().status).toBe('syncing')
+  answer.resolve()
+  await after()
+  expect(health().status).toBe('live')
+})
+
 test('a feed that has only just planned its sources has not seen an acknowledged write', async () => {
   const { host, engine, create, states } = start()
   await after()

@@ -6,6 +6,7 @@ import { DatabaseSync } from 'node:sqlite'
 import Sqlite from 'better-sqlite3'
 import { afterAll, expect, test, vi } from 'vitest'
 import { checkStore, indexedDbStore, memoryStore, sqliteStore } from '../../src/client/core.js'
+import { docBlocks } from '../support/docs.js'
 
 const folder = mkdtempSync(join(tmpdir(), 'pear-stores-'))
 afterAll(() => rmSync(folder, { recursive: true }))
@@ -63,7 +64,21 @@ test.each([
         },
       },
     }),
-    named: 'all of its edits or none',
+    named: /all of its edits or none[^]*a commit that rejects/,
+  },
+  {
+    fault: 'checks the versions before its turn to commit together',
+    broken: ({ together }) => ({
+      together: {
+        load: together.load,
+        async commit(commits) {
+          if (!(await together.commit(commits.map(({ name, from }) => ({ name, from })))))
+            return false
+          return (await together.commit(commits), true)
+        },
+      },
+    }),
+    named: 'together, of several commits',
   },
   {
     fault: 'loads together one by one',
@@ -95,6 +110,19 @@ test.each([
 ])('the check fails a store that $fault', async ({ broken, named }) => {
   const store = memoryStore()
   await expect(checkStore(() => ({ ...store, ...broken(store) }))).rejects.toThrow(named)
+})
+
+test("the manual's wrapper keeps every guarantee, and no record passes it unsealed", async () => {
+  const [code] = docBlocks('stores.md', 'js', 'Save several names together')
+  const withValues = (records, change) =>
+    records.map((one) => (one.value ? { ...one, value: change(one.value) } : one))
+  const seal = (edit) => ({ ...edit, changes: withValues(edit.changes, (sealed) => ({ sealed })) })
+  const unseal = (state) => ({
+    ...state,
+    records: withValues(state.records, ({ sealed }) => sealed),
+  })
+  const wrap = new Function('indexedDbStore', 'seal', 'unseal', `${code}\nreturn store`)
+  await expect(checkStore(() => wrap(indexedDbStore, seal, unseal))).resolves.toBeUndefined()
 })
 
 test("a deleted name leaves nothing in SQLite's files", async () => {

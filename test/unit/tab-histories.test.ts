@@ -182,6 +182,29 @@ describe('in any order of events', { timeout }, () => {
     expect({ faults, shown: new Set(shown) }).toEqual({ faults: [], shown: new Set([2]) })
   })
 
+  test.each([
+    { name: 'at once, if the browser says so', event: 'freeze', waits: [] },
+    { name: 'at once, if its page is left', event: 'pagehide', waits: [] },
+    { name: 'within half a minute, if it goes silent', waits: [20_000, 10_000] },
+  ])('a hidden tab takes over from a suspended leader $name', async ({ event, waits }) => {
+    const shown = new Set()
+    const faults = await faultsIn(async (history, rest) => {
+      vi.stubGlobal('document', undefined)
+      const [follower, leader] = await history.addLiveTabs(2)
+      vi.stubGlobal('document', { hidden: true })
+      if (event) leader.engine.onPageEvent(event)
+      leader.freeze()
+      history.pay({ owner })
+      for (const ms of [...waits, 0]) {
+        await rest()
+        vi.advanceTimersByTime(ms)
+      }
+      shown.add(follower.shown.get(EXPENSE).value.paid)
+      if (event) leader.engine.onPageEvent(event === 'freeze' ? 'resume' : 'pageshow')
+    })
+    expect({ faults, shown }).toEqual({ faults: [], shown: new Set([2]) })
+  })
+
   test("the last leader's status does not outlast the new one's", async () => {
     const statuses = []
     const faults = await faultsIn(async (history, rest) => {

@@ -16,7 +16,7 @@ import { hadPear } from './own-writes.js'
 import type { Remote } from './remote.js'
 import { type ReplicaRecord, replay } from './replay.js'
 import { Syncer } from './syncer.js'
-import { TabGroup, type Wants } from './tab-group.js'
+import { type PageEvent, TabGroup, type Wants } from './tab-group.js'
 import type { Rejected } from './writes.js'
 
 /** What the engine needs of the client that it runs in. */
@@ -37,6 +37,8 @@ export interface Watcher {
   feed: string
   /** Changes per request. */
   limit: number
+  /** Its feed is in memory. The app must not hear of that yet. It may be told more than once. */
+  onLoaded?(): void
   /** Also with no updates, when only the status may have changed. The app must not hear of them yet. */
   onUpdate(updates: Update[]): void
   /** Once every watcher has had the updates, so that a listener finds all replicas in step. */
@@ -107,6 +109,9 @@ export class Engine {
   async watch(watcher: Watcher): Promise<void> {
     this.#watchers.add(watcher)
     await this.#open(watcher.feed)
+    // With the others that came in the same load, so that none shows its part of a transaction first.
+    for (const one of this.#watchers) if (this.state.feed(one.feed)?.isLoaded) one.onLoaded?.()
+    this.#show([])
     this.#blobs?.sweep()
     this.documents.sweepAll()
     this.#tabs?.tellWants()
@@ -138,7 +143,10 @@ export class Engine {
   }
 
   healthOf(feed: string): Health {
-    return withStoreError(this.#health.get(feed) ?? SYNCING, this.state.error)
+    const health = this.#health.get(feed) ?? SYNCING
+    const { error, isStalled } = this.state
+    if (error) return { ...health, status: 'error', error, retryAt: undefined }
+    return isStalled && health.status === 'live' ? { ...health, status: 'syncing' } : health
   }
 
   write(writes: NewWrite[], bond?: Bond): Promise<void> {
@@ -204,9 +212,8 @@ export class Engine {
     if (this.state.error) void this.state.catchUp()
   }
 
-  /** A page that is left may come back, or may never run again. */
-  onPageChanged(isShown: boolean): void {
-    this.#tabs?.tellWants(isShown ? this.#ownWants() : [])
+  onPageEvent(event: PageEvent): void {
+    this.#tabs?.onPageEvent(event)
   }
 
   onNetworkChanged(): void {
@@ -257,6 +264,7 @@ export class Engine {
     await state.start()
     if (store?.commit && state.meta) {
       this.#tabs = new TabGroup(tabsName(did, store, state.meta), {
+        stopped: this.stopped,
         ownWants: () => this.#ownWants(),
         onRole: () => this.#onRole(),
         onSaved: (saved) => void state.hear(saved),
@@ -350,8 +358,4 @@ export class Engine {
     this.host.onUpdate()
     this.#drafts.settleUnsaved((owner) => this.#syncer.cannotSend(owner))
   }
-}
-
-function withStoreError(health: Health, error: unknown): Health {
-  return error ? { ...health, status: 'error', error, retryAt: undefined } : health
 }

@@ -1,5 +1,6 @@
 import { type ReplicaEdit, type ReplicaStore, type Row, togetherOf } from '../stores/store.js'
 import { takingTurns } from '../timing.js'
+import { SLOW_STORE_MS } from '../tuning.js'
 import { readdressed } from './addresses.js'
 import {
   FEED_ROW,
@@ -60,8 +61,10 @@ export class LocalState {
   readonly queue = new Queue()
   /** It has the queue's rows. */
   readonly account: Partition
+  /** Whether the store has not answered for a while, as when a frozen tab holds a transaction open. */
+  isStalled = false
   readonly #feeds = new Map<string, Partition>()
-  readonly #inTurn = takingTurns()
+  readonly #turns = takingTurns()
   readonly #damagedRows = new Set<string>()
   #isClosed = false
   /** What the listener will hear when the present turn is over, if that is one of `#asOne`. */
@@ -221,6 +224,23 @@ export class LocalState {
   #behind(name: string, revision = 0): Partition | undefined {
     const partition = name === this.did ? this.account : this.#feeds.get(name)
     return partition?.isLoaded && (partition.saved.revision ?? 0) < revision ? partition : undefined
+  }
+
+  #inTurn<T>(work: () => T | Promise<T>): Promise<T> {
+    const setStalled = (isStalled: boolean): void => {
+      if (this.isStalled === isStalled) return
+      this.isStalled = isStalled
+      this.listener.onUpdate([])
+    }
+    return this.#turns(async () => {
+      const timer = setTimeout(() => setStalled(true), SLOW_STORE_MS)
+      try {
+        return await work()
+      } finally {
+        clearTimeout(timer)
+        setStalled(false)
+      }
+    })
   }
 
   #asOne(work: () => Promise<void>): Promise<void> {

@@ -1,3 +1,5 @@
+import { pause } from '../timing.js'
+import { ASK_LEADER_MS, LEADER_ANSWER_MS } from '../tuning.js'
 import type { CLEARED } from './clear.js'
 import { type Health, packHealth, unpackHealth } from './health.js'
 import { randomDigits } from './ids.js'
@@ -15,7 +17,11 @@ type Message =
   | { kind: 'replan' }
   | typeof CLEARED
 
+/** The browser's events for a page that stops running, and that runs again. */
+export type PageEvent = 'pagehide' | 'pageshow' | 'freeze' | 'resume'
+
 export interface GroupMember {
+  stopped: AbortSignal
   ownWants(): Wants
   onRole(): void
   onSaved(saved: Saved): void
@@ -34,6 +40,9 @@ export class TabGroup {
   #toldHealth?: string
   /** The tab that has last told its status. */
   #healthFrom?: string
+  #hasHeardLeader = false
+  /** The person has gone to another page. */
+  #isLeft = false
 
   constructor(
     name: string,
@@ -46,6 +55,7 @@ export class TabGroup {
         member.onRole()
       },
     })
+    void this.#watchLeader()
   }
 
   get isLeader(): boolean {
@@ -60,6 +70,13 @@ export class TabGroup {
     this.#tabs.reconsider()
   }
 
+  /** A page that is left may come back, or may never run again. A frozen one still wants its feeds. */
+  onPageEvent(event: PageEvent): void {
+    if (event === 'pagehide' || event === 'pageshow') this.#isLeft = event === 'pagehide'
+    this.tellWants()
+    this.#tabs.setSuspended(this.#isLeft || event === 'freeze')
+  }
+
   /** Learns what the other tabs want, and forgets those that have crashed. A tab that posts nothing answers instead. */
   async findOthers(): Promise<void> {
     const posted = await this.#tabs.posted()
@@ -72,8 +89,13 @@ export class TabGroup {
   }
 
   /** The leader answers with its status. */
-  tellWants(feeds = this.member.ownWants()): void {
-    this.#tabs.post({ kind: 'wants', tab: this.#tab, feeds })
+  tellWants(): void {
+    const feeds = this.#isLeft ? [] : this.member.ownWants()
+    const message: Message = { kind: 'wants', tab: this.#tab, feeds }
+    if (feeds.length > 0) return this.#tabs.post(message)
+    // A new lock's callback would make the browser drop a page that it keeps for the Back button.
+    this.#tabs.unpost()
+    this.#tabs.tell(message)
   }
 
   tellSaved(saved: Saved): void {
@@ -96,12 +118,26 @@ export class TabGroup {
     this.#tabs.leave()
   }
 
+  /** Some browsers suspend a tab with no event, and it keeps the lead. */
+  async #watchLeader(): Promise<void> {
+    const { stopped } = this.member
+    while (!stopped.aborted) {
+      await pause(ASK_LEADER_MS, stopped)
+      if (this.isLeader || stopped.aborted) continue
+      this.#hasHeardLeader = false
+      this.tellWants()
+      await pause(LEADER_ANSWER_MS, stopped)
+      if (!this.#hasHeardLeader && !this.isLeader && !stopped.aborted) this.#tabs.takeLead()
+    }
+  }
+
   #hear(message: Message): void {
     const { member } = this
     switch (message.kind) {
       case 'edits':
         return member.onSaved(message)
       case 'health':
+        this.#hasHeardLeader = true
         if (this.isLeader) return
         // The last leader's word can arrive after the new one's. This makes whoever leads say it again.
         if (message.tab !== this.#healthFrom) this.tellWants()

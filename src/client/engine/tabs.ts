@@ -17,6 +17,7 @@ export class Tabs<Message extends object> {
   #claim?: AbortController
   /** Takes back what this tab has posted. */
   #unpost?: () => void
+  #isSuspended = false
   #hasLeft = false
 
   constructor(
@@ -32,9 +33,23 @@ export class Tabs<Message extends object> {
 
   /** A tab in the background may be frozen or signed out, so the lead goes to one that is in sight. */
   reconsider(): void {
+    this.#isSuspended &&= isHidden()
     if (!isHidden() && !this.isLeader) this.#request(true)
     else if (!this.#claim) this.#request(false)
     else if (isHidden() && this.isLeader) this.tell(HIDDEN)
+  }
+
+  takeLead(): void {
+    this.#request(true)
+  }
+
+  /** A page that is frozen, or kept for the Back button, would keep its lock. */
+  setSuspended(isSuspended: boolean): void {
+    this.#isSuspended = isSuspended
+    if (!isSuspended) return this.reconsider()
+    this.#claim?.abort()
+    this.#claim = undefined
+    this.#setRole(false)
   }
 
   tell(message: Message | typeof HIDDEN): void {
@@ -55,6 +70,10 @@ export class Tabs<Message extends object> {
     unpostLast?.()
   }
 
+  unpost(): void {
+    this.#unpost?.()
+  }
+
   /** What each tab has posted, this one too. Where there are no locks it resolves to nothing. */
   async posted(): Promise<Message[] | undefined> {
     const locks = await globalThis.navigator?.locks?.query().catch(() => undefined)
@@ -65,7 +84,7 @@ export class Tabs<Message extends object> {
   }
 
   leave(): void {
-    this.#unpost?.()
+    this.unpost()
     this.#hasLeft = true
     this.isLeader = false
     this.#claim?.abort()
@@ -77,7 +96,7 @@ export class Tabs<Message extends object> {
   }
 
   #request(steal: boolean): void {
-    if (this.#hasLeft) return
+    if (this.#hasLeft || this.#isSuspended) return
     // A tab has one claim at a time, so that it can never take the lock from itself and then act on the loss.
     this.#claim?.abort()
     const { signal } = (this.#claim = new AbortController())

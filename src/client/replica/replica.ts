@@ -90,10 +90,11 @@ export class Replica<T = RecordValue> {
     this.#watcher = {
       feed,
       limit,
+      onLoaded: () => this.#load(),
       onUpdate: (updates) => this.#update(updates),
       announce: () => this.#announce(),
     }
-    this.#loaded = host.engine.watch(this.#watcher).then(() => this.#load())
+    this.#loaded = host.engine.watch(this.#watcher)
     const methods = Replica.prototype as unknown as Record<string | symbol, () => unknown>
     for (const name of Reflect.ownKeys(methods)) {
       if (name === 'constructor') continue
@@ -278,12 +279,11 @@ export class Replica<T = RecordValue> {
   }
 
   #load(): void {
-    if (this.status === 'stopped') return
+    if (this.#isLoaded) return
     const { state } = this.#host.engine
     const stored = state.feed(this.#watcher.feed)?.records.keys() ?? []
     this.#isLoaded = true
     this.#view.update([...stored, ...this.#ownAmong(state.queue.uris())])
-    this.#announce()
   }
 
   #update(updates: Update[]): void {

@@ -6,6 +6,7 @@ import { clearAccount, clearLeftovers } from '../engine/clear.js'
 import { Engine } from '../engine/engine.js'
 import { feedName } from '../engine/format.js'
 import { remoteFor } from '../engine/remote.js'
+import type { PageEvent } from '../engine/tab-group.js'
 import { ownerIn } from '../keys.js'
 import { Listeners } from '../listeners.js'
 import { addOwner, forget } from '../memory.js'
@@ -251,6 +252,7 @@ export class Replicas {
 /** Tells the engine of the browser's events, and of changes to the user's cliques. Gives the ways to stop. */
 function listen(connection: Connection, engine: Engine): (() => void)[] {
   const onCliquesChanged = (): void => engine.onCliquesChanged()
+  const onPageEvent = ({ type }: Event): void => engine.onPageEvent(type as PageEvent)
   connection.listeners.add(onCliquesChanged)
   return [
     () => connection.listeners.delete(onCliquesChanged),
@@ -262,6 +264,7 @@ function listen(connection: Connection, engine: Engine): (() => void)[] {
       connection.wake(true)
       engine.onNetworkChanged()
     }),
-    onEvents(['pagehide', 'pageshow'], ({ type }) => engine.onPageChanged(type === 'pageshow')),
+    onEvents(['pagehide', 'pageshow'], onPageEvent),
+    onEvents(['freeze', 'resume'], onPageEvent, globalThis.document),
   ]
 }

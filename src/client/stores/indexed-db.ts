@@ -110,6 +110,8 @@ async function applyIfAt(tx: Transaction<'readwrite'>, commits: NamedCommit[]): 
     tx.abort()
     throw error
   }
+  // Otherwise it waits for this tab to hear each request's result, and a tab that is frozen now would block the others.
+  tx.commit?.()
   return true
 }
 
