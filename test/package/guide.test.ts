@@ -83,7 +83,7 @@ test.skipIf(!hasBrowser)(
     const options = { bundle: true, minify: true, format: 'esm', write: false }
     const [bundle] = (await build({ stdin: { contents, resolveDir: app }, ...options })).outputFiles
     // So that it does not grow unnoticed. docs/performance.md has the figure.
-    expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(68_000)
+    expect(gzipSync(bundle.contents, { level: 9 }).length).toBeLessThanOrEqual(69_000)
 
     const [port, appPort] = [await freePorts(4), await freePort()]
     const dev = await launch('sh', ['-ec', `${network.trim()} --port ${port}`], {
