@@ -669,12 +669,14 @@ describe('a move', () => {
   )
 
   test("from a steward's own host is noticed before that would pass their write on", async () => {
+    // So long ago that the client no longer trusts where it saw the home. A clock that ran ahead
+    // would put the PDS's next record keys in the future, also for the next test file.
+    const now = Date.now
+    const earlier = vi.spyOn(Date, 'now').mockImplementation(() => now() - 10_000)
     const { founder, collection, home } = await newGroup(hosts.homes)
+    earlier.mockRestore()
     await founder.newClient().moveHome(home, { to: hosts.other.url })
     hosts.homes.clock.advance(60_000)
-    // So far on, the client no longer trusts where it last saw the home.
-    const now = Date.now
-    vi.spyOn(Date, 'now').mockImplementation(() => now() + 10_000)
     const { uri } = await founder.pear.createRecord({ repo: home, collection, record: {} })
     expect(ownerOf(uri)).toBe(home)
   })
