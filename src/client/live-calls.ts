@@ -17,6 +17,7 @@ import type { HostLink } from './routes/host-link.js'
 import { OWN_HOST } from './routes/pds.js'
 import { type Request, nsidOf, textOf } from './routes/request.js'
 import { SocketLost } from './routes/socket.js'
+import { abandoned } from './timing.js'
 import {
   assertReachable,
   call,
@@ -65,21 +66,32 @@ export async function assertRouteFor(connection: Connection, request: LiveReques
   if (!connection.pds.runsPear) await hasPear(connection)
   const home = await originForWrite(connection, request.owner)
   if (home) {
-    if (await (await connection.hosts.at(home)).socket()) return
+    if (await hasSocket(await connection.hosts.at(home), request.signal)) return
     return assertSessionAt(connection, home).catch((error) => {
       void connection.hosts.originOf(request.owner!, true)
       throw error
     })
   }
   const link = isForOwnersHost(connection, request) && (await connection.hosts.of(request.owner!))
-  if (link && (await link.socket())) return
+  if (link && (await hasSocket(link, request.signal))) return
   await assertReachable(connection, request)
 }
 
 /** Whether the client has a socket to the owner's host, and that is not the user's own. A home is followed there even without. */
-export async function hasDirectSocket(connection: Connection, owner: string): Promise<boolean> {
+export async function hasDirectSocket(
+  connection: Connection,
+  owner: string,
+  signal: AbortSignal,
+): Promise<boolean> {
   if (await homeOriginOf(connection, owner).catch(() => true)) return true
-  return !!(await (await connection.hosts.of(owner))?.socket())
+  const link = await connection.hosts.of(owner)
+  return !!link && hasSocket(link, signal)
+}
+
+/** After a stop, nothing would close a new socket. */
+async function hasSocket(link: HostLink, signal?: AbortSignal): Promise<boolean> {
+  if (signal?.aborted) throw abandoned()
+  return !!(await link.socket())
 }
 
 /** One call, which tries the routes in order: to the owner's host, and then by way of the user's PDS. */

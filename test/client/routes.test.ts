@@ -1,8 +1,16 @@
 // Which way a client's calls go: straight to the owner's host, or through the user's PDS.
+import { setImmediate } from 'node:timers/promises'
 import { markerScopeFor, privateScopeFor } from 'pear-pds/client'
 import { describe, expect, test, vi } from 'vitest'
 import { Device, ROUTES, settle, texts } from '../support/devices.js'
-import { deleteAccount, newAccount, newCollection, outcome, textOf } from '../support/helpers.js'
+import {
+  deleteAccount,
+  newAccount,
+  newCollection,
+  outcome,
+  sleep,
+  textOf,
+} from '../support/helpers.js'
 import { Traveller } from '../support/moving.js'
 import { signInApp } from '../support/oauth.js'
 import { errorPage, useProxiedNetwork } from '../support/proxy.js'
@@ -149,6 +157,21 @@ describe.each([
     await expect
       .poll(async () => (await team.items.sync(), socketsOf(team.device)))
       .toContain(hosts.home.url)
+  })
+
+  test('opens no socket for a write that was under way when it stopped', async () => {
+    const { clique, collection, uri, items, device } = await joined(member)
+    items.stop()
+    for (let turns = 0; turns < 12; turns++) {
+      const pear = device.newClient({ store: device.newStore() })
+      const replica = pear.replica(collection, { cliques: turns % 2 ? [clique] : undefined })
+      await replica.sync()
+      await replica.patch(uri, { increment: { count: 1 } })
+      for (let turn = 0; turn < turns; turn++) await setImmediate()
+      pear.stop()
+    }
+    await sleep(500)
+    expect(socketsOf(device)).toEqual([])
   })
 
   test('returns to its socket after falling back', async () => {

@@ -51,7 +51,7 @@ export class Planner extends Reader {
    * hosts instead, so that a stranger who shares something does not learn the device's address.
    */
   async #planWithPear(): Promise<void> {
-    const { remote, state } = this.context
+    const { remote, state, stopped } = this.context
     const { collection, subjects, except } = this.settings
     const current = ownersIn(parseCursors(this.feed.cursor))
     const chosen = (await remote.owners(subjects, current).catch(() => current)).slice(
@@ -59,7 +59,9 @@ export class Planner extends Reader {
       MOST_DIRECT_OWNERS,
     )
     const isDirect = await Promise.all(
-      chosen.map((owner) => current.includes(owner) || remote.hasDirectSocket(owner, collection)),
+      chosen.map(
+        (owner) => current.includes(owner) || remote.hasDirectSocket(owner, collection, stopped),
+      ),
     )
     this.settings.except = chosen.filter((_, index) => isDirect[index]).sort()
     await state.changeFeed(this.feed, () => {

@@ -37,7 +37,7 @@ export interface Remote {
   owners(subjects: string[] | undefined, followed: string[]): Promise<string[]>
   /** Missing without a `homeHost`. It resolves to nothing if the user's own data is not in a home, or not yet. */
   ownHome?(mayCreate: boolean): Promise<string | undefined>
-  hasDirectSocket(owner: string, collection: string): Promise<boolean>
+  hasDirectSocket(owner: string, collection: string, signal: AbortSignal): Promise<boolean>
   blobLimit(owner: string): Promise<number | undefined>
   /** With `isHeld`, it waits for news, and resolves to nothing if it ended early. */
   listChanges(
@@ -81,9 +81,9 @@ export function remoteFor(connection: Connection, did: string): Remote {
     },
     owners: (subjects, followed) => sharersOf(connection, subjects, followed),
     ownHome: connection.homeHost ? ownHome : undefined,
-    hasDirectSocket(owner, collection) {
+    hasDirectSocket(owner, collection, signal) {
       connection.hosts.markers.note(collection)
-      return hasDirectSocket(connection, owner)
+      return hasDirectSocket(connection, owner, signal)
     },
     blobLimit: (owner) => blobLimitOf(connection, owner),
     listChanges: async (target, params, isHeld) =>
