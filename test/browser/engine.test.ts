@@ -149,6 +149,26 @@ describe.skipIf(!hasBrowser)('tabs', () => {
     await expect.poll(() => follower.evaluate(() => app.texts())).toEqual(['news'])
   })
 
+  test('a sign-out does not wait for a frozen tab, which empties when it resumes', async () => {
+    const collection = newCollection()
+    await bob.pear.createRecord({ collection, record: { text: 'news' }, grantees: [alice.did] })
+    const { newTab } = await startRealTabs(browser)
+    const tabs = []
+    for (let count = 0; count < 2; count++) {
+      const tab = await newTab(origin)
+      await eventually(tab, () => typeof app).toBe('object')
+      tabs.push(await signIn(tab, alice, [collection]))
+    }
+    const [frozen, inSight] = tabs
+    await eventually(frozen, () => document.hidden).toBe(true)
+    await frozen.freeze()
+    await inSight.evaluate(() => void app.pear.clear().then(() => (globalThis.isCleared = true)))
+    await eventually(inSight, () => globalThis.isCleared).toBe(true)
+    await signIn(inSight, bob, [collection])
+    await frozen.resume()
+    await expect.poll(() => frozen.evaluate(() => app.texts())).toEqual([])
+  })
+
   test("a sign-out empties the other tab, whose own then spares the next person's writes", async () => {
     const collection = newCollection()
     const clique = await bob.pear.createClique({ name: 'Secret club', members: [alice.did] })

@@ -52,6 +52,7 @@ export async function startRealTabs(browser) {
     return {
       activate: () => send('Target.activateTarget', { targetId }),
       freeze: () => send('Page.setWebLifecycleState', { state: 'frozen' }, sessionId),
+      resume: () => send('Page.setWebLifecycleState', { state: 'active' }, sessionId),
       /** As a Playwright page's. */
       async evaluate(run, argument?) {
         const expression = `(${run})(${JSON.stringify(argument)})`

@@ -43,6 +43,9 @@ export class TabGroup {
   #hasHeardLeader = false
   /** The person has gone to another page. */
   #isLeft = false
+  /** What it has heard while suspended: by name the revisions that were saved, and a clearing. */
+  readonly #missed = new Map<string, number>()
+  #isCleared = false
 
   constructor(
     name: string,
@@ -68,6 +71,7 @@ export class TabGroup {
 
   reconsider(): void {
     this.#tabs.reconsider()
+    this.#takeMissed()
   }
 
   /** A page that is left may come back, or may never run again. A frozen one still wants its feeds. */
@@ -75,6 +79,7 @@ export class TabGroup {
     if (event === 'pagehide' || event === 'pageshow') this.#isLeft = event === 'pagehide'
     this.tellWants()
     this.#tabs.setSuspended(this.#isLeft || event === 'freeze')
+    this.#takeMissed()
   }
 
   /** Learns what the other tabs want, and forgets those that have crashed. A tab that posts nothing answers instead. */
@@ -135,7 +140,10 @@ export class TabGroup {
     const { member } = this
     switch (message.kind) {
       case 'edits':
-        return member.onSaved(message)
+        if (!this.#tabs.isSuspended) return member.onSaved(message)
+        for (const [name, revision = 0] of revisionsIn(message))
+          this.#missed.set(name, Math.max(revision, this.#missed.get(name) ?? 0))
+        return
       case 'health':
         this.#hasHeardLeader = true
         if (this.isLeader) return
@@ -154,7 +162,20 @@ export class TabGroup {
       case 'replan':
         return member.onCliquesChanged()
       case 'cleared':
-        return member.onCleared()
+        this.#isCleared = true
+        return this.#takeMissed()
     }
   }
+
+  /** A frozen page still gets messages. If it began to read the store, it would never finish, and block the other tabs. */
+  #takeMissed(): void {
+    if (this.#tabs.isSuspended) return
+    if (this.#isCleared) return this.member.onCleared()
+    if (this.#missed.size > 0) this.member.onSaved({ edits: [], revisions: [...this.#missed] })
+    this.#missed.clear()
+  }
+}
+
+function revisionsIn({ edits, revisions }: Saved): NonNullable<Saved['revisions']> {
+  return revisions ?? edits.map(([name, { revision }]) => [name, revision])
 }

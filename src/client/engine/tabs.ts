@@ -12,12 +12,12 @@ const HIDDEN = 'hidden'
  */
 export class Tabs<Message extends object> {
   isLeader = false
+  isSuspended = false
   readonly #channel?: BroadcastChannel
   /** Aborting it gives up the lock, or the wait for it. */
   #claim?: AbortController
   /** Takes back what this tab has posted. */
   #unpost?: () => void
-  #isSuspended = false
   #hasLeft = false
 
   constructor(
@@ -33,7 +33,7 @@ export class Tabs<Message extends object> {
 
   /** A tab in the background may be frozen or signed out, so the lead goes to one that is in sight. */
   reconsider(): void {
-    this.#isSuspended &&= isHidden()
+    this.isSuspended &&= isHidden()
     if (!isHidden() && !this.isLeader) this.#request(true)
     else if (!this.#claim) this.#request(false)
     else if (isHidden() && this.isLeader) this.tell(HIDDEN)
@@ -45,7 +45,7 @@ export class Tabs<Message extends object> {
 
   /** A page that is frozen, or kept for the Back button, would keep its lock. */
   setSuspended(isSuspended: boolean): void {
-    this.#isSuspended = isSuspended
+    this.isSuspended = isSuspended
     if (!isSuspended) return this.reconsider()
     this.#claim?.abort()
     this.#claim = undefined
@@ -96,7 +96,7 @@ export class Tabs<Message extends object> {
   }
 
   #request(steal: boolean): void {
-    if (this.#hasLeft || this.#isSuspended) return
+    if (this.#hasLeft || this.isSuspended) return
     // A tab has one claim at a time, so that it can never take the lock from itself and then act on the loss.
     this.#claim?.abort()
     const { signal } = (this.#claim = new AbortController())
