@@ -90,5 +90,7 @@ export const KEPT_RESULTS = 100
 export const MOST_RESULTS = 2000
 /** Of reads for which a part of a transaction is held back. Then the feed reports a failure, and begins again. */
 export const MOST_WHOLE_ROUNDS = 20
+/** How often in a row a transaction waits for a feed that fails while others work. Then it shows without that feed's part. */
+export const MOST_WHOLE_MISSES = 3
 /** In one `listChangesTogether`. */
 export const MOST_FEEDS_TOGETHER = 25

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
-import { Device, ROUTES, settle } from '../support/devices.js'
-import { newAccount, outcome, textOf, useNetwork } from '../support/helpers.js'
+import { Device, ROUTES, settle, texts } from '../support/devices.js'
+import { newAccount, newCollection, outcome, textOf, useNetwork } from '../support/helpers.js'
 import { newTrip, pay } from '../support/trips.js'
 
 const { accounts, hosts } = await useNetwork({
@@ -186,6 +186,35 @@ test('a replica that cannot find its subject holds up no transaction in the othe
   await expect.poll(() => notes.error).toMatchObject({ error: 'InvalidRequest' })
   await pay(await trip.open(alice), trip.clique)
   await expect.poll(() => counts(second)).toEqual({ expenses: 1, messages: 1 })
+})
+
+test('lost access is noticed while a replica of another subject keeps failing', async () => {
+  const [secret, other] = [newCollection(), newCollection()]
+  const access = { collection: secret, grantees: [amy.did] }
+  await alice.pear.createRecord({ collection: secret, record: { text: 'secret' } })
+  const clique = await alice.pear.createClique({ members: [amy.did] })
+  await alice.pear.createRecord({
+    collection: secret,
+    record: { text: 'kept' },
+    grantees: [clique],
+  })
+  await alice.pear.addPermission(access)
+  const device = new Device(amy, amy.agent, ROUTES['plain requests'])
+  const pear = device.newClient({ store: device.newStore() })
+  const [replica, broken] = [secret, other].map((collection) => pear.replica(collection))
+  await pear.sync()
+  expect(texts(replica)).toHaveLength(2)
+
+  device.agent = {
+    did: amy.did,
+    fetchHandler: async (path, init) =>
+      `${path} ${init?.body}`.includes(other)
+        ? Response.json({ error: 'InvalidRequest' }, { status: 400 })
+        : amy.agent.fetchHandler(path, init),
+  }
+  await alice.pear.removePermission(access)
+  await expect.poll(() => texts(replica)).toEqual(['kept'])
+  expect(broken.error).toMatchObject({ error: 'InvalidRequest' })
 })
 
 async function spoilCursors(device) {

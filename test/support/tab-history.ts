@@ -14,12 +14,14 @@ export class TabHistory {
   /** By URI, the number of the user's writes that were begun, and that were saved. */
   begun = {}
   saved = {}
+  direct = new Set()
 
   constructor(seed, { route = STOCK, hasLocks = true, hasTogether = true }) {
     this.random = seeded(seed)
     this.schedule = new Schedule(this.random)
     this.host = new Host(this.schedule)
-    this.browser = new Browser(this.schedule, this.host, route, hasLocks)
+    const isDirect = (owner) => this.direct.has(owner) || route.isDirect(owner)
+    this.browser = new Browser(this.schedule, this.host, { ...route, isDirect }, hasLocks)
     this.browser.hasTogether = hasTogether
     this.hasLocks = hasLocks
   }
@@ -168,6 +170,12 @@ export class TabHistory {
 
   outage() {
     this.host.setDown(this.random.chance(0.3))
+  }
+
+  /** For a route with no owner's socket so far. */
+  goDirect({ tab, owner }) {
+    this.direct.add(owner)
+    tab.engine.onCliquesChanged()
   }
 
   reroute() {

@@ -7,7 +7,7 @@ import { memoryStore } from '../../src/client/stores/memory.js'
 import { applyPatch } from '../../src/protocol/patch.js'
 
 export const [ME, OWNER, OTHER] = ['did:web:me.test', 'did:web:owner.test', 'did:web:other.test']
-const feedOf = (collection) => `${ME} ${collection} *`
+export const feedOf = (collection) => `${ME} ${collection} *`
 export const uriOf = (owner, collection) => `habitat://${owner}/${collection}/counter`
 /** The tab that is starting. */
 const starting = new AsyncLocalStorage()
@@ -45,6 +45,8 @@ export class Host {
   isReached = (_collection) => true
   /** The answer to a read that is not held waits for this. */
   delay = (_owner, _collection) => undefined
+  /** Gets the parameters of each read, and may throw. */
+  onRead = (_params) => {}
   #log = []
   #last = new Map()
   #wakers = []
@@ -143,12 +145,13 @@ export class Host {
       assertRoute: async () => {},
       push: ({ owner }, push) => call(() => this.#push(owner, push)),
       listChangesTogether: ({ owner }, feeds) =>
-        call(() => feeds.map((feed) => this.#page(owner, feed))),
+        call(() => feeds.map((feed) => (this.onRead(feed), this.#page(owner, feed)))),
       listChanges: ({ owner, signal }, params, isHeld) =>
         call(async () => {
           for (;;) {
             signal.throwIfAborted()
             this.#assertUp()
+            this.onRead(params)
             const page = this.#page(owner, params)
             if (!isHeld) await this.delay(owner, params.collection)
             if (!isHeld || page.isNews) return page
@@ -273,6 +276,7 @@ export class Browser {
     const nothing = async () => {}
     const tab = {
       collections,
+      remote,
       /** By URI. As in a replica, a value changes only when the engine says that it may have. */
       shown: new Map(),
       statusOf: (collection) => tab.engine.healthOf(feedOf(collection)).status,

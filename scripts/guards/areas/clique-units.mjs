@@ -46,8 +46,8 @@ export default [
   {
     name: 'a feed that reads ahead gets over a refused cursor',
     file: engine('source'),
-    text: 'this.#fetch(from, false, this.context.stopped)',
-    off: 'this.#fetchFrom(from, false, this.context.stopped)',
+    text: 'this.#fetch(from, { except })',
+    off: 'this.#fetchFrom(from, { except })',
     test: 'client/transactions.test.ts',
     title: 'cursor of neither',
   },

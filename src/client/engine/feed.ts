@@ -13,6 +13,7 @@ export class Feed {
   readonly #sources = new Map<string, Source>()
   #cursor?: string
   #isPlanned = false
+  #isStopped = false
 
   constructor(
     readonly partition: Partition,
@@ -92,6 +93,7 @@ export class Feed {
   }
 
   stop(): void {
+    this.#isStopped = true
     for (const reader of [this.#planner, ...this.#sources.values()]) reader.stop()
   }
 
@@ -103,7 +105,8 @@ export class Feed {
 
   /** A source for each of the stored cursors. */
   get #stored(): Map<string, Source> {
-    if (this.#cursor !== this.partition.cursor) this.#matchCursors()
+    // A sync that is under way may still ask, and nobody would stop a new source.
+    if (!this.#isStopped && this.#cursor !== this.partition.cursor) this.#matchCursors()
     return this.#sources
   }
 

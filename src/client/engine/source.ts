@@ -1,15 +1,22 @@
 import { cliqueOwner, splitRecordUri } from '../../protocol/ids.js'
 import { compareText } from '../../protocol/list-order.js'
-import { isOwnerGone, isPearError, upstreamFailure } from '../errors.js'
+import { isOwnerGone, isPearError, needsFixing, upstreamFailure } from '../errors.js'
 import { ownerIn } from '../keys.js'
-import { type InTurn, pause } from '../timing.js'
-import { LIST_LIMIT, MOST_EMPTY_PAGES, REPLAN_MS, SHORTEST_IDLE_POLL_MS } from '../tuning.js'
+import { pause } from '../timing.js'
+import {
+  LIST_LIMIT,
+  MOST_EMPTY_PAGES,
+  MOST_WHOLE_MISSES,
+  REPLAN_MS,
+  SHORTEST_IDLE_POLL_MS,
+} from '../tuning.js'
 import type { Change, ChangePage } from '../types.js'
 import type { SyncContext } from './context.js'
 import { type Cursors, type FeedKey, OWN_SOURCE, cursorsText, parseCursors } from './format.js'
 import type { JointRead } from './joint-read.js'
 import type { Edit, Partition } from './partition.js'
 import { Reader } from './reader.js'
+import type { Turns } from './turns.js'
 import {
   type OpenFeeds,
   type Pages,
@@ -29,13 +36,13 @@ interface Asking {
   heldUntil?: AbortSignal
   joint?: JointRead
   limit?: number
+  except?: string[]
 }
 
 type Read = Unapplied<Source>
 
 export interface FeedContext extends SyncContext, OpenFeeds<Source> {
-  /** The sources of one name all wake for a transaction, and the first does the work for the rest. */
-  turnsOf(source: string): InTurn
+  turnsOf(source: string): Turns
 }
 
 /** Follows one source of a feed, with a cursor of its own: the user's own host, or one owner. */
@@ -46,6 +53,8 @@ export class Source extends Reader {
   #listedTo?: string
   /** Whether the last transaction was given up, for a feed that did not reach its owner. */
   #wasCutShort = false
+  /** Its reads for other sources that have failed since its last save. */
+  #misses = 0
   #step = 0
   /** How the last read ended that was saved, by this source or by another for it. */
   #saved?: Pick<Pages, 'hasMore' | 'unreachable'> & { step: number }
@@ -64,10 +73,19 @@ export class Source extends Reader {
     const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
     if (from === undefined || this.#isListing(from)) return undefined
     const step = this.#step
-    if (before) await this.#extend(before.pages, joint)
+    // An owner who is about to be left to their own host would be missing from the answer.
+    const except = this.#directOwners.filter((owner) => !before?.pages.takenOver?.includes(owner))
+    if (before) await this.#extend(before.pages, { joint, except })
     // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
-    const pages = before?.pages ?? (await this.#fetch(from, false, this.context.stopped))!
+    const pages = before?.pages ?? (await this.#fetch(from, { except }))!
     return { source: this, from, pages, step }
+  }
+
+  /** For when `readAhead` has failed. A feed that the app may not read, or that keeps failing, must not stop the others for good. */
+  mayBeLeftOut(error: unknown): boolean {
+    // Its own read then fails too, and its status says why it lags.
+    this.hurry()
+    return needsFixing(error) || ++this.#misses > MOST_WHOLE_MISSES
   }
 
   protected async read(mayWait: boolean, woken: AbortSignal): Promise<boolean> {
@@ -77,7 +95,7 @@ export class Source extends Reader {
     if (from === undefined) return true
     if (mayWait && woken.aborted) return false
     const start = Date.now()
-    const pages = await this.#fetch(from, mayWait, woken)
+    const pages = await this.#fetch(from, { heldUntil: mayWait ? woken : undefined })
     if (!pages) return false
     // A host that answers at once with nothing new must not set this spinning.
     const restMs = pages.cursor ? SHORTEST_IDLE_POLL_MS : REPLAN_MS
@@ -88,9 +106,9 @@ export class Source extends Reader {
     const isListing = this.#isListing(from)
     if (isListing && pages.hasMore) this.#listedTo = pages.cursor
     const needsOthers = !isListing && mayHavePart(own)
-    this.#wasCutShort &&= needsOthers
-    await (needsOthers ? this.#saveWhole(own) : this.#save(own))
-    if (this.#wasCutShort) await pause(SHORTEST_IDLE_POLL_MS, woken)
+    if (!needsOthers) await this.#save(own)
+    this.#wasCutShort =
+      needsOthers && !(await this.context.turnsOf(this.source).take(() => this.#saveWhole(own)))
     // Another source's read for this one counts too. Behind a steady writer, a slower source would never get in first.
     if (this.#saved?.step !== step) return false
     this.isCaughtUp = !this.#saved.hasMore
@@ -107,31 +125,30 @@ export class Source extends Reader {
     if (edit) this.#noteSaved(own)
   }
 
-  #saveWhole(own: Read): Promise<void> {
-    const { state, turnsOf } = this.context
+  /** Resolves to false if it has given up, for a feed that did not reach the owner. */
+  async #saveWhole(own: Read): Promise<boolean> {
     const isDue = ({ source, from }: Read): boolean => source.#isAt(from) && !source.isStopped
-    return turnsOf(this.source)(async () => {
-      // If the owner's host is going down, the next read brings no part. If one feed alone cannot reach it, the others go on.
-      const reads = isDue(own) ? await readWhole(own, this.context, this.#wasCutShort) : []
-      this.#wasCutShort = !reads
-      if (!reads?.length) return
-      let isCurrent = false
-      const changes = reads.map(({ source: { feed } }): [Partition, () => Edit | undefined] => [
-        feed,
-        () => {
-          const edit = Source.#editOfAll(reads.filter(({ source }) => source.feed === feed))
-          isCurrent &&= !!edit
-          return edit
-        },
-      ])
-      // Asked once for all of the feeds, so that a stop between their saves leaves no half.
-      await state.changeFeeds(() => (isCurrent = reads.every(isDue)), new Map(changes))
-      for (const read of isCurrent ? reads : []) read.source.#noteSaved(read)
-    })
+    // If the owner's host is going down, the next read brings no part. If one feed alone cannot reach it, the others go on.
+    const reads = isDue(own) ? await readWhole(own, this.context, this.#wasCutShort) : []
+    if (!reads?.length) return !!reads
+    let isCurrent = false
+    const changes = reads.map(({ source: { feed } }): [Partition, () => Edit | undefined] => [
+      feed,
+      () => {
+        const edit = Source.#editOfAll(reads.filter(({ source }) => source.feed === feed))
+        isCurrent &&= !!edit
+        return edit
+      },
+    ])
+    // Asked once for all of the feeds, so that a stop between their saves leaves no half.
+    await this.context.state.changeFeeds(() => (isCurrent = reads.every(isDue)), new Map(changes))
+    for (const read of isCurrent ? reads : []) read.source.#noteSaved(read)
+    return true
   }
 
   #noteSaved({ step, pages: { hasMore, unreachable } }: Read): void {
     this.#saved = { step, hasMore, unreachable }
+    this.#misses = 0
   }
 
   /** If not, another tab or source has moved the cursor, and what was read from there may be older than what it saved. */
@@ -139,9 +156,9 @@ export class Source extends Reader {
     return parseCursors(this.feed.cursor)[this.source] === from
   }
 
-  /** A first listing shows page by page, and waits for no other feed. */
+  /** A first listing shows page by page, and waits for no other feed. One that replaces records is no first. */
   #isListing(from: string): boolean {
-    return !from || from === this.#listedTo
+    return from ? from === this.#listedTo : this.#heldOwners().length === 0
   }
 
   /** For reads of one feed, if all are current. */
@@ -160,11 +177,11 @@ export class Source extends Reader {
     return { changes, cursor }
   }
 
-  async #fetch(from: string, mayWait: boolean, woken: AbortSignal): Promise<Pages | undefined> {
+  async #fetch(from: string, asking: Asking): Promise<Pages | undefined> {
     try {
-      return await this.#fetchFrom(from, mayWait, woken).catch((error) => {
+      return await this.#fetchFrom(from, asking).catch((error) => {
         if (!from || !isPearError(error, 'InvalidCursor')) throw error
-        return this.#fetchFrom('', false, woken)
+        return this.#fetchFrom('', { except: asking.except })
       })
     } catch (error) {
       if (this.source === OWN_SOURCE || !isOwnerGone(error)) throw error
@@ -172,14 +189,14 @@ export class Source extends Reader {
     }
   }
 
-  async #fetchFrom(from: string, mayWait: boolean, woken: AbortSignal): Promise<Pages | undefined> {
-    const pages: Pages | undefined = await this.#ask(from, {
-      heldUntil: mayWait ? woken : undefined,
-    })
+  async #fetchFrom(from: string, { heldUntil, except }: Asking): Promise<Pages | undefined> {
+    const pages: Pages | undefined = await this.#ask(from, { heldUntil, except })
     if (!pages) return undefined
     pages.isFromStart = !from
     // A reset is held back until the puts after it have come, so that no record blinks.
-    while (pages.hasMore && this.#takesRecordsAway(pages)) await this.#extend(pages)
+    while (pages.hasMore && this.#takesRecordsAway(pages)) await this.#extend(pages, { except })
+    if (this.source === OWN_SOURCE)
+      pages.takenOver = this.#directOwners.filter((owner) => !pages.excepted?.includes(owner))
     // As when the user's own host stands in for the owner's. The stored cursor serves again when that is back.
     const isBlind = !from && pages.changes.length === 0 && pages.unreachable?.includes(this.source)
     if (isBlind && this.#heldOwners().length > 0)
@@ -188,8 +205,8 @@ export class Source extends Reader {
   }
 
   /** Nothing shows until the last of these pages, so they are as large as can be. */
-  async #extend(pages: Pages, joint?: JointRead): Promise<void> {
-    const page = (await this.#ask(pages.cursor, { joint, limit: LIST_LIMIT }))!
+  async #extend(pages: Pages, asking: Asking): Promise<void> {
+    const page = (await this.#ask(pages.cursor, { ...asking, limit: LIST_LIMIT }))!
     const { cursor, hasMore, unreachable, excepted, seenThrough } = page
     for (const change of page.changes) pages.changes.push(change)
     Object.assign(pages, { cursor, hasMore, unreachable, excepted, seenThrough })
@@ -198,9 +215,9 @@ export class Source extends Reader {
   /** With `heldUntil`, it waits for news until that aborts. */
   async #ask(
     cursor: string,
-    { heldUntil, joint, limit = this.settings.limit }: Asking,
+    { heldUntil, joint, limit = this.settings.limit, except = this.settings.except }: Asking,
   ): Promise<ChangePage | undefined> {
-    const { collection, subjects, except } = this.settings
+    const { collection, subjects } = this.settings
     const owner = this.source === OWN_SOURCE ? undefined : this.source
     // One owner's host is not told of the user's cliques elsewhere.
     const cliques = this.#cliques?.filter((one) => !owner || cliqueOwner(one) === owner)
@@ -222,6 +239,11 @@ export class Source extends Reader {
     return page && owner ? { ...page, unreachable: page.unreachable?.length ? [owner] : [] } : page
   }
 
+  /** Those who are followed on their own hosts. */
+  get #directOwners(): string[] {
+    return ownersIn(parseCursors(this.feed.cursor))
+  }
+
   get #cliques(): string[] | undefined {
     return this.settings.cliques?.map((clique) => this.context.state.addressOf(clique))
   }
@@ -235,8 +257,7 @@ export class Source extends Reader {
   }
 
   #takesRecordsAway(pages: Pages): boolean {
-    const cursors = parseCursors(this.feed.cursor)
-    if (this.source === OWN_SOURCE && ownersIn(cursors).join() !== (pages.excepted ?? []).join())
+    if (this.source === OWN_SOURCE && this.#directOwners.join() !== (pages.excepted ?? []).join())
       return true
     if (pages.isFromStart && this.#heldOwners().length > 0) return true
     return pages.changes.some(({ action }) => action === 'reset')

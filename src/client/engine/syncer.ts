@@ -1,6 +1,5 @@
 import { parseUri } from '../keys.js'
 import type { Row } from '../stores/store.js'
-import { type InTurn, takingTurns } from '../timing.js'
 import type { BlobJson } from '../types.js'
 import type { SyncContext } from './context.js'
 import { Feed } from './feed.js'
@@ -9,6 +8,7 @@ import { type Failure, type Health, healthOf } from './health.js'
 import type { Reader } from './reader.js'
 import { Sender } from './sender.js'
 import type { FeedContext } from './source.js'
+import { Turns } from './turns.js'
 import { type Applied, type Write, awaitingFeed } from './writes.js'
 
 /** Keeps the local state in step with the hosts: a sender for each owner, and the feeds that are wanted. */
@@ -17,7 +17,7 @@ export class Syncer {
   readonly #senders = new Map<string, Sender>()
   /** The owners whose last push failed. */
   readonly #failing = new Set<string>()
-  readonly #turns = new Map<string, InTurn>()
+  readonly #turns = new Map<string, Turns>()
   #wanted: string[] = []
   #settling?: Promise<void>
 
@@ -144,7 +144,8 @@ export class Syncer {
       ...this.context,
       loadFeeds: () => Promise.all(this.#unloaded().map((name) => this.context.state.open(name))),
       sourcesOf: (owner) => this.#feedsOf().flatMap((feed) => feed.sourceOf(owner) ?? []),
-      turnsOf: (name) => turns.get(name) ?? turns.set(name, takingTurns()).get(name)!,
+      turnsOf: (name) =>
+        turns.get(name) ?? turns.set(name, new Turns(this.context.stopped)).get(name)!,
     }
   }
 

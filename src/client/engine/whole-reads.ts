@@ -1,6 +1,6 @@
 // Each collection has a feed of its own, so one may bring its part of a transaction before another does.
 // That part is held back until the owner's other feeds are known to have theirs, and then all show at once.
-import { needsFixing, upstreamFailure } from '../errors.js'
+import { upstreamFailure } from '../errors.js'
 import { MOST_WHOLE_ROUNDS } from '../tuning.js'
 import type { ChangePage } from '../types.js'
 import { JointRead } from './joint-read.js'
@@ -10,6 +10,8 @@ import type { Remote } from './remote.js'
 export interface Pages extends Omit<ChangePage, 'absent'> {
   /** The stored cursor could not be used, so the listing began again. */
   isFromStart?: boolean
+  /** The owners whom the user's own host lists anew, in place of their own hosts. */
+  takenOver?: string[]
 }
 
 /** What a source has read, on from the stored cursor `from`. */
@@ -23,6 +25,7 @@ export interface Unapplied<Source> {
 
 interface ReadsAhead<Source> {
   readAhead(before?: Unapplied<Source>, joint?: JointRead): Promise<Unapplied<Source> | undefined>
+  mayBeLeftOut(error: unknown): boolean
 }
 
 export interface OpenFeeds<Source> {
@@ -42,10 +45,16 @@ type Transactions = Map<string, number>
  */
 export async function readWhole<Source extends ReadsAhead<Source>>(
   first: Unapplied<Source>,
-  { sourcesOf, loadFeeds, remote }: OpenFeeds<Source>,
+  feeds: OpenFeeds<Source>,
   mayLeaveOut: boolean,
 ): Promise<Unapplied<Source>[] | undefined> {
   const reads = new Map([[first.source, first]])
+  const leftOut = new Set<Source>()
+  const sourcesOf = (owner: string): Source[] =>
+    feeds
+      .sourcesOf(owner)
+      .filter((source) => !leftOut.has(source))
+      .concat(first.pages.takenOver?.includes(owner) ? [first.source] : [])
   // A feed has a transaction if it shows that one or a later one, if it was read after another had shown it, or if the host says so.
   const readAfter = new Map<Source, Transactions>()
   const listingsMet = new Map<Source, number>()
@@ -56,7 +65,7 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
     return listedOwners(pages).flatMap((owner) => sourcesOf(owner).filter((one) => one !== source))
   }
   for (let round = 1, chases = 0; ; round++) {
-    await loadFeeds()
+    await feeds.loadFeeds()
     const newest = newestIn([...reads.values()])
     const unreached = [...reads.values()].flatMap(({ pages }) => pages.unreachable ?? [])
     const listed = [...reads.values()].flatMap(({ pages }) => listedOwners(pages))
@@ -78,11 +87,12 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
     if (unfinished.length === 0 && ++chases > MOST_WHOLE_ROUNDS)
       throw upstreamFailure('Transactions come faster than this device can read them whole')
     // Behind a steady writer, each feed that is read alone brings a newer transaction. A read from one instant ends that chase.
-    const joint = round > 1 ? new JointRead(remote) : undefined
+    const joint = round > 1 ? new JointRead(feeds.remote) : undefined
     const readOn = async (source: Source): Promise<void> => {
-      // A collection that the app may not read says so in its own status, and must not stop the others for good.
       const read = await source.readAhead(reads.get(source), joint).catch((error) => {
-        if (!needsFixing(error) || reads.has(source)) throw error
+        if (source === first.source || !source.mayBeLeftOut(error)) throw error
+        leftOut.add(source)
+        reads.delete(source)
       })
       if (read) reads.set(source, read)
       const seen = new Map(newest)
@@ -105,15 +115,20 @@ export function mayHavePart({ pages }: { pages: Pages }): boolean {
  * Those whose records the pages list anew, as after an outage has changed the route. A listing does not number
  * every part, and has no word of a deletion. An owner with no record left is not among them: lost access must not wait.
  */
-function listedOwners({ changes, isFromStart }: Pages): string[] {
+function listedOwners({ changes, isFromStart, takenOver }: Pages): string[] {
   const ownersOf = (kind: string): Set<string> =>
     new Set(changes.flatMap(({ action, did }) => (action === kind ? did : [])))
   const reset = ownersOf('reset')
-  return [...ownersOf('put')].filter((owner) => isFromStart || reset.has(owner))
+  return [...ownersOf('put')].filter(
+    (owner) => isFromStart || reset.has(owner) || takenOver?.includes(owner),
+  )
 }
 
-function listingsIn({ changes, isFromStart }: Pages): number {
-  return changes.filter(({ action }) => action === 'reset').length + (isFromStart ? 1 : 0)
+function listingsIn({ changes, isFromStart, takenOver }: Pages): number {
+  return (
+    changes.filter(({ action }) => action === 'reset').length +
+    (isFromStart || takenOver?.length ? 1 : 0)
+  )
 }
 
 function newestIn(reads: { pages: Pages }[]): Transactions {
