@@ -109,7 +109,7 @@ export default [
   {
     name: "a replica keeps an owner's records while neither route reaches them",
     file: engine('source'),
-    text: 'isBlind && this.#heldOwners().length > 0',
+    text: 'isBlind && heldOwners(this.feed, this.source).length > 0',
     off: 'false',
     test: 'routes.test.ts',
     title: 'host is down, and says so',

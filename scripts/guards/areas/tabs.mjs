@@ -117,7 +117,7 @@ export default [
   {
     name: 'a listing that another tab has finished is over',
     file: engine('source'),
-    text: 'from ? from === this.#listedTo : this.#heldOwners().length === 0',
+    text: 'from ? from === this.#listedTo : heldOwners(this.feed, this.source).length === 0',
     off: "(this.#listedTo ??= from) === ''",
     test: 'tab-histories.test.ts',
     title: 'another has finished',
@@ -229,7 +229,7 @@ export default [
   {
     name: 'a listing that replaces records waits for the other feeds',
     file: engine('source'),
-    text: 'this.#heldOwners().length === 0',
+    text: 'heldOwners(this.feed, this.source).length === 0',
     off: 'true',
     test: 'tab-histories.test.ts',
     title: 'none shows half',

@@ -1,9 +1,9 @@
-import { OWN_SOURCE, feedKeyOf, parseCursors } from './format.js'
+import { OWN_SOURCE, feedKeyOf, ownersIn, parseCursors } from './format.js'
 import { type FeedReport, type Failure, ownFailureAmong } from './health.js'
 import type { Partition } from './partition.js'
 import { Planner } from './planner.js'
 import type { Reader } from './reader.js'
-import { type FeedContext, type FeedSettings, Source, ownersIn } from './source.js'
+import { type FeedContext, type FeedSettings, Source } from './source.js'
 
 /** Keeps one feed's records up to date. It runs a source for each of the stored cursors. */
 export class Feed {

@@ -123,3 +123,9 @@ export function fromFormat1(feed: string, rows: Map<string, unknown>): SavedWrit
       : { ...made, state: 'queued' }
   })
 }
+
+export function ownersIn(cursors: Cursors): string[] {
+  return Object.keys(cursors)
+    .filter((source) => source !== OWN_SOURCE)
+    .sort()
+}

@@ -4,11 +4,11 @@ import type { Row } from '../stores/store.js'
 import { pause } from '../timing.js'
 import { LIST_AGAIN_MS, MOST_DIRECT_OWNERS, REPLAN_MS } from '../tuning.js'
 import type { SyncContext } from './context.js'
-import { LIMIT_ROW, OWN_SOURCE, cursorsText, parseCursors } from './format.js'
+import { LIMIT_ROW, OWN_SOURCE, cursorsText, ownersIn, parseCursors } from './format.js'
 import { addressOwnWrites } from './own-writes.js'
 import type { Partition } from './partition.js'
 import { Reader } from './reader.js'
-import { type FeedSettings, ownersIn } from './source.js'
+import type { FeedSettings } from './source.js'
 
 /** Decides which sources a feed has, and gives each a place among its cursors. */
 export class Planner extends Reader {

@@ -1,7 +1,6 @@
 import { cliqueOwner, splitRecordUri } from '../../protocol/ids.js'
 import { compareText } from '../../protocol/list-order.js'
 import { isOwnerGone, isPearError, needsFixing, upstreamFailure } from '../errors.js'
-import { ownerIn } from '../keys.js'
 import { pause } from '../timing.js'
 import {
   LIST_LIMIT,
@@ -12,10 +11,11 @@ import {
 } from '../tuning.js'
 import type { Change, ChangePage } from '../types.js'
 import type { SyncContext } from './context.js'
-import { type Cursors, type FeedKey, OWN_SOURCE, cursorsText, parseCursors } from './format.js'
+import { type FeedKey, OWN_SOURCE, ownersIn, parseCursors } from './format.js'
 import type { JointRead } from './joint-read.js'
 import type { Edit, Partition } from './partition.js'
 import { Reader } from './reader.js'
+import { editOf, heldOwners, toStore } from './source-edits.js'
 import type { Turns } from './turns.js'
 import {
   type OpenFeeds,
@@ -158,7 +158,7 @@ export class Source extends Reader {
 
   /** A first listing shows page by page, and waits for no other feed. One that replaces records is no first. */
   #isListing(from: string): boolean {
-    return from ? from === this.#listedTo : this.#heldOwners().length === 0
+    return from ? from === this.#listedTo : heldOwners(this.feed, this.source).length === 0
   }
 
   /** For reads of one feed, if all are current. */
@@ -170,9 +170,9 @@ export class Source extends Reader {
     const changes = inOrder.flatMap(({ source, pages }) => {
       const cursors = parseCursors(cursor)
       if (!(source.source in cursors)) return []
-      const edit = source.#editOf(pages, cursors)
+      const edit = editOf(source.feed, source.source, pages, cursors)
       cursor = edit.cursor
-      return edit.changes!
+      return toStore(edit.changes!, source.#cliques)
     })
     return { changes, cursor }
   }
@@ -199,7 +199,7 @@ export class Source extends Reader {
       pages.takenOver = this.#directOwners.filter((owner) => !pages.excepted?.includes(owner))
     // As when the user's own host stands in for the owner's. The stored cursor serves again when that is back.
     const isBlind = !from && pages.changes.length === 0 && pages.unreachable?.includes(this.source)
-    if (isBlind && this.#heldOwners().length > 0)
+    if (isBlind && heldOwners(this.feed, this.source).length > 0)
       throw upstreamFailure("The owner's host does not answer")
     return pages
   }
@@ -259,71 +259,7 @@ export class Source extends Reader {
   #takesRecordsAway(pages: Pages): boolean {
     if (this.source === OWN_SOURCE && this.#directOwners.join() !== (pages.excepted ?? []).join())
       return true
-    if (pages.isFromStart && this.#heldOwners().length > 0) return true
+    if (pages.isFromStart && heldOwners(this.feed, this.source).length > 0) return true
     return pages.changes.some(({ action }) => action === 'reset')
   }
-
-  /** The owners whose records, as the device has them, came from this source. */
-  #heldOwners(): string[] {
-    const others = parseCursors(this.feed.cursor)
-    const owners = new Set([...this.feed.records.keys()].map(ownerIn))
-    return [...owners].filter((did) =>
-      this.source === OWN_SOURCE ? !(did in others) : did === this.source,
-    )
-  }
-
-  /**
-   * The user's own host also says which owners are left to their own hosts. That changes in one commit
-   * with its cursor, so each owner's records always come from exactly one source.
-   */
-  #editOf(pages: Pages, before: Cursors): Edit {
-    const cursors = { ...before, [this.source]: pages.cursor }
-    const relisted = new Set(pages.isFromStart ? this.#heldOwners() : [])
-    const excepted = this.source === OWN_SOURCE ? (pages.excepted ?? []) : undefined
-    for (const owner of excepted ?? []) cursors[owner] ??= ''
-    for (const owner of excepted ? ownersIn(before) : []) {
-      if (excepted!.includes(owner)) continue
-      delete cursors[owner]
-      relisted.add(owner)
-    }
-    const changes = [...this.#removals(relisted, pages.changes), ...pages.changes]
-    return {
-      changes: this.#toStore(changes.filter(({ did }) => !excepted?.includes(did))),
-      cursor: cursorsText(cursors),
-    }
-  }
-
-  /** A host of an earlier release sends the records of all cliques. */
-  #toStore(changes: Change[]): Change[] {
-    const cliques = this.#cliques
-    return changes.map(({ transaction: _, ...change }) => {
-      const { action, did, uri, clique = '' } = change
-      return action === 'put' && cliques?.includes(clique) === false
-        ? { action: 'remove', did, uri }
-        : change
-    })
-  }
-
-  /** For owners who are listed anew. A change of route is no news, so the records that stay are not reset. */
-  #removals(owners: Set<string>, listed: Change[]): Change[] {
-    if (owners.size === 0) return []
-    const [uris, present] = [
-      new Set(listed.map(({ uri }) => uri)),
-      new Set(listed.map(({ did }) => did)),
-    ]
-    const resets = [...owners].flatMap((did) => (present.has(did) ? [] : { action: 'reset', did }))
-    const removals = [...this.feed.records.keys()].flatMap((uri) => {
-      const did = ownerIn(uri)
-      return owners.has(did) && present.has(did) && !uris.has(uri)
-        ? { action: 'remove', did, uri }
-        : []
-    })
-    return [...resets, ...removals]
-  }
-}
-
-export function ownersIn(cursors: Cursors): string[] {
-  return Object.keys(cursors)
-    .filter((source) => source !== OWN_SOURCE)
-    .sort()
 }
