@@ -2,6 +2,7 @@
 import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest'
 import { Engine } from '../../src/client/engine/engine.js'
 import { Feed } from '../../src/client/engine/feed.js'
+import { writeRow } from '../../src/client/engine/format.js'
 import { PearError } from '../../src/client/errors.js'
 import { memoryStore } from '../../src/client/stores/memory.js'
 
@@ -94,6 +95,27 @@ test('a write is a draft, is queued, sent and applied, and goes once the feed ha
   await after()
   expect([...seen]).toEqual(['draft', 'queued', 'sent', 'applied', undefined])
   expect(engine.find(feedOf(NOTES), uriOf(NOTES, 'a'))).toMatchObject({ cid: 'cid' })
+})
+
+test('a write does not wait for the feed while a later one to its record has no answer', async () => {
+  const { engine, host, states } = start()
+  await after()
+  // As two tabs leave it, when each has gone on alone while the store was full.
+  const intent = { action: 'put', uri: uriOf(NOTES, 'a'), value: {} }
+  const rows = ['applied', 'queued', 'sent'].map((state, n) =>
+    writeRow({
+      state,
+      key: state,
+      client: state,
+      n: n + 1,
+      feed: feedOf(NOTES),
+      intent,
+      sentAt: 1,
+    }),
+  )
+  await engine.state.changeQueue(() => rows)
+  await after()
+  expect({ pushes: host.pushes, states: states() }).toEqual({ pushes: [['a'], ['a']], states: [] })
 })
 
 test("one owner's writes to several collections go in one push, in order", async () => {

@@ -90,9 +90,11 @@ export class Sender {
   }
 
   /** Otherwise someone who keeps typing in one record would never see what others do to it. */
-  #waitsForFeed({ state, intent: { uri } }: Unanswered): boolean {
-    if (state === 'sent') return false
-    const [first] = this.context.state.queue.chain(uri)
+  #waitsForFeed({ intent: { uri } }: Unanswered): boolean {
+    const chain = this.context.state.queue.chain(uri)
+    // Nothing settles until that one has its answer. Another tab may have sent it, from behind this write.
+    if (chain.some(({ state }) => state === 'sent')) return false
+    const [first] = chain
     const isOverdue = first?.state === 'applied' && Date.now() - first.sentAt > LONGEST_UNSETTLED_MS
     return isOverdue && this.context.isFollowed(uri)
   }
