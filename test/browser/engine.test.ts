@@ -149,6 +149,36 @@ describe.skipIf(!hasBrowser)('tabs', () => {
     await expect.poll(() => follower.evaluate(() => app.texts())).toEqual(['news'])
   })
 
+  test('a tab that is frozen as it writes blocks no other, and loses nothing', async () => {
+    const collection = newCollection()
+    const { newTab } = await startRealTabs(browser)
+    const tabs = []
+    for (let count = 0; count < 2; count++) {
+      const tab = await newTab(origin)
+      await eventually(tab, () => typeof app).toBe('object')
+      tabs.push(await signIn(tab, alice, [collection]))
+    }
+    const [busy, inSight] = tabs
+    const write = (text) => {
+      globalThis.isSaved = false
+      const writes = Array.from({ length: 5 }, (_, n) => () => app.items.create({ text: text + n }))
+      void writes
+        .reduce((last, next) => last.then(next), Promise.resolve())
+        .then(() => (globalThis.isSaved = true))
+    }
+    for (let round = 0; round < 6; round++) {
+      await busy.evaluate(write, `busy ${round} `)
+      await busy.freeze()
+      await inSight.evaluate(write, `in sight ${round} `)
+      await eventually(inSight, () => globalThis.isSaved).toBe(true)
+      await busy.resume()
+      await eventually(busy, () => globalThis.isSaved).toBe(true)
+    }
+    await inSight.evaluate(() => app.pear.sync())
+    const { records } = await alice.pear.listRecords({ collection, limit: 100 })
+    expect([records.length, new Set(records.map(({ value }) => value.text)).size]).toEqual([60, 60])
+  })
+
   test('a sign-out does not wait for a frozen tab, which empties when it resumes', async () => {
     const collection = newCollection()
     await bob.pear.createRecord({ collection, record: { text: 'news' }, grantees: [alice.did] })

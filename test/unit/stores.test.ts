@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import Sqlite from 'better-sqlite3'
-import { afterAll, expect, test, vi } from 'vitest'
+import { afterAll, expect, onTestFinished, test, vi } from 'vitest'
 import { checkStore, indexedDbStore, memoryStore, sqliteStore } from '../../src/client/core.js'
 import { docBlocks } from '../support/docs.js'
 
@@ -145,4 +145,21 @@ test('IndexedDB is asked to keep a new write through a power cut and a low disk'
     .finally(() => vi.unstubAllGlobals())
   expect(begun).toHaveBeenCalledWith(expect.anything(), 'readwrite', { durability: 'strict' })
   expect(persist).toHaveBeenCalledOnce()
+})
+
+test('IndexedDB lets go of a commit when the page freezes, and then makes it once', async () => {
+  const document = new EventTarget()
+  vi.stubGlobal('document', document)
+  onTestFinished(() => vi.unstubAllGlobals())
+  const { get } = IDBObjectStore.prototype
+  const abort = vi.spyOn(IDBTransaction.prototype, 'abort')
+  vi.spyOn(IDBObjectStore.prototype, 'get').mockImplementationOnce(function (key) {
+    queueMicrotask(() => document.dispatchEvent(new Event('freeze')))
+    return get.call(this, key)
+  })
+  const store = indexedDbStore('frozen')
+  const edit = { changes: [], rows: [['key', 'value']], revision: 1 }
+  expect(await store.commit('name', edit, {})).toBe(true)
+  expect(abort).toHaveBeenCalledOnce()
+  expect(await store.load('name')).toMatchObject({ rows: edit.rows, revision: 1 })
 })

@@ -44,12 +44,36 @@ export function indexedDbStore(databaseName = 'pear'): Required<FullStore> {
     })
   }
 
+  /** A frozen page would keep its transaction open, and block the other tabs. So the work is undone, and done again when the page resumes. */
+  async function transact<Mode extends IDBTransactionMode, T>(
+    mode: Mode,
+    work: (tx: Transaction<Mode>) => Promise<T>,
+    durability?: IDBTransactionDurability,
+  ): Promise<T> {
+    const tx = await begin(mode, durability)
+    let isUndone = false
+    const undo = (): void => {
+      try {
+        tx.abort()
+        isUndone = true
+      } catch {
+        // It is being committed, which needs the page no more.
+      }
+    }
+    globalThis.document?.addEventListener?.('freeze', undo)
+    try {
+      return (await Promise.all([work(tx), tx.done]))[0]
+    } catch (error) {
+      if (!isUndone) throw error
+    } finally {
+      globalThis.document?.removeEventListener?.('freeze', undo)
+    }
+    return transact(mode, work, durability)
+  }
+
   const store = fullStore({
     together: {
-      async load(loads) {
-        const tx = await begin('readonly')
-        return (await Promise.all([Promise.all(loads.map((one) => load(tx, one))), tx.done]))[0]
-      },
+      load: (loads) => transact('readonly', (tx) => Promise.all(loads.map((one) => load(tx, one)))),
 
       async commit(commits) {
         const isDurable = commits.some(({ edit }) => edit?.isDurable)
@@ -58,25 +82,28 @@ export function indexedDbStore(databaseName = 'pear'): Required<FullStore> {
           // Otherwise the browser may evict the database when its disk runs low.
           globalThis.navigator?.storage?.persist?.().catch(() => undefined)
         }
-        const tx = await begin('readwrite', isDurable ? 'strict' : 'relaxed')
-        return (await Promise.all([applyIfAt(tx, commits), tx.done]))[0]
+        return transact(
+          'readwrite',
+          (tx) => applyIfAt(tx, commits),
+          isDurable ? 'strict' : 'relaxed',
+        )
       },
     },
 
     async names() {
-      const tx = await begin('readonly')
-      const names = tx.objectStore('cursors').getAllKeys(IDBKeyRange.bound('', LAST))
-      return (await Promise.all([names, tx.done]))[0] as string[]
+      const all = IDBKeyRange.bound('', LAST)
+      return (await transact('readonly', (tx) =>
+        tx.objectStore('cursors').getAllKeys(all),
+      )) as string[]
     },
 
     async delete(name) {
-      const tx = await begin('readwrite', 'strict')
-      const rest = tx.objectStore('cursors')
-      await Promise.all([
-        tx.objectStore('records').delete(startingWith(name)),
-        ...[startingWith(name), name, [name]].map((key) => rest.delete(key)),
-        tx.done,
-      ])
+      const deleteAll = (tx: Transaction<'readwrite'>): Promise<unknown> =>
+        Promise.all([
+          tx.objectStore('records').delete(startingWith(name)),
+          ...[startingWith(name), name, [name]].map((key) => tx.objectStore('cursors').delete(key)),
+        ])
+      await transact('readwrite', deleteAll, 'strict')
     },
   })
   return { ...store, id: `indexeddb ${databaseName}` }
