@@ -68,6 +68,8 @@ export const LEADER_ANSWER_MS = 10_000
 
 /** While a call to the store takes longer than this, the replicas are not `live`. */
 export const SLOW_STORE_MS = 5000
+/** The same for a read of a feed, with its wait for the other parts of a transaction. */
+export const SLOW_READ_MS = 5000
 /** While the store fails. */
 export const SAVE_AGAIN_MS = 10_000
 

@@ -171,7 +171,8 @@ describe.each([
       pear.stop()
     }
     await sleep(500)
-    expect(socketsOf(device)).toEqual([])
+    // Sooner than an idle socket closes by itself.
+    await expect.poll(() => socketsOf(device), { timeout: 3000 }).toEqual([])
   })
 
   test('returns to its socket after falling back', async () => {

@@ -1,11 +1,34 @@
 // What happens to the tabs of one browser, and what they may show.
-import { vi } from 'vitest'
-import { seeded } from './random.js'
+import { onTestFinished, vi } from 'vitest'
+import { seeded, seeds } from './random.js'
 import { Browser, Host, OTHER, OWNER, Schedule, uriOf } from './tab-world.js'
 
 export const BOTH = ['com.example.expense', 'com.example.message']
 const urisOf = (owner, collections = BOTH) => collections.map((one) => uriOf(owner, one))
 const STOCK = { runsPear: 'no' }
+export const RELAY = { runsPear: 'yes', isDirect: () => false }
+const SEEDS = seeds(Array.from({ length: 30 }, (_, n) => n + 1))
+export const timeout = 30_000 + 100 * SEEDS.length
+
+/** Plays the story in each seed's order of events. */
+export async function faultsIn(story, world = {}) {
+  onTestFinished(() => {
+    vi.useRealTimers()
+    vi.unstubAllGlobals()
+  })
+  const found = []
+  for (const seed of SEEDS) {
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'Date'] })
+    vi.spyOn(Math, 'random').mockImplementation(seeded(seed).next)
+    const history = new TabHistory(seed, world)
+    await history.begin(world)
+    await story(history, () => history.schedule.rest())
+    await history.end()
+    for (const fault of history.faults) found.push(`${fault}, seed ${seed}`)
+    vi.clearAllTimers()
+  }
+  return found
+}
 
 export class TabHistory {
   /** All that a tab has shown and should not have. */
@@ -147,8 +170,9 @@ export class TabHistory {
   async open() {
     if (this.tabs.length === 4) return
     const isNarrow = this.wideTabs.length > 0 && this.random.chance(0.5)
-    this.addTab(isNarrow ? [this.random.pick(BOTH)] : BOTH)
     // With no locks, only their answers tell a new tab what the others have open.
+    if (isNarrow && !this.hasLocks) await this.pass(1)
+    this.addTab(isNarrow ? [this.random.pick(BOTH)] : BOTH)
     if (isNarrow && !this.hasLocks) await this.schedule.rest()
   }
 
@@ -172,9 +196,9 @@ export class TabHistory {
     this.host.setDown(this.random.chance(0.3))
   }
 
-  /** For a route with no owner's socket so far. */
-  goDirect({ tab, owner }) {
-    this.direct.add(owner)
+  /** Between the relay and the owner's socket. */
+  switchRoute({ tab, owner }) {
+    if (!this.direct.delete(owner)) this.direct.add(owner)
     tab.engine.onCliquesChanged()
   }
 
@@ -184,6 +208,13 @@ export class TabHistory {
 
   fill() {
     this.browser.isStoreFull = this.random.chance(0.5)
+  }
+
+  async pass(seconds) {
+    for (let count = 0; count <= 10 * seconds; count++) {
+      if (count > 0) vi.advanceTimersByTime(100)
+      await this.schedule.rest()
+    }
   }
 
   wait() {

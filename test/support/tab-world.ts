@@ -112,6 +112,8 @@ export class Host {
     )
     const next = `${this.#log.length} ${excepted ?? ''} ${route} ${this.#pages++}`
     const isNews = newest.length > 0 || `${excepted ?? ''}` !== wasExcepted
+    const dropped = (excepted ?? []).filter((did) => lastPage && !wasExcepted.includes(did))
+    newest.unshift(...dropped.map((did) => ({ action: 'reset', did })))
     return { changes: newest, cursor: next, hasMore: false, excepted, isNews }
   }
 
@@ -139,7 +141,7 @@ export class Host {
       })
     return {
       runsPear: () => call(() => runsPear),
-      owners: () => call(() => [OWNER, OTHER]),
+      owners: () => call(() => [OWNER, OTHER].filter((one) => runsPear === 'no' || isDirect(one))),
       hasDirectSocket: (owner) => call(() => isDirect(owner)),
       blobLimit: async () => 1,
       assertRoute: async () => {},

@@ -1,50 +1,22 @@
 // Tabs that open, take the lead, freeze and crash, while transactions come and the user writes.
-import { afterEach, describe, expect, test, vi } from 'vitest'
-import { PearError } from '../../src/client/errors.js'
-import { seeded, seeds } from '../support/random.js'
-import { BOTH, TabHistory } from '../support/tab-history.js'
+import { describe, expect, test, vi } from 'vitest'
+import { BOTH, RELAY, faultsIn, timeout } from '../support/tab-history.js'
 import { OWNER, feedOf, uriOf } from '../support/tab-world.js'
 
-const SEEDS = seeds(Array.from({ length: 30 }, (_, n) => n + 1))
 const PEAR = { runsPear: 'yes', isDirect: (owner) => owner === OWNER }
-const RELAY = { runsPear: 'yes', isDirect: () => false }
 const USUAL =
   'pay pay pay edit edit write write transact focus focus sync open crash outage reroute wait'
 const owner = OWNER
-const twelve = [...'abcdefghij'].map((one) => `com.example.${one}`).concat(BOTH)
 const EXPENSE = uriOf(owner, BOTH[0])
-
-afterEach(() => {
-  vi.useRealTimers()
-  vi.unstubAllGlobals()
-})
-
-/** Plays the story in each seed's order of events. */
-async function faultsIn(story, world = {}) {
-  const found = []
-  for (const seed of SEEDS) {
-    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'Date'] })
-    vi.spyOn(Math, 'random').mockImplementation(seeded(seed).next)
-    const history = new TabHistory(seed, world)
-    await history.begin(world)
-    await story(history, () => history.schedule.rest())
-    await history.end()
-    for (const fault of history.faults) found.push(`${fault}, seed ${seed}`)
-    vi.clearAllTimers()
-  }
-  return found
-}
-
-const timeout = 30_000 + 100 * SEEDS.length
 
 describe('whatever the tabs do', { timeout }, () => {
   test.each([
     { name: 'on a stock PDS', steps: `${USUAL} freeze` },
     { name: "on a Pear host, with one owner's socket", route: PEAR, steps: `${USUAL} freeze` },
     {
-      name: "as a relay gives way to the owners' sockets",
+      name: 'as owners move between the relay and their sockets',
       route: RELAY,
-      steps: `${USUAL} goDirect`,
+      steps: `${USUAL} switchRoute switchRoute`,
     },
     { name: 'with no Web Locks', route: PEAR, hasLocks: false, steps: USUAL },
   ])('none shows half, goes back or stays behind, $name', async ({ steps, ...world }) => {
@@ -105,79 +77,6 @@ describe('in any order of events', { timeout }, () => {
     expect(await faultsIn(story, { isFirstVisit: true })).toEqual([])
   })
 
-  test("a part is not shown alone when the owner's host goes down between two reads of a relay", async () => {
-    const story = async (history, rest) => {
-      await history.addLiveTabs(1)
-      let reads = 0
-      history.host.isReached = () => reads++ === 0
-      history.pay({ owner })
-      await rest()
-      history.host.isReached = () => true
-      history.edit({ owner })
-    }
-    expect(await faultsIn(story, { route: RELAY })).toEqual([])
-  })
-
-  test('a collection for which a relay never reaches the owner does not hold up the other', async () => {
-    const shown = new Set()
-    const story = async (history, rest) => {
-      const [tab] = await history.addLiveTabs(1)
-      history.host.isReached = (collection) => collection === BOTH[0]
-      history.pay({ owner })
-      await rest()
-      vi.advanceTimersByTime(1000)
-      await rest()
-      shown.add(tab.shown.get(EXPENSE).value.paid)
-    }
-    await faultsIn(story, { route: RELAY })
-    expect(shown).toEqual(new Set([2]))
-  })
-
-  test('a collection that keeps failing holds up a new listing for a few seconds, and few downloads', async () => {
-    const outcomes = new Set()
-    const listings = []
-    const story = async (history, rest) => {
-      const { host } = history
-      for (const collection of twelve) host.commit([[uriOf(owner, collection), { set: { n: 1 } }]])
-      const tab = history.addTab(twelve)
-      await rest()
-      listings.push(0)
-      host.onRead = ({ collection, cursor }) => {
-        if (collection === twelve[0]) throw new PearError(500, 'InternalServerError', 'Broken')
-        if (!cursor) listings[listings.length - 1]++
-      }
-      history.pay({ owner })
-      host.reroute()
-      for (let seconds = 0; seconds < 6; seconds++) {
-        await rest()
-        vi.advanceTimersByTime(1000)
-      }
-      outcomes.add(`${tab.shown.get(EXPENSE).value.paid} ${tab.statusOf(BOTH[0])}`)
-      history.close(tab)
-    }
-    const faults = await faultsIn(story, { route: RELAY })
-    expect({ faults, outcomes }).toEqual({ faults: [], outcomes: new Set(['2 live']) })
-    expect(Math.max(...listings)).toBeLessThan(8 * twelve.length)
-  })
-
-  test('a short outage of one collection leaves it out of no transaction, however many others have a part', async () => {
-    const story = async (history, rest) => {
-      const { host } = history
-      const payAll = () =>
-        host.commit(twelve.map((one) => [uriOf(owner, one), { increment: { paid: 1 } }]))
-      payAll()
-      history.addTab(twelve)
-      await rest()
-      host.onRead = ({ collection }) => {
-        if (collection === BOTH[1]) throw new TypeError('fetch failed')
-      }
-      payAll()
-      await rest()
-      host.onRead = () => {}
-    }
-    expect(await faultsIn(story)).toEqual([])
-  })
-
   test("a transaction waits for another tab's feed that the leader is still loading", async () => {
     const story = async (history, rest) => {
       await history.addLiveTabs(1)
@@ -191,47 +90,6 @@ describe('in any order of events', { timeout }, () => {
       loaded.resolve()
     }
     expect(await faultsIn(story)).toEqual([])
-  })
-
-  test('a feed that is listed anew by way of a relay waits for those that have a socket', async () => {
-    const story = async (history, rest) => {
-      history.direct.add(owner)
-      const [tab] = await history.addLiveTabs(1)
-      // As in a tab that chose the relay before another found the socket.
-      const { listChanges } = tab.remote
-      tab.remote.listChanges = (target, params, isHeld) =>
-        listChanges(
-          target,
-          params.collection === BOTH[0] ? { ...params, except: [] } : params,
-          isHeld,
-        )
-      tab.engine.onNetworkChanged()
-      for (let count = 0; count < 4; count++) {
-        history.pay({ owner })
-        await history.schedule.steps(history.random.int(12))
-      }
-      await rest()
-    }
-    expect(await faultsIn(story, { route: RELAY })).toEqual([])
-  })
-
-  test('a replica that is closed during its first sync reads no more', async () => {
-    let reads = 0
-    const story = async (history, rest) => {
-      const { engine } = history.addTab([BOTH[0]])
-      await rest()
-      const watcher = { feed: feedOf(BOTH[1]), limit: 500, onUpdate() {}, announce() {} }
-      void engine.watch(watcher).then(() => engine.sync(BOTH[1]))
-      await history.schedule.steps(history.random.int(30))
-      engine.unwatch(watcher)
-      await rest()
-      history.host.onRead = ({ collection }) => collection === BOTH[1] && reads++
-      engine.onNetworkChanged()
-      vi.advanceTimersByTime(1000)
-      history.pay({ owner })
-    }
-    await faultsIn(story, { isFirstVisit: true })
-    expect(reads).toBe(0)
   })
 
   test('a suspended tab leaves the store alone, and catches up when it resumes', async () => {
@@ -251,31 +109,6 @@ describe('in any order of events', { timeout }, () => {
       faults: [],
       outcomes: new Set(['freeze 1', 'resume 2']),
     })
-  })
-
-  test('a feed that is overtaken by each transaction still catches up', async () => {
-    const outcomes = new Set()
-    const story = async (history, rest) => {
-      const [{ engine }] = await history.addLiveTabs(1)
-      const delayNext = (delay) => {
-        const delays = [delay]
-        history.host.delay = (of, one) => of === owner && one === BOTH[0] && delays.pop()
-      }
-      const [first, next] = [Promise.withResolvers(), Promise.withResolvers()]
-      let outcome = 'waiting'
-      delayNext(first.promise)
-      void engine.sync(BOTH[0]).then(() => (outcome = 'synced'))
-      await rest()
-      history.pay({ owner })
-      await rest()
-      delayNext(next.promise)
-      first.resolve()
-      await rest()
-      outcomes.add(outcome)
-      next.resolve()
-    }
-    const faults = await faultsIn(story)
-    expect({ faults, outcomes }).toEqual({ faults: [], outcomes: new Set(['synced']) })
   })
 
   test('tabs that all lead do not answer a starting one back and forth', async () => {

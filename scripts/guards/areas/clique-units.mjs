@@ -30,8 +30,8 @@ export default [
   {
     name: 'a stop between the saves of two feeds leaves no half of a transaction',
     file: engine('source'),
-    text: 'reads.every(({ source, from }) => source.#isAt(from))',
-    off: 'reads.every(({ source, from }) => source.#isAt(from) && !source.isStopped)',
+    text: 'reads.every(isCurrent)',
+    off: 'reads.every((read) => isCurrent(read) && !read.source.isStopped)',
     test: 'client/transactions.test.ts',
     title: 'stopped while it saves',
   },
@@ -46,8 +46,8 @@ export default [
   {
     name: 'a feed that reads ahead gets over a refused cursor',
     file: engine('source'),
-    text: 'this.#fetch(from, { except })',
-    off: 'this.#fetchFrom(from, { except })',
+    text: 'this.#fetch(from, { except: ',
+    off: 'this.#fetchFrom(from, { except: ',
     test: 'client/transactions.test.ts',
     title: 'cursor of neither',
   },

@@ -1,5 +1,6 @@
 import { ownerIn } from '../keys.js'
 import { Loop } from '../loop.js'
+import { SLOW_READ_MS } from '../tuning.js'
 import type { SyncContext } from './context.js'
 import { stoppedError } from './drafts.js'
 
@@ -18,6 +19,7 @@ export abstract class Reader {
   #seeing?: Set<string>
   #isHurried = false
   #isWaiting = false
+  #isSlow = false
 
   constructor(
     protected readonly collection: string,
@@ -39,7 +41,7 @@ export abstract class Reader {
   }
 
   reaches(owner: string): boolean {
-    return !this.loop.error && !this.unreachable.includes(owner)
+    return !this.loop.error && !this.#isSlow && !this.unreachable.includes(owner)
   }
 
   /** Makes the next read begin now, unless it is backing off, or is about to see that write anyway. */
@@ -62,6 +64,21 @@ export abstract class Reader {
 
   async sync(): Promise<void> {
     while (!(await this.loop.next()));
+  }
+
+  /** For work that waits for no news. While that is slow, the feed is not `live`, and no write waits for it. */
+  protected async timed<T>(work: Promise<T>): Promise<T> {
+    const timer = setTimeout(() => {
+      this.#isSlow = true
+      this.isCaughtUp = false
+      this.context.onStep()
+    }, SLOW_READ_MS)
+    try {
+      return await work
+    } finally {
+      clearTimeout(timer)
+      this.#isSlow = false
+    }
   }
 
   async #step(woken: AbortSignal, isAwaited: boolean): Promise<boolean> {

@@ -6,6 +6,7 @@ import {
   LIST_LIMIT,
   MOST_EMPTY_PAGES,
   MOST_WHOLE_MISSES,
+  MOST_WHOLE_ROUNDS,
   REPLAN_MS,
   SHORTEST_IDLE_POLL_MS,
 } from '../tuning.js'
@@ -68,17 +69,19 @@ export class Source extends Reader {
     super(settings.collection, context)
   }
 
-  /** Reads on, and stores nothing. It resolves to nothing during a first listing. */
+  /** Reads on, and stores nothing. It resolves to nothing during a first listing, and while it keeps failing. */
   async readAhead(before?: Read, joint?: JointRead): Promise<Read | undefined> {
-    const from = before?.from ?? parseCursors(this.feed.cursor)[this.source]
-    if (from === undefined || this.#isListing(from)) return undefined
-    const step = this.#step
-    // An owner who is about to be left to their own host would be missing from the answer.
-    const except = this.#directOwners.filter((owner) => !before?.pages.takenOver?.includes(owner))
-    if (before) await this.#extend(before.pages, { joint, except })
+    const [step, cursors] = [this.#step, parseCursors(this.feed.cursor)]
+    if (before) {
+      await this.#extend(before.pages, { joint, except: before.pages.excepted ?? [] })
+      return { ...before, step, cursors }
+    }
+    const from = cursors[this.source]
+    const isBroken = this.#misses > MOST_WHOLE_MISSES && !!this.loop.error
+    if (from === undefined || this.#isListing(from) || isBroken) return undefined
     // After a change of route no feed's cursor serves, and each would wait for the others to get a new one.
-    const pages = before?.pages ?? (await this.#fetch(from, { except }))!
-    return { source: this, from, pages, step }
+    const pages = (await this.#fetch(from, { except: ownersIn(cursors) }))!
+    return { source: this, from, pages, step, cursors }
   }
 
   /** For when `readAhead` has failed. A feed that the app may not read, or that keeps failing, must not stop the others for good. */
@@ -91,24 +94,25 @@ export class Source extends Reader {
   protected async read(mayWait: boolean, woken: AbortSignal): Promise<boolean> {
     const step = ++this.#step
     if (mayWait) await pause(this.#idleUntil - Date.now(), woken)
-    const from = parseCursors(this.feed.cursor)[this.source]
+    const cursors = parseCursors(this.feed.cursor)
+    const from = cursors[this.source]
     if (from === undefined) return true
     if (mayWait && woken.aborted) return false
     const start = Date.now()
-    const pages = await this.#fetch(from, { heldUntil: mayWait ? woken : undefined })
+    const pages = await (mayWait
+      ? this.#fetch(from, { heldUntil: woken })
+      : this.timed(this.#fetch(from, {})))
     if (!pages) return false
     // A host that answers at once with nothing new must not set this spinning.
     const restMs = pages.cursor ? SHORTEST_IDLE_POLL_MS : REPLAN_MS
     const isIdle = !pages.cursor || (mayWait && pages.changes.length === 0)
     this.#idleUntil = isIdle ? start + restMs : 0
 
-    const own: Read = { source: this, from, pages, step }
+    const own: Read = { source: this, from, pages, step, cursors }
     const isListing = this.#isListing(from)
     if (isListing && pages.hasMore) this.#listedTo = pages.cursor
-    const needsOthers = !isListing && mayHavePart(own)
-    if (!needsOthers) await this.#save(own)
-    this.#wasCutShort =
-      needsOthers && !(await this.context.turnsOf(this.source).take(() => this.#saveWhole(own)))
+    if (!isListing && mayHavePart(own)) await this.timed(this.#saveInTurn(own))
+    else await this.#save(own)
     // Another source's read for this one counts too. Behind a steady writer, a slower source would never get in first.
     if (this.#saved?.step !== step) return false
     this.isCaughtUp = !this.#saved.hasMore
@@ -123,10 +127,22 @@ export class Source extends Reader {
       () => (edit = this.isStopped ? undefined : Source.#editOfAll([own])),
     )
     if (edit) this.#noteSaved(own)
+    this.#wasCutShort = false
+  }
+
+  async #saveInTurn(own: Read): Promise<void> {
+    const { excepted = [] } = own.pages
+    const except = excepted.filter((owner) => owner in own.cursors)
+    // This feed would lack the part of an owner who is left to their own host. A later read does that.
+    if (except.length < excepted.length) own.pages = (await this.#fetch(own.from, { except }))!
+    // If a later page keeps failing, it must not do so while the others wait.
+    while (this.#misses > 0 && own.pages.hasMore) await this.#extend(own.pages, { except })
+    this.#wasCutShort = !(await this.context.turnsOf(this.source).take(() => this.#saveWhole(own)))
+    if (this.#wasCutShort) this.isCaughtUp = false
   }
 
   /** Resolves to false if it has given up, for a feed that did not reach the owner. */
-  async #saveWhole(own: Read): Promise<boolean> {
+  async #saveWhole(own: Read, tries = 1): Promise<boolean> {
     const isDue = ({ source, from }: Read): boolean => source.#isAt(from) && !source.isStopped
     // If the owner's host is going down, the next read brings no part. If one feed alone cannot reach it, the others go on.
     const reads = isDue(own) ? await readWhole(own, this.context, this.#wasCutShort) : []
@@ -143,7 +159,14 @@ export class Source extends Reader {
     // Asked once for all of the feeds, so that a stop between their saves leaves no half.
     await this.context.state.changeFeeds(() => (isCurrent = reads.every(isDue)), new Map(changes))
     for (const read of isCurrent ? reads : []) read.source.#noteSaved(read)
-    return true
+    if (!isDue(own) || !this.#isBehind(own)) return true
+    return tries < MOST_WHOLE_ROUNDS && this.#saveWhole((await this.readAhead(own))!, tries + 1)
+  }
+
+  /** Whether an owner whom it takes over has had newer records saved by their own source. */
+  #isBehind({ pages: { takenOver = [] }, cursors }: Read): boolean {
+    const now = parseCursors(this.feed.cursor)
+    return takenOver.some((owner) => now[owner] !== cursors[owner])
   }
 
   #noteSaved({ step, pages: { hasMore, unreachable } }: Read): void {
@@ -158,12 +181,17 @@ export class Source extends Reader {
 
   /** A first listing shows page by page, and waits for no other feed. One that replaces records is no first. */
   #isListing(from: string): boolean {
-    return from ? from === this.#listedTo : heldOwners(this.feed, this.source).length === 0
+    if (from) return from === this.#listedTo
+    // The user's own host may take over any owner.
+    if (this.source === OWN_SOURCE) return this.feed.records.size === 0
+    return heldOwners(this.feed, this.source).length === 0
   }
 
   /** For reads of one feed, if all are current. */
   static #editOfAll(reads: Read[]): Edit | undefined {
-    if (!reads.every(({ source, from }) => source.#isAt(from))) return undefined
+    const isCurrent = (read: Read): boolean =>
+      read.source.#isAt(read.from) && !read.source.#isBehind(read)
+    if (!reads.every(isCurrent)) return undefined
     let { cursor } = reads[0]!.source.feed
     // The user's own host comes first, since it may take an owner over from another source.
     const inOrder = [...reads].sort((a, b) => compareText(a.source.source, b.source.source))

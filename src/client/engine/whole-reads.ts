@@ -3,6 +3,7 @@
 import { upstreamFailure } from '../errors.js'
 import { MOST_WHOLE_ROUNDS } from '../tuning.js'
 import type { ChangePage } from '../types.js'
+import type { Cursors } from './format.js'
 import { JointRead } from './joint-read.js'
 import type { Remote } from './remote.js'
 
@@ -21,6 +22,8 @@ export interface Unapplied<Source> {
   pages: Pages
   /** The step of the source's own loop that was under way when the last of the pages was asked for. */
   step: number
+  /** The feed's stored cursors at that time. */
+  cursors: Cursors
 }
 
 interface ReadsAhead<Source> {
@@ -90,7 +93,7 @@ export async function readWhole<Source extends ReadsAhead<Source>>(
     const joint = round > 1 ? new JointRead(feeds.remote) : undefined
     const readOn = async (source: Source): Promise<void> => {
       const read = await source.readAhead(reads.get(source), joint).catch((error) => {
-        if (source === first.source || !source.mayBeLeftOut(error)) throw error
+        if (!source.mayBeLeftOut(error) || source === first.source) throw error
         leftOut.add(source)
         reads.delete(source)
       })
