@@ -68,7 +68,7 @@ export const LEADER_ANSWER_MS = 10_000
 
 /** While a call to the store takes longer than this, the replicas are not `live`. */
 export const SLOW_STORE_MS = 5000
-/** The same for a read of a feed, with its wait for the other parts of a transaction. */
+/** The same for a feed's wait for the other parts of a transaction. */
 export const SLOW_READ_MS = 5000
 /** While the store fails. */
 export const SAVE_AGAIN_MS = 10_000
@@ -94,5 +94,7 @@ export const MOST_RESULTS = 2000
 export const MOST_WHOLE_ROUNDS = 20
 /** How often in a row a transaction waits for a feed that fails while others work. Then it shows without that feed's part. */
 export const MOST_WHOLE_MISSES = 3
+/** To list an owner through the user's own host before the owner's socket has brought something newer. */
+export const MOST_TAKEOVER_TRIES = 5
 /** In one `listChangesTogether`. */
 export const MOST_FEEDS_TOGETHER = 25

@@ -1,6 +1,7 @@
 // One tab's feeds, which fail, hang and change their route while transactions come.
 import { describe, expect, test, vi } from 'vitest'
 import { PearError } from '../../src/client/errors.js'
+import { pause } from '../../src/client/timing.js'
 import { BOTH, RELAY, faultsIn, timeout } from '../support/tab-history.js'
 import { OTHER, OWNER, feedOf, uriOf } from '../support/tab-world.js'
 
@@ -121,6 +122,32 @@ describe('in any order of events', { timeout }, () => {
       late.resolve()
     }
     expect(await faultsIn(story, { route: RELAY })).toEqual([])
+  })
+
+  test.each([
+    { name: 'takes an owner over', isMuted: false },
+    { name: 'drops a muted owner', isMuted: true },
+  ])('the relay $name who writes faster than it answers', async ({ isMuted }) => {
+    const outcomes = new Set()
+    const story = async (history) => {
+      history.direct.add(owner)
+      const [tab] = await history.addLiveTabs(1)
+      intercept(tab, async (read, _, of) => {
+        const page = await read()
+        if (of) return page
+        await pause(300)
+        return { ...page, changes: page.changes.filter(({ did }) => !isMuted || did !== owner) }
+      })
+      history.switchRoute({ tab, owner })
+      for (let count = 0; count < 100; count++) {
+        history.host.commit([[EXPENSE, { increment: { edits: 1 } }]])
+        await history.pass(0.1)
+      }
+      outcomes.add(tab.engine.state.feed(feedOf(BOTH[0])).cursor.includes(owner))
+      history.close(tab)
+    }
+    await faultsIn(story, { route: RELAY })
+    expect(outcomes).toEqual(new Set([false]))
   })
 
   test('a replica that is closed during its first sync reads no more', async () => {

@@ -362,4 +362,20 @@ export default [
     test: 'unit/stores.test.ts',
     title: 'when the page freezes',
   },
+  {
+    name: 'a steady writer does not keep the relay from taking over',
+    file: engine('source'),
+    text: 'tries === MOST_TAKEOVER_TRIES',
+    off: 'false',
+    test: 'feed-histories.test.ts',
+    title: 'faster than it answers',
+  },
+  {
+    name: 'a muted owner cannot keep their records on a device by writing',
+    file: engine('source'),
+    text: 'changes.some(({ did }) => did === owner)',
+    off: 'true',
+    test: 'feed-histories.test.ts',
+    title: 'faster than it answers',
+  },
 ]

@@ -66,7 +66,7 @@ export abstract class Reader {
     while (!(await this.loop.next()));
   }
 
-  /** For work that waits for no news. While that is slow, the feed is not `live`, and no write waits for it. */
+  /** For a wait on other feeds. While that is slow, the feed is not `live`, and no write waits for it. */
   protected async timed<T>(work: Promise<T>): Promise<T> {
     const timer = setTimeout(() => {
       this.#isSlow = true

@@ -5,8 +5,8 @@ import { pause } from '../timing.js'
 import {
   LIST_LIMIT,
   MOST_EMPTY_PAGES,
+  MOST_TAKEOVER_TRIES,
   MOST_WHOLE_MISSES,
-  MOST_WHOLE_ROUNDS,
   REPLAN_MS,
   SHORTEST_IDLE_POLL_MS,
 } from '../tuning.js'
@@ -99,9 +99,7 @@ export class Source extends Reader {
     if (from === undefined) return true
     if (mayWait && woken.aborted) return false
     const start = Date.now()
-    const pages = await (mayWait
-      ? this.#fetch(from, { heldUntil: woken })
-      : this.timed(this.#fetch(from, {})))
+    const pages = await this.#fetch(from, { heldUntil: mayWait ? woken : undefined })
     if (!pages) return false
     // A host that answers at once with nothing new must not set this spinning.
     const restMs = pages.cursor ? SHORTEST_IDLE_POLL_MS : REPLAN_MS
@@ -160,13 +158,17 @@ export class Source extends Reader {
     await this.context.state.changeFeeds(() => (isCurrent = reads.every(isDue)), new Map(changes))
     for (const read of isCurrent ? reads : []) read.source.#noteSaved(read)
     if (!isDue(own) || !this.#isBehind(own)) return true
-    return tries < MOST_WHOLE_ROUNDS && this.#saveWhole((await this.readAhead(own))!, tries + 1)
+    // A steady writer would keep it behind, and all of the feed's other owners with it.
+    own.pages.mayGoBack = tries === MOST_TAKEOVER_TRIES
+    return this.#saveWhole((await this.readAhead(own))!, tries + 1)
   }
 
   /** Whether an owner whom it takes over has had newer records saved by their own source. */
-  #isBehind({ pages: { takenOver = [] }, cursors }: Read): boolean {
+  #isBehind({ pages: { changes, takenOver = [], mayGoBack }, cursors }: Read): boolean {
     const now = parseCursors(this.feed.cursor)
-    return takenOver.some((owner) => now[owner] !== cursors[owner])
+    const moved = takenOver.filter((owner) => now[owner] !== cursors[owner])
+    // With no record listed, as for a muted owner, there is nothing to go back to.
+    return !mayGoBack && moved.some((owner) => changes.some(({ did }) => did === owner))
   }
 
   #noteSaved({ step, pages: { hasMore, unreachable } }: Read): void {

@@ -13,6 +13,8 @@ export interface Pages extends Omit<ChangePage, 'absent'> {
   isFromStart?: boolean
   /** The owners whom the user's own host lists anew, in place of their own hosts. */
   takenOver?: string[]
+  /** It is saved even if those hosts have sent something newer meanwhile, which the next read brings again. */
+  mayGoBack?: boolean
 }
 
 /** What a source has read, on from the stored cursor `from`. */
