@@ -395,6 +395,8 @@ describe.skipIf(!hasBrowser)('the trips app', () => {
     const link = await founder.getByLabel('Invite link').inputValue()
     expect(link).toContain(`${app.url}#join/`)
     const friend = await signIn(await newDevice(browser, link), kim)
+    // Playwright intercepts the dialog only a while after the first listener, and a key can come sooner.
+    friend.on('filechooser', () => {})
     const friendsKeys = keyboardOf(friend)
     await friendsKeys.press('Join')
     await friendsKeys.follow('Costs')
